@@ -1,0 +1,62 @@
+"""A converted network, made of snnTorch's neurons."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from dct_encode import LIF, SpikingNetwork
+from dct_encode.layers import Neurons, State, per_channel
+from dct_encode.network import with_neurons
+from dct_encode.neuron import LEAST_THRESHOLD
+from dct_encode.precision import widen
+
+from ._neuron import lif
+
+
+class LeakyOverTime(Neurons):
+    """Loops a `Leaky` over [T, N, ...] with an explicit `mem`."""
+
+    initial: Tensor
+
+    def __init__(self, source: LIF) -> None:
+        super().__init__()
+        self.neuron = lif(**source._options())
+        self.neuron.to(source.threshold.device)._unlist()
+        self.register_buffer("initial", source.initial.clone())
+        self._fixed_leak = source._leak_value()
+
+    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        shape = x.shape[1:]
+        mem = state[0] if state else (per_channel(self.initial, shape) * self.neuron._threshold_for(x[0])).expand(shape)
+        spikes = []
+        try:
+            for current in widen(x):
+                spike, mem = self.neuron(current, mem)
+                spikes.append(spike)
+        finally:
+            self.neuron.mem = self.neuron.reset = mem.new_zeros(0)
+        return torch.stack(spikes).to(x.dtype), (mem,)
+
+    def _as_lif(self) -> LIF:
+        neuron = self.neuron
+        unchanged = neuron.beta == neuron.beta.new_tensor(self._fixed_leak)
+        return LIF(
+            neuron.threshold.clamp(min=LEAST_THRESHOLD),
+            self._fixed_leak if unchanged else neuron.beta.clamp(0, 1).item(),
+            neuron.gamma,
+            neuron.delay,
+            initial=self.initial,
+            learn_threshold=isinstance(neuron.threshold, nn.Parameter),
+            learn_leak=isinstance(neuron.beta, nn.Parameter),
+        )
+
+
+def from_network(net: SpikingNetwork) -> SpikingNetwork:
+    """A trainable copy of `net` whose neurons are `snntorch.Leaky`: images [N, ...] -> logits. Needs no reset.
+
+    Example:
+        >>> torch.allclose(from_network(net)(images), net(images), atol=1e-5)
+        True
+    """
+    return with_neurons(net, LeakyOverTime)

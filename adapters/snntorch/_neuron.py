@@ -1,0 +1,100 @@
+"""`snntorch.Leaky` already follows the paper's equation; it lacks the gradient and the delay."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import snntorch as snn
+import torch
+from torch import Tensor
+
+from dct_encode.layers import per_channel
+from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold
+from dct_encode.surrogate import GAMMA, fire
+
+
+def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor], Tensor]:
+    """The paper's surrogate as a `spike_grad`, elementwise on `mem - threshold`, for a neuron with this threshold.
+
+    Example:
+        >>> neuron = snn.Synaptic(alpha=0.5, beta=0.9, threshold=0.7, spike_grad=triangle(0.7))
+    """
+    return partial(fire, threshold=float(checked_threshold(threshold, gamma=gamma)), gamma=gamma)
+
+
+class ListedLeaky(snn.Leaky):
+    """`utils.reset` only reaches the neurons in a global list, to which snnTorch does not add copies."""
+
+    _listed = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._listed:
+            snn.SpikingNeuron.instances.append(self)
+
+    def _unlist(self) -> None:
+        """Leave the list, which keeps a neuron alive and lets other networks' resets clear it."""
+        self._listed = False
+        snn.SpikingNeuron.instances.remove(self)
+
+
+class PaperLeaky(ListedLeaky):
+    """Reads its threshold at every step, so the surrogate follows a learned or balanced one."""
+
+    def __init__(self, threshold: Tensor, leak: float, gamma: float, delay: bool, **options: Any) -> None:
+        super().__init__(threshold.new_tensor(leak), threshold, spike_grad=triangle(gamma=gamma), **options)
+        self.gamma, self.delay = gamma, delay
+        self.state_function = self._charge
+
+    def forward(self, input_: Tensor, mem: Tensor | None = None) -> Any:
+        before = self.mem if mem is None else mem
+        result = super().forward(input_, mem)
+        if not self.delay:
+            return result
+        spikes = self.fire(before) if before.shape == input_.shape else torch.zeros_like(self.mem)
+        return (spikes, self.mem) if isinstance(result, tuple) else spikes
+
+    def fire(self, mem: Tensor) -> Tensor:
+        threshold = self._threshold_for(mem)
+        return fire(mem - threshold, threshold, self.gamma)
+
+    def mem_reset(self, mem: Tensor) -> Tensor:
+        return (mem > self._threshold_for(mem)).to(mem.dtype)
+
+    def _charge(self, current: Tensor) -> Tensor:
+        return self.beta.clamp(0, 1) * self.mem + current - self.reset * self._threshold_for(current)
+
+    def _threshold_for(self, x: Tensor) -> Tensor:
+        return per_channel(self.threshold, x.shape).clamp(min=LEAST_THRESHOLD)
+
+
+def lif(
+    threshold: PerChannel = 1.0,
+    leak: float = LEAK,
+    gamma: float = GAMMA,
+    delay: bool = False,
+    *,
+    learn_threshold: bool = False,
+    learn_leak: bool = False,
+    init_hidden: bool = False,
+    output: bool = False,
+) -> snn.Leaky:
+    """An `snntorch.Leaky` with the spikes and gradients of `dct_encode.LIF`, one step [N, ...] per call.
+
+    `init_hidden` and `output` are snnTorch's; the other arguments are those of `dct_encode.LIF`.
+
+    Example:
+        >>> neuron = lif(threshold=0.7)
+        >>> spikes, mem = neuron(torch.tensor([[0.5, 0.9]]), neuron.reset_mem())
+        >>> spikes
+        tensor([[0., 1.]])
+    """
+    options = {
+        "learn_threshold": learn_threshold,
+        "learn_beta": learn_leak,
+        "init_hidden": init_hidden,
+        "output": output,
+    }
+    return PaperLeaky(checked_threshold(threshold, leak, gamma), float(leak), gamma, delay, **options)

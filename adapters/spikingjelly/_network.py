@@ -1,0 +1,56 @@
+"""A converted network, made of SpikingJelly's neurons."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from dct_encode import LIF, SpikingNetwork
+from dct_encode.layers import Neurons, State, per_channel
+from dct_encode.network import with_neurons
+from dct_encode.neuron import LEAST_THRESHOLD
+from dct_encode.precision import widen
+
+from ._neuron import lif
+
+
+class NodeOverTime(Neurons):
+    """Runs a node over [T, N, ...] in either step mode, and leaves it reset."""
+
+    initial: Tensor
+
+    def __init__(self, source: LIF) -> None:
+        super().__init__()
+        options = source._options()
+        if options.pop("learn_leak"):
+            warnings.warn("SpikingJelly's LIFNode cannot learn its leak, which keeps its present value.", stacklevel=4)
+        self.node = lif(**options, step_mode="m")
+        self.register_buffer("initial", source.initial.clone())
+
+    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        node, shape = self.node, x.shape[1:]
+        start = widen(per_channel(self.initial, shape).expand(shape)) + node.rest
+        try:
+            node.v = state[0] if state else start.contiguous()
+            node.pending = state[1] if state and node.delay else None
+            spikes = node(x) if node.step_mode == "m" else torch.stack([node(current) for current in x])
+            return spikes, ((node.v, node.pending) if node.delay else (node.v,))
+        finally:
+            node.reset()
+
+    def _as_lif(self) -> LIF:
+        node = self.node
+        threshold, learn = node.threshold.clamp(min=LEAST_THRESHOLD), isinstance(node.threshold, nn.Parameter)
+        return LIF(threshold, node.leak, node.gamma, node.delay, initial=self.initial, learn_threshold=learn)
+
+
+def from_network(net: SpikingNetwork) -> SpikingNetwork:
+    """A trainable copy of `net` whose neurons are SpikingJelly's: images [N, ...] -> logits. Needs no reset.
+
+    Example:
+        >>> torch.allclose(from_network(net)(images), net(images), atol=1e-5)
+        True
+    """
+    return with_neurons(net, NodeOverTime)

@@ -1,0 +1,33 @@
+"""The paper's surrogate, for users' own neurons."""
+
+from __future__ import annotations
+
+from spikingjelly.activation_based import surrogate
+from torch import Tensor
+
+from dct_encode.neuron import checked_threshold
+from dct_encode.surrogate import GAMMA, fire
+
+
+class Triangle(surrogate.SurrogateFunctionBase):
+    def __init__(self, threshold: float, gamma: float) -> None:
+        super().__init__(alpha=1 / threshold, spiking=True)
+        self.gamma = gamma
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.spiking:
+            return fire(x, 1 / self.alpha, self.gamma)
+        return self.gamma * surrogate.PiecewiseQuadratic.primitive_function(x, self.alpha)
+
+
+def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> surrogate.SurrogateFunctionBase:
+    """The paper's surrogate as a `surrogate_function`, elementwise on `v - v_threshold`.
+
+    SpikingJelly's GPU kernels only know its own surrogates, so this one runs in plain torch; `lif` avoids that.
+
+    Example:
+        >>> from spikingjelly.activation_based import neuron
+        >>> node = neuron.IFNode(v_threshold=0.7, surrogate_function=triangle(0.7))
+    """
+    checked_threshold(threshold, gamma=gamma)
+    return Triangle(float(threshold), gamma)

@@ -1,0 +1,35 @@
+"""DCT spike encoding for snnTorch and SpikingJelly.
+
+The public names are those in `__all__` here and in `analysis`, `models`, `plots` and the two adapters.
+Every other module is internal.
+"""
+
+from . import analysis, models, plots
+from .conversion.balancing import balance_thresholds
+from .conversion.convert import convert
+from .encoding.collate import collate_time_first
+from .encoding.encoder import DCTEncoder
+from .encoding.spikegen import spikegen
+from .network import SpikingNetwork
+from .neuron import LIF
+from .storage import load, save
+from .training import evaluate, finetune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LIF",
+    "DCTEncoder",
+    "SpikingNetwork",
+    "analysis",
+    "balance_thresholds",
+    "collate_time_first",
+    "convert",
+    "evaluate",
+    "finetune",
+    "load",
+    "models",
+    "plots",
+    "save",
+    "spikegen",
+]

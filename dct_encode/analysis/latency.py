@@ -1,0 +1,107 @@
+"""What fewer steps or frequencies cost in accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batches import Batches
+from ..checks import whole_number
+from ..encoding import schedule
+from ..layers import State
+from ..network import SpikingNetwork, require_network
+from ..training import evaluate, mode, with_progress
+
+
+@torch.no_grad()
+def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> list[float]:
+    """The accuracy after each step, from one pass over (images, labels) batches.
+
+    Example:
+        >>> len(accuracy_per_step(net, [(images, labels)]))
+        16
+    """
+    require_network(net, "accuracy_per_step")
+    correct, count = torch.zeros((), dtype=torch.long), 0
+    with mode(net, training=False):
+        for images, labels in with_progress(net, batches, "accuracy per step", progress):
+            outputs, _ = net._advance(net._encode(images), {})
+            correct, count = correct + (outputs.cumsum(0).argmax(2) == labels).sum(1), count + len(labels)
+    return [hits / count for hits in correct.tolist()]
+
+
+def accuracy_per_frequency(
+    net: SpikingNetwork,
+    batches: Batches,
+    frequencies: Iterable[int] | None = None,
+    *,
+    last_cycle: bool = False,
+    progress: bool = True,
+) -> dict[int, float]:
+    """The accuracy with only the lowest frequencies, for each count in `frequencies` (by default all).
+
+    The number of steps stays. With `last_cycle`, earlier cycles keep every frequency.
+
+    Example:
+        >>> list(accuracy_per_frequency(net, [(images, labels)], [1, 4, 16]))
+        [1, 4, 16]
+    """
+    require_network(net, "accuracy_per_frequency")
+    encoder, settings = net.encoder, net.encoder._settings
+    dims = settings.dims_for(net._image_ndim)
+    # Pinned, as fewer frequencies could otherwise switch the default from progressive to cyclic.
+    kind = "cyclic" if isinstance(schedule.choose(settings, dims), schedule.Cyclic) else "progressive"
+    option = "last_frequencies" if last_cycle else "frequencies"
+    batches = list(batches) if isinstance(batches, Iterator) else batches
+    accuracies = {}
+    try:
+        for count in range(1, settings.block(dims)[2] + 1) if frequencies is None else frequencies:
+            net.encoder = encoder.replace(schedule=kind, **{option: count})
+            accuracies[count] = evaluate(net, batches, progress=progress)
+    finally:
+        net.encoder = encoder
+    return accuracies
+
+
+@torch.no_grad()
+def early_exit(
+    net: SpikingNetwork, images: Any, confidence: float = 0.9, *, min_steps: int = 1
+) -> tuple[Tensor, Tensor]:
+    """Stop each sample once its softmax reaches `confidence`; it then leaves the batch and costs nothing more.
+
+    The softmax is of the output so far divided by all of `num_steps`, so confidence grows as evidence
+    gathers and a lucky first step does not end the run.
+
+    Returns:
+        The logits [N, classes], averaged over the steps each sample ran, and those steps [N].
+
+    Example:
+        >>> logits, steps = early_exit(net, images, confidence=0.9)
+        >>> logits.shape, steps.shape
+        (torch.Size([32, 10]), torch.Size([32]))
+    """
+    require_network(net, "early_exit")
+    whole_number("min_steps", min_steps)
+    if not 0 <= confidence <= 1:
+        raise ValueError(f"confidence is a probability and must be in [0, 1], but got {confidence}.")
+    spikes = net._encode(images)
+    running = torch.arange(spikes.shape[1], device=spikes.device)
+    steps = torch.zeros_like(running)
+    states: dict[str, State] = {}
+    with mode(net, training=False):
+        for step in range(len(spikes)):
+            (output,), states = net._advance(spikes[step, running][None], states)
+            if step == 0:
+                totals = torch.zeros_like(output)
+            totals[running] += output
+            steps[running] += 1
+            if step + 1 >= min_steps and confidence < 1:
+                unsure = (totals[running] / len(spikes)).softmax(1).amax(1) < confidence
+                running = running[unsure]
+                states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
+            if not len(running):
+                break
+    return net._read_out(totals / steps[:, None]), steps

@@ -1,0 +1,45 @@
+"""Argument checks that every part of the library shares."""
+
+from __future__ import annotations
+
+import math
+import operator
+import os
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, or say why it is not a whole number of at least `least`."""
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}.")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not among `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def fits_in_memory(shape: Sequence[int], item_bytes: int, advice: str) -> None:
+    """Refuse a tensor larger than this machine's memory, before the system kills the process for it."""
+    size = math.prod(shape) * item_bytes
+    if size > _memory_bytes():
+        raise ValueError(
+            f"A tensor of shape {list(shape)} would take {size / 1e9:,.1f} GB, but this machine has "
+            f"{_memory_bytes() / 1e9:,.1f} GB of memory. {advice}"
+        )
+
+
+@cache
+def _memory_bytes() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows, whose allocator refuses such a size itself.
+        return math.inf

@@ -1,0 +1,1 @@
+"""ANN to spiking network: trace, fold, then set thresholds by one of two recipes."""

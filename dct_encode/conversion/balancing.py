@@ -1,0 +1,161 @@
+"""The paper's threshold balancing, on neurons of any kind.
+
+The frameworks' neurons are known by their attributes, so that neither has to be imported.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ..checks import whole_number
+from ..network import SpikingNetwork
+from ..neuron import LIF
+from ..batches import Batches, device_of, sample_images
+from ..statistics import Distribution
+from ..training import mode
+
+
+def report_silent(name: str) -> None:
+    """Warn that a layer never fires."""
+    warnings.warn(
+        f"Layer '{name}' never fires on the calibration images. Check that they are scaled like the training "
+        "images and that its weights are trained, or use more steps.",
+        stacklevel=2,
+    )
+
+
+def check_percentile(percentile: float) -> None:
+    """Refuse a percentile that cannot be meant."""
+    if isinstance(percentile, str) or not 1 < percentile <= 100:
+        raise ValueError(
+            f"percentile must be above 1 and at most 100 (the maximum), like 99.9, but got {percentile!r}."
+        )
+
+
+def threshold_from(currents: Distribution, percentile: float, name: str) -> float | None:
+    """The percentile; the maximum if too few currents are positive; None, with a warning, if none is."""
+    if not math.isfinite(currents.largest):
+        raise ValueError(f"The input of layer '{name}' holds NaN or infinity. Check the weights before it.")
+    if currents.largest <= 0:
+        report_silent(name)
+        return None
+    threshold = currents.percentile(percentile)
+    return threshold if threshold > 0 else currents.largest
+
+
+@torch.no_grad()
+def balance_thresholds(
+    net: nn.Module,
+    batches: Batches,
+    run: Callable[[Tensor], Any] | None = None,
+    *,
+    percentile: float = 99.9,
+    samples: int = 512,
+    batch_size: int = 32,
+    progress: bool = True,
+) -> dict[str, float]:
+    """Set each layer's threshold, in place, to a percentile of its input while earlier layers spike.
+
+    Works on `LIF`, and on snnTorch's and SpikingJelly's neurons, which it resets before every batch.
+
+    Args:
+        net: The spiking network.
+        batches: A DataLoader, an iterable of images [N, ...] or (images, labels) pairs, or one tensor.
+        run: Runs all steps for a batch of images. By default `net(images)`.
+        percentile: 99.9 in the paper; 100 is the maximum.
+        samples: How many images to use, drawn evenly from all batches.
+        batch_size: How many to run at a time.
+        progress: Show a progress bar.
+
+    Returns:
+        The new thresholds, by layer name. A layer that never fires keeps its own and is warned of.
+
+    Example:
+        >>> net = nn.Sequential(dct_encode.DCTEncoder(16), nn.Linear(64, 32), dct_encode.LIF())
+        >>> list(balance_thresholds(net, torch.rand(100, 64)))
+        ['2']
+    """
+    check_percentile(percentile)
+    images, _ = sample_images(batches, samples)
+    chunks = images.to(device_of(net)).split(whole_number("batch_size", batch_size))
+    neurons = _neurons(net)
+
+    def observe(chunk: Tensor, layers: list[nn.Module], hook: Callable[[nn.Module, Tensor], object]) -> None:
+        def before(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+            hook(layer, args[0] if args else next(iter(kwargs.values())))
+
+        handles = [layer.register_forward_pre_hook(before, with_kwargs=True) for layer in layers]
+        try:
+            _reset(net)
+            (run or net)(chunk)
+        finally:
+            _reset(net)
+            for handle in handles:
+                handle.remove()
+
+    thresholds = {}
+    with mode(net, training=False):
+        calls: Counter[nn.Module] = Counter()
+        observe(chunks[0], list(neurons), lambda layer, _: calls.update([layer]))
+        _check_calls(calls, neurons)
+        for layer in tqdm(calls, "balance", unit="layer", disable=not progress, leave=False):
+            currents = Distribution()
+            for chunk in chunks:
+                observe(chunk, [layer], lambda _, current, add=currents.add: add(current))  # type: ignore[misc]
+            if threshold := threshold_from(currents, percentile, neurons[layer]):
+                _set_threshold(layer, threshold)
+                thresholds[neurons[layer]] = threshold
+    return thresholds
+
+
+def _neurons(net: nn.Module) -> dict[nn.Module, str]:
+    names = {layer: name for name, layer in net.named_modules() if _fires(layer)}
+    if isinstance(net, SpikingNetwork):
+        for name, layer in net.named_layers().items():
+            names.update({part: name for part in layer.modules() if part in names})
+    return names
+
+
+def _fires(layer: nn.Module) -> bool:
+    # An snnTorch neuron without a reset is a readout that integrates.
+    in_snntorch = getattr(layer, "reset_mechanism", "none") != "none"
+    return isinstance(layer, LIF) or in_snntorch or hasattr(layer, "v_threshold")
+
+
+def _check_calls(calls: Counter[nn.Module], neurons: dict[nn.Module, str]) -> None:
+    if not calls:
+        raise ValueError("No spiking neuron ran. Pass a spiking network; for an ANN, use dct_encode.convert.")
+    for layer, name in neurons.items():
+        if not calls[layer]:
+            report_silent(name)
+        elif calls[layer] == 1 and not isinstance(layer, LIF) and getattr(layer, "step_mode", "s") == "s":
+            raise ValueError(
+                f"Layer '{name}' takes one step per call and ran only once. Pass a function that runs all steps, "
+                "such as run=lambda images: [net(step) for step in encoder(images)]."
+            )
+
+
+def _set_threshold(layer: Any, threshold: float) -> None:
+    if isinstance(getattr(layer, "threshold", None), Tensor):
+        if not layer.threshold.is_floating_point():  # snnTorch keeps `threshold=1` as an integer.
+            layer.threshold = layer.threshold.float()
+        layer.threshold.fill_(threshold)
+    elif isinstance(layer.v_threshold, Tensor):
+        layer.v_threshold.fill_(threshold)
+    else:
+        layer.v_threshold = threshold
+
+
+def _reset(net: nn.Module) -> None:
+    for layer in net.modules():
+        for method in ("reset_mem", "reset"):
+            if callable(reset := getattr(layer, method, None)):
+                reset()

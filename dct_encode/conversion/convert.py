@@ -1,0 +1,133 @@
+"""`convert`: a trained ANN in, a spiking network out."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import one_of
+from ..encoding.encoder import DCTEncoder
+from ..encoding.guard import finite_peak
+from ..network import SpikingNetwork
+from ..precision import widen
+from ..batches import Batches, sample_images
+from .balancing import check_percentile
+from .folding import fold, take_on_off
+from .recipes import Conversion
+from .tracing import trace
+
+MISMATCH = (
+    "This encoder changes the images' size or colours, so the ANN must be trained on encoder.ann_input(images), "
+    "while convert takes the plain images. For an ANN trained on plain images, use the default encoder."
+)
+MISMATCH_MARGIN = 0.1
+
+
+@torch.no_grad()
+def convert(
+    ann: nn.Module,
+    batches: Batches,
+    encoder: DCTEncoder | None = None,
+    recipe: Literal["calibrated", "paper"] = "calibrated",
+    *,
+    percentile: float | None = None,
+    samples: int = 512,
+    progress: bool = True,
+) -> SpikingNetwork:
+    """Convert a trained ReLU network to a spiking one, in eval mode. Neither `ann` nor `encoder` is changed.
+
+    Args:
+        ann: A model that torch.fx can trace, from one tensor [N, ...] to one tensor of logits.
+        batches: Training images, scaled as for the ANN: a DataLoader, an iterable of images or
+            (images, labels) pairs, or one tensor. It is read once.
+        encoder: The network gets a copy, calibrated on the images unless it already is. By default
+            `DCTEncoder(16, schedule="progressive")`, or `DCTEncoder.paper()` for the paper's recipe.
+        recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning. "paper" gives leaky,
+            delayed neurons with a percentile threshold per layer, to be fine-tuned.
+        percentile: For the paper's recipe: 99.9 by default, and 100 for the maximum.
+        samples: How many images to calibrate on, drawn evenly from all batches.
+        progress: Show a progress bar.
+
+    Example:
+        >>> ann = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Flatten(), nn.Linear(8 * 6 * 6, 10))
+        >>> images = torch.randn(64, 3, 8, 8)
+        >>> convert(ann, images)(images).shape
+        torch.Size([64, 10])
+    """
+    one_of("recipe", recipe, ("calibrated", "paper"))
+    if percentile is not None:
+        check_percentile(percentile)
+        if recipe != "paper":
+            raise ValueError('percentile belongs to recipe="paper"; the default recipe fits its own thresholds.')
+    if encoder is None:
+        encoder = DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
+    if not isinstance(encoder, DCTEncoder):
+        raise TypeError(f"encoder must be a dct_encode.DCTEncoder, but got {type(encoder).__name__}.")
+    ann = _own_copy(ann)
+    images, labels = sample_images(batches, samples)
+    images = images.to(next(ann.parameters(), images))
+    finite_peak(images)
+    encoder = encoder.replace()
+    if encoder._settings.peak is None:
+        encoder.calibrate(images)
+    _check_match(ann, encoder, images, labels)
+
+    nodes = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
+    log_softmax = isinstance(nodes[-1].layer, nn.LogSoftmax)
+    signed = encoder.replace(on_off=False, dtype=None)
+    conversion = Conversion(fold(nodes[:-1] if log_softmax else nodes), signed, images, progress)
+    nodes = fold(conversion.paper(percentile or 99.9) if recipe == "paper" else conversion.calibrated())
+    if encoder._settings.on_off:
+        take_on_off(nodes)
+    return SpikingNetwork(encoder, nodes, images.ndim, log_softmax).eval()
+
+
+def _own_copy(ann: nn.Module) -> nn.Module:
+    if not isinstance(ann, nn.Module):
+        raise TypeError(
+            f"ann must be a torch.nn.Module, but got {type(ann).__name__}. Load its weights into the model."
+        )
+    # Pruning and the old weight_norm leave computed weights behind, which deepcopy refuses.
+    computed = (value for module in ann.modules() for value in vars(module).values() if isinstance(value, Tensor))
+    memo = {id(value): value.detach().clone() for value in computed}
+    ann = _unwrapped(copy.deepcopy(_unwrapped(ann), memo), recurse=True).eval()
+    for name, tensor in ann.state_dict().items():
+        if isinstance(tensor, Tensor) and not tensor.isfinite().all():
+            raise ValueError(f"The ANN's '{name}' holds NaN or infinity. Its training diverged; train it again.")
+    return ann.to(widen(next(ann.parameters(), torch.empty(0))).dtype)
+
+
+def _unwrapped(module: nn.Module, recurse: bool = False) -> nn.Module:
+    while isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel) or hasattr(module, "_orig_mod"):
+        module = next(module.children())
+    if recurse:
+        for name, child in list(module.named_children()):
+            setattr(module, name, _unwrapped(child, recurse))
+    return module
+
+
+def _check_match(ann: nn.Module, encoder: DCTEncoder, images: Tensor, labels: Tensor | None) -> None:
+    """Explain an ANN that was not trained on what the spikes stand for."""
+    plain, seen = images[:2], encoder.ann_input(images[:2])
+    changed = not torch.equal(plain, seen)
+    try:
+        ann(seen)
+    except (RuntimeError, ValueError) as error:
+        advice = MISMATCH if changed else "Pass batches like those it was trained on."
+        raise ValueError(f"The ANN does not accept input of shape {list(seen.shape)} ({error}). {advice}") from error
+    if not changed or labels is None:
+        return
+    try:
+        on_plain = torch.cat([ann(chunk.clone()).argmax(1) for chunk in images.split(16)])
+    except RuntimeError:
+        return
+    on_seen = torch.cat([ann(encoder.ann_input(chunk)).argmax(1) for chunk in images.split(16)])
+    before, after = (float((guess == labels.to(guess.device)).float().mean()) for guess in (on_plain, on_seen))
+    if before > after + MISMATCH_MARGIN:
+        warnings.warn(
+            f"The ANN scores {before:.0%} on plain images but {after:.0%} on the encoder's. {MISMATCH}", stacklevel=3
+        )

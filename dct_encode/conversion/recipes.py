@@ -1,0 +1,125 @@
+"""The two ways to replace an ANN's ReLUs with neurons, both one layer at a time."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .. import graph
+from ..encoding.encoder import DCTEncoder
+from ..graph import INPUT, Node
+from ..layers import Add, Affine, Concat, SteadyDropout
+from ..neuron import LIF
+from ..statistics import Distribution
+from .balancing import report_silent, threshold_from
+from .fitting import fit_neurons
+from .operations import Rectifier
+from .replay import Replay
+
+PAPER_DROPOUT = 0.2
+CHUNK_VALUES = 2**22  # Per layer and chunk of images: small enough to stay in cache.
+FIT_PLACES = 8192
+FIT_VALUES = 2**24
+
+
+class Conversion:
+    """A spiking copy of the ANN's nodes, growing as the recipe goes. Its currents stay in the ANN's units."""
+
+    def __init__(self, ann: list[Node], encoder: DCTEncoder, images: Tensor, progress: bool) -> None:
+        self.ann, self.encoder, self.images, self.progress = ann, encoder, images, progress
+        example = encoder.ann_input(images[:1])[None]
+        widest = max(output.numel() for _, output in graph.walk(ann, example, {}))
+        self.chunks = images.split(max(1, CHUNK_VALUES // (widest * encoder.num_steps)))
+        self.spiking = Replay(self.chunks, lambda chunk: graph.as_input(encoder(chunk), images.dtype))
+        self.nodes: list[Node] = []
+        self._renamed: dict[str, str] = {}
+
+    def paper(self, percentile: float) -> list[Node]:
+        """Leaky, delayed neurons whose threshold is a percentile of their input current."""
+        # The paper passes spikes on unscaled. That is only harmless where nothing else sets a scale.
+        scaled = any(
+            isinstance(node.layer, Add | Concat | Affine)
+            or getattr(node.layer, "bias", None) is not None
+            or getattr(node.layer, "ceiling", None) is not None
+            for node in self.ann
+        )
+        if scaled:
+            self._scale(INPUT, self._input_gain())
+        for node in self._copy_until_rectifiers():
+            currents = Distribution()
+            for current in self.spiking.outputs(self.nodes, node.inputs[0]):
+                currents.add(current)
+            threshold = self.images.new_tensor(threshold_from(currents, percentile, node.name) or 1.0)
+            threshold = threshold.clamp(max=getattr(node.layer, "ceiling", None) or math.inf)
+            self.nodes.append(node._replace(layer=LIF(threshold, delay=True)))
+            if scaled:
+                self._scale(node.name, threshold)
+        for node in self.nodes:
+            if isinstance(node.layer, SteadyDropout) and node.layer.p:
+                node.layer.p = PAPER_DROPOUT
+        return self.nodes
+
+    def calibrated(self) -> list[Node]:
+        """Non-leaky neurons whose thresholds, biases and initial potentials are fitted to the ANN."""
+        analog = Replay(self.chunks, lambda chunk: self.encoder.ann_input(chunk)[None])
+        ann_inputs = {node.name: node.inputs[0] for node in self.ann}
+        self._scale(INPUT, self._input_gain())
+        for node in self._copy_until_rectifiers():
+            assert isinstance(node.layer, Rectifier)
+            currents, wanted = self._places(
+                self.spiking.outputs(self.nodes, node.inputs[0]), analog.outputs(self.ann, ann_inputs[node.name])
+            )
+            fit = fit_neurons(currents, wanted, node.layer.ceiling)
+            neurons = LIF(fit.threshold, leak=1, initial=fit.initial)
+            if not neurons(currents + fit.shift).any():
+                report_silent(node.name)
+            shift = Node(f"{node.name}:shift", Affine(fit.shift.new_ones(()), fit.shift), node.inputs)
+            self.nodes += [shift, Node(node.name, neurons, (shift.name,))]
+            self._scale(node.name, fit.gain)
+        return self.nodes
+
+    def _copy_until_rectifiers(self) -> Iterator[Node]:
+        """Copy the ANN's nodes in order, but hand each ReLU to the recipe."""
+        total = sum(isinstance(node.layer, Rectifier) for node in self.ann)
+        with tqdm(desc="convert", total=total, unit="layer", disable=not self.progress, leave=False) as bar:
+            for name, layer, inputs in self.ann:
+                node = Node(name, copy.deepcopy(layer), tuple(self._renamed.get(source, source) for source in inputs))
+                if isinstance(layer, Rectifier):
+                    yield node
+                    bar.update()
+                else:
+                    self.nodes.append(node)
+
+    def _scale(self, name: str, gain: Tensor) -> None:
+        self._renamed[name] = f"{name}:gain"
+        self.nodes.append(Node(self._renamed[name], Affine(gain, gain.new_zeros(())), (name,)))
+
+    def _input_gain(self) -> Tensor:
+        """The pixel value that an input firing at every step stands for."""
+        settings = self.encoder._settings
+        if not (settings.threshold or settings.percentiles):
+            return self.images.new_tensor(settings.peak or 1.0)
+        # Given thresholds may differ by sign or saturate, so no one factor is exact: take the least squares.
+        overlap = power = self.images.new_zeros(())
+        for chunk in self.chunks:
+            rate = self.encoder(chunk).to(chunk.dtype).mean(0)
+            overlap, power = overlap + (rate * self.encoder.ann_input(chunk)).sum(), power + rate.square().sum()
+        return torch.where(overlap > 0, overlap / power, 1)
+
+    def _places(self, currents: Iterable[Tensor], wanted: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+        """Currents [T, K, C] and the ANN's values [K, C] at the same random images and positions."""
+        random = torch.Generator().manual_seed(0)
+        picked = []
+        for current, value in zip(currents, wanted, strict=True):
+            steps, count, channels = current.shape[:3]
+            places = max(len(self.images), min(FIT_PLACES, FIT_VALUES // (steps * channels)))
+            current, value = (x.movedim(2, -1).flatten(1, -2) for x in (current, value))
+            order = torch.randperm(value.shape[1], generator=random, device="cpu")
+            chosen = order[: places * count // len(self.images)]
+            picked.append((current[:, chosen], value[0, chosen]))
+        return torch.cat([current for current, _ in picked], 1), torch.cat([value for _, value in picked])

@@ -1,0 +1,1 @@
+"""Image to spikes: colour, blocks, components, schedule, generator."""

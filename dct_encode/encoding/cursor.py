@@ -1,0 +1,63 @@
+"""One step of spikes per call, for frameworks that loop over time themselves."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .encoder import DCTEncoder
+from .inputs import as_float_tensor
+
+
+class Cursor:
+    """Walks through one batch's spikes, and starts over after the last step."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the batch."""
+        self._batch: tuple[Tensor, Tensor, Tensor] | None = None  # as given, its copy, its spikes
+        self._version = self._step = 0
+
+    def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
+        """The next step's spikes. None stands for the batch in progress."""
+        if images is not None:
+            image = as_float_tensor(images, encoder._settings.dims).detach()
+            if self._step and not self._holds(image):
+                warnings.warn(
+                    f"The encoder got a new batch at step {self._step} of {encoder.num_steps}, and starts again with "
+                    "it. Reset the network between batches; for a frame per step, use dct_encode.spikegen with "
+                    "time_var_input=True.",
+                    stacklevel=2,
+                )
+                self._step = 0
+            if not self._step:
+                self._batch = image, image.clone(), encoder(image)
+                self._version = 0 if image.is_inference() else image._version
+        if self._batch is None:
+            raise ValueError("The encoder has no batch yet. Pass the images in the first step after a reset.")
+        spikes = self._batch[2][self._step]
+        self._step = (self._step + 1) % len(self._batch[2])
+        return spikes
+
+    def _holds(self, image: Tensor) -> bool:
+        assert self._batch is not None
+        given, copy, _ = self._batch
+        if (image.shape, image.dtype, image.device) != (copy.shape, copy.dtype, copy.device):
+            return False
+        # Comparing values would stall an accelerator, so the same untouched memory is taken on trust there.
+        same_memory = not image.is_cpu and (image.data_ptr(), image.stride()) == (given.data_ptr(), given.stride())
+        if same_memory and not image.is_inference() and image._version == self._version:
+            return True
+        return torch.equal(image, copy)
+
+
+def as_encoder(steps: int | DCTEncoder, options: dict[str, Any]) -> DCTEncoder:
+    """What an adapter's encoder layer wraps: a new encoder, or the one given."""
+    if not isinstance(steps, DCTEncoder):
+        return DCTEncoder(steps, **options)
+    return steps.replace(**options) if options else steps

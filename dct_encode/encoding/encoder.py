@@ -1,0 +1,267 @@
+"""`DCTEncoder`, a thin module over the functional encoder."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .. import kernels
+from ..batches import Batches
+from . import bases, functional, schedule
+from .calibration import calibrated
+from .generator import fixed_thresholds
+from .guard import RangeGuard
+from .inputs import as_float_tensor
+from .settings import Settings
+from .transform import blocks_for, recolour, transform_for
+
+FITTED = ("peak", "fitted_threshold", "fitted_basis")
+CALIBRATED_FOR = ("block_size", "stride", "dims", "ycbcr", "basis", "seed", "threshold", "percentiles")
+
+
+class DCTEncoder(nn.Module):
+    """Encode images as signed spikes, coarse to fine: [..., H, W] -> [num_steps, ..., H, W].
+
+    Each block is split into frequencies, which feed one integrate-and-fire generator per pixel.
+    Input is a tensor, NumPy array or PIL image, in [0, 1] or [-1, 1] unless calibrated otherwise.
+
+    Args:
+        num_steps: The number of steps.
+        block_size: A block's side. By default 4 for images and 16 for 1-D signals.
+        stride: The distance between blocks; by default `block_size`. Overlapping blocks are laid
+            side by side, which enlarges the output.
+        dims: 2 for images, 1 for signals. By default input with one or two axes is signals.
+        ycbcr: Convert three-channel images to YCbCr first.
+        basis: "dct", "pca" (needs `calibrate`), "orthonormal" or "random" (both drawn from `seed`),
+            or an invertible matrix T that gives a flattened block's coefficients as `block @ T`.
+        seed: Draws the random bases.
+        schedule: "cyclic" (the paper's) or "progressive". By default cyclic if a whole cycle fits.
+        frequencies: Keep only this many frequencies; a cycle then has as many steps.
+        last_frequencies: Keep only this many in the last cycle; its other steps get no input.
+        threshold: A positive number or a (negative, positive) pair. By default one over the cycle
+            length, firing at half of it, so that the net spike rate is the pixel's value.
+        percentiles: Take the thresholds from these percentiles of each batch's per-step currents,
+            until `calibrate` fixes them.
+        on_off: Give 0/1 spikes with twice the channels: all ON channels, then all OFF channels.
+        dtype: The spikes' dtype, such as `torch.int8`. By default that of a float input, else float32.
+        fused: Use the CPU kernel where it applies. The spikes are the same either way.
+
+    Example:
+        >>> encoder = DCTEncoder(num_steps=16)
+        >>> encoder(torch.rand(8, 3, 32, 32)).shape
+        torch.Size([16, 8, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        num_steps: int,
+        *,
+        block_size: int | None = None,
+        stride: int | None = None,
+        dims: Literal[1, 2] | None = None,
+        ycbcr: bool = False,
+        basis: str | Tensor | np.ndarray = "dct",
+        seed: int = 0,
+        schedule: Literal["cyclic", "progressive"] | None = None,
+        frequencies: int | None = None,
+        last_frequencies: int | None = None,
+        threshold: float | Sequence[float] | None = None,
+        percentiles: Sequence[float] | None = None,
+        on_off: bool = False,
+        dtype: torch.dtype | None = None,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        charges = _floats(threshold)
+        self._adopt(
+            Settings(
+                num_steps=num_steps,
+                block_size=block_size,
+                stride=stride,
+                dims=dims,
+                ycbcr=bool(ycbcr),
+                basis=basis if isinstance(basis, str) else bases.checked(basis),
+                seed=seed,
+                schedule=schedule,
+                frequencies=frequencies,
+                last_frequencies=last_frequencies,
+                threshold=(-charges[0], charges[0]) if charges and len(charges) == 1 else charges,
+                percentiles=_floats(percentiles),
+                on_off=bool(on_off),
+                dtype=None if dtype is None else str(dtype).removeprefix("torch."),
+                fused=bool(fused),
+            )
+        )
+
+    @classmethod
+    def paper(cls, num_steps: int = 48, **options: Any) -> Self:
+        """The encoder of the paper's published code; `options` override its settings.
+
+        Example:
+            >>> DCTEncoder.paper()(torch.rand(2, 3, 32, 32) * 2 - 1).shape
+            torch.Size([48, 2, 3, 60, 60])
+        """
+        preset: dict[str, Any] = {"block_size": 4, "stride": 2, "dims": 2, "ycbcr": True, "schedule": "cyclic"}
+        if options.get("threshold") is None:
+            preset["percentiles"] = (6.5, 93.5)
+        return cls(num_steps, **preset | options)
+
+    @property
+    def num_steps(self) -> int:
+        """The length of the output's first axis."""
+        return self._settings.num_steps
+
+    @property
+    def thresholds(self) -> tuple[float, float] | None:
+        """The charge of a -1 and of a +1 spike, or None while each batch decides its own."""
+        period = schedule.choose(self._settings, self._settings.usual_dims).period
+        fixed = fixed_thresholds(self._settings, period)
+        return (float(fixed.negative), float(fixed.positive)) if fixed else None
+
+    def forward(self, images: Any) -> Tensor:
+        """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. No gradient flows back through them."""
+        image = as_float_tensor(images, self._settings.dims)
+        if kernels.is_traced():
+            return functional.encode_operator(image.detach(), self._settings_json)
+        spikes, thresholds = functional.encode(image, self._settings, self._guard)
+        if isinstance(thresholds.positive, Tensor):  # This batch's own, which `decode` will need.
+            vars(spikes)["_dct_thresholds"] = tuple(thresholds)
+        return spikes
+
+    def stream(self, images: Any) -> Iterator[Tensor]:
+        """Yield the steps of `forward` one by one, in memory that does not grow with `num_steps`.
+
+        Example:
+            >>> next(DCTEncoder(10**9).stream(torch.rand(8, 1, 28, 28))).shape
+            torch.Size([8, 1, 28, 28])
+        """
+        return functional.stream(as_float_tensor(images, self._settings.dims), self._settings, self._guard)
+
+    def components(self, images: Any) -> Tensor:
+        """[...] -> [frequencies, ...]: each coefficient times its basis image. Differentiable.
+
+        Example:
+            >>> x = torch.rand(3, 8, 8)
+            >>> torch.allclose(DCTEncoder(16).components(x).sum(0), x, atol=1e-5)
+            True
+        """
+        image = self._recoloured(images)
+        return transform_for(image, self._settings).components(image)
+
+    def currents(self, images: Any) -> Tensor:
+        """[...] -> [num_steps, ...]: the analog input of the generator. Differentiable.
+
+        Example:
+            >>> DCTEncoder(8).currents(torch.rand(3, 8, 8)).shape
+            torch.Size([8, 3, 8, 8])
+        """
+        image = self._recoloured(images)
+        functional.check_size(functional.spike_shape(image, self._settings), image.dtype, image.device)
+        transform = transform_for(image, self._settings)
+        distinct = transform.distinct_currents(image)
+        return torch.stack([distinct[transform.schedule.row(step)] for step in range(self.num_steps)])
+
+    def ann_input(self, images: Any) -> Tensor:
+        """The images in this encoder's colours and block layout: what to train an ANN on.
+
+        Example:
+            >>> DCTEncoder.paper().ann_input(torch.rand(2, 3, 32, 32)).shape
+            torch.Size([2, 3, 60, 60])
+        """
+        image = self._recoloured(images)
+        return blocks_for(image, self._settings).lay_out(image)
+
+    def decode(self, spikes: Tensor) -> Tensor:
+        """[steps, ...] -> the image those spikes stand for, in the input's size and colours.
+
+        The first few steps alone give the image so far. A cycle cut short after whole ones is left out.
+
+        Example:
+            >>> encoder, x = DCTEncoder(16), torch.full((1, 4, 4), 0.25)
+            >>> torch.allclose(encoder.decode(encoder(x)), x)
+            True
+        """
+        dims = self._settings.dims_for(spikes.ndim - 1)
+        if spikes.ndim <= dims or not 0 < len(spikes) <= self.num_steps:
+            raise ValueError(
+                f"Expected spikes [steps, ...] with 1 to {self.num_steps} steps, but got {list(spikes.shape)}."
+            )
+        thresholds = vars(spikes).get("_dct_thresholds") or fixed_thresholds(
+            self._settings, schedule.choose(self._settings, dims).period
+        )
+        if thresholds is None:
+            raise ValueError(
+                "These spikes were made with their batch's own thresholds, which a slice or copy does not carry. "
+                "Decode the tensor that the encoder returned, or call encoder.calibrate(batches) before encoding."
+            )
+        return functional.decode(spikes, self._settings, *thresholds[:2])
+
+    def calibrate(self, batches: Batches) -> Self:
+        """Fit the input range, percentile thresholds and PCA basis to data; `state_dict` keeps them.
+
+        `batches` is a DataLoader, an iterable of images or (images, labels) pairs, or one tensor.
+
+        Example:
+            >>> DCTEncoder(16).calibrate(torch.full((2, 1, 4, 4), 4.0)).thresholds
+            (-0.25, 0.25)
+        """
+        self._adopt(calibrated(self._settings, batches))
+        return self
+
+    def replace(self, **options: Any) -> DCTEncoder:
+        """A copy with other options. Calibration is kept unless blocks, colour, basis or thresholds change.
+
+        Example:
+            >>> DCTEncoder.paper().replace(num_steps=32).num_steps
+            32
+        """
+        copy = DCTEncoder(**self._options() | options)
+        if all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR):
+            copy.set_extra_state(self.get_extra_state())
+        return copy
+
+    def get_extra_state(self) -> Tensor:
+        """Calibration for `state_dict`: peak, two thresholds, then any PCA basis; 0 where not fitted."""
+        peak, threshold, basis = (getattr(self._settings, name) for name in FITTED)
+        return torch.tensor([peak or 0, *(threshold or (0, 0)), *(basis or ())], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Restore what `get_extra_state` gave."""
+        peak, negative, positive, *basis = state.tolist()
+        fitted = (peak or None, (negative, positive) if positive else None, tuple(basis) or None)
+        if peak and (bool(positive), bool(basis)) != (bool(self._settings.percentiles), self._settings.basis == "pca"):
+            raise ValueError(f"This calibration is of an encoder with another basis or kind of threshold than {self}.")
+        self._adopt(dataclasses.replace(self._settings, **dict(zip(FITTED, fitted, strict=True))))
+
+    def extra_repr(self) -> str:
+        """The options that differ from the defaults."""
+        defaults = DCTEncoder.__init__.__kwdefaults__ or {}
+        return ", ".join(
+            f"{name}={'<matrix>' if isinstance(value, np.ndarray) else repr(value)}"
+            for name, value in self._options().items()
+            if isinstance(value, np.ndarray) or value != defaults.get(name)
+        )
+
+    def _options(self) -> dict[str, Any]:
+        options = {name: value for name, value in vars(self._settings).items() if name not in FITTED}
+        if not isinstance(basis := options["basis"], str):
+            options["basis"] = np.reshape(basis, (math.isqrt(len(basis)), -1))
+        return options | {"dtype": options["dtype"] and getattr(torch, options["dtype"])}
+
+    def _adopt(self, settings: Settings) -> None:
+        self._settings, self._settings_json, self._guard = settings, settings.to_json(), RangeGuard()
+
+    def _recoloured(self, images: Any) -> Tensor:
+        return recolour(as_float_tensor(images, self._settings.dims), self._settings)
+
+
+def _floats(values: Any) -> tuple[float, ...] | None:
+    if values is None:
+        return None
+    return tuple(torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten().tolist())

@@ -1,0 +1,141 @@
+"""The encoder as pure functions of a float tensor and its settings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..checks import fits_in_memory
+from ..kernels import encoder as fused
+from ..precision import widen
+from . import colour, schedule
+from .blocks import Blocks, laid_out_length, original_length
+from .generator import Thresholds, channel_axis, fixed_thresholds, generate, percentile_thresholds, to_on_off
+from .guard import RangeGuard
+from .settings import Settings
+from .transform import Transform, recolour, transform_for
+
+
+def spike_shape(image: Tensor, settings: Settings) -> list[int]:
+    """The shape of the encoder's output."""
+    dims = settings.dims_for(image.ndim)
+    side, stride, _ = settings.block(dims)
+    shape = [*image.shape[:-dims], *(laid_out_length(length, side, stride) for length in image.shape[-dims:])]
+    if settings.on_off:
+        shape[channel_axis(image.ndim, dims)] *= 2
+    return [settings.num_steps, *shape]
+
+
+def check_size(shape: list[int], dtype: torch.dtype, device: torch.device) -> None:
+    """Refuse an output that cannot fit in memory."""
+    if device.type == "cpu":
+        advice = "Use fewer steps or a smaller batch, or stream one step at a time with DCTEncoder.stream(images)."
+        fits_in_memory(shape, dtype.itemsize, advice)
+
+
+def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Thresholds]:
+    """All steps at once, and the thresholds that made them."""
+    dtype = settings.spike_dtype(image.dtype)
+    image, transform = _prepare(image, settings, guard)
+    shape = spike_shape(image, settings)
+    check_size(shape, dtype, image.device)
+    thresholds = _thresholds(image, settings, transform)
+    if settings.fused and kernels.accepts(image):
+        as_floats = dtype == torch.float32 and not settings.on_off
+        spikes = fused.spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
+        return _finish(spikes, image.ndim, settings, dtype), thresholds
+    spikes = image.new_empty(shape, dtype=dtype)
+    for step, fired in enumerate(_steps(image, settings, transform, thresholds, dtype)):
+        spikes[step] = fired
+    return spikes, thresholds
+
+
+def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Tensor]:
+    """The same spikes, one step at a time. The input is read and checked at once."""
+    dtype = settings.spike_dtype(image.dtype)
+    image, transform = _prepare(image, settings, guard)
+    return _steps(image, settings, transform, _thresholds(image, settings, transform), dtype)
+
+
+def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
+    """[T, ...] -> [T, ...], with step t's current taken from frame t."""
+    currents = []
+    for step, frame in enumerate(frames):
+        image, transform = _prepare(frame, settings, guard)
+        currents.append(transform.current(transform.components(image), transform.schedule.row(step)))
+    period = transform.schedule.period
+    thresholds = fixed_thresholds(settings, period) or percentile_thresholds(
+        torch.stack(currents), settings.percentiles or (), period
+    )
+    spikes = torch.stack(list(generate(currents, thresholds)))
+    return _finish(spikes, frames.ndim - 1, settings, settings.spike_dtype(frames.dtype))
+
+
+def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positive: float | Tensor) -> Tensor:
+    """[steps, ...] -> the image whose charge these spikes carry."""
+    dims = settings.dims_for(spikes.ndim - 1)
+    steps, images = schedule.choose(settings, dims).readable(len(spikes))
+    if settings.on_off:
+        up, down = widen(spikes[:steps]).chunk(2, channel_axis(spikes.ndim - 1, dims))
+    else:
+        up, down = widen(spikes[:steps]).clamp(min=0), -widen(spikes[:steps]).clamp(max=0)
+    charge = (up.sum(0) * positive + down.sum(0) * negative) / images
+    side, stride, _ = settings.block(dims)
+    shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]
+    image = Blocks.over(shape, side, stride, charge.device).merge(charge)
+    return colour.to_rgb(image) if settings.ycbcr and colour.is_colour(image, dims) else image
+
+
+def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Transform]:
+    image = recolour(image.detach(), settings)
+    transform = transform_for(image, settings)
+    guard.check(image, settings, transform.schedule.period)
+    return image, transform
+
+
+def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:
+    if settings.fused and kernels.accepts(image):
+        return fused.distinct_currents(image, transform)
+    return transform.distinct_currents(image)
+
+
+def _thresholds(image: Tensor, settings: Settings, transform: Transform) -> Thresholds:
+    period, frequencies = transform.schedule.period, transform.schedule.frequencies
+    return fixed_thresholds(settings, period) or percentile_thresholds(
+        _distinct_currents(image, settings, transform)[:frequencies], settings.percentiles or (), period
+    )
+
+
+def _steps(
+    image: Tensor, settings: Settings, transform: Transform, thresholds: Thresholds, dtype: torch.dtype
+) -> Iterator[Tensor]:
+    distinct = _distinct_currents(image, settings, transform)
+    currents = (distinct[transform.schedule.row(step)] for step in range(settings.num_steps))
+    return (_finish(spikes, image.ndim, settings, dtype) for spikes in generate(currents, thresholds))
+
+
+def _finish(spikes: Tensor, image_ndim: int, settings: Settings, dtype: torch.dtype) -> Tensor:
+    if settings.on_off:
+        spikes = to_on_off(spikes, channel_axis(image_ndim, settings.dims_for(image_ndim)))
+    return spikes.to(dtype)
+
+
+@lru_cache(maxsize=16)
+def _parse(settings_json: str) -> tuple[Settings, RangeGuard]:
+    return Settings.from_json(settings_json), RangeGuard()
+
+
+@torch.library.custom_op("dct_encode::encode", mutates_args=())
+def encode_operator(image: Tensor, settings_json: str) -> Tensor:
+    """`encode` as one opaque node of a compiled graph."""
+    return encode(image, *_parse(settings_json))[0].contiguous()
+
+
+@encode_operator.register_fake
+def _(image: Tensor, settings_json: str) -> Tensor:
+    settings, _ = _parse(settings_json)
+    return image.new_empty(spike_shape(image, settings), dtype=settings.spike_dtype(image.dtype))

@@ -1,0 +1,76 @@
+"""The signed integrate-and-fire generator, and its thresholds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..statistics import percentile
+from .settings import Settings
+
+# A percentile this small beside the largest current is rounding noise, as on a flat image.
+NOISE = 1e-5
+
+
+class Thresholds(NamedTuple):
+    """The charge that a -1 and a +1 spike carry, and the share of it at which they fire."""
+
+    negative: float | Tensor
+    positive: float | Tensor
+    trigger: float = 1.0
+
+
+def fixed_thresholds(settings: Settings, period: int) -> Thresholds | None:
+    """The thresholds, unless each batch decides its own."""
+    if pair := settings.threshold or settings.fitted_threshold:
+        return Thresholds(pair[0], pair[1])
+    if settings.percentiles:
+        return None
+    charge = (settings.peak or 1.0) / period
+    return Thresholds(-charge, charge, trigger=0.5)
+
+
+def percentile_thresholds(currents: Tensor, percents: Sequence[float], period: int) -> Thresholds:
+    """Percentiles of `currents`, which may be reordered.
+
+    One that is noise, or has the wrong sign, would fire at every step. It gives way to 1 / period,
+    times the largest current where that is above 1.
+    """
+    if not currents.numel():
+        return Thresholds(-1 / period, 1 / period)
+    least, most = currents.aminmax()
+    peak = torch.maximum(-least, most)
+    fallback = peak.clamp(min=1) / period
+    low, high = (percentile(currents, percent) for percent in percents)
+    return Thresholds(
+        torch.where(low < -NOISE * peak, low, -fallback), torch.where(high > NOISE * peak, high, fallback)
+    )
+
+
+def generate(currents: Iterable[Tensor], thresholds: Thresholds) -> Iterator[Tensor]:
+    """Yield int8 spikes for each step's current.
+
+    u += current
+    spike = +1 if u > trigger * positive, -1 if u < trigger * negative, else 0
+    u -= the threshold that was crossed
+    """
+    negative, positive, trigger = thresholds
+    charge: Tensor | float = 0.0
+    for current in currents:
+        charge = current + charge
+        up, down = charge > trigger * positive, charge < trigger * negative
+        charge = torch.where(up, charge - positive, torch.where(down, charge - negative, charge))
+        yield up.to(torch.int8) - down.to(torch.int8)
+
+
+def channel_axis(ndim: int, dims: int) -> int:
+    """Where ON and OFF are stacked: the channel axis, or the last one for input without channels."""
+    return -dims - 1 if ndim > 2 else -1
+
+
+def to_on_off(spikes: Tensor, axis: int) -> Tensor:
+    """Signed spikes as booleans: all ON channels, then all OFF channels."""
+    return torch.cat([spikes > 0, spikes < 0], axis)

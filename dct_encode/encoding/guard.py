@@ -1,0 +1,74 @@
+"""Catch input that the generator cannot represent."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+from torch import Tensor
+
+from .settings import Settings
+
+# Bicubic resizing overshoots a little; unseen images exceed a calibration sample by more.
+NOMINAL_SLACK = 1.1
+CALIBRATED_SLACK = 1.5
+BYTE_SCALE_HINT = 16
+
+
+def finite_peak(image: Tensor) -> float:
+    """The largest magnitude in a non-empty image, which must hold no NaN or infinity."""
+    least, most = image.detach().aminmax()
+    peak = max(-least.item(), most.item())
+    if not math.isfinite(peak):
+        raise ValueError(
+            "The input holds NaN or infinity. Look for a division by zero in its preprocessing, "
+            "or replace such values with torch.nan_to_num."
+        )
+    return peak
+
+
+class RangeGuard:
+    """Refuses non-finite input, and warns once about each way of leaving the encoder's range.
+
+    Reading a value off an accelerator stalls it, so only the first batch is checked there.
+    """
+
+    def __init__(self) -> None:
+        self._checked_accelerator = False
+        self._advice_given: set[str] = set()
+
+    def check(self, image: Tensor, settings: Settings, period: int) -> None:
+        """Check one recoloured batch."""
+        if not image.numel() or image.is_meta:
+            return
+        if not image.is_cpu:
+            if self._checked_accelerator:
+                return
+            self._checked_accelerator = True
+        peak = finite_peak(image)
+        if settings.threshold:
+            limit, slack = max(1, settings.threshold[1] * period, -settings.threshold[0] * period), NOMINAL_SLACK
+        elif settings.peak:
+            limit, slack = settings.peak, CALIBRATED_SLACK
+        else:
+            limit, slack = (math.inf if settings.percentiles else 1), NOMINAL_SLACK
+        if peak > limit * slack:
+            self._warn(peak, limit, settings)
+
+    def _warn(self, peak: float, limit: float, settings: Settings) -> None:
+        if peak > limit * BYTE_SCALE_HINT:
+            advice = "If these are floats in 0..255, divide them by 255."
+        elif settings.threshold:
+            advice = "Scale the input down, or raise the threshold."
+        else:
+            advice = (
+                "Drop the mean/std normalisation, scale the input (spikegen's gain), "
+                "or call DCTEncoder.calibrate(batches) on data like this."
+            )
+        if advice not in self._advice_given:
+            self._advice_given.add(advice)
+            warnings.warn(
+                f"The input reaches a magnitude of {peak:.3g}, but spikes saturate outside the range "
+                f"[{-limit:.3g}, {limit:.3g}]. {advice}",
+                stacklevel=2,
+            )

@@ -1,0 +1,66 @@
+"""Turn images as people have them into plain float tensors."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+FULL_SCALE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
+CHANNEL_COUNTS = (1, 3, 4)
+
+
+def as_float_tensor(data: Any, dims: int | None = None) -> Tensor:
+    """A tensor, NumPy array or PIL image as floats, channels first; unsigned integers scale to [0, 1]."""
+    if not isinstance(data, Tensor):
+        data = _from_other_library(data, dims)
+    elif type(data).__module__.startswith("torchvision"):
+        data = data.as_subclass(Tensor)
+    if data.is_floating_point():
+        return data
+    if data.dtype not in FULL_SCALE:
+        raise TypeError(
+            f"The full scale of {data.dtype} input is unknown. Convert it to floats in [0, 1] or [-1, 1], "
+            "such as data.float() / 255, or to uint8."
+        )
+    return data.float() / FULL_SCALE[data.dtype]
+
+
+def _from_other_library(data: Any, dims: int | None) -> Tensor:
+    pillow = sys.modules.get("PIL.Image")
+    if pillow and isinstance(data, pillow.Image):
+        array = _from_pillow(data)
+    elif isinstance(data, np.ndarray):
+        array = data if dims == 1 else _channels_first(data)
+    else:
+        raise TypeError(
+            f"Expected a tensor, a NumPy array or a PIL image, but got {type(data).__name__}. "
+            "Pass the images alone, stacked into one batch."
+        )
+    if array.dtype == bool:  # Pillow stores True as 255.
+        array = array.view(np.uint8) != 0
+    # The copy frees torch from negative strides, read-only memory and foreign byte order.
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def _from_pillow(image: Any) -> NDArray[Any]:
+    if image.mode == "P":  # Going through RGBA spares Pillow's warning about a palette's transparency.
+        image = image.convert("RGBA").convert("RGB")
+    elif image.mode not in ("1", "L", "LA", "RGB", "RGBA", "F") and not image.mode.startswith("I"):
+        image = image.convert("RGB")
+    return np.moveaxis(np.atleast_3d(np.asarray(image)), -1, 0)
+
+
+def _channels_first(array: NDArray[Any]) -> NDArray[Any]:
+    if array.ndim < 3 or array.shape[-1] not in CHANNEL_COUNTS:
+        return array
+    if array.shape[-3] in CHANNEL_COUNTS:
+        raise ValueError(
+            f"An array of shape {list(array.shape)} is ambiguous: its channels could be first (C, H, W) or "
+            "last (H, W, C). Pass a tensor, which is always read as [..., C, H, W]."
+        )
+    return np.moveaxis(array, -1, -3)

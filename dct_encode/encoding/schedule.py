@@ -1,0 +1,95 @@
+"""How much of each frequency enters the generator at each step.
+
+A schedule is a [steps, frequencies] weight matrix. Only its distinct rows are stored, so it is as
+small for a billion steps as for sixteen.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Cyclic:
+    """The paper's: component `t % frequencies` enters whole at step `t`."""
+
+    steps: int
+    frequencies: int
+    last_frequencies: int
+
+    @property
+    def period(self) -> int:
+        """The steps over which one whole image enters."""
+        return self.frequencies
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        """The distinct rows; a last row of zeros serves the steps whose frequency is dropped."""
+        return np.eye(self.frequencies + (self.last_frequencies < self.frequencies), self.frequencies)
+
+    def row(self, step: int) -> int:
+        """The row of `weights` that this step uses."""
+        cycle, frequency = divmod(step, self.frequencies)
+        dropped = cycle == (self.steps - 1) // self.frequencies and frequency >= self.last_frequencies
+        return self.frequencies if dropped else frequency
+
+    def readable(self, steps: int) -> tuple[int, float]:
+        """How many of the first `steps` to decode, and how many images' worth of charge they carry."""
+        cycles = max(1, steps // self.frequencies)
+        return min(steps, cycles * self.frequencies), cycles
+
+
+@dataclass(frozen=True)
+class Progressive:
+    """Frequencies enter during the first quarter of the steps; each is paid out evenly over the rest."""
+
+    steps: int
+    frequencies: int
+
+    @property
+    def period(self) -> int:
+        """The steps over which one whole image enters."""
+        return self.steps
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        """The distinct rows: one for each step at which a frequency enters."""
+        entries = np.array(self._entries)
+        return (entries <= np.array(self._changes)[:, None]) / (self.steps - entries)
+
+    def row(self, step: int) -> int:
+        """The row of `weights` that this step uses."""
+        return bisect.bisect_right(self._changes, step) - 1
+
+    def readable(self, steps: int) -> tuple[int, float]:
+        """How many of the first `steps` to decode, and how many images' worth of charge they carry."""
+        return steps, steps / self.steps
+
+    @cached_property
+    def _entries(self) -> list[int]:
+        quarter = math.ceil(self.steps / 4)
+        return [frequency * quarter // self.frequencies for frequency in range(self.frequencies)]
+
+    @cached_property
+    def _changes(self) -> list[int]:
+        return sorted(set(self._entries))
+
+
+Schedule = Cyclic | Progressive
+
+
+def choose(settings: Settings, dims: int) -> Schedule:
+    """The schedule asked for; by default cyclic if a whole cycle fits."""
+    *_, frequencies = settings.block(dims)
+    cycle_fits = settings.num_steps >= frequencies
+    if settings.schedule == "cyclic" or (settings.schedule is None and (cycle_fits or settings.last_frequencies)):
+        return Cyclic(settings.num_steps, frequencies, settings.last_frequencies or frequencies)
+    return Progressive(settings.num_steps, frequencies)

@@ -1,0 +1,121 @@
+"""The immutable record of everything that decides an encoder's output."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..checks import one_of, whole_number
+
+NAMED_BASES = ("dct", "pca", "orthonormal", "random")
+DTYPES = ("float32", "float64", "float16", "bfloat16", "int8", "int16", "int32", "int64", "uint8", "bool")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`DCTEncoder`'s arguments as plain values, followed by what calibration found.
+
+    Holding no tensors makes the record hashable, immune to `.half()` and free to read on any device.
+    """
+
+    num_steps: int
+    block_size: int | None
+    stride: int | None
+    dims: int | None
+    ycbcr: bool
+    basis: str | tuple[float, ...]
+    seed: int
+    schedule: str | None
+    frequencies: int | None
+    last_frequencies: int | None
+    threshold: tuple[float, ...] | None
+    percentiles: tuple[float, ...] | None
+    on_off: bool
+    dtype: str | None
+    fused: bool
+    peak: float | None = None
+    fitted_threshold: tuple[float, ...] | None = None
+    fitted_basis: tuple[float, ...] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "num_steps", whole_number("num_steps", self.num_steps))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, least=0))
+        for name in ("block_size", "stride", "dims", "frequencies", "last_frequencies"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+        one_of("dims", self.dims, (None, 1, 2))
+        one_of("schedule", self.schedule, (None, "cyclic", "progressive"))
+        one_of("dtype", self.dtype, (None, *DTYPES))
+        if isinstance(self.basis, str):
+            one_of("basis", self.basis, NAMED_BASES)
+        if self.dtype in ("uint8", "bool") and not self.on_off:
+            raise ValueError(f"{self.dtype} cannot hold a spike of -1. Use dtype=torch.int8, or on_off=True.")
+        if self.last_frequencies and self.schedule == "progressive":
+            raise ValueError('last_frequencies needs cycles. Use schedule="cyclic", or frequencies instead.')
+        self._check_thresholds()
+        self.block(self.usual_dims)
+
+    def _check_thresholds(self) -> None:
+        threshold, percentiles = self.threshold, self.percentiles
+        if threshold is not None and percentiles is not None:
+            raise ValueError("Give either threshold or percentiles, not both.")
+        if threshold is not None and not (
+            len(threshold) == 2 and -math.inf < threshold[0] < 0 < threshold[1] < math.inf
+        ):
+            raise ValueError(
+                f"threshold must be a positive number or a (negative, positive) pair, but got {threshold}."
+            )
+        if percentiles is not None and not (len(percentiles) == 2 and 0 <= percentiles[0] < percentiles[1] <= 100):
+            raise ValueError(
+                f"percentiles must be a rising pair within 0..100, like (6.5, 93.5), but got {percentiles}."
+            )
+
+    @property
+    def usual_dims(self) -> int:
+        """The block's axes before any input is seen: two, unless the options only suit signals."""
+        if self.dims is None and not isinstance(self.basis, str):
+            size = math.isqrt(len(self.basis))
+            return 1 if self.block_size == size or math.isqrt(size) ** 2 != size else 2
+        return self.dims or 2
+
+    def dims_for(self, ndim: int) -> int:
+        """How many trailing axes of an input with `ndim` axes are cut into blocks."""
+        return self.dims or (1 if ndim <= 2 else 2)
+
+    def block(self, dims: int) -> tuple[int, int, int]:
+        """The side of a block, the stride, and the number of frequencies kept."""
+        size = 16 if isinstance(self.basis, str) else math.isqrt(len(self.basis))
+        side = self.block_size or round(size ** (1 / dims))
+        if not isinstance(self.basis, str) and side**dims != size:
+            raise ValueError(
+                f"The basis is {size}x{size}, but a {dims}-D block of side {side} holds {side**dims} values. "
+                "Pass a matching basis, block_size or dims."
+            )
+        stride, frequencies = self.stride or side, self.frequencies or side**dims
+        if stride > side:
+            raise ValueError(f"stride {stride} is above block_size {side} and would skip pixels. Use at most {side}.")
+        if frequencies > side**dims:
+            raise ValueError(f"frequencies is {frequencies}, but a block has only {side**dims}.")
+        if (self.last_frequencies or 0) > frequencies:
+            raise ValueError(f"last_frequencies is {self.last_frequencies}, but a cycle has only {frequencies}.")
+        return side, stride, frequencies
+
+    def spike_dtype(self, image_dtype: torch.dtype) -> torch.dtype:
+        """The dtype asked for, or else the image's."""
+        return getattr(torch, self.dtype) if self.dtype else image_dtype
+
+    def to_json(self) -> str:
+        """The record as text, the only form of it that a torch operator accepts."""
+        return json.dumps(vars(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> Settings:
+        """The inverse of `to_json`."""
+        fields: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value for name, value in json.loads(text).items()
+        }
+        return cls(**fields)

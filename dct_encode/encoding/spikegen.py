@@ -1,0 +1,100 @@
+"""`spikegen`, the stand-in for `snntorch.spikegen.rate`."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..checks import whole_number
+from ..precision import widen
+from . import functional
+from .encoder import DCTEncoder
+from .inputs import as_float_tensor
+from .settings import Settings
+
+
+def spikegen(
+    data: Any,
+    num_steps: int | None = None,
+    gain: float | Tensor = 1,
+    offset: float | Tensor = 0,
+    first_spike_time: int = 0,
+    time_var_input: bool = False,
+    **options: Any,
+) -> Tensor:
+    """Encode `data` as signed spikes: [...] -> [num_steps, ...], with its dtype and device.
+
+    Args:
+        data: Images [..., H, W] in [0, 1] or [-1, 1]. With one or two axes, 1-D signals, unless `dims=2`.
+        num_steps: The number of steps. Leave it out with `time_var_input`.
+        gain: Multiplies the data.
+        offset: Is added after the gain.
+        first_spike_time: The steps before this one are silent; the whole image is sent in the rest.
+        time_var_input: `data` is [T, ...], a frame for each step, and the output has
+            `first_spike_time + T` steps. The schedule is then progressive by default, as a cycle
+            would see each frequency in only one frame.
+        **options: Any option of `DCTEncoder`.
+
+    Example:
+        >>> spikegen(torch.rand(8, 1, 28, 28), num_steps=16).shape
+        torch.Size([16, 8, 1, 28, 28])
+    """
+    image = as_float_tensor(data, options.get("dims"))
+    silent_steps = whole_number("first_spike_time", first_spike_time, least=0)
+    if time_var_input:
+        if num_steps:
+            raise ValueError("With time_var_input=True the first axis of data gives the steps. Leave out num_steps.")
+        if image.ndim < 2 or not len(image):
+            raise ValueError(f"With time_var_input=True, data must be [T, ...] frames, but got {list(image.shape)}.")
+        steps = len(image)
+        options = {"schedule": "progressive", **options}
+    else:
+        if num_steps is None:
+            raise ValueError("num_steps is missing. Pass it, as in num_steps=16, or set time_var_input=True.")
+        steps = whole_number("num_steps", num_steps) - silent_steps
+        if steps < 1:
+            raise ValueError(f"first_spike_time ({first_spike_time}) must be below num_steps ({num_steps}).")
+    if not (isinstance(gain, int | float) and isinstance(offset, int | float) and (gain, offset) == (1, 0)):
+        options = {**options, "dtype": options.get("dtype") or image.dtype}
+        image = widen(image) * gain + offset
+
+    if time_var_input:
+        encoder = _encoder(steps, options)
+        spikes = functional.encode_frames(image, encoder._settings, encoder._guard)
+    elif kernels.is_traced():
+        spikes = functional.encode_operator(image.detach(), _settings_json(steps, *options.items()))
+    else:
+        spikes = _encoder(steps, options).forward(image)
+    if silent_steps:
+        functional.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
+        spikes = torch.cat([spikes.new_zeros(silent_steps, *spikes.shape[1:]), spikes])
+    return spikes
+
+
+def _encoder(steps: int, options: dict[str, Any]) -> DCTEncoder:
+    """Reuse encoders, which is faster and keeps a warning from repeating."""
+    if all(value is None or isinstance(value, int | float | str | torch.dtype) for value in options.values()):
+        return _by_options(steps, **options)
+    return _by_settings(DCTEncoder(steps, **options)._settings)
+
+
+_by_options = lru_cache(maxsize=64, typed=True)(DCTEncoder)
+
+
+@lru_cache(maxsize=16)
+def _by_settings(settings: Settings) -> DCTEncoder:
+    encoder = DCTEncoder(1)
+    encoder._adopt(settings)
+    return encoder
+
+
+def _settings_json(steps: int, *options: tuple[str, Any]) -> str:
+    return _encoder(steps, dict(options))._settings_json
+
+
+# What `torch.compiler.assume_constant_result` does, without the seconds it takes to import the compiler.
+vars(_settings_json)["_dynamo_marked_constant"] = True

@@ -1,0 +1,58 @@
+"""A network as a list of nodes in running order; the last node is the output."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .layers import State, Temporal, each_step
+
+INPUT = "input"
+WEIGHTED = (nn.Conv1d, nn.Conv2d, nn.Linear)
+
+
+class Node(NamedTuple):
+    """A layer, and the names of the nodes that feed it."""
+
+    name: str
+    layer: nn.Module
+    inputs: tuple[str, ...]
+
+
+def apply(layer: nn.Module, *inputs: Tensor) -> Tensor:
+    """Run any layer on [T, N, ...] inputs, from rest."""
+    return layer(*inputs) if isinstance(layer, Temporal) else each_step(layer, *inputs)
+
+
+def walk(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> Iterator[tuple[Node, Tensor]]:
+    """Run [T, N, ...] through the nodes, yielding each one's output and advancing `states`."""
+    last_reader = {source: node.name for node in nodes for source in node.inputs}
+    values = {INPUT: x}
+    for node in nodes:
+        inputs = [values[source] for source in node.inputs]
+        if isinstance(node.layer, Temporal):
+            carry = [states.get(node.name, ())]
+            values[node.name] = node.layer(*inputs, _carry=carry)
+            states[node.name] = carry[0]
+        else:
+            values[node.name] = each_step(node.layer, *inputs)
+        values = {name: value for name, value in values.items() if last_reader.get(name) != node.name}
+        yield node, values[node.name]
+
+
+def run(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
+    """The last node's output, and the states from which later steps go on."""
+    states = dict(states)
+    for _, output in walk(nodes, x, states):
+        x = output
+    return x, states
+
+
+def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
+    """Spikes [T, N, ...] in the network's dtype. Images go channels last, where convolutions are faster."""
+    if spikes.ndim != 5:
+        return spikes.to(dtype)
+    return spikes.flatten(0, 1).to(dtype, memory_format=torch.channels_last).unflatten(0, spikes.shape[:2])

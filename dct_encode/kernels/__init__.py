@@ -1,0 +1,32 @@
+"""Fused CPU kernels. Each equals a plain torch definition elsewhere, and tests hold them equal."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from functools import cache
+
+import torch
+from torch import Tensor
+
+
+def is_traced() -> bool:
+    """Whether a graph is being recorded, which sees a kernel only as a registered operator."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def accepts(x: Tensor) -> bool:
+    """Whether a kernel can take this tensor."""
+    if x.device.type != "cpu" or x.dtype != torch.float32 or x.numel() == 0:
+        return False
+    return torch.compiler.is_compiling() or _numba_loads()
+
+
+@cache
+def _numba_loads() -> bool:
+    try:
+        importlib.import_module("numba")
+    except ImportError as error:
+        warnings.warn(f"Using the slower torch code, as Numba does not load ({error}). Reinstall numba.", stacklevel=2)
+        return False
+    return True

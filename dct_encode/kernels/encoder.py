@@ -1,0 +1,57 @@
+"""Tensors in and out of the encoder's loops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import runtime
+
+if TYPE_CHECKING:
+    from ..encoding.generator import Thresholds
+    from ..encoding.transform import Transform
+
+
+def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
+    """The fused `Transform.distinct_currents`."""
+    from . import encoder_loops
+
+    return _run(encoder_loops.distinct_currents, image, transform, len(transform.schedule.weights), torch.float32)
+
+
+def spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
+    """The transform and `generate` in one pass, as float32 or int8."""
+    from . import encoder_loops
+
+    negative, positive, trigger = map(float, thresholds)
+    levels = np.array([negative, positive, trigger * negative, trigger * positive], np.float32)
+    steps = transform.schedule.steps
+    rows = np.fromiter(map(transform.schedule.row, range(steps)), np.uint32, steps)
+    return _run(encoder_loops.spikes, image, transform, steps, dtype, rows, levels)
+
+
+def _run(
+    loop: Callable[..., None], image: Tensor, transform: Transform, length: int, dtype: torch.dtype, *extra: Any
+) -> Tensor:
+    shape = transform.blocks.shape
+    batch = image.shape[: -len(shape)]
+    planes = runtime.array(image).reshape(batch.numel(), -1)
+    out = runtime.empty((length, *batch, *shape), dtype)
+    flat = out.numpy().reshape(length, len(planes), -1)
+    units = len(planes) * runtime.tiles(flat.shape[2])
+    runtime.run(loop, units, flat.size, runtime.TILE, planes, _tables(transform), *extra, flat)
+    return out
+
+
+@lru_cache(maxsize=16)
+def _tables(transform: Transform) -> tuple[Any, ...]:
+    blocks = transform.blocks
+    # Unsigned indices spare Numba its check for negative ones.
+    indices = (runtime.array(table).view(np.uint64) for table in (blocks.source, blocks.block_of, blocks.place_of))
+    weights = transform.schedule.weights.astype(np.float32)
+    return *indices, runtime.array(transform.analysis), runtime.array(transform.synthesis), weights

@@ -1,0 +1,81 @@
+"""The encoder's loops. A unit of work is one tile of one image plane."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import jit
+
+Array = NDArray[Any]
+
+
+@jit
+def _tile_currents(plane: Array, tables: tuple[Array, ...], start: int, stop: int) -> Array:
+    source, block_of, place_of, analysis, synthesis, weights = tables
+    block_of, place_of = block_of[start:stop], place_of[start:stop]
+    places, frequencies = analysis.shape
+    lowest, highest = block_of[0], block_of[0]
+    for block in block_of:
+        lowest, highest = min(lowest, block), max(highest, block)
+    blocks = np.int64(highest - lowest) + 1
+
+    pixels = np.empty(blocks, np.float32)
+    coefficients = np.zeros((frequencies, blocks), np.float32)
+    for place in range(places):
+        origin = source[place, lowest:]
+        for j in range(blocks):
+            pixels[j] = plane[origin[j]]
+        for frequency in range(frequencies):
+            total, factor = coefficients[frequency], analysis[place, frequency]
+            for j in range(blocks):
+                total[j] += pixels[j] * factor
+
+    component = np.empty(stop - start, np.float32)
+    currents = np.zeros((len(weights), stop - start), np.float32)
+    for frequency in range(frequencies):
+        coefficient, basis = coefficients[frequency], synthesis[frequency]
+        for i in range(stop - start):
+            component[i] = coefficient[block_of[i] - lowest] * basis[place_of[i]]
+        for row in range(len(weights)):
+            current, weight = currents[row], weights[row, frequency]
+            if weight != 0:
+                for i in range(stop - start):
+                    current[i] += component[i] * weight
+    return currents
+
+
+@jit
+def distinct_currents(first: int, last: int, tile: int, planes: Array, tables: tuple[Array, ...], out: Array) -> None:
+    """Fill `out` [row, plane, pixel]."""
+    for unit in range(first, last):
+        plane, index = divmod(unit, -(-out.shape[2] // tile))
+        start, stop = index * tile, min(index * tile + tile, out.shape[2])
+        currents = _tile_currents(planes[plane], tables, start, stop)
+        for row in range(len(out)):
+            current, target = currents[row], out[row, plane, start:stop]
+            for i in range(stop - start):
+                target[i] = current[i]
+
+
+@jit
+def spikes(
+    first: int, last: int, tile: int, planes: Array, tables: tuple[Array, ...], rows: Array, levels: Array, out: Array
+) -> None:
+    """Fill `out` [step, plane, pixel]."""
+    negative, positive, fire_below, fire_above = levels[0], levels[1], levels[2], levels[3]
+    zero, one = np.float32(0), np.float32(1)
+    for unit in range(first, last):
+        plane, index = divmod(unit, -(-out.shape[2] // tile))
+        start, stop = index * tile, min(index * tile + tile, out.shape[2])
+        currents = _tile_currents(planes[plane], tables, start, stop)
+        charge = np.zeros(stop - start, np.float32)
+        for step in range(len(rows)):
+            current, target = currents[rows[step]], out[step, plane, start:stop]
+            for i in range(stop - start):
+                u = charge[i] + current[i]
+                up, down = u > fire_above, u < fire_below
+                charge[i] = u - ((positive if up else zero) + (negative if down else zero))
+                target[i] = (one if up else zero) - (one if down else zero)

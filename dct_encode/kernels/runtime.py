@@ -1,0 +1,84 @@
+"""Threads and memory for the kernels.
+
+Numba's own `parallel=True` is avoided: its OpenMP layer kills forked DataLoader workers, and its
+workqueue layer is not thread-safe. The loops release the GIL instead, and plain threads share them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import mmap
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+TILE = 1024  # Neurons taken through all steps together, few enough to stay in cache.
+WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
+TASKS_PER_THREAD = 4
+HUGE_PAGE = 2**21
+
+
+def tiles(length: int) -> int:
+    """How many tiles cover a row."""
+    return -(-length // TILE)
+
+
+def run(loop: Callable[..., None], units: int, work: int, *arguments: Any) -> None:
+    """Call `loop(first, last, *arguments)` over `range(units)`, on up to `torch.get_num_threads()` threads."""
+    threads = min(torch.get_num_threads(), units, work // WORK_PER_THREAD)
+    if threads <= 1:
+        loop(0, units, *arguments)
+        return
+    count = min(units, threads * TASKS_PER_THREAD)
+    tasks = deque((units * task // count, units * (task + 1) // count) for task in range(count))
+
+    def drain(take: Callable[[], tuple[int, int]]) -> None:
+        while True:
+            try:
+                first, last = take()
+            except IndexError:
+                return
+            loop(first, last, *arguments)
+
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # No thread starts while Python exits; this one then does it all.
+        for _ in range(threads - 1):
+            helpers.append(_pool(os.getpid()).submit(drain, tasks.pop))
+    drain(tasks.popleft)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process, as a forked child inherits none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"dct_encode-{process}")
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:
+    """An uninitialised CPU tensor, on huge pages where Linux offers them: page faults outweigh the arithmetic."""
+    tensor = torch.empty(shape, dtype=dtype, device="cpu")
+    if tensor.nbytes >= 2 * HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        skipped = -tensor.data_ptr() % mmap.PAGESIZE
+        address, length = ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(tensor.nbytes - skipped)
+        _libc().madvise(address, length, mmap.MADV_HUGEPAGE)
+    return tensor
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
+def array(x: Tensor) -> Any:
+    """A contiguous NumPy view of `x`, or a copy where its layout has none."""
+    x = x.detach()
+    return (x if x.is_contiguous() else empty(x.shape, x.dtype).copy_(x)).numpy()

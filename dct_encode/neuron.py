@@ -1,0 +1,147 @@
+"""The paper's leaky integrate-and-fire neuron."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import kernels
+from .kernels import lif as fused_lif
+from .layers import Neurons, State, per_channel
+from .precision import widen
+from .surrogate import GAMMA, fire
+
+LEAK = 0.9901
+LEAST_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
+
+PerChannel = float | Sequence[float] | Tensor
+
+
+def lif(
+    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool
+) -> tuple[Tensor, Tensor]:
+    """The definition: currents [T, ...] and the membrane before them -> spikes, and the membrane after.
+
+    u[t] = leak * u[t-1] + x[t] - threshold * spike[t-1]
+    spike[t] = u[t] > threshold
+    """
+    u = membrane.expand(x.shape[1:])
+    spikes = [fire(u - threshold, threshold, gamma)]
+    for current in x:
+        u = leak * u + current - threshold * spikes[-1].detach()
+        spikes.append(fire(u - threshold, threshold, gamma))
+    return torch.stack(spikes[:-1] if delay else spikes[1:]), u
+
+
+def channel_values(name: str, values: PerChannel) -> Tensor:
+    """A finite number or one per channel, as a new tensor of shape [] or [C]."""
+    tensor = torch.as_tensor(values).detach().clone()
+    if tensor.ndim and tensor.numel() != max(tensor.shape):
+        raise ValueError(f"{name} must be a number or one per channel, but got shape {list(tensor.shape)}.")
+    if not tensor.numel() or not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite, but got {values}.")
+    return widen(tensor.flatten() if tensor.ndim else tensor)
+
+
+def checked_threshold(threshold: PerChannel, leak: float = LEAK, gamma: float = GAMMA) -> Tensor:
+    """The threshold as a tensor, once all three settings of a neuron are known to be valid."""
+    tensor = channel_values("threshold", threshold)
+    if (tensor <= 0).any():
+        raise ValueError(f"threshold must be positive, but got {threshold}.")
+    if not 0 <= leak <= 1:
+        raise ValueError(f"leak is the share of the membrane kept at each step and must be in [0, 1], but got {leak}.")
+    if not 0 <= gamma < math.inf:
+        raise ValueError(f"gamma scales the surrogate gradient and must be at least 0, but got {gamma}.")
+    return tensor
+
+
+def register(module: nn.Module, name: str, value: Tensor, learn: bool) -> None:
+    """Keep `value` in the module's `state_dict`, as a parameter or a buffer."""
+    if learn:
+        module.register_parameter(name, nn.Parameter(value))
+    else:
+        module.register_buffer(name, value)
+
+
+class LIF(Neurons):
+    """Leaky integrate-and-fire neurons over all steps: [T, ...] -> [T, ...]. Keeps no state.
+
+        u[t] = leak * u[t-1] + x[t] - threshold * spike[t-1]
+        spike[t] = u[t] > threshold
+
+    The reset is detached, and a spike's slope is `gamma * max(0, 1 - |u / threshold - 1|) / threshold`.
+
+    Args:
+        threshold: A number, or one for each channel C of an input [T, N, C, ...].
+        leak: The share of the membrane kept at each step; 1 for no leak.
+        gamma: The height of the surrogate gradient.
+        delay: Emit each spike one step later, as the paper's code does.
+        initial: The membrane before the first step, as a share of the threshold up to 1; may be per channel.
+        learn_threshold: Train the threshold.
+        learn_leak: Train the leak, which is held within [0, 1].
+        fused: Use the CPU kernel where it applies. Turn it off for second derivatives or `torch.func`.
+
+    Example:
+        >>> LIF(threshold=1.0)(torch.full((6, 1), 0.4)).flatten()
+        tensor([0., 0., 1., 0., 0., 1.])
+    """
+
+    threshold: Tensor
+    initial: Tensor
+
+    def __init__(
+        self,
+        threshold: PerChannel = 1.0,
+        leak: float = LEAK,
+        gamma: float = GAMMA,
+        delay: bool = False,
+        *,
+        initial: PerChannel = 0.0,
+        learn_threshold: bool = False,
+        learn_leak: bool = False,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        register(self, "threshold", checked_threshold(threshold, leak, gamma), learn_threshold)
+        self.register_buffer("initial", channel_values("initial", initial).to(self.threshold))
+        if (self.initial > 1).any():
+            raise ValueError(f"initial is a share of the threshold and must be at most 1, but got {initial}.")
+        self.leak: float | Tensor = nn.Parameter(self.threshold.new_tensor(float(leak))) if learn_leak else float(leak)
+        self.gamma, self.delay, self.fused = float(gamma), bool(delay), bool(fused)
+
+    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        if not x.ndim or not len(x):
+            raise ValueError(f"Expected currents [T, ...] with at least one step, but got {list(x.shape)}.")
+        current = widen(x)
+        threshold = per_channel(self.threshold, x.shape[1:]).to(current).clamp(min=LEAST_THRESHOLD)
+        leak = self.leak.to(current).clamp(0, 1) if isinstance(self.leak, Tensor) else current.new_full((), self.leak)
+        membrane = state[0] if state else per_channel(self.initial, x.shape[1:]).to(current) * threshold
+        run = fused_lif.lif if self.fused and kernels.accepts(current) else lif
+        spikes, membrane = run(current, membrane, threshold, leak, self.gamma, self.delay)
+        return (spikes.to(x.dtype) if x.is_floating_point() else spikes), (membrane,)
+
+    def _as_lif(self) -> LIF:
+        return self
+
+    def _leak_value(self) -> float:
+        return float(self.leak.detach().clamp(0, 1)) if isinstance(self.leak, Tensor) else self.leak
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments that this class shares with the adapters' `lif`."""
+        return {
+            "threshold": self.threshold.clamp(min=LEAST_THRESHOLD),
+            "leak": self._leak_value(),
+            "gamma": self.gamma,
+            "delay": self.delay,
+            "learn_threshold": isinstance(self.threshold, nn.Parameter),
+            "learn_leak": isinstance(self.leak, Tensor),
+        }
+
+    def extra_repr(self) -> str:
+        """The settings, for `print`."""
+        threshold = f"<{len(self.threshold)} channels>" if self.threshold.ndim else f"{self.threshold.item():g}"
+        return f"threshold={threshold}, leak={self._leak_value():g}, gamma={self.gamma:g}, delay={self.delay}"

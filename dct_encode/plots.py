@@ -1,0 +1,149 @@
+"""Pictures of encoders and networks. Each function returns a matplotlib figure; install the `plots` extra."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .analysis import EnergyReport
+from .checks import whole_number
+from .encoding.bases import transform_matrix
+from .encoding.encoder import DCTEncoder
+from .encoding.inputs import as_float_tensor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["accuracy", "bases", "build_up", "raster", "spike_rates"]
+
+_POSITIVE, _NEGATIVE = "#b2182b", "#2166ac"
+_MOST_BASES = 64
+
+
+def bases(encoder: DCTEncoder) -> Figure:
+    """The encoder's basis images, or curves for signals, in the order they are sent; at most the first 64.
+
+    Example:
+        >>> bases(dct_encode.DCTEncoder(16)).savefig(tmp_path / "bases.png")
+    """
+    dims = encoder._settings.usual_dims
+    side, _, frequencies = encoder._settings.block(dims)
+    vectors = np.linalg.inv(transform_matrix(encoder._settings, side, dims))[: min(frequencies, _MOST_BASES)]
+    columns = min(8, len(vectors))
+    rows = math.ceil(len(vectors) / columns)
+    figure, axes = _subplots(rows, columns, (columns, 1.2 * rows))
+    for index, (axis, vector) in enumerate(zip(axes, vectors, strict=False)):
+        limit = np.abs(vectors).max()
+        if dims == 2:
+            axis.imshow(vector.reshape(side, side), cmap="RdBu_r", vmin=-limit, vmax=limit)
+        else:
+            axis.plot(vector, color=_POSITIVE)
+            axis.set_ylim(-1.1 * limit, 1.1 * limit)
+        axis.set(xticks=[], yticks=[])
+        axis.set_title(str(index), fontsize=9)
+    for axis in axes[len(vectors) :]:
+        axis.set_visible(False)
+    return figure
+
+
+def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None) -> Figure:
+    """One image [C, H, W] decoded after each of `steps`, above the spikes of that step (red +1, blue -1).
+
+    Example:
+        >>> build_up(dct_encode.DCTEncoder(16), torch.rand(3, 32, 32)).savefig(tmp_path / "steps.png")
+    """
+    pixels = as_float_tensor(image).detach().float().cpu()
+    pixels = pixels[None] if pixels.ndim == 2 else pixels
+    if pixels.ndim != 3 or len(pixels) not in (1, 3, 4):
+        raise ValueError(f"Expected one image [C, H, W] with 1, 3 or 4 channels, but got {list(pixels.shape)}.")
+    encoder = encoder.replace(on_off=False, dtype=None)
+    if encoder.thresholds is None:
+        encoder.calibrate(pixels)
+    if steps is None:
+        steps = sorted({round(step) for step in np.geomspace(1, encoder.num_steps, 7).tolist()})
+    if not all(1 <= step <= encoder.num_steps for step in steps):
+        raise ValueError(f"steps must be within 1..{encoder.num_steps}, but got {list(steps)}.")
+    spikes = encoder(pixels)
+    low, high = min(0.0, float(pixels.min())), max(float(pixels.max()), 1e-6)
+    columns = len(steps) + 1
+    figure, axes = _subplots(2, columns, (1.3 * columns, 2.9))
+    panels = [*((f"step {step}", encoder.decode(spikes[:step])) for step in steps), ("image", pixels)]
+    for axis, (title, panel) in zip(axes, panels, strict=False):
+        axis.imshow(((panel - low) / (high - low)).clamp(0, 1).movedim(0, -1), cmap="gray", vmin=0, vmax=1)
+        axis.set_title(title, fontsize=10)
+    for axis, step in zip(axes[columns:], steps, strict=False):
+        axis.imshow(spikes[step - 1].mean(0), cmap="RdBu_r", vmin=-1.2, vmax=1.2)
+    for axis in axes:
+        axis.set(xticks=[], yticks=[])
+    axes[0].set_ylabel("decoded")
+    axes[columns].set_ylabel("spikes")
+    axes[-1].set_visible(False)
+    return figure
+
+
+def raster(spikes: Tensor, neurons: int = 128) -> Figure:
+    """A signed raster of spikes [T, ...], for at most `neurons` evenly spaced neurons.
+
+    Example:
+        >>> raster(dct_encode.spikegen(torch.rand(1, 8, 8), 16)).savefig(tmp_path / "raster.png")
+    """
+    if not spikes.ndim or not spikes.numel():
+        raise ValueError(f"Expected spikes [T, ...] with at least one neuron, but got {list(spikes.shape)}.")
+    trains = spikes.detach().reshape(len(spikes), -1).float().cpu()
+    shown = (
+        np.linspace(0, trains.shape[1] - 1, min(whole_number("neurons", neurons), trains.shape[1])).round().astype(int)
+    )
+    figure, (axis,) = _subplots(1, 1, (6.5, 3.6))
+    for sign, colour in ((1, _POSITIVE), (-1, _NEGATIVE)):
+        step, neuron = torch.where(trains[:, shown] * sign > 0)
+        axis.scatter(step + 1, shown[neuron.numpy()], s=12, marker="_", color=colour, label=f"{sign:+}")
+    axis.set(xlabel="step", ylabel="neuron", xlim=(0.5, len(trains) + 0.5))
+    axis.locator_params(integer=True)
+    figure.legend(loc="outside right upper", title="spike", markerscale=2)
+    return figure
+
+
+def accuracy(curves: Sequence[float] | Mapping[str, Sequence[float]]) -> Figure:
+    """Accuracy (0 to 1) against steps: the result of `analysis.accuracy_per_step`, or several by name.
+
+    Example:
+        >>> accuracy({"ours": [0.2, 0.6, 0.9]}).savefig(tmp_path / "accuracy.png")
+    """
+    figure, (axis,) = _subplots(1, 1, (5.5, 3.4))
+    for name, curve in (curves if isinstance(curves, Mapping) else {"": curves}).items():
+        axis.plot(range(1, len(curve) + 1), [100 * float(value) for value in curve], marker=".", label=name)
+    axis.set(xlabel="steps", ylabel="accuracy (%)")
+    axis.locator_params(axis="x", integer=True)
+    axis.grid(alpha=0.3)
+    if isinstance(curves, Mapping):
+        axis.legend()
+    return figure
+
+
+def spike_rates(report: EnergyReport) -> Figure:
+    """A bar for each layer's spikes per neuron, from `analysis.energy`.
+
+    Example:
+        >>> spike_rates(dct_encode.analysis.energy(net, images)).savefig(tmp_path / "rates.png")
+    """
+    rates = report.spike_rates
+    figure, (axis,) = _subplots(1, 1, (5.5, 1 + 0.3 * len(rates)))
+    axis.bar_label(axis.barh(list(rates), list(rates.values()), color=_NEGATIVE), fmt="%.2f", padding=3)
+    axis.set(xlabel="spikes per neuron, over all steps", ylabel="layer")
+    axis.margins(x=0.12)
+    axis.invert_yaxis()
+    return figure
+
+
+def _subplots(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib. Install the extra: pip install "dct_encode[plots]"') from error
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    return figure, list(axes.flat)

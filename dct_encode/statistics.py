@@ -1,0 +1,70 @@
+"""Summarise any amount of data in bounded memory."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Reservoir:
+    """A uniform sample of at most `capacity` rows, in their order of arrival."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.columns: list[Tensor] = []
+        self._keys = torch.empty(0, device="cpu")
+        self._random = torch.Generator().manual_seed(0)
+
+    def add(self, *columns: Tensor) -> None:
+        """Offer rows; the same rows are kept of every column."""
+        keys = torch.cat([self._keys, torch.rand(len(columns[0]), generator=self._random, device="cpu")])
+        held = self.columns or [column[:0] for column in columns]
+        joined = [torch.cat(pair) for pair in zip(held, columns, strict=True)]
+        kept = keys.topk(min(self.capacity, len(keys)), sorted=False).indices.sort().values
+        self._keys, self.columns = keys[kept], [column[kept] for column in joined]
+
+
+class Distribution:
+    """Percentiles of a stream of values: exact up to `capacity` values, then of a random share."""
+
+    def __init__(self, capacity: int = 2**23) -> None:
+        self.largest = -math.inf
+        self._capacity, self._share, self._count = capacity, 1.0, 0
+        self._parts: list[Tensor] = []
+        self._random = torch.Generator().manual_seed(0)
+
+    def add(self, values: Tensor) -> None:
+        """Take in values of any shape."""
+        self.largest = float(np.maximum(self.largest, values.max().item()))  # Unlike max, keeps a NaN.
+        self._parts.append(self._thin(values.detach().flatten(), self._share))
+        self._count += len(self._parts[-1])
+        if self._count > self._capacity:
+            share = self._capacity / 2 / self._count
+            self._parts = [self._thin(torch.cat(self._parts), share)]
+            self._share, self._count = self._share * share, len(self._parts[0])
+
+    def percentile(self, percent: float) -> float:
+        """The percentile of all values so far; 100 is the exact maximum."""
+        return self.largest if percent == 100 else float(percentile(torch.cat(self._parts), percent))
+
+    def _thin(self, values: Tensor, share: float) -> Tensor:
+        if share == 1:
+            return values.clone()
+        count = math.floor(len(values) * share + torch.rand((), generator=self._random, device="cpu"))
+        return values[torch.randint(len(values), (count,), generator=self._random, device="cpu")]
+
+
+def percentile(values: Tensor, percent: float) -> Tensor:
+    """NumPy's linear percentile, without the 2^24 limit of `torch.quantile`. May reorder `values`."""
+    values = values.flatten().to(torch.promote_types(values.dtype, torch.float32))
+    position = percent / 100 * (len(values) - 1)
+    rank = math.ceil(position)
+    if values.device.type == "cpu":  # NumPy selects with SIMD, many times faster than kthvalue.
+        values.numpy().partition(rank)
+        below, above = values[: max(rank, 1)].max(), values[rank]
+    else:
+        below, above = values.kthvalue(max(rank, 1)).values, values.kthvalue(rank + 1).values
+    return torch.lerp(above, below, rank - position)

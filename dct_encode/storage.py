@@ -1,0 +1,185 @@
+"""Save and load a spiking network as one safetensors file; docs/file-format.md describes it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from .encoding.encoder import DCTEncoder
+from .graph import INPUT, WEIGHTED, Node
+from .layers import Add, Affine, Concat, Mean, Neurons, RateMaxPool, Reshape, SteadyDropout
+from .network import SpikingNetwork, require_network
+from .neuron import LIF
+
+FORMAT = "dct_encode"
+VERSION = 1
+
+_CONV = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
+_AVERAGE = ("kernel_size", "stride", "padding", "ceil_mode", "count_include_pad")
+_MAXIMUM = ("kernel_size", "stride", "padding", "dilation", "ceil_mode")
+# Each type's name in the file, its class, and the attributes that are its constructor's arguments.
+_LAYERS: dict[str, tuple[Callable[..., nn.Module], tuple[str, ...]]] = {
+    "Conv1d": (nn.Conv1d, _CONV),
+    "Conv2d": (nn.Conv2d, _CONV),
+    "Linear": (nn.Linear, ("in_features", "out_features")),
+    "AvgPool1d": (nn.AvgPool1d, _AVERAGE),
+    "AvgPool2d": (nn.AvgPool2d, (*_AVERAGE, "divisor_override")),
+    "MaxPool1d": (nn.MaxPool1d, _MAXIMUM),
+    "MaxPool2d": (nn.MaxPool2d, _MAXIMUM),
+    "AdaptiveAvgPool1d": (nn.AdaptiveAvgPool1d, ("output_size",)),
+    "AdaptiveAvgPool2d": (nn.AdaptiveAvgPool2d, ("output_size",)),
+    "AdaptiveMaxPool1d": (nn.AdaptiveMaxPool1d, ("output_size",)),
+    "AdaptiveMaxPool2d": (nn.AdaptiveMaxPool2d, ("output_size",)),
+    "Flatten": (nn.Flatten, ("start_dim", "end_dim")),
+    "Reshape": (Reshape, ("shape",)),
+    "Mean": (Mean, ("dims", "keepdim")),
+    "Add": (Add, ()),
+    "Concat": (Concat, ("dim",)),
+    "Affine": (Affine, ()),
+    "Dropout": (SteadyDropout, ("p", "channels")),
+    "LIF": (LIF, ("fused",)),
+}
+_TYPE_NAMES = {kind: name for name, (kind, _) in _LAYERS.items()}
+
+
+def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
+    """Write the encoder, graph, weights and thresholds to one file, which appears whole or not at all.
+
+    A network from an adapter's `from_network` is saved with `LIF` neurons in place of the framework's.
+
+    Example:
+        >>> save(net, tmp_path / "net.safetensors")
+    """
+    require_network(net, "save")
+    options = net.encoder._options()
+    tensors = {"encoder.calibration": net.encoder.get_extra_state()}
+    if not isinstance(options["basis"], str):
+        tensors["encoder.basis"] = torch.from_numpy(options.pop("basis"))
+    nodes = []
+    for index, (name, layer, inputs) in enumerate(net._nodes()):
+        layer = layer._as_lif() if isinstance(layer, Neurons) else layer
+        nodes.append({"name": name, "inputs": inputs, **_describe(name, layer)})
+        tensors |= {f"layers.{index}.{key}": value for key, value in layer.state_dict().items()}
+    tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
+    description = json.dumps(
+        {
+            "encoder": options | {"dtype": net.encoder._settings.dtype},
+            "nodes": nodes,
+            "image_ndim": net._image_ndim,
+            "log_softmax": net._log_softmax,
+        }
+    )
+    metadata = {"format": FORMAT, "format_version": str(VERSION), "network": description}
+    _write_atomically(Path(path), safetensors.torch.save(tensors, metadata | {"sha256": _digest(description, tensors)}))
+
+
+def load(path: str | os.PathLike[str]) -> SpikingNetwork:
+    """Read a network that `save` wrote, on the CPU and in eval mode. Nothing in the file is executed.
+
+    Example:
+        >>> save(net, tmp_path / "net.safetensors")
+        >>> torch.equal(load(tmp_path / "net.safetensors")(images), net(images))
+        True
+    """
+    description, tensors = _read(Path(path))
+    try:
+        network = json.loads(description)
+        options = network["encoder"] | {
+            "dtype": network["encoder"]["dtype"] and getattr(torch, network["encoder"]["dtype"])
+        }
+        encoder = DCTEncoder(**{"basis": tensors.get("encoder.basis")} | options)
+        encoder.set_extra_state(tensors["encoder.calibration"])
+        nodes: list[Node] = []
+        for index, entry in enumerate(network["nodes"]):
+            prefix = f"layers.{index}."
+            own = {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
+            if unknown := set(entry["inputs"]) - {INPUT, *(node.name for node in nodes)}:
+                raise KeyError(unknown)
+            nodes.append(Node(entry["name"], _build(entry, own), tuple(entry["inputs"])))
+        return SpikingNetwork(encoder, nodes, network["image_ndim"], network["log_softmax"]).eval()
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} does not describe a valid network ({error!r}). Save it again.") from error
+
+
+def _describe(name: str, layer: nn.Module) -> dict[str, Any]:
+    plain = layer.pool if isinstance(layer, RateMaxPool) else layer
+    kind = _TYPE_NAMES.get(type(plain))
+    if kind is None or ("Max" in kind) != (plain is not layer):
+        raise ValueError(f"Cannot save layer '{name}' of type {type(layer).__name__}. Save the state_dict instead.")
+    options = {option: getattr(plain, option) for option in _LAYERS[kind][1]}
+    if isinstance(layer, LIF):
+        options |= layer._options()
+        del options["threshold"]
+    return {"type": kind, "options": options}
+
+
+def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
+    kind = _LAYERS[entry["type"]][0]
+    options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
+    if kind in WEIGHTED:
+        layer = kind(**options, bias="bias" in tensors, device="meta")
+    else:
+        layer = kind(**tensors | options)
+    layer.load_state_dict(tensors, assign=True)
+    return RateMaxPool(layer) if "Max" in entry["type"] else layer
+
+
+def _digest(description: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for key in sorted(tensors):
+        digest.update(tensors[key].reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file at {path}.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise ValueError(f"{path} is a safetensors file, but not a network that dct_encode.save wrote.")
+            version = metadata.get("format_version", "")
+            if version.isdecimal() and int(version) > VERSION:
+                raise ValueError(
+                    f"{path} has format version {version}, newer than the version {VERSION} that this release "
+                    "reads. Upgrade dct_encode."
+                )
+            # Copies, so that the network outlives any change to the file.
+            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"{path} is truncated, or not a safetensors file ({error}). Copy it again; only files from "
+            "dct_encode.save load here."
+        ) from error
+    description = metadata.get("network", "")
+    if version != str(VERSION) or metadata.get("sha256") != _digest(description, tensors):
+        raise ValueError(
+            f"{path} is damaged: its contents do not match its version or checksum. Copy or save it again."
+        )
+    return description, tensors
+
+
+def _write_atomically(path: Path, content: bytes) -> None:
+    path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path.name}: the folder {path.parent} does not exist. Create it first.")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

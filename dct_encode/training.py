@@ -1,0 +1,124 @@
+"""Surrogate-gradient fine-tuning, and evaluation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
+from typing import Literal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from .batches import Batches, device_of, labelled
+from .checks import one_of, whole_number
+from .network import SpikingNetwork, require_network
+
+PAPER_WEIGHT_DECAY = 5e-4
+PAPER_HALVING_EPOCHS = 5
+
+
+@contextmanager
+def mode(net: nn.Module, training: bool) -> Iterator[None]:
+    """Put the network in train or eval mode, and each module back afterwards."""
+    before = {module: module.training for module in net.modules()}
+    net.train(training)
+    try:
+        yield
+    finally:
+        for module, was_training in before.items():
+            module.training = was_training
+
+
+def with_progress(net: nn.Module, batches: Batches, title: str, progress: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    """Labelled batches on the network's device, behind a progress bar."""
+    try:
+        total = len(batches) if isinstance(batches, Sized) else None
+    except TypeError:  # A DataLoader over an iterable dataset.
+        total = None
+    yield from tqdm(labelled(batches, device_of(net)), title, total, unit="batch", disable=not progress, leave=False)
+
+
+def finetune(
+    net: nn.Module,
+    batches: Batches,
+    epochs: int = 1,
+    *,
+    lr: float = 1e-4,
+    schedule: Literal["cosine", "paper"] = "cosine",
+    checkpoint_steps: int | None = None,
+    progress: bool = True,
+) -> list[float]:
+    """Train the network in place with Adam on cross-entropy, and return each epoch's mean loss.
+
+    Args:
+        net: Any module from images [N, ...] to logits [N, classes] that keeps no state between calls.
+        batches: (images, labels) pairs that can be read once per epoch, such as a DataLoader.
+        epochs: The number of passes.
+        lr: The first epoch's learning rate.
+        schedule: "cosine" lowers it from epoch to epoch. "paper" halves it every 5 epochs, with
+            weight decay 5e-4.
+        checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
+        progress: Show a progress bar.
+
+    Example:
+        >>> images, labels = torch.rand(32, 16), torch.randint(2, (32,))
+        >>> net = dct_encode.convert(nn.Sequential(nn.Linear(16, 8), nn.ReLU(), nn.Linear(8, 2)), images)
+        >>> len(finetune(net, [(images, labels)], epochs=3))
+        3
+    """
+    one_of("schedule", schedule, ("cosine", "paper"))
+    if whole_number("epochs", epochs) > 1 and isinstance(batches, Iterator):
+        raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
+    optimizer = torch.optim.Adam(net.parameters(), lr, weight_decay=PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
+    losses = []
+    with mode(net, training=True), _checkpointing(net, checkpoint_steps), torch.enable_grad():
+        for epoch in range(epochs):
+            cosine = (1 + math.cos(math.pi * epoch / epochs)) / 2
+            optimizer.param_groups[0]["lr"] = lr * (
+                0.5 ** (epoch // PAPER_HALVING_EPOCHS) if schedule == "paper" else cosine
+            )
+            total, count = torch.zeros((), device=device_of(net)), 0
+            for images, labels in with_progress(net, batches, f"epoch {epoch + 1}/{epochs}", progress):
+                optimizer.zero_grad()
+                loss = F.cross_entropy(net(images), labels)
+                loss.backward()
+                optimizer.step()
+                total, count = total + loss.detach() * len(labels), count + len(labels)
+            losses.append(float(total) / count)
+    optimizer.zero_grad()
+    return losses
+
+
+@torch.no_grad()
+def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> float:
+    """The accuracy, from 0 to 1, of any module from images [N, ...] to logits on (images, labels) batches.
+
+    Example:
+        >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
+        0.75
+    """
+    correct, count = torch.zeros((), dtype=torch.long, device=device_of(net)), 0
+    with mode(net, training=False):
+        for images, labels in with_progress(net, batches, "evaluate", progress):
+            logits = net(images)
+            if logits.ndim != 2:
+                raise ValueError(f"Expected logits [N, classes], but got {list(logits.shape)}. Average over the steps.")
+            correct, count = correct + (logits.argmax(1) == labels).sum(), count + len(labels)
+    return int(correct) / count
+
+
+@contextmanager
+def _checkpointing(net: nn.Module, steps: int | None) -> Iterator[None]:
+    if steps is None:
+        yield
+        return
+    require_network(net, "checkpoint_steps")
+    assert isinstance(net, SpikingNetwork)
+    before, net.checkpoint_steps = net.checkpoint_steps, steps
+    try:
+        yield
+    finally:
+        net.checkpoint_steps = before
