@@ -9,8 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .precision import widen
-
 if TYPE_CHECKING:
     from .neuron import LIF
 
@@ -58,25 +56,6 @@ class Neurons(Temporal):
 
     def _as_lif(self) -> LIF:
         raise NotImplementedError
-
-
-class RateMaxPool(Temporal):
-    """Max pooling over firing rates: emits the growth of the largest running total in each window.
-
-    Summed over the steps this is exactly the maximum of the sums, and binary spikes stay binary.
-    """
-
-    def __init__(self, pool: nn.Module) -> None:
-        super().__init__()
-        self.pool = pool
-
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        totals = widen(x).cumsum(0)
-        if state:
-            totals = totals + state[0]
-        leaders = each_step(self.pool, totals)
-        before = state[1] if state else torch.zeros_like(leaders[0])
-        return leaders.diff(dim=0, prepend=before[None]).to(x.dtype), (totals[-1].clone(), leaders[-1].clone())
 
 
 class SteadyDropout(Temporal):

@@ -18,6 +18,7 @@ from .graph import INPUT, Node
 from .layers import SteadyDropout
 from .network import SpikingNetwork
 from .neuron import LEAK, LIF
+from .pooling import AvgPool2d
 
 __all__ = ["load_authors_ann", "load_authors_snn", "vgg"]
 
@@ -100,6 +101,8 @@ def load_authors_snn(path: str | os.PathLike[str], encoder: DCTEncoder | None = 
             layer = LIF(thresholds.pop(0), float(saved.get("leak_mem", LEAK)), delay=True)
         elif isinstance(layer, nn.Dropout):
             layer = SteadyDropout(_DROPOUT)
+        elif isinstance(layer, nn.AvgPool2d):
+            layer = AvgPool2d(2)
         nodes.append(Node(name, layer, (nodes[-1].name if nodes else INPUT,)))
     encoder = encoder or DCTEncoder.paper(int(saved.get("timesteps", 48)), stride=4 if depth == 13 else 2)
     return SpikingNetwork(encoder, nodes, image_ndim=4).eval()

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+from .precision import widen
+
+SAMPLE_STRIDE = 257  # A prime, so that it does not keep step with image rows.
 
 
 class Reservoir:
@@ -58,13 +64,26 @@ class Distribution:
 
 
 def percentile(values: Tensor, percent: float) -> Tensor:
-    """NumPy's linear percentile, without the 2^24 limit of `torch.quantile`. May reorder `values`."""
-    values = values.flatten().to(torch.promote_types(values.dtype, torch.float32))
+    """NumPy's linear percentile, exactly, without the 2^24 limit of `torch.quantile`."""
+    values = widen(values.flatten())
     position = percent / 100 * (len(values) - 1)
-    rank = math.ceil(position)
-    if values.device.type == "cpu":  # NumPy selects with SIMD, many times faster than kthvalue.
-        values.numpy().partition(rank)
-        below, above = values[: max(rank, 1)].max(), values[rank]
+    ranks = [math.floor(position), math.ceil(position)]
+    if values.is_cpu:
+        below, above = torch.from_numpy(_select(values.numpy(), ranks))
     else:
-        below, above = values.kthvalue(max(rank, 1)).values, values.kthvalue(rank + 1).values
-    return torch.lerp(above, below, rank - position)
+        below, above = (values.kthvalue(rank + 1).values for rank in ranks)
+    return torch.lerp(below, above, position - ranks[0])
+
+
+def _select(values: NDArray[Any], ranks: list[int]) -> NDArray[Any]:
+    """The values of two adjacent ranks. A sample brackets them first, so that only a sliver needs ordering."""
+    if len(values) > SAMPLE_STRIDE**2:
+        sample = np.sort(values[::SAMPLE_STRIDE])
+        centre, margin = ranks[0] // SAMPLE_STRIDE, 2 * math.isqrt(len(sample))
+        low, high = sample.take([centre - margin, centre + margin], mode="clip")
+        reached = values >= low
+        skipped = len(values) - np.count_nonzero(reached)
+        sliver = values[reached & (values <= high)]
+        if skipped <= ranks[0] and ranks[1] < skipped + len(sliver):
+            values, ranks = sliver, [rank - skipped for rank in ranks]
+    return np.partition(values, ranks)[ranks]

@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from .encoding.encoder import DCTEncoder
 from .graph import INPUT, WEIGHTED, Node
-from .layers import Add, Affine, Concat, Mean, Neurons, RateMaxPool, Reshape, SteadyDropout
+from .layers import Add, Affine, Concat, Mean, Neurons, Reshape, SteadyDropout
 from .network import SpikingNetwork, require_network
 from .neuron import LIF
+from .pooling import AvgPool2d, RateMaxPool
 
 FORMAT = "dct_encode"
 VERSION = 1
@@ -33,7 +34,7 @@ _LAYERS: dict[str, tuple[Callable[..., nn.Module], tuple[str, ...]]] = {
     "Conv2d": (nn.Conv2d, _CONV),
     "Linear": (nn.Linear, ("in_features", "out_features")),
     "AvgPool1d": (nn.AvgPool1d, _AVERAGE),
-    "AvgPool2d": (nn.AvgPool2d, (*_AVERAGE, "divisor_override")),
+    "AvgPool2d": (AvgPool2d, (*_AVERAGE, "divisor_override")),
     "MaxPool1d": (nn.MaxPool1d, _MAXIMUM),
     "MaxPool2d": (nn.MaxPool2d, _MAXIMUM),
     "AdaptiveAvgPool1d": (nn.AdaptiveAvgPool1d, ("output_size",)),

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..graph import INPUT, WEIGHTED, Node
-from ..layers import Affine, Mean, RateMaxPool, Reshape, SteadyDropout
+from ..layers import Affine, Mean, Reshape, SteadyDropout
+from ..pooling import RateMaxPool
 
 AVERAGES = (nn.AvgPool1d, nn.AvgPool2d, nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d)
 Weighted = nn.Conv1d | nn.Conv2d | nn.Linear

@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..layers import Add, Affine, Concat, Mean, RateMaxPool, Reshape, SteadyDropout
+from ..layers import Add, Affine, Concat, Mean, Reshape, SteadyDropout
+from ..pooling import AvgPool2d, RateMaxPool
 
 USE_RELU = "A firing rate can only stand for a ReLU. Use nn.ReLU (or ReLU6) there and retrain."
 SUPPORTED = (
@@ -92,7 +93,9 @@ def _pool(kind: type[nn.Module], *order: str) -> Callable[..., nn.Module]:
         _batched(input, int(kind.__name__[-2]))
         options = dict(zip(order, args, strict=False)) | kwargs
         _need(not options.pop("return_indices", False), "Spikes have no pooling indices. Use return_indices=False.")
-        pool = kind(**{name: value for name, value in options.items() if value not in ([], ())})
+        pool = (AvgPool2d if kind is nn.AvgPool2d else kind)(
+            **{name: value for name, value in options.items() if value not in ([], ())}
+        )
         return RateMaxPool(pool) if "Max" in kind.__name__ else pool
 
     return build

@@ -19,6 +19,7 @@ from ..statistics import Distribution
 from .balancing import report_silent, threshold_from
 from .fitting import fit_neurons
 from .operations import Rectifier
+from .regression import refit
 from .replay import Replay
 
 PAPER_DROPOUT = 0.2
@@ -50,12 +51,15 @@ class Conversion:
         )
         if scaled:
             self._scale(INPUT, self._input_gain())
-        for node in self._copy_until_rectifiers():
+        for node in self._each_node():
+            if not isinstance(node.layer, Rectifier):
+                self.nodes.append(node)
+                continue
             currents = Distribution()
             for current in self.spiking.outputs(self.nodes, node.inputs[0]):
                 currents.add(current)
             threshold = self.images.new_tensor(threshold_from(currents, percentile, node.name) or 1.0)
-            threshold = threshold.clamp(max=getattr(node.layer, "ceiling", None) or math.inf)
+            threshold = threshold.clamp(max=node.layer.ceiling or math.inf)
             self.nodes.append(node._replace(layer=LIF(threshold, delay=True)))
             if scaled:
                 self._scale(node.name, threshold)
@@ -69,31 +73,33 @@ class Conversion:
         analog = Replay(self.chunks, lambda chunk: self.encoder.ann_input(chunk)[None])
         ann_inputs = {node.name: node.inputs[0] for node in self.ann}
         self._scale(INPUT, self._input_gain())
-        for node in self._copy_until_rectifiers():
-            assert isinstance(node.layer, Rectifier)
-            currents, wanted = self._places(
-                self.spiking.outputs(self.nodes, node.inputs[0]), analog.outputs(self.ann, ann_inputs[node.name])
-            )
-            fit = fit_neurons(currents, wanted, node.layer.ceiling)
-            neurons = LIF(fit.threshold, leak=1, initial=fit.initial)
-            if not neurons(currents + fit.shift).any():
-                report_silent(node.name)
-            shift = Node(f"{node.name}:shift", Affine(fit.shift.new_ones(()), fit.shift), node.inputs)
-            self.nodes += [shift, Node(node.name, neurons, (shift.name,))]
-            self._scale(node.name, fit.gain)
+        for node in self._each_node():
+            currents = self.spiking.outputs(self.nodes, node.inputs[0])
+            if isinstance(node.layer, Rectifier):
+                self._add_neurons(node, node.layer.ceiling, currents, analog.outputs(self.ann, ann_inputs[node.name]))
+                continue
+            if isinstance(node.layer, graph.WEIGHTED):
+                wanted = (value[0] for value in analog.outputs(self.ann, node.name))
+                refit(node.layer, (current.mean(0) for current in currents), wanted, len(self.images))
+            self.nodes.append(node)
         return self.nodes
 
-    def _copy_until_rectifiers(self) -> Iterator[Node]:
-        """Copy the ANN's nodes in order, but hand each ReLU to the recipe."""
-        total = sum(isinstance(node.layer, Rectifier) for node in self.ann)
-        with tqdm(desc="convert", total=total, unit="layer", disable=not self.progress, leave=False) as bar:
-            for name, layer, inputs in self.ann:
-                node = Node(name, copy.deepcopy(layer), tuple(self._renamed.get(source, source) for source in inputs))
-                if isinstance(layer, Rectifier):
-                    yield node
-                    bar.update()
-                else:
-                    self.nodes.append(node)
+    def _add_neurons(
+        self, node: Node, ceiling: float | None, currents: Iterable[Tensor], wanted: Iterable[Tensor]
+    ) -> None:
+        current, value = self._places(currents, wanted)
+        fit = fit_neurons(current, value, ceiling)
+        neurons = LIF(fit.threshold, leak=1, initial=fit.initial)
+        if not neurons(current + fit.shift).any():
+            report_silent(node.name)
+        shift = Node(f"{node.name}:shift", Affine(fit.shift.new_ones(()), fit.shift), node.inputs)
+        self.nodes += [shift, Node(node.name, neurons, (shift.name,))]
+        self._scale(node.name, fit.gain)
+
+    def _each_node(self) -> Iterator[Node]:
+        """Copies of the ANN's nodes, wired to the spiking nodes so far."""
+        for name, layer, inputs in tqdm(self.ann, "convert", unit="layer", disable=not self.progress, leave=False):
+            yield Node(name, copy.deepcopy(layer), tuple(self._renamed.get(source, source) for source in inputs))
 
     def _scale(self, name: str, gain: Tensor) -> None:
         self._renamed[name] = f"{name}:gain"

@@ -13,6 +13,7 @@ from ..layers import Neurons
 from .operations import Rectifier
 
 CACHE_BYTES = 2**30
+RECENT = 3  # Activations kept although unused, as a shortcut may soon need them.
 
 
 class Replay:
@@ -35,7 +36,7 @@ class Replay:
                 if node.name in needed and node.name not in cache:
                     needed.update(node.inputs)
             values = {INPUT: self._start(chunk)} if INPUT in needed else {}
-            kept = {}
+            kept = dict(list(cache.items())[-RECENT:])
             for node in (node for node in nodes if node.name in needed):
                 if node.name in cache:
                     value = cache[node.name].to(chunk.dtype)

@@ -34,7 +34,7 @@ def fixed_thresholds(settings: Settings, period: int) -> Thresholds | None:
 
 
 def percentile_thresholds(currents: Tensor, percents: Sequence[float], period: int) -> Thresholds:
-    """Percentiles of `currents`, which may be reordered.
+    """Percentiles of `currents`.
 
     One that is noise, or has the wrong sign, would fire at every step. It gives way to 1 / period,
     times the largest current where that is above 1.

@@ -59,7 +59,7 @@ def _backward(
     grad_parameters = x.new_zeros(2, x.shape[1] if learn else 1, x.shape[2])
     outputs = grad_x, grad_state, grad_parameters
     _run(lif_loops.backward, x, initial, thresholds, leak, delay, np.float32(gamma), learn, grad_spikes, *outputs)
-    return grad_x, grad_state, grad_parameters.sum(1)
+    return grad_x, grad_state, grad_parameters.sum(1) if learn else grad_parameters.squeeze(1)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

@@ -25,6 +25,11 @@ def _charge(before: np.float32, current: np.float32, threshold: np.float32, leak
 
 
 @jit
+def _slope(ratio: np.float32, inverse_threshold: np.float32, gamma: np.float32) -> np.float32:
+    return gamma * max(ONE - abs(ratio - ONE), ZERO) * inverse_threshold
+
+
+@jit
 def forward(
     first: int, last: int, tile: int, x: Array, initial: Array, thresholds: Array, leak: np.float32, delay: bool,
     spikes: Array, final: Array,
@@ -42,18 +47,6 @@ def forward(
                 after = _charge(before, current[i], threshold[i], leak)
                 u[i] = after
                 out[i] = ONE if (before if delay else after) > threshold[i] else ZERO
-
-
-@jit
-def _through_spike(
-    grad_spike: Array, u: Array, inverse: Array, gamma: np.float32, grad_u: Array, grad_threshold: Array, learn: bool
-) -> None:
-    for i in range(len(u)):
-        ratio = u[i] * inverse[i]
-        grad = grad_spike[i] * gamma * max(ONE - abs(ratio - ONE), ZERO) * inverse[i]
-        grad_u[i] += grad
-        if learn:
-            grad_threshold[i] -= grad * ratio
 
 
 @jit
@@ -83,14 +76,17 @@ def backward(
         for step in range(len(x) - 1, -1, -1):
             before, after = membranes[step, :count], membranes[step + 1, :count]
             grad_spike, grad_current = grad_spikes[step, sample, span], grad_x[step, sample, span]
-            if not delay:
-                _through_spike(grad_spike, after, inverse, gamma, grad_u, grad_threshold, learn)
+            # A delayed spike comes from the membrane before this step, so this step's current misses it.
+            fired, direct = (before, ZERO) if delay else (after, ONE)
             if learn:
                 for i in range(count):
-                    grad_leak[i] += grad_u[i] * before[i]
-                    grad_threshold[i] -= grad_u[i] if before[i] > threshold[i] else ZERO
+                    ratio = fired[i] * inverse[i]
+                    through_spike = grad_spike[i] * _slope(ratio, inverse[i], gamma)
+                    grad = grad_u[i] + direct * through_spike
+                    grad_leak[i] += grad * before[i]
+                    grad_threshold[i] -= through_spike * ratio + (grad if before[i] > threshold[i] else ZERO)
             for i in range(count):
-                grad_current[i] = grad_u[i]
-                grad_u[i] *= leak
-            if delay:
-                _through_spike(grad_spike, before, inverse, gamma, grad_u, grad_threshold, learn)
+                through_spike = grad_spike[i] * _slope(fired[i] * inverse[i], inverse[i], gamma)
+                grad = grad_u[i] + direct * through_spike
+                grad_current[i] = grad
+                grad_u[i] = leak * grad + (ONE - direct) * through_spike

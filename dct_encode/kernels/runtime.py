@@ -1,27 +1,22 @@
-"""Threads and memory for the kernels.
-
-Numba's own `parallel=True` is avoided: its OpenMP layer kills forked DataLoader workers, and its
-workqueue layer is not thread-safe. The loops release the GIL instead, and plain threads share them.
-"""
+"""Tiles, tasks and memory for the kernels."""
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import mmap
-import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-TILE = 1024  # Neurons taken through all steps together, few enough to stay in cache.
+from .threads import on_threads
+
+TILE = 2048  # Neurons taken through all steps together, few enough to stay in cache.
 WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
-TASKS_PER_THREAD = 4
+TASKS_PER_THREAD = 2
 HUGE_PAGE = 2**21
 
 
@@ -39,28 +34,15 @@ def run(loop: Callable[..., None], units: int, work: int, *arguments: Any) -> No
     count = min(units, threads * TASKS_PER_THREAD)
     tasks = deque((units * task // count, units * (task + 1) // count) for task in range(count))
 
-    def drain(take: Callable[[], tuple[int, int]]) -> None:
+    def drain() -> None:
         while True:
             try:
-                first, last = take()
+                first, last = tasks.popleft()
             except IndexError:
                 return
             loop(first, last, *arguments)
 
-    helpers = []
-    with contextlib.suppress(RuntimeError):  # No thread starts while Python exits; this one then does it all.
-        for _ in range(threads - 1):
-            helpers.append(_pool(os.getpid()).submit(drain, tasks.pop))
-    drain(tasks.popleft)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process, as a forked child inherits none of its parent's threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"dct_encode-{process}")
+    on_threads(drain, threads)
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:

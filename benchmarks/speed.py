@@ -1,0 +1,169 @@
+"""Speed and memory beside snnTorch and SpikingJelly. Run it on an idle machine."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from importlib.metadata import version
+
+import snntorch.spikegen
+import torch
+import workloads
+from measure import median_ms, peak_mb
+from spikingjelly.activation_based.encoding import PoissonEncoder
+
+import dct_encode
+
+Row = tuple[str, str, str, str, str]
+FRAMEWORKS = ("snnTorch", "SpikingJelly")
+
+
+def at_least(work: str, ours: float, peer: str, theirs: float, target: float) -> Row:
+    """A row for a speed-up."""
+    ratio = theirs / ours
+    return (
+        work,
+        f"{ours:.3g} ms",
+        f"{peer}: {theirs:.4g} ms",
+        f"{ratio:.1f}x as fast",
+        verdict(f"≥ {target}x", ratio >= target),
+    )
+
+
+def at_most(work: str, ours: float, peer: str, theirs: float, target: float, unit: str = "ms") -> Row:
+    """A row for a cost as a multiple of another."""
+    ratio = ours / theirs
+    return (
+        work,
+        f"{ours:.4g} {unit}",
+        f"{peer}: {theirs:.4g} {unit}",
+        f"{ratio:.2f}x",
+        verdict(f"≤ {target}x", ratio <= target),
+    )
+
+
+def verdict(target: str, met: bool) -> str:
+    return f"{target}, {'met' if met else 'MISSED'}"
+
+
+def encoders() -> Iterator[Row]:
+    images, poisson = torch.rand(64, 3, 32, 32), PoissonEncoder()
+    times = median_ms(
+        {
+            "ours": lambda: dct_encode.spikegen(images, 48),
+            "rate": lambda: snntorch.spikegen.rate(images, 48),
+            "poisson": lambda: poisson(images.expand(48, *images.shape)),
+            "fill": lambda: torch.ones(48, *images.shape),
+        },
+        rounds=15,
+        calls=3,
+    )
+    work = "`spikegen`, [64,3,32,32], 48 steps"
+    yield at_least(work, times["ours"], "`spikegen.rate`", times["rate"], 10)
+    yield at_least(work, times["ours"], "`PoissonEncoder`", times["poisson"], 4)
+    yield at_most(work, times["ours"], "fill", times["fill"], 1.5)
+
+    signed = images * 2 - 1
+    per_batch, calibrated = dct_encode.DCTEncoder.paper(), dct_encode.DCTEncoder.paper().calibrate(signed)
+    times = median_ms(
+        {
+            "calibrated": lambda: calibrated(signed),
+            "per batch": lambda: per_batch(signed),
+            "fill": lambda: torch.ones(48, 64, 3, 60, 60),
+        },
+        rounds=15,
+    )
+    yield at_most("`paper()`, calibrated", times["calibrated"], "fill", times["fill"], 1.5)
+    yield at_most("`paper()`, per-batch percentiles", times["per batch"], "fill", times["fill"], 3)
+
+    digit = torch.rand(1, 28, 28)
+    times = median_ms(
+        {"ours": lambda: dct_encode.spikegen(digit, 16), "rate": lambda: snntorch.spikegen.rate(digit, 16)}, 15, 200
+    )
+    yield at_least("`spikegen`, one 28x28 image, 16 steps", times["ours"], "`spikegen.rate`", times["rate"], 1)
+
+
+def neurons() -> Iterator[Row]:
+    times = median_ms({kind: workloads.neurons(kind, 48, 16, 1024) for kind in ("ours", *FRAMEWORKS)}, rounds=7)
+    work = "`LIF` forward and backward, [48,16,64,32,32]"
+    yield at_least(work, times["ours"], "`snn.Leaky` loop", times["snnTorch"], 6)
+    yield at_least(work, times["ours"], "multi-step `LIFNode`", times["SpikingJelly"], 3)
+
+
+def training() -> Iterator[Row]:
+    cases = {"ours": ("ours", False)} | {
+        kind + ", channels last" * last: (kind, last) for kind in FRAMEWORKS for last in (False, True)
+    }
+    times = median_ms({name: workloads.training_step(*case, 32, 16) for name, case in cases.items()}, rounds=7)
+    work = "training step, quarter-width VGG9, 16 steps, batch 32"
+    ours = peak_mb(workloads.training_step, (*cases["ours"], 1, 1), (*cases["ours"], 32, 16))
+    for kind in FRAMEWORKS:
+        name = min((name for name in cases if name.startswith(kind)), key=times.__getitem__)
+        yield at_least(work, times["ours"], name, times[name], 1.5)
+        theirs = peak_mb(workloads.training_step, (*cases[name], 1, 1), (*cases[name], 32, 16))
+        yield at_most("its peak memory", ours, name, theirs, 0.6, "MB")
+
+
+def scaling() -> Iterator[Row]:
+    # Both sizes are beyond the cache, and beyond what the allocator keeps for reuse.
+    for title, build, fixed, tiny, base in (
+        ("`spikegen`", workloads.spikegen, (), (1, 32, 1), {"batch": 64, "pixels": 1024, "steps": 48}),
+        ("`LIF`", workloads.neurons, ("ours",), (1, 1, 32), {"steps": 16, "batch": 10, "pixels": 1024}),
+    ):
+        small = (*fixed, *base.values())
+        small_mb = peak_mb(build, (*fixed, *tiny), small)
+        for grown in base:
+            large = (*fixed, *(size * (10 if name == grown else 1) for name, size in base.items()))
+            small_ms, large_ms = (median_ms({"": build(*case)}, rounds=9)[""] for case in (small, large))
+            yield at_most(f"{title}, ten times the {grown}", large_ms, "base size", small_ms, 12)
+            yield at_most("its peak memory", peak_mb(build, (*fixed, *tiny), large), "base size", small_mb, 12, "MB")
+
+
+FIRST_CALLS = """
+import time, torch, dct_encode
+x = torch.rand(4, 3, 32, 32, requires_grad=True)
+start = time.perf_counter()
+dct_encode.spikegen(x, 16)
+dct_encode.LIF()(x).sum().backward()
+print(time.perf_counter() - start)
+"""
+
+
+def first_call() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        cold, cached = (
+            float(subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=environment)) for _ in "12"
+        )
+    yield (
+        "first call of encoder and `LIF` together",
+        f"{cached:.2f} s cached",
+        f"compiling: {cold:.1f} s",
+        "",
+        verdict("< 1 s", cached < 1),
+    )
+
+
+SECTIONS = {section.__name__: section for section in (encoders, neurons, training, scaling, first_call)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    args = parser.parse_args()
+    torch.manual_seed(0)
+    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "snntorch", "spikingjelly"))
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads; {packages}\n")
+    print("| work | ours | compared with | ratio | target |\n| --- | --- | --- | --- | --- |")
+    for name in args.only:
+        for row in SECTIONS[name]():
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Refit a layer's weights to the firing rates that it really receives.
+
+Rates are a noisy copy of the ANN's activations. Neighbouring rates are correlated and their errors mostly
+are not, so least squares finds weights that let less of the noise through.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+PLACES = 2**15
+MOST_INPUTS = 4608  # A 3x3 convolution on 512 channels; the solve is cubic in this.
+# The pull towards the ANN's weights, in places per input. It keeps a small sample from being memorised.
+PRIOR = 1.0
+
+
+def refit(
+    layer: nn.Conv1d | nn.Conv2d | nn.Linear, rates: Iterable[Tensor], wanted: Iterable[Tensor], images: int
+) -> None:
+    """Move the layer's weights and bias so that `layer(rate)` is closest to `wanted`, chunk by chunk [n, ...]."""
+    inputs = layer.weight[0].numel()
+    if getattr(layer, "groups", 1) > 1 or inputs > MOST_INPUTS:
+        return
+    random = torch.Generator().manual_seed(0)
+    gram = layer.weight.new_zeros(inputs + 1, inputs + 1)
+    moment = layer.weight.new_zeros(inputs + 1, len(layer.weight))
+    for rate, value in zip(rates, wanted, strict=True):
+        seen, error = _patches(layer, rate), (value - layer(rate)).movedim(1, -1).flatten(0, -2)
+        chosen = torch.randperm(len(seen), generator=random, device="cpu")[: max(1, PLACES // images) * len(rate)]
+        seen = nn.functional.pad(seen[chosen], (0, 1), value=1)
+        gram.addmm_(seen.T, seen)
+        moment.addmm_(seen.T, error[chosen])
+    count, mean, mean_error = gram[-1, -1], gram[-1, :-1] / gram[-1, -1], moment[-1] / gram[-1, -1]
+    covariance = gram[:-1, :-1] / count - torch.outer(mean, mean)
+    ridge = covariance.diagonal().mean() * (PRIOR * inputs / count + 1e-3)
+    if not ridge > 0:
+        return
+    covariance.diagonal().add_(ridge)
+    change = torch.linalg.solve(covariance, moment[:-1] / count - torch.outer(mean, mean_error))
+    layer.weight.add_(change.T.reshape(layer.weight.shape))
+    layer.bias = nn.Parameter(mean_error - mean @ change + (0 if layer.bias is None else layer.bias))
+
+
+def _patches(layer: nn.Conv1d | nn.Conv2d | nn.Linear, x: Tensor) -> Tensor:
+    """What each output place sees, as [places, inputs] in the order of the layer's weights."""
+    if isinstance(layer, nn.Linear):
+        return x
+    # A depthwise twin with one-hot kernels gathers them under any padding, stride and dilation.
+    taps, channels = layer.weight[0, 0].numel(), layer.in_channels
+    gather = copy.copy(layer)
+    gather.groups = channels
+    one_hot = torch.eye(taps).to(x).repeat(channels, 1).view(-1, 1, *layer.kernel_size)
+    return gather._conv_forward(x, one_hot, None).movedim(1, -1).flatten(0, -2)

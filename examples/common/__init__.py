@@ -1,0 +1,1 @@
+"""Data and training code that the example scripts share."""

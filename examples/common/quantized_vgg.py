@@ -1,0 +1,91 @@
+"""A compact batch-norm VGG that learns with activations as coarse as spike counts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from .run import Run
+from .splits import Split
+
+STAGES = ((32,), (64, 96), (128, 192), (256, 256))
+CEILING = 3.0
+LEVELS = 8
+INPUT_LEVELS = 16
+RATE_PENALTY = 0.2
+BATCH_SIZE = 200
+
+
+class QuantizedReLU(nn.Module):
+    """Clip, floor, shift: what an integrate-and-fire neuron counts in `LEVELS` steps."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        clipped = x.clamp(0, CEILING)
+        counted = torch.floor(clipped * (LEVELS / CEILING) + 0.5) * (CEILING / LEVELS)
+        return clipped + (counted - clipped).detach()
+
+
+class KernelAsMatrix(nn.Module):
+    """Stores a 3x3 kernel as a matrix, the only shape that Muon takes."""
+
+    def forward(self, matrix: Tensor) -> Tensor:
+        return matrix.unflatten(1, (3, 3, -1)).permute(0, 3, 1, 2)
+
+    def right_inverse(self, kernel: Tensor) -> Tensor:
+        return kernel.permute(0, 2, 3, 1).flatten(1)
+
+
+def build() -> nn.Sequential:
+    """The untrained network, for 32x32 colour images and ten classes."""
+    layers: list[nn.Module] = []
+    channels = 3
+    for stage in STAGES:
+        for width in stage:
+            layers += [nn.Conv2d(channels, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), QuantizedReLU()]
+            channels = width
+        layers.append(nn.AvgPool2d(4 if stage is STAGES[-1] else 2))
+    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels, 10))
+
+
+def penalized_loss(ann: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+    """Smoothed cross-entropy plus the mean firing rate that the activations stand for."""
+    x = (torch.round(images * INPUT_LEVELS) / INPUT_LEVELS).contiguous(memory_format=torch.channels_last)
+    rates = []
+    with torch.autocast(x.device.type, torch.bfloat16):
+        for layer in ann.children():
+            x = layer(x)
+            if isinstance(layer, QuantizedReLU):
+                rates.append(x.float().mean() / CEILING)
+    return F.cross_entropy(x.float(), labels, label_smoothing=0.1) + RATE_PENALTY * torch.stack(rates).mean()
+
+
+def train(run: Run, data: Split, epochs: int, score: Callable[[nn.Module], float]) -> nn.Sequential:
+    """Train the network and return it with plain clipped ReLUs, ready to convert."""
+    ann = build().to(run.device)
+    convs = [layer for layer in ann if isinstance(layer, nn.Conv2d)]
+    for conv in convs:
+        parametrize.register_parametrization(conv, "weight", KernelAsMatrix())
+    kernels = [parameter for conv in convs for parameter in conv.parameters()]
+    others = [parameter for layer in ann if layer not in convs for parameter in layer.parameters()]
+    optimizers = [
+        torch.optim.Muon(kernels, lr=0.02, weight_decay=0.06, momentum=0.9, ns_steps=4),
+        torch.optim.AdamW(others, lr=0.005, weight_decay=0.01),
+    ]
+    run.fit(
+        "ann",
+        ann,
+        data,
+        optimizers,
+        epochs=epochs,
+        batch_size=BATCH_SIZE,
+        rate=lambda epoch: min(0.05 + 3 * epoch, 1 - epoch / epochs),
+        loss=torch.compile(penalized_loss),
+        validate=lambda: score(ann),
+    )
+    for conv in convs:
+        parametrize.remove_parametrizations(conv, "weight")
+    return nn.Sequential(*(nn.Hardtanh(0, CEILING) if isinstance(layer, QuantizedReLU) else layer for layer in ann))
