@@ -6,7 +6,6 @@ import math
 import operator
 import os
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 
@@ -30,16 +29,18 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
 def fits_in_memory(shape: Sequence[int], item_bytes: int, advice: str) -> None:
     """Refuse a tensor larger than this machine's memory, before the system kills the process for it."""
     size = math.prod(shape) * item_bytes
-    if size > _memory_bytes():
+    if size > MEMORY_BYTES:
         raise ValueError(
             f"A tensor of shape {list(shape)} would take {size / 1e9:,.1f} GB, but this machine has "
-            f"{_memory_bytes() / 1e9:,.1f} GB of memory. {advice}"
+            f"{MEMORY_BYTES / 1e9:,.1f} GB of memory. {advice}"
         )
 
 
-@cache
 def _memory_bytes() -> float:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows, whose allocator refuses such a size itself.
         return math.inf
+
+
+MEMORY_BYTES = _memory_bytes()

@@ -127,10 +127,8 @@ def _describe(name: str, layer: nn.Module) -> dict[str, Any]:
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     kind = _LAYERS[entry["type"]][0]
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
-    if kind in WEIGHTED:
-        layer = kind(**options, bias="bias" in tensors, device="meta")
-    else:
-        layer = kind(**tensors | options)
+    arguments: dict[str, Any] = {"bias": "bias" in tensors, "device": "meta"} if kind in WEIGHTED else tensors
+    layer = kind(**(arguments | options))
     layer.load_state_dict(tensors, assign=True)
     return RateMaxPool(layer) if "Max" in entry["type"] else layer
 

@@ -9,7 +9,6 @@ from dct_encode import LIF, SpikingNetwork
 from dct_encode.layers import Neurons, State, per_channel
 from dct_encode.network import with_neurons
 from dct_encode.neuron import LEAST_THRESHOLD
-from dct_encode.precision import widen
 
 from ._neuron import lif
 
@@ -31,12 +30,12 @@ class LeakyOverTime(Neurons):
         mem = state[0] if state else (per_channel(self.initial, shape) * self.neuron._threshold_for(x[0])).expand(shape)
         spikes = []
         try:
-            for current in widen(x):
+            for current in x:
                 spike, mem = self.neuron(current, mem)
                 spikes.append(spike)
         finally:
             self.neuron.mem = self.neuron.reset = mem.new_zeros(0)
-        return torch.stack(spikes).to(x.dtype), (mem,)
+        return torch.stack(spikes), (mem,)
 
     def _as_lif(self) -> LIF:
         neuron = self.neuron

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dct_encode.layers import per_channel
 from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold
+from dct_encode.precision import widen
 from dct_encode.surrogate import GAMMA, fire
 
 
@@ -50,10 +51,11 @@ class PaperLeaky(ListedLeaky):
 
     def forward(self, input_: Tensor, mem: Tensor | None = None) -> Any:
         before = self.mem if mem is None else mem
-        result = super().forward(input_, mem)
-        if not self.delay:
-            return result
-        spikes = self.fire(before) if before.shape == input_.shape else torch.zeros_like(self.mem)
+        result = super().forward(widen(input_), mem)
+        spikes = result[0] if isinstance(result, tuple) else result
+        if self.delay:
+            spikes = self.fire(before) if before.shape == input_.shape else torch.zeros_like(spikes)
+        spikes = spikes.to(input_.dtype) if input_.is_floating_point() else spikes
         return (spikes, self.mem) if isinstance(result, tuple) else spikes
 
     def fire(self, mem: Tensor) -> Tensor:

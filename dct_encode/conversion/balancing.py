@@ -15,10 +15,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ..batches import Batches, device_of, sample_images
 from ..checks import whole_number
 from ..network import SpikingNetwork
 from ..neuron import LIF
-from ..batches import Batches, device_of, sample_images
 from ..statistics import Distribution
 from ..training import mode
 

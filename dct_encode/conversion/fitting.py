@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,13 +10,14 @@ from torch import Tensor
 
 from ..neuron import LIF
 
-# A channel that is active less often than this borrows from its layer instead of fitting noise.
+# Channels seen active less often than this, or than twice the steps, would fit noise alone. They keep a
+# cautious threshold and start at half of it, and share one head start and gain.
 LEAST_ACTIVE = 24
 STRIDES = (1.0, 1.0, 0.5, 0.5, 0.25)
 
 
 class Fit(NamedTuple):
-    """Per channel: neurons with this `threshold` and `initial`, fed current + `shift`, whose rate times `gain` is the activation."""
+    """Per channel: a neuron's settings, what to add to its current, and what its rate is worth in the ANN."""
 
     threshold: Tensor
     initial: Tensor
@@ -30,46 +32,52 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None) -> Fit:
     """
     steps = len(currents)
     target = wanted.clamp(0, ceiling)
-    fittable = (target > 0).sum(0) >= LEAST_ACTIVE
+    alone = (target > 0).sum(0) >= max(LEAST_ACTIVE, 2 * steps)
+    cautious = _cautious_threshold(wanted, steps).clamp(max=ceiling or math.inf)
     drift = wanted.mean(0) - currents.mean((0, 1))
+
+    def pooled(values: Tensor) -> Tensor:
+        return torch.where(alone, values, values[~alone].sum())
 
     # Searching the total head start in spikes apart from `initial` keeps the two nearly independent:
     # one sets the count, and the other how long a neuron listens before it first fires.
     def simulate(threshold: Tensor, head_start: Tensor, initial: Tensor) -> tuple[Tensor, Fit]:
         shift = drift + (head_start - initial) * threshold / steps
         rate = LIF(threshold, leak=1, initial=initial)(currents + shift).mean(0)
-        overlap = (rate * target).sum(0)
-        gain = torch.where(fittable & (overlap > 0), overlap / rate.square().sum(0), threshold)
-        return (rate * gain - target).square().sum(0), Fit(threshold, initial, shift, gain)
+        overlap = pooled((rate * target).sum(0) / threshold)
+        gain = threshold * torch.where(overlap > 0, overlap / pooled(rate.square().sum(0)), 1)
+        return pooled(((rate * gain - target) / cautious).square().sum(0)), Fit(threshold, initial, shift, gain)
 
+    # Starting below rest keeps early noise from firing a spike that cannot be undone.
     half = torch.full_like(drift, 0.5)
-    best = torch.stack([_rounding_threshold(target, steps, fittable), half, half])
+    patient = half - alone * min(1, steps / 12)
+    best = torch.stack([torch.where(alone, _rounding_threshold(target, steps), cautious), half, patient])
     least, _ = simulate(*best)
     for stride in STRIDES:
-        for parameter, size in enumerate((0.2, 0.25, 0.5)):
+        for parameter, size in enumerate((0.2 * best[0] * alone, 0.5 * half, half * alone)):
             for move in (stride * size, -stride * size):
                 trial = best.clone()
-                trial[parameter] += move * (best[0] if parameter == 0 else 1)
+                trial[parameter] += move
                 trial[2].clamp_(max=1)
-                error, _ = simulate(*trial)
-                better = fittable & (error < least)
-                best, least = torch.where(better, trial, best), torch.where(better, error, least)
-    fit = simulate(*best)[1]
-    if ceiling is None:
-        return fit
-    return fit._replace(gain=fit.gain.clamp(max=ceiling))
+                if not trial.equal(best):
+                    error, _ = simulate(*trial)
+                    best, least = torch.where(error < least, trial, best), torch.minimum(error, least)
+    return simulate(*best)[1]
 
 
-def _rounding_threshold(target: Tensor, steps: int, fittable: Tensor) -> Tensor:
+def _rounding_threshold(target: Tensor, steps: int) -> Tensor:
     """The threshold that would be best if currents were steady, which makes a neuron a rounding ReLU."""
-    peaks = target.amax(0)
-    if not peaks.any():
-        return torch.ones_like(peaks)
-    typical = peaks[peaks > 0].median()
-    candidates = peaks.clamp(min=1e-6 * typical) * torch.linspace(0.2, 1, 17, device=target.device)[:, None]
-    errors = [
-        ((target * (steps / top)).round().clamp(max=steps) * (top / steps) - target).square().sum(0)
-        for top in candidates
-    ]
-    best = candidates.gather(0, torch.stack(errors).argmin(0, keepdim=True))[0]
-    return torch.where(fittable, best, torch.maximum(peaks, typical))
+
+    def error(top: Tensor) -> Tensor:
+        return ((target * (steps / top)).round().clamp(max=steps) * (top / steps) - target).square().sum(0)
+
+    candidates = target.amax(0) * torch.linspace(0.2, 1, 17, device=target.device)[:, None]
+    return candidates.gather(0, torch.stack([error(top) for top in candidates]).argmin(0, keepdim=True))[0]
+
+
+def _cautious_threshold(wanted: Tensor, steps: int) -> Tensor:
+    """A threshold with room for values beyond a small sample. More steps can afford more room."""
+    deviation = wanted.std(0, correction=0)
+    tail = wanted.mean(0) + (math.sqrt(2 * math.log(steps)) + 0.7) * deviation
+    threshold = torch.stack([tail, 1.2 * wanted.amax(0), deviation]).amax(0)
+    return torch.where(threshold > 0, threshold, 1)

@@ -29,6 +29,8 @@ def refit(
     gram = layer.weight.new_zeros(inputs + 1, inputs + 1)
     moment = layer.weight.new_zeros(inputs + 1, len(layer.weight))
     for rate, value in zip(rates, wanted, strict=True):
+        if images * value[0, 0].numel() < inputs:  # Fewer equations than unknowns.
+            return
         seen, error = _patches(layer, rate), (value - layer(rate)).movedim(1, -1).flatten(0, -2)
         chosen = torch.randperm(len(seen), generator=random, device="cpu")[: max(1, PLACES // images) * len(rate)]
         seen = nn.functional.pad(seen[chosen], (0, 1), value=1)

@@ -75,8 +75,10 @@ class Progressive:
 
     @cached_property
     def _entries(self) -> list[int]:
-        quarter = math.ceil(self.steps / 4)
-        return [frequency * quarter // self.frequencies for frequency in range(self.frequencies)]
+        # Never slower than a frequency per step: a blurred start that grew with the steps would leave
+        # spikes that no number of later steps can take back.
+        window = min(math.ceil(self.steps / 4), self.frequencies)
+        return [frequency * window // self.frequencies for frequency in range(self.frequencies)]
 
     @cached_property
     def _changes(self) -> list[int]:

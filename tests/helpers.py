@@ -1,0 +1,56 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+
+ROOT = Path(__file__).parent.parent
+
+
+def python(*arguments, cwd=None, **environment):
+    """Run Python in a new process, and return what it printed."""
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def with_statistics(ann):
+    """Give batch norms values that folding cannot get right by accident."""
+    for module in ann.modules():
+        if isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d):
+            module.running_mean.normal_(0, 0.2)
+            module.running_var.uniform_(0.1, 0.5)
+            nn.init.uniform_(module.weight, 0.5, 1.5)
+            nn.init.normal_(module.bias, 0, 0.2)
+    return ann.eval()
+
+
+def small_ann():
+    return with_statistics(
+        nn.Sequential(
+            nn.Conv2d(3, 6, 3, padding=1),
+            nn.BatchNorm2d(6),
+            nn.ReLU(),
+            nn.MaxPool2d(2),
+            nn.Conv2d(6, 8, 3, padding=1),
+            nn.ReLU(),
+            nn.AvgPool2d(2),
+            nn.Dropout(0.3),
+            nn.Flatten(),
+            nn.Linear(32, 4),
+        )
+    )
+
+
+def logit_error(found, expected):
+    """The error as a share of how much the logits vary between images, so that a constant output scores 1."""
+    return ((found - expected).norm() / (expected - expected.mean(0)).norm()).item()
+
+
+def gradients(output, inputs):
+    """The gradients of a fixed random projection of `output`."""
+    weights = torch.randn(output.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    return torch.autograd.grad((output * weights.to(output.dtype)).sum(), inputs)

@@ -1,0 +1,72 @@
+import pytest
+import torch
+from helpers import small_ann
+from torch import nn
+
+from dct_encode import DCTEncoder, analysis, convert, evaluate
+
+
+def test_accuracy_per_step_is_that_of_shorter_runs(images):
+    net = convert(small_ann(), images, DCTEncoder(32))
+    batches = [(images, net(images).argmax(1))]
+    curve = analysis.accuracy_per_step(net, batches)
+    assert (len(curve), curve[-1]) == (32, 1)
+    for steps in (2, 16):
+        net.encoder = net.encoder.replace(num_steps=steps, schedule="cyclic")
+        assert curve[steps - 1] == evaluate(net, batches)
+
+
+@pytest.mark.parametrize("last_cycle", [False, True])
+def test_accuracy_per_frequency(images, last_cycle):
+    net = convert(nn.Sequential(nn.Flatten(), nn.Linear(192, 10)), images, DCTEncoder(32))
+    encoder = net.encoder
+    curve = analysis.accuracy_per_frequency(net, iter([(images, net(images).argmax(1))]), last_cycle=last_cycle)
+    assert list(curve) == list(range(1, 17))
+    assert curve[1] < curve[16] == 1
+    assert (curve[1] > 0.5) == last_cycle
+    assert net.encoder is encoder
+
+
+def test_early_exit_skips_the_work_of_finished_samples(net, images):
+    last = net.named_layers()["9"]
+    with torch.no_grad():
+        last.bias -= net(images).mean(0)
+        last.weight *= 100
+        last.bias *= 100
+    outputs = []
+    last.register_forward_hook(lambda module, inputs, output: outputs.append(output.detach()))
+    net(images)
+    totals = outputs.pop().unflatten(0, (16, 24)).cumsum(0)
+    sure = (totals / 16).softmax(2).amax(2) >= 0.8
+    sure[-1], sure[:1] = True, False
+    expected = sure.int().argmax(0) + 1
+
+    logits, steps = analysis.early_exit(net, images, 0.8, min_steps=2)
+    assert steps.equal(expected)
+    assert len(steps.unique()) > 2
+    assert sum(map(len, outputs)) == steps.sum()
+    torch.testing.assert_close(logits, totals[steps - 1, range(24)] / steps[:, None], atol=1e-3, rtol=1e-3)
+    assert (analysis.early_exit(net, images, 1)[1] == 16).all()
+
+
+def test_energy_is_the_papers_formula(images):
+    ann = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.AvgPool2d(2), nn.Flatten(), nn.Linear(36, 7), nn.Linear(7, 2))
+    net = convert(ann, images, DCTEncoder(32))
+    report = analysis.energy(net, images.split(10))
+    spikes = []
+    net.named_layers()["1"].register_forward_hook(lambda module, inputs, output: spikes.append(output))
+    net(images)
+    rates = {"input": net.encoder(images).abs().sum(0).mean().item(), "1": spikes[0].sum(0).mean().item()}
+    ops = [3 * 3 * 3 * 6 * 6 * 4, 36 * 7, 7 * 2]
+    encoder_ops = 2 * 16 * 3 * 8 * 8
+    snn = 4.6 * encoder_ops + 0.9 * (rates["input"] * ops[0] + rates["1"] * ops[1]) + 4.6 * 32 * ops[2]
+    assert report.spike_rates == pytest.approx(rates, 1e-3)
+    assert [layer.ann_ops for layer in report.layers] == ops
+    assert report.ratio == pytest.approx(4.6 * sum(ops) / snn, 1e-3)
+    assert f"energy ratio {report.ratio:.2f}" in str(report)
+
+
+def test_on_and_off_channels_cost_what_signed_spikes_do(images):
+    ann = small_ann()
+    signed, split = (analysis.energy(convert(ann, images, DCTEncoder(8, on_off=on)), images) for on in (False, True))
+    assert split.ratio == pytest.approx(signed.ratio, 1e-3)

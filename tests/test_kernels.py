@@ -1,0 +1,122 @@
+"""The kernels in the places where compiled code tends to break."""
+
+import copy
+import multiprocessing
+import pickle
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from helpers import ROOT, gradients, python
+from torch.utils.data import DataLoader
+
+from dct_encode import LIF, DCTEncoder, spikegen
+from dct_encode.kernels import runtime
+
+
+@pytest.fixture(autouse=True)
+def _two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def spike_counts(seed, fused=True):
+    """Enough work for several tiles and threads."""
+    image = torch.rand(4, 3, 50, 70, generator=torch.Generator().manual_seed(seed))
+    return LIF(fused=fused)(DCTEncoder(20, fused=fused)(image)).sum(0)
+
+
+def test_many_tiles_equal_the_definition():
+    assert spike_counts(0).equal(spike_counts(0, fused=False))
+    x = torch.randn(8, 3, 7, 70, 70, requires_grad=True)
+    results = []
+    for fused in (True, False):
+        lif = LIF(torch.linspace(0.5, 1, 7), learn_threshold=True, fused=fused)
+        results.append(gradients(lif(x), [x, lif.threshold]))
+    torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_thread_count_is_torchs(threads):
+    torch.set_num_threads(threads)
+    together, seen = threading.Barrier(threads, timeout=30), set()
+
+    def loop(first, last):
+        seen.add(threading.get_native_id())
+        together.wait()
+
+    runtime.run(loop, 8, 10**9)
+    assert len(seen) == threads
+
+
+def test_an_error_in_a_thread_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        runtime.run(lambda first, last: 1 / (8 - last), 8, 10**9)
+
+
+def test_calls_from_several_threads():
+    with ThreadPoolExecutor(4) as pool:
+        assert all(found.equal(spike_counts(seed)) for seed, found in enumerate(pool.map(spike_counts, range(8))))
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_workers_after_the_parent_has_used_the_kernels(context):
+    expected = [spike_counts(seed) for seed in range(2)]
+    loader = DataLoader(
+        range(2), None, collate_fn=spike_counts, num_workers=1, multiprocessing_context=context, timeout=120
+    )
+    assert all(found.equal(wanted) for found, wanted in zip(loader, expected, strict=True))
+
+
+def test_a_forked_child_can_use_threads():
+    runtime.run(lambda first, last: None, 8, 10**9)
+    child = multiprocessing.get_context("fork").Process(target=test_the_thread_count_is_torchs, args=(2,), daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+def test_nowhere_to_cache(tmp_path):
+    # A file in the way stops even root, which ignores permissions.
+    shutil.copytree(ROOT / "dct_encode", tmp_path / "dct_encode", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "dct_encode" / "kernels" / "__pycache__"
+    blocked.touch()
+    code = "import torch, dct_encode; print(dct_encode.__file__, dct_encode.LIF()(torch.full((3,), 2.0)).sum().item())"
+    printed = python("-c", code, cwd=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
+    assert printed.split() == [str(tmp_path / "dct_encode" / "__init__.py"), "3.0"]
+
+
+def test_copies_autocast_and_inference_mode(images):
+    model = torch.nn.Sequential(DCTEncoder.paper(8), LIF(0.7))
+    expected = model(images)
+    assert copy.deepcopy(model)(images).equal(expected)
+    assert pickle.loads(pickle.dumps(model))(images).equal(expected)
+    with torch.autocast("cpu"), torch.inference_mode():
+        assert model(images).equal(expected)
+
+
+@pytest.mark.parametrize(("fused", "backend"), [(True, "inductor"), (False, "aot_eager")])
+def test_compile_with_a_full_graph(images, fused, backend):
+    encoder, lif = DCTEncoder.paper(4), LIF([0.5, 0.7, 0.9], learn_threshold=True, fused=fused)
+    weight = torch.tensor(0.75, requires_grad=True)
+
+    def model(x):
+        return lif(encoder(x) * weight)
+
+    compiled = torch.compile(model, fullgraph=True, backend=backend)
+    for batch in (images, images[:5]):
+        found, expected = compiled(batch), model(batch)
+        assert found.equal(expected)
+        inputs = [weight, lif.threshold]
+        torch.testing.assert_close(gradients(found, inputs), gradients(expected, inputs), atol=1e-3, rtol=1e-4)
+
+
+def test_spikegen_and_a_whole_network_compile(images, net):
+    def model(x):
+        return spikegen(x, 6, gain=0.5, first_spike_time=1, block_size=2), net(x)
+
+    torch.testing.assert_close(torch.compile(model, fullgraph=True, backend="aot_eager")(images), model(images))

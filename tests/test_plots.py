@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import snntorch.spikeplot
+import torch
+from matplotlib import pyplot as plt
+from spikingjelly import visualizing
+
+from dct_encode import DCTEncoder, analysis, plots, spikegen
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_bases():
+    axes = plots.bases(DCTEncoder(16)).axes
+    assert len(axes) == 16
+    np.testing.assert_allclose(axes[0].images[0].get_array(), 0.25)
+    assert len(plots.bases(DCTEncoder(4, dims=1, frequencies=4)).axes[3].lines[0].get_ydata()) == 16
+
+
+@pytest.mark.parametrize("encoder", [DCTEncoder(16), DCTEncoder.paper(), DCTEncoder(4, on_off=True)])
+def test_build_up_ends_on_the_image(encoder):
+    image = torch.rand(3, 8, 8)
+    axes = plots.build_up(encoder, image, [1, 4]).axes
+    assert [axis.get_title() for axis in axes[:3]] == ["step 1", "step 4", "image"]
+    np.testing.assert_allclose(axes[2].images[0].get_array(), image.permute(1, 2, 0) / image.max())
+
+
+def test_raster_shows_both_signs():
+    up, down = plots.raster(torch.tensor([[0, 1], [-1, 0]])).axes[0].collections
+    assert (up.get_offsets().tolist(), down.get_offsets().tolist()) == ([[1, 1]], [[2, 0]])
+
+
+def test_accuracy_and_spike_rates(net, images):
+    assert plots.accuracy([0.25, 0.5]).axes[0].lines[0].get_xydata().tolist() == [[1, 25], [2, 50]]
+    report = analysis.energy(net, images)
+    assert [bar.get_width() for bar in plots.spike_rates(report).axes[0].patches] == list(report.spike_rates.values())
+
+
+def test_the_frameworks_plots_take_our_spikes():
+    spikes = spikegen(torch.rand(1, 8, 8) * 2 - 1, 16)[:, 0]
+    figure, axis = plt.subplots()
+    assert len(snntorch.spikeplot.raster(spikes.flatten(1), axis).get_offsets()) == spikes.count_nonzero()
+    assert snntorch.spikeplot.animator(spikes, figure, axis).to_jshtml().count("data:image/png") == 16
+    for trains, shown in ((spikes, spikes == 1), (spikes.abs(), spikes != 0)):  # It leaves out negative spikes.
+        visualizing.plot_1d_spikes(trains.flatten(1).numpy(), "spikes", "step", "neuron")
+        assert sum(len(events.get_positions()) for events in plt.gcf().axes[0].collections) == shown.sum()

@@ -1,0 +1,104 @@
+import os
+
+import pytest
+import safetensors.torch
+import torch
+from helpers import ROOT
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from test_conversion import WIRINGS, Model
+
+from dct_encode import LIF, DCTEncoder, convert, load, save
+
+ENCODERS = [
+    {},
+    {"basis": "pca"},
+    {"basis": "random", "seed": 3},
+    {"basis": torch.eye(4) + 0.1},
+    {"percentiles": (5, 95), "ycbcr": True},
+    {"dtype": torch.int8, "frequencies": 3},
+]
+
+
+@pytest.fixture
+def path(net, tmp_path):
+    save(net, tmp_path / "net.safetensors")
+    return tmp_path / "net.safetensors"
+
+
+@pytest.mark.parametrize("wiring", WIRINGS)
+@settings(max_examples=4)
+@given(
+    st.sampled_from(ENCODERS), st.sampled_from(["calibrated", "paper"]), st.sampled_from([torch.float32, torch.float64])
+)
+def test_round_trip(tmp_path_factory, wiring, options, recipe, dtype):
+    torch.manual_seed(0)
+    x, path = torch.rand(4, 3, 8, 8, dtype=dtype), tmp_path_factory.mktemp("saved") / "net"
+    net = convert(Model(WIRINGS[wiring]).to(dtype), x, DCTEncoder(12, **options), recipe, progress=False)
+    save(net, path)
+    loaded = load(path)
+    assert loaded(x).equal(net(x))
+    assert repr(loaded) == repr(net)
+
+
+def test_learned_neurons_stay_learnable(net, images, path):
+    net.layers[1] = LIF(0.3, 0.8, 0.5, True, learn_threshold=True, learn_leak=True)
+    save(net.to(memory_format=torch.channels_last), path)
+    loaded = load(path)
+    assert dict(loaded.named_parameters()).keys() == dict(net.named_parameters()).keys()
+    torch.testing.assert_close(loaded(images), net(images))
+
+
+def test_a_version_1_file_still_opens():
+    net = load(ROOT / "tests" / "fixtures" / "version1.safetensors")
+    logits = net(torch.linspace(-1, 1, 192).cos().mul(40).sin().view(1, 3, 8, 8))
+    assert logits[0].tolist() == pytest.approx([0.21296, 0.01172, 0.0592], abs=1e-4)
+
+
+@pytest.mark.parametrize("length", [0, 5, 100, -1])
+def test_truncated(path, length):
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(ValueError, match="truncated"):
+        load(path)
+
+
+def test_a_flipped_bit(path):
+    content = bytearray(path.read_bytes())
+    content[-3] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        load(path)
+
+
+def test_foreign_newer_and_missing(path):
+    path.write_bytes(path.read_bytes().replace(b'"format_version":"1"', b'"format_version":"2"'))
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        load(path)
+    safetensors.torch.save_file({"weight": torch.ones(1)}, path)
+    with pytest.raises(ValueError, match="not a network"):
+        load(path)
+    torch.save({"weight": torch.ones(1)}, path)
+    with pytest.raises(ValueError, match="not a safetensors file"):
+        load(path)
+    with pytest.raises(FileNotFoundError):
+        load(path.with_name("absent"))
+
+
+def test_a_failed_save_keeps_the_old_file(net, path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        save(net.double(), path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_what_cannot_be_saved(net, path):
+    with pytest.raises(TypeError, match="convert"):
+        save(torch.nn.ReLU(), path)
+    net.layers[2] = torch.nn.MaxPool2d(2)
+    with pytest.raises(ValueError, match="'3' of type MaxPool2d"):
+        save(net, path)
