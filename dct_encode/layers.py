@@ -71,8 +71,8 @@ class SteadyDropout(Temporal):
         if not self.training or not self.p:
             return x, state
         if not state:
-            like = x[(0, slice(None), slice(None), *[slice(1)] * (x.ndim - 3))] if self.channels else x[0]
-            state = (F.dropout(torch.ones_like(like), self.p),)
+            ones = x.new_ones(*x.shape[1:3], *[1] * (x.ndim - 3)) if self.channels else torch.ones_like(x[0])
+            state = (F.dropout(ones, self.p),)
         return x * state[0], state
 
     def extra_repr(self) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,7 +27,7 @@ class SpikingNetwork(nn.Module):
     `load` or `models.load_authors_snn`; the constructor is not public.
 
     Attributes:
-        encoder: The `DCTEncoder`. Assign `net.encoder.replace(num_steps=8)` to run fewer steps.
+        encoder: The `DCTEncoder`, which may be replaced.
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
             stretch in the backward pass, so that memory follows this number and not `num_steps`.
 
@@ -37,13 +38,20 @@ class SpikingNetwork(nn.Module):
         torch.Size([5, 10])
     """
 
-    def __init__(self, encoder: DCTEncoder, nodes: Sequence[Node], image_ndim: int, log_softmax: bool = False) -> None:
+    def __init__(
+        self,
+        encoder: DCTEncoder,
+        nodes: Sequence[Node],
+        image_ndim: int,
+        log_softmax: bool = False,
+        least_steps: int = 1,
+    ) -> None:
         super().__init__()
         self.encoder = encoder
         self.checkpoint_steps: int | None = None
         self.layers = nn.ModuleList(node.layer for node in nodes)
         self._wiring = [(node.name, node.inputs) for node in nodes]
-        self._image_ndim, self._log_softmax = image_ndim, log_softmax
+        self._image_ndim, self._log_softmax, self._least_steps = image_ndim, log_softmax, least_steps
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
@@ -82,6 +90,12 @@ class SpikingNetwork(nn.Module):
             raise ValueError(
                 f"The network takes batches with {self._image_ndim} axes, but got shape {list(images.shape)}. "
                 "Give a single image a batch axis with image[None]."
+            )
+        if self.encoder.num_steps < self._least_steps:
+            warnings.warn(
+                f"This network's neurons were fitted to {self._least_steps} steps and may not fire in "
+                f"{self.encoder.num_steps}. Convert it with this encoder, or with anytime=True.",
+                stacklevel=2,
             )
         return self.encoder(images)
 

@@ -82,7 +82,7 @@ def _select(values: NDArray[Any], ranks: list[int]) -> NDArray[Any]:
         centre, margin = ranks[0] // SAMPLE_STRIDE, 2 * math.isqrt(len(sample))
         low, high = sample.take([centre - margin, centre + margin], mode="clip")
         reached = values >= low
-        skipped = len(values) - np.count_nonzero(reached)
+        skipped = len(values) - int(np.count_nonzero(reached))
         sliver = values[reached & (values <= high)]
         if skipped <= ranks[0] and ranks[1] < skipped + len(sliver):
             values, ranks = sliver, [rank - skipped for rank in ranks]

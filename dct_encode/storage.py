@@ -78,6 +78,7 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
             "nodes": nodes,
             "image_ndim": net._image_ndim,
             "log_softmax": net._log_softmax,
+            "least_steps": net._least_steps,
         }
     )
     metadata = {"format": FORMAT, "format_version": str(VERSION), "network": description}
@@ -107,7 +108,9 @@ def load(path: str | os.PathLike[str]) -> SpikingNetwork:
             if unknown := set(entry["inputs"]) - {INPUT, *(node.name for node in nodes)}:
                 raise KeyError(unknown)
             nodes.append(Node(entry["name"], _build(entry, own), tuple(entry["inputs"])))
-        return SpikingNetwork(encoder, nodes, network["image_ndim"], network["log_softmax"]).eval()
+        return SpikingNetwork(
+            encoder, nodes, network["image_ndim"], network["log_softmax"], network["least_steps"]
+        ).eval()
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} does not describe a valid network ({error!r}). Save it again.") from error
 

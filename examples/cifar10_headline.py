@@ -7,10 +7,12 @@ python examples/cifar10_headline.py measure
 from __future__ import annotations
 
 import argparse
+import copy
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 import dct_encode
@@ -58,18 +60,33 @@ def with_early_exit(net: SpikingNetwork, batches: list[Batch], confidence: float
     return f"{(logits.argmax(1) == labels).float().mean():.2%} in {steps.float().mean():.1f} steps on average"
 
 
-def measure(images: Split, args: argparse.Namespace) -> None:
-    """Print the accuracy for each kind of neuron and number of steps, with early exit, and the energy."""
+def refitted(net: SpikingNetwork, steps: int, calibration: Tensor) -> SpikingNetwork:
+    """The same network with its neurons fitted to another number of steps, by way of the ANN of its firing rates."""
+    layers: list[nn.Module] = []
+    for layer in copy.deepcopy(net).requires_grad_(False).named_layers().values():
+        if isinstance(layer, dct_encode.LIF):
+            conv = layers[-1]
+            conv.weight /= layer.threshold.view(-1, 1, 1, 1)
+            conv.bias.div_(layer.threshold).add_((layer.initial - 0.5) / net.encoder.num_steps)
+            layer = nn.Hardtanh(0, 1)
+        layers.append(nn.AvgPool2d(layer.kernel_size) if isinstance(layer, nn.AvgPool2d) else layer)
+    return dct_encode.convert(nn.Sequential(*layers), calibration, net.encoder.replace(num_steps=steps))
+
+
+def measure(train_images: Split, images: Split, args: argparse.Namespace) -> None:
+    """Print the accuracy by steps and kind of neuron; for the saved steps, also early exit and energy."""
     saved, batches = dct_encode.load(args.weights), images.batches(BATCH_SIZE)
     print(f"{len(images):,} test images")
-    for name in args.neurons:
-        net = NEURONS[name](dct_encode.load(args.weights))
-        print(f"{name}, early exit: {with_early_exit(net, images.batches(100), args.confidence)}", flush=True)
-        for steps in args.steps:
-            net.encoder = saved.encoder.replace(num_steps=steps)
-            print(f"{name}, {steps} steps: {dct_encode.evaluate(net, batches):.2%}", flush=True)
-    if args.energy:
-        print(analysis.energy(saved, batches))
+    for steps in args.steps:
+        as_saved = steps == saved.encoder.num_steps
+        net = saved if as_saved else refitted(saved, steps, to_signed(train_images.pixels[:512]))
+        for name in args.neurons:
+            print(f"{steps} steps, {name}: {dct_encode.evaluate(NEURONS[name](net), batches):.2%}", flush=True)
+            if as_saved:
+                result = with_early_exit(NEURONS[name](net), images.batches(50), args.confidence)
+                print(f"early exit, {name}: {result}", flush=True)
+        if as_saved:
+            print(analysis.energy(net, batches), flush=True)
 
 
 def main() -> None:
@@ -82,17 +99,16 @@ def main() -> None:
     training.add_argument("--seed", type=int, default=0)
     training.add_argument("--out", type=Path, default=Path("runs/headline"), help="the same command resumes it")
     measuring.add_argument("--weights", type=Path, default=SHIPPED)
-    measuring.add_argument("--neurons", nargs="*", choices=NEURONS, default=list(NEURONS))
-    measuring.add_argument("--steps", nargs="*", type=int, default=[4, 8, 16, 32])
-    measuring.add_argument("--confidence", type=float, default=0.3, help="for early exit")
-    measuring.add_argument("--energy", action=argparse.BooleanOptionalAction, default=True)
+    measuring.add_argument("--neurons", nargs="+", choices=NEURONS, default=["snntorch", "spikingjelly"])
+    measuring.add_argument("--steps", nargs="+", type=int, default=[16, 4, 8, 32])
+    measuring.add_argument("--confidence", type=float, default=0.4, help="for early exit")
     measuring.add_argument("--test-images", type=int)
     args = parser.parse_args()
     train_images, test_images = data.load(args.data)
     if args.command == "train":
         train(train_images, args)
     else:
-        measure(test_images.sample(args.test_images), args)
+        measure(train_images, test_images.sample(args.test_images), args)
 
 
 if __name__ == "__main__":

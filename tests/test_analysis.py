@@ -7,7 +7,7 @@ from dct_encode import DCTEncoder, analysis, convert, evaluate
 
 
 def test_accuracy_per_step_is_that_of_shorter_runs(images):
-    net = convert(small_ann(), images, DCTEncoder(32))
+    net = convert(small_ann(), images, DCTEncoder(32), anytime=True)
     batches = [(images, net(images).argmax(1))]
     curve = analysis.accuracy_per_step(net, batches)
     assert (len(curve), curve[-1]) == (32, 1)

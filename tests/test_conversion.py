@@ -91,14 +91,18 @@ def test_approaches_the_ann_on_unseen_normalised_images(wiring):
 
 @pytest.mark.parametrize("build", [torchvision.models.vgg11_bn, torchvision.models.resnet18])
 @torch.no_grad()
-def test_torchvision_models(build):
+def test_torchvision_models_approach_their_logits(build):
     ann = build(num_classes=10)
-    x = F.interpolate(torch.randn(28, 3, 4, 4), size=32, mode="bilinear")
+    x = F.interpolate(torch.randn(200, 3, 4, 4), size=32, mode="bilinear")
     for module in ann.modules():
         module.momentum = 1.0
-    ann(x)
-    net = convert(ann.eval(), x[:24], DCTEncoder(64, schedule="progressive"), progress=False)
-    assert logit_error(net(x[24:]), ann(x[24:])) < 0.6
+    ann(x)  # With real batch statistics, an untrained network magnifies any error about tenfold.
+    unseen = x[-4:]
+    few, many = (
+        logit_error(convert(ann.eval(), x[:8], DCTEncoder(steps, schedule="progressive"))(unseen), ann(unseen))
+        for steps in (16, 256)
+    )
+    assert many < min(0.45, few / 2)
 
 
 def test_signals_and_wrappers():
@@ -123,6 +127,18 @@ def test_fitting_beats_percentiles_in_few_steps(images):
         logit_error(convert(ann, images, encoder, recipe)(images), ann(images)) for recipe in ("calibrated", "paper")
     )
     assert fitted < 0.4 * balanced
+
+
+def test_only_an_anytime_network_takes_fewer_steps(net, images):
+    net.encoder = net.encoder.replace(num_steps=4)
+    with pytest.warns(UserWarning, match="fitted to 16 steps.*anytime"):
+        net(images)
+    ann = small_ann()
+    waiting, anytime = (convert(ann, images, anytime=anytime) for anytime in (False, True))
+    assert waiting.named_layers()["2"].initial.unique().numel() > 1
+    assert anytime.named_layers()["2"].initial.unique().tolist() == [0.5]
+    anytime.encoder = anytime.encoder.replace(num_steps=8)
+    assert logit_error(anytime(images), ann(images)) < 0.7
 
 
 def test_scales_are_folded_so_that_weights_receive_plain_spikes(net):

@@ -35,6 +35,7 @@ def convert(
     recipe: Literal["calibrated", "paper"] = "calibrated",
     *,
     percentile: float | None = None,
+    anytime: bool = False,
     samples: int = 512,
     progress: bool = True,
 ) -> SpikingNetwork:
@@ -49,6 +50,9 @@ def convert(
         recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning. "paper" gives leaky,
             delayed neurons with a percentile threshold per layer, to be fine-tuned.
         percentile: For the paper's recipe: 99.9 by default, and 100 for the maximum.
+        anytime: For the calibrated recipe. By default neurons wait before they first fire, which is most
+            accurate after all steps but leaves the early ones uninformative. Set this for early exit, or
+            to run the network with fewer steps than it was converted for.
         samples: How many images to calibrate on, drawn evenly from all batches.
         progress: Show a progress bar.
 
@@ -63,6 +67,8 @@ def convert(
         check_percentile(percentile)
         if recipe != "paper":
             raise ValueError('percentile belongs to recipe="paper"; the default recipe fits its own thresholds.')
+    if anytime and recipe == "paper":
+        raise ValueError('anytime belongs to recipe="calibrated"; the paper\'s neurons always start at rest.')
     if encoder is None:
         encoder = DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
     if not isinstance(encoder, DCTEncoder):
@@ -80,10 +86,11 @@ def convert(
     log_softmax = isinstance(nodes[-1].layer, nn.LogSoftmax)
     signed = encoder.replace(on_off=False, dtype=None)
     conversion = Conversion(fold(nodes[:-1] if log_softmax else nodes), signed, images, progress)
-    nodes = fold(conversion.paper(percentile or 99.9) if recipe == "paper" else conversion.calibrated())
+    nodes = fold(conversion.paper(percentile or 99.9) if recipe == "paper" else conversion.calibrated(anytime))
     if encoder._settings.on_off:
         take_on_off(nodes)
-    return SpikingNetwork(encoder, nodes, images.ndim, log_softmax).eval()
+    least_steps = 1 if anytime or recipe == "paper" else encoder.num_steps
+    return SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps).eval()
 
 
 def _own_copy(ann: nn.Module) -> nn.Module:

@@ -25,10 +25,11 @@ class Fit(NamedTuple):
     gain: Tensor
 
 
-def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None) -> Fit:
+def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, anytime: bool) -> Fit:
     """Search for the least squared error, simulating the real spike trains.
 
     `currents` is [T, K, C], and `wanted` [K, C] is the ANN's input to its ReLU at the same K places.
+    With `anytime`, every neuron starts at half its threshold.
     """
     steps = len(currents)
     target = wanted.clamp(0, ceiling)
@@ -50,11 +51,12 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None) -> Fit:
 
     # Starting below rest keeps early noise from firing a spike that cannot be undone.
     half = torch.full_like(drift, 0.5)
-    patient = half - alone * min(1, steps / 12)
+    may_wait = alone & (not anytime)
+    patient = half - may_wait * min(1, steps / 12)
     best = torch.stack([torch.where(alone, _rounding_threshold(target, steps), cautious), half, patient])
     least, _ = simulate(*best)
     for stride in STRIDES:
-        for parameter, size in enumerate((0.2 * best[0] * alone, 0.5 * half, half * alone)):
+        for parameter, size in enumerate((0.2 * best[0] * alone, 0.5 * half, half * may_wait)):
             for move in (stride * size, -stride * size):
                 trial = best.clone()
                 trial[parameter] += move

@@ -17,7 +17,7 @@ from ..layers import Add, Affine, Concat, SteadyDropout
 from ..neuron import LIF
 from ..statistics import Distribution
 from .balancing import report_silent, threshold_from
-from .fitting import fit_neurons
+from .fitting import Fit, fit_neurons
 from .operations import Rectifier
 from .regression import refit
 from .replay import Replay
@@ -68,7 +68,7 @@ class Conversion:
                 node.layer.p = PAPER_DROPOUT
         return self.nodes
 
-    def calibrated(self) -> list[Node]:
+    def calibrated(self, anytime: bool) -> list[Node]:
         """Non-leaky neurons whose thresholds, biases and initial potentials are fitted to the ANN."""
         analog = Replay(self.chunks, lambda chunk: self.encoder.ann_input(chunk)[None])
         ann_inputs = {node.name: node.inputs[0] for node in self.ann}
@@ -76,7 +76,8 @@ class Conversion:
         for node in self._each_node():
             currents = self.spiking.outputs(self.nodes, node.inputs[0])
             if isinstance(node.layer, Rectifier):
-                self._add_neurons(node, node.layer.ceiling, currents, analog.outputs(self.ann, ann_inputs[node.name]))
+                current, value = self._places(currents, analog.outputs(self.ann, ann_inputs[node.name]))
+                self._add_neurons(node, fit_neurons(current, value, node.layer.ceiling, anytime), current)
                 continue
             if isinstance(node.layer, graph.WEIGHTED):
                 wanted = (value[0] for value in analog.outputs(self.ann, node.name))
@@ -84,11 +85,7 @@ class Conversion:
             self.nodes.append(node)
         return self.nodes
 
-    def _add_neurons(
-        self, node: Node, ceiling: float | None, currents: Iterable[Tensor], wanted: Iterable[Tensor]
-    ) -> None:
-        current, value = self._places(currents, wanted)
-        fit = fit_neurons(current, value, ceiling)
+    def _add_neurons(self, node: Node, fit: Fit, current: Tensor) -> None:
         neurons = LIF(fit.threshold, leak=1, initial=fit.initial)
         if not neurons(current + fit.shift).any():
             report_silent(node.name)

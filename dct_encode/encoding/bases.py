@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..checks import fits_in_memory
 from .settings import Settings
 
-Matrix = NDArray[np.float64]
+Matrix = NDArray[np.floating[Any]]
 
 # Beyond this, float32 components no longer sum to the block.
 MAX_CONDITION = 1e6

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torch import Tensor
 
 def laid_out_length(length: int, side: int, stride: int) -> int:
     """An axis's length once its blocks lie side by side."""
-    overlaps = (torch.sym_max(length - side, 0) + stride - 1) // stride
+    overlaps: Any = (torch.sym_max(length - side, 0) + stride - 1) // stride
     return length + overlaps * (side - stride)
 
 

@@ -234,10 +234,14 @@ class DCTEncoder(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave."""
         peak, negative, positive, *basis = state.tolist()
-        fitted = (peak or None, (negative, positive) if positive else None, tuple(basis) or None)
+        threshold = (negative, positive) if positive else None
         if peak and (bool(positive), bool(basis)) != (bool(self._settings.percentiles), self._settings.basis == "pca"):
             raise ValueError(f"This calibration is of an encoder with another basis or kind of threshold than {self}.")
-        self._adopt(dataclasses.replace(self._settings, **dict(zip(FITTED, fitted, strict=True))))
+        self._adopt(
+            dataclasses.replace(
+                self._settings, peak=peak or None, fitted_threshold=threshold, fitted_basis=tuple(basis) or None
+            )
+        )
 
     def extra_repr(self) -> str:
         """The options that differ from the defaults."""

@@ -1,0 +1,123 @@
+"""The scripts, run as a user runs them."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, python
+
+import dct_encode
+
+EXAMPLES = ROOT / "examples"
+
+
+def options(**values):
+    return [f"--{name.replace('_', '-')}={value}" for name, value in values.items()]
+
+
+def dataset(folder, size, classes=10, count=32):
+    pixels = np.random.default_rng(0).integers(0, 256, (count, size, size, 3), dtype=np.uint8)
+    labels = (classes - 1 - np.arange(count)) % classes
+    np.savez(folder / "data.npz", x_train=pixels, y_train=labels, x_test=pixels[:5], y_test=labels[:5])
+    return folder / "data.npz"
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    sizes = {"width": 0.06, "steps": 16, "ann_epochs": 2, "ann_batch_size": 8, "snn_batch_size": 8}
+    return options(data=dataset(tmp_path, 8), **sizes)
+
+
+def result(folder, name="finetuned"):
+    return dct_encode.load(folder / f"{name}.safetensors").state_dict()
+
+
+def metrics(folder):
+    return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
+
+
+def test_a_killed_run_resumes_to_the_same_result(tiny, tmp_path):
+    command = [EXAMPLES / "vgg_snntorch.py", *tiny, "--snn-epochs=6", "--checkpoint-seconds=0"]
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    python(*command, "--out", whole)
+    with subprocess.Popen([sys.executable, *command, "--out", broken], stderr=subprocess.DEVNULL) as run:
+        while not (broken / "snn.pt").exists() and run.poll() is None:
+            time.sleep(0.01)
+        run.kill()
+    assert torch.load(broken / "snn.pt")["step"] < 24
+    python(*command, "--out", broken)
+    torch.testing.assert_close(result(broken), result(whole), atol=0, rtol=0)
+    assert metrics(broken) == metrics(whole)
+    with pytest.raises(AssertionError, match="another seed"):
+        python(*command, "--out", broken, "--seed=1")
+
+
+@pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
+def test_two_ranks_equal_one(tiny, tmp_path, framework):
+    command = [EXAMPLES / f"vgg_{framework}.py", *tiny, "--no-dropout"]
+    one, two = tmp_path / "one", tmp_path / "two"
+    python(*command, "--out", one)
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
+    python("-m", "torch.distributed.run", *loopback, *command, "--out", two, GLOO_SOCKET_IFNAME="lo")
+    torch.testing.assert_close(result(two, "converted"), result(one, "converted"), atol=1e-5, rtol=1e-4)
+    for key, start in result(one, "converted").items():
+        if key.endswith("weight"):
+            assert (result(two)[key] - result(one)[key]).norm() < 0.05 * (result(one)[key] - start).norm()
+    assert [line.get("test_accuracy") for line in metrics(two)] == [line.get("test_accuracy") for line in metrics(one)]
+
+
+@pytest.mark.parametrize(
+    ("preset", "framework", "size", "classes", "extra"),
+    [
+        ("vgg9-cifar10", "snntorch", 32, 10, ["--from-scratch"]),
+        ("vgg11-cifar100", "spikingjelly", 32, 100, []),
+        ("vgg13-tinyimagenet", "snntorch", 64, 200, []),
+    ],
+)
+def test_each_full_size_preset_takes_real_steps(tmp_path, preset, framework, size, classes, extra):
+    short = options(ann_epochs=1, snn_epochs=1, ann_batch_size=2, snn_batch_size=1, calibration_images=1, test_images=1)
+    source = dataset(tmp_path, size, classes, count=2)
+    python(EXAMPLES / f"vgg_{framework}.py", *options(preset=preset, data=source, out=tmp_path), *short, *extra)
+    assert (tmp_path / "ann.pt").exists() != bool(extra)
+    # Weight decay alone would move the weights, but only towards zero.
+    before, after = result(tmp_path, "converted"), result(tmp_path)
+    weights = [key for key in before if key.endswith("weight")]
+    assert all((after[key].abs() > before[key].abs() + 1e-4).any() for key in weights)
+    assert after[weights[-1]].shape == (classes, 4096)
+    for file in (*tmp_path.glob("*.pt"), *tmp_path.glob("*.safetensors")):
+        file.unlink()  # About a gigabyte.
+
+
+def test_the_demo(tmp_path):
+    printed = python(EXAMPLES / "quickstart.py", cwd=tmp_path)
+    ours = re.findall(r"(?:dct_encode\.spikegen|DCTEncoder) +([\d.]+)%", printed)
+    assert len(ours) == 2
+    assert min(map(float, ours)) >= 90
+    assert (tmp_path / "runs" / "build_up.png").stat().st_size > 1000
+
+
+def test_a_study_writes_its_table_and_plot(tmp_path):
+    python(EXAMPLES / "studies.py", "bases", *options(data=dataset(tmp_path, 8), train_images=16, out=tmp_path))
+    assert "| random | orthonormal | pca | dct |" in (tmp_path / "bases-data.md").read_text(encoding="utf-8")
+    assert (tmp_path / "bases-data.png").exists()
+
+
+def test_the_shipped_network_classifies_cifar10(tmp_path):
+    weights, unpack = EXAMPLES / "weights" / "cifar10.safetensors", ROOT.parent / "shared" / "cifar10" / "unpack.py"
+    assert weights.stat().st_size < 8e6
+    assert dct_encode.load(weights).encoder.num_steps == 16
+    if not unpack.exists():
+        pytest.skip("CIFAR-10 is not distributed with this project")
+    python(unpack, tmp_path / "cifar10.npz")
+    printed = python(
+        EXAMPLES / "cifar10_headline.py",
+        "measure",
+        *options(data=tmp_path / "cifar10.npz", steps=16, neurons="dct_encode", test_images=200),
+    )
+    assert float(re.search(r"16 steps, dct_encode: ([\d.]+)%", printed)[1]) > 85
+    assert float(re.search(r"energy ratio ([\d.]+)", printed)[1]) > 1.52

@@ -1,0 +1,65 @@
+"""The package as pip installs it, used from outside the checkout."""
+
+import os
+import shutil
+import sysconfig
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, python
+
+CORE = """
+import sys, torch, dct_encode
+from torch import nn
+assert dct_encode.__file__.startswith(sys.argv[1])
+assert not {"snntorch", "spikingjelly", "matplotlib", "numba"} & set(sys.modules)
+images = torch.rand(16, 1, 8, 8)
+assert dct_encode.spikegen(images, 4).shape == (4, 16, 1, 8, 8)
+net = dct_encode.convert(nn.Sequential(nn.Flatten(), nn.Linear(64, 9), nn.ReLU(), nn.Linear(9, 2)), images)
+"""
+WITH_FRAMEWORKS = """
+from dct_encode.adapters import snntorch, spikingjelly
+for adapter in (snntorch, spikingjelly):
+    assert adapter.__file__.startswith(sys.argv[1])
+    torch.testing.assert_close(adapter.from_network(net)(images), net(images), atol=0.01, rtol=0)
+"""
+WITHOUT_FRAMEWORKS = """
+import pytest
+for name in ("snntorch", "spikingjelly"):
+    with pytest.raises(ImportError, match=rf"dct_encode\\[{name}\\]"):
+        __import__(f"dct_encode.adapters.{name}")
+with pytest.raises(ImportError, match=r"dct_encode\\[plots\\]"):
+    dct_encode.plots.accuracy([0.5])
+"""
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("built")
+    shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "data", "runs"))
+    python("-m", "build", "--outdir", folder, folder / "source")
+    return folder
+
+
+def use(code, target, hidden=()):
+    """Run with the installed package, and the environment's other packages but for the `hidden` ones."""
+    others = target.with_name(f"others{len(hidden)}")
+    others.mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not entry.name.startswith(("dct_encode", *hidden)):
+            (others / entry.name).symlink_to(entry)
+    python("-S", "-c", code, target, cwd=target.parent, PYTHONPATH=f"{target}{os.pathsep}{others}")
+
+
+@pytest.mark.parametrize("source", ["*.whl", "*.tar.gz", "git"])
+def test_install(built, tmp_path, source):
+    if source == "git" and not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    target = tmp_path / "installed"
+    requirement = f"git+{ROOT.as_uri()}" if source == "git" else next(built.glob(source))
+    python("-m", "pip", "install", "--no-deps", "--target", target, requirement, cwd=tmp_path)
+    assert [path.name for path in target.iterdir() if path.suffix != ".dist-info"] == ["dct_encode"]
+    assert (target / "dct_encode" / "py.typed").exists()
+    use(CORE + WITH_FRAMEWORKS, target)
+    if source == "*.whl":
+        use(CORE + WITHOUT_FRAMEWORKS, target, hidden=("snntorch", "spikingjelly", "matplotlib", "torchvision", "PIL"))
