@@ -54,6 +54,8 @@ def bases(encoder: DCTEncoder) -> Figure:
 def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None) -> Figure:
     """One image [C, H, W] decoded after each of `steps`, above the spikes of that step (red +1, blue -1).
 
+    Each panel is brightened to the image's peak, as the first steps of a cycle carry little charge.
+
     Example:
         >>> build_up(dct_encode.DCTEncoder(16), torch.rand(3, 32, 32)).savefig(tmp_path / "steps.png")
     """
@@ -74,6 +76,7 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     figure, axes = _subplots(2, columns, (1.3 * columns, 2.9))
     panels = [*((f"step {step}", encoder.decode(spikes[:step])) for step in steps), ("image", pixels)]
     for axis, (title, panel) in zip(axes, panels, strict=False):
+        panel = panel * (pixels.abs().max() / panel.abs().max().clamp(min=1e-6))
         axis.imshow(((panel - low) / (high - low)).clamp(0, 1).movedim(0, -1), cmap="gray", vmin=0, vmax=1)
         axis.set_title(title, fontsize=10)
     for axis, step in zip(axes[columns:], steps, strict=False):

@@ -150,6 +150,7 @@ def test_replace_drops_calibration_that_no_longer_applies(images):
     encoder = DCTEncoder.paper().calibrate(images)
     assert encoder.replace(num_steps=20).thresholds == encoder.thresholds
     assert encoder.replace(block_size=8).thresholds is None
+    assert encoder.replace(frequencies=4).thresholds == pytest.approx([4 * each for each in encoder.thresholds])
 
 
 @pytest.mark.parametrize("value", [0.0, 0.5, -0.5])

@@ -43,7 +43,8 @@ def accuracy_per_frequency(
 ) -> dict[int, float]:
     """The accuracy with only the lowest frequencies, for each count in `frequencies` (by default all).
 
-    The number of steps stays. With `last_cycle`, earlier cycles keep every frequency.
+    The number of steps stays. With `last_cycle`, earlier cycles keep every frequency; without it, cycles
+    get shorter, which default and calibrated thresholds follow but a given `threshold` does not.
 
     Example:
         >>> list(accuracy_per_frequency(net, [(images, labels)], [1, 4, 16]))

@@ -120,8 +120,7 @@ class DCTEncoder(nn.Module):
     @property
     def thresholds(self) -> tuple[float, float] | None:
         """The charge of a -1 and of a +1 spike, or None while each batch decides its own."""
-        period = schedule.choose(self._settings, self._settings.usual_dims).period
-        fixed = fixed_thresholds(self._settings, period)
+        fixed = fixed_thresholds(self._settings, self._period())
         return (float(fixed.negative), float(fixed.positive)) if fixed else None
 
     def forward(self, images: Any) -> Tensor:
@@ -217,13 +216,17 @@ class DCTEncoder(nn.Module):
     def replace(self, **options: Any) -> DCTEncoder:
         """A copy with other options. Calibration is kept unless blocks, colour, basis or thresholds change.
 
+        Calibrated thresholds follow the cycle length, so that a spike rate keeps standing for the same pixel.
+
         Example:
             >>> DCTEncoder.paper().replace(num_steps=32).num_steps
             32
         """
         copy = DCTEncoder(**self._options() | options)
         if all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR):
-            copy.set_extra_state(self.get_extra_state())
+            state = self.get_extra_state()
+            state[1:3] *= self._period() / copy._period()
+            copy.set_extra_state(state)
         return copy
 
     def get_extra_state(self) -> Tensor:
@@ -257,6 +260,9 @@ class DCTEncoder(nn.Module):
         if not isinstance(basis := options["basis"], str):
             options["basis"] = np.reshape(basis, (math.isqrt(len(basis)), -1))
         return options | {"dtype": options["dtype"] and getattr(torch, options["dtype"])}
+
+    def _period(self) -> int:
+        return schedule.choose(self._settings, self._settings.usual_dims).period
 
     def _adopt(self, settings: Settings) -> None:
         self._settings, self._settings_json, self._guard = settings, settings.to_json(), RangeGuard()
