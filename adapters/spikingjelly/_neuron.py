@@ -47,7 +47,7 @@ class PaperNode(neuron.BaseNode):
         current = widen(x)
         threshold = per_channel(self.threshold, shape).to(current).clamp(min=LEAST_THRESHOLD)
         scale = (1 - TIE_EPSILONS * torch.finfo(current.dtype).eps) / threshold
-        spikes = super().forward(torch.addcmul(current.new_full((), self.rest * (1 - self.leak)), current, scale))
+        spikes = self._run_stock(torch.addcmul(current.new_full((), self.rest * (1 - self.leak)), current, scale))
         if spikes.requires_grad:
             spikes = torch.lerp(spikes.detach(), spikes, self.gamma)  # The same values, gamma times the gradient.
         if self.delay:
@@ -55,6 +55,15 @@ class PaperNode(neuron.BaseNode):
             first = torch.zeros_like(steps[0]) if self.pending is None else self.pending
             spikes, self.pending = torch.cat([first[None], steps[:-1]]).view_as(spikes), steps[-1].clone()
         return spikes.to(x.dtype) if x.is_floating_point() else spikes
+
+    def _run_stock(self, current: Tensor) -> Tensor:
+        # In eval mode, SpikingJelly 0.0.0.0.14 skips the surrogate and silently cuts the gradient.
+        training: bool = self.training
+        self.training: bool = training or current.requires_grad
+        try:
+            return super().forward(current)
+        finally:
+            self.training = training
 
 
 class PaperLIFNode(PaperNode, neuron.LIFNode):
