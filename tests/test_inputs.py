@@ -65,6 +65,7 @@ def test_double_agrees_with_float(images):
 
 def test_empty_batch():
     assert DCTEncoder.paper()(torch.empty(0, 3, 8, 8)).shape == (48, 0, 3, 12, 12)
+    assert len(spikegen(torch.empty(0, 1, 4, 4), 10**9)) == 10**9
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,9 @@ def convert(
     if encoder is None:
         encoder = DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
     if not isinstance(encoder, DCTEncoder):
-        raise TypeError(f"encoder must be a dct_encode.DCTEncoder, but got {type(encoder).__name__}.")
+        raise TypeError(
+            f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."
+        )
     ann = _own_copy(ann)
     images, labels = sample_images(batches, samples)
     images = images.to(next(ann.parameters(), images))

@@ -49,8 +49,9 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor
         spikes = fused.spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
         return _finish(spikes, image.ndim, settings, dtype), thresholds
     spikes = image.new_empty(shape, dtype=dtype)
-    for step, fired in enumerate(_steps(image, settings, transform, thresholds, dtype)):
-        spikes[step] = fired
+    if spikes.numel():
+        for step, fired in enumerate(_steps(image, settings, transform, thresholds, dtype)):
+            spikes[step] = fired
     return spikes, thresholds
 
 
