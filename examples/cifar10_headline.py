@@ -7,12 +7,10 @@ python examples/cifar10_headline.py measure
 from __future__ import annotations
 
 import argparse
-import copy
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 import dct_encode
@@ -36,21 +34,22 @@ NEURONS: dict[str, Callable[[SpikingNetwork], SpikingNetwork]] = {
 
 
 def train(images: Split, args: argparse.Namespace) -> None:
-    """Train the quantised ANN and convert it. The test images are not used."""
+    """Train the quantised ANN and convert it for each number of steps. The test images are not used."""
     images, validation = images[:-VALIDATION_IMAGES], images[-VALIDATION_IMAGES:].batches(BATCH_SIZE)
     run = Run(args.out, {"epochs": args.epochs}, args.seed)
     ann = quantized_vgg.train(
         run, images, args.epochs, lambda ann: dct_encode.evaluate(ann, validation, progress=False)
     )
     calibration = to_signed(images.pixels[:CALIBRATION_IMAGES])
-    net = dct_encode.convert(ann, calibration, DCTEncoder(STEPS, schedule="progressive"), samples=CALIBRATION_IMAGES)
-    dct_encode.save(net, args.out / SHIPPED.name)
-    run.log(
-        stage="snn",
-        validation=dct_encode.evaluate(net, validation),
-        energy_ratio=analysis.energy(net, validation[:20]).ratio,
-    )
-    print(f"Saved {args.out / SHIPPED.name}")
+    for steps in args.steps:
+        encoder = DCTEncoder(steps, schedule="progressive")
+        net = dct_encode.convert(ann, calibration, encoder, samples=CALIBRATION_IMAGES)
+        path = args.out / (SHIPPED.name if steps == STEPS else f"cifar10-{steps}.safetensors")
+        dct_encode.save(net, path)
+        print(f"Saved {path}")
+        if steps == STEPS:
+            ratio = analysis.energy(net, validation[:20]).ratio
+            run.log(stage="snn", validation=dct_encode.evaluate(net, validation), energy_ratio=ratio)
 
 
 def with_early_exit(net: SpikingNetwork, batches: list[Batch], confidence: float) -> str:
@@ -60,32 +59,18 @@ def with_early_exit(net: SpikingNetwork, batches: list[Batch], confidence: float
     return f"{(logits.argmax(1) == labels).float().mean():.2%} in {steps.float().mean():.1f} steps on average"
 
 
-def refitted(net: SpikingNetwork, steps: int, calibration: Tensor) -> SpikingNetwork:
-    """The same network with its neurons fitted to another number of steps, by way of the ANN of its firing rates."""
-    layers: list[nn.Module] = []
-    for layer in copy.deepcopy(net).requires_grad_(False).named_layers().values():
-        if isinstance(layer, dct_encode.LIF):
-            conv = layers[-1]
-            conv.weight /= layer.threshold.view(-1, 1, 1, 1)
-            conv.bias.div_(layer.threshold).add_((layer.initial - 0.5) / net.encoder.num_steps)
-            layer = nn.Hardtanh(0, 1)
-        layers.append(nn.AvgPool2d(layer.kernel_size) if isinstance(layer, nn.AvgPool2d) else layer)
-    return dct_encode.convert(nn.Sequential(*layers), calibration, net.encoder.replace(num_steps=steps))
-
-
-def measure(train_images: Split, images: Split, args: argparse.Namespace) -> None:
-    """Print the accuracy by steps and kind of neuron; for the saved steps, also early exit and energy."""
-    saved, batches = dct_encode.load(args.weights), images.batches(BATCH_SIZE)
+def measure(images: Split, args: argparse.Namespace) -> None:
+    """Print each network's accuracy with each kind of neuron; at 16 steps, also early exit and energy."""
+    batches = images.batches(BATCH_SIZE)
     print(f"{len(images):,} test images")
-    for steps in args.steps:
-        as_saved = steps == saved.encoder.num_steps
-        net = saved if as_saved else refitted(saved, steps, to_signed(train_images.pixels[:512]))
+    for net in map(dct_encode.load, args.weights):
+        steps = net.encoder.num_steps
         for name in args.neurons:
-            print(f"{steps} steps, {name}: {dct_encode.evaluate(NEURONS[name](net), batches):.2%}", flush=True)
-            if as_saved:
-                result = with_early_exit(NEURONS[name](net), images.batches(50), args.confidence)
-                print(f"early exit, {name}: {result}", flush=True)
-        if as_saved:
+            twin = NEURONS[name](net)
+            print(f"{steps} steps, {name}: {dct_encode.evaluate(twin, batches):.2%}", flush=True)
+            if steps == STEPS:
+                print(f"early exit, {name}: {with_early_exit(twin, images.batches(50), args.confidence)}", flush=True)
+        if steps == STEPS:
             print(analysis.energy(net, batches), flush=True)
 
 
@@ -96,11 +81,11 @@ def main() -> None:
     for command in (training, measuring):
         command.add_argument("--data", default="cifar10", help=data.SOURCES)
     training.add_argument("--epochs", type=int, default=24)
+    training.add_argument("--steps", nargs="+", type=int, default=[STEPS, 4, 8, 32], help="a network for each")
     training.add_argument("--seed", type=int, default=0)
     training.add_argument("--out", type=Path, default=Path("runs/headline"), help="the same command resumes it")
-    measuring.add_argument("--weights", type=Path, default=SHIPPED)
+    measuring.add_argument("--weights", type=Path, nargs="+", default=[SHIPPED])
     measuring.add_argument("--neurons", nargs="+", choices=NEURONS, default=["snntorch", "spikingjelly"])
-    measuring.add_argument("--steps", nargs="+", type=int, default=[16, 4, 8, 32])
     measuring.add_argument("--confidence", type=float, default=0.4, help="for early exit")
     measuring.add_argument("--test-images", type=int)
     args = parser.parse_args()
@@ -108,7 +93,7 @@ def main() -> None:
     if args.command == "train":
         train(train_images, args)
     else:
-        measure(train_images, test_images.sample(args.test_images), args)
+        measure(test_images.sample(args.test_images), args)
 
 
 if __name__ == "__main__":

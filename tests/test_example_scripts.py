@@ -117,7 +117,7 @@ def test_the_shipped_network_classifies_cifar10(tmp_path):
     printed = python(
         EXAMPLES / "cifar10_headline.py",
         "measure",
-        *options(data=tmp_path / "cifar10.npz", steps=16, neurons="dct_encode", test_images=200),
+        *options(data=tmp_path / "cifar10.npz", neurons="dct_encode", test_images=200),
     )
     assert float(re.search(r"16 steps, dct_encode: ([\d.]+)%", printed)[1]) > 85
     assert float(re.search(r"energy ratio ([\d.]+)", printed)[1]) > 1.52
