@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from . import kernels
 from .kernels import lif as fused_lif
 from .layers import Neurons, State, per_channel
-from .precision import widen
+from .precision import narrow, widen
 from .surrogate import GAMMA, fire
 
 LEAK = 0.9901
@@ -122,7 +122,7 @@ class LIF(Neurons):
         membrane = state[0] if state else per_channel(self.initial, x.shape[1:]).to(current) * threshold
         run = fused_lif.lif if self.fused and kernels.accepts(current) else lif
         spikes, membrane = run(current, membrane, threshold, leak, self.gamma, self.delay)
-        return (spikes.to(x.dtype) if x.is_floating_point() else spikes), (membrane,)
+        return narrow(spikes, x), (membrane,)
 
     def _as_lif(self) -> LIF:
         return self

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dct_encode.layers import per_channel
 from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold
-from dct_encode.precision import widen
+from dct_encode.precision import narrow, widen
 from dct_encode.surrogate import GAMMA, fire
 
 
@@ -55,7 +55,7 @@ class PaperLeaky(ListedLeaky):
         spikes = result[0] if isinstance(result, tuple) else result
         if self.delay:
             spikes = self.fire(before) if before.shape == input_.shape else torch.zeros_like(spikes)
-        spikes = spikes.to(input_.dtype) if input_.is_floating_point() else spikes
+        spikes = narrow(spikes, input_)
         return (spikes, self.mem) if isinstance(result, tuple) else spikes
 
     def fire(self, mem: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dct_encode.layers import per_channel
 from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold, register
-from dct_encode.precision import widen
+from dct_encode.precision import narrow, widen
 from dct_encode.surrogate import GAMMA
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.
@@ -54,7 +54,7 @@ class PaperNode(neuron.BaseNode):
             steps = spikes if self.step_mode == "m" else spikes[None]
             first = torch.zeros_like(steps[0]) if self.pending is None else self.pending
             spikes, self.pending = torch.cat([first[None], steps[:-1]]).view_as(spikes), steps[-1].clone()
-        return spikes.to(x.dtype) if x.is_floating_point() else spikes
+        return narrow(spikes, x)
 
     def _run_stock(self, current: Tensor) -> Tensor:
         # In eval mode, SpikingJelly 0.0.0.0.14 skips the surrogate and silently cuts the gradient.
