@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from dct_encode import LIF, DCTEncoder, spikegen
 from dct_encode.kernels import runtime
+from dct_encode.kernels.lif import PAST_CACHE
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +39,26 @@ def test_many_tiles_equal_the_definition():
         lif = LIF(torch.linspace(0.5, 1, 7), learn_threshold=True, fused=fused)
         results.append(gradients(lif(x), [x, lif.threshold]))
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("neurons", [2**18, 2**18 + 5])
+def test_outputs_too_large_for_the_cache(neurons):
+    x = torch.randn(9, neurons, requires_grad=True)
+    assert x.nbytes > PAST_CACHE
+    found, expected = LIF()(x), LIF(fused=False)(x)
+    assert found.equal(expected)
+    torch.testing.assert_close(gradients(found, x), gradients(expected, x))
+
+
+@pytest.mark.parametrize("environment", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_DISABLE_JIT": "1"}])
+def test_without_wide_vectors_or_without_the_compiler(environment, tmp_path):
+    code = """
+import torch, dct_encode
+x = torch.randn(9, 2**18, requires_grad=True)
+found, expected = dct_encode.LIF()(x), dct_encode.LIF(fused=False)(x)
+torch.testing.assert_close(*((each, torch.autograd.grad(each.sum(), x)) for each in (found, expected)))
+"""
+    python("-c", code, NUMBA_CACHE_DIR=str(tmp_path), **environment)
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -63,7 +63,7 @@ def test_the_encoder_kernel_equals_the_definition(case, more):
 
 
 @given(
-    st.lists(st.integers(1, 6), min_size=1, max_size=5),
+    st.lists(st.integers(1, 9), min_size=1, max_size=5),
     st.sampled_from([0.0, 0.5, 0.9901, 1.0]),
     *[st.booleans()] * 4,
 )

@@ -25,8 +25,8 @@ def accepts(x: Tensor) -> bool:
 @cache
 def _numba_loads() -> bool:
     try:
-        importlib.import_module("numba")
+        numba = importlib.import_module("numba")
     except ImportError as error:
         warnings.warn(f"Using the slower torch code, as Numba does not load ({error}). Reinstall numba.", stacklevel=2)
         return False
-    return True
+    return not numba.config.DISABLE_JIT

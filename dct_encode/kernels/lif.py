@@ -10,67 +10,113 @@ import torch
 from torch import Tensor
 
 from . import is_traced, runtime
+from .runtime import LANES
+
+PAST_CACHE = 2**23  # An output of this many bytes would leave the cache before the next layer reads it.
+NO_POOLING = [1, 1, 1]
 
 
 def lif(
-    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool
-) -> tuple[Tensor, Tensor]:
-    """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...]."""
-    membrane = membrane.expand(x.shape[1:])
-    if x.ndim > 3 and not x.is_contiguous() and x.movedim(2, -1).is_contiguous():  # Channels last: no copy.
-        spikes, final = _flat(x.movedim(2, -1), membrane.movedim(1, -1), threshold.flatten(), leak, gamma, delay)
-        return spikes.movedim(-1, 2), final.movedim(-1, 1)
-    return _flat(x, membrane, threshold, leak, gamma, delay)
+    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool,
+    *, mask: Tensor | None = None, side: int = 1,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...].
 
+    In the same pass the spikes can be multiplied by a constant `mask` [N, C, ...], or else averaged
+    over squares of a `side` that `can_pool` allows.
+    """
+    last = _channels_last(x)
 
-def _flat(
-    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool
-) -> tuple[Tensor, Tensor]:
-    samples = x.shape[1] if x.ndim > 2 else 1
-    thresholds = threshold.expand(x.shape[2:] if x.ndim > 2 else x.shape[1:]).reshape(-1)
+    def pattern(values: Tensor) -> Tensor:
+        """The values that repeat along a step, in memory order."""
+        if last and values.ndim < x.ndim - 1:
+            return values.flatten()
+        values = values.expand(x.shape[x.ndim - values.ndim :])
+        return (values.movedim(1, -1) if last else values).flatten()
+
+    gains = x.new_full((1,), side**-2) if mask is None else pattern(mask)
+    windows = NO_POOLING if side == 1 else [side, x.shape[2], x.shape[4] // side]
+    stored = x.movedim(2, -1) if last else x
     apply = _forward_operator if is_traced() else _Eager.apply
-    spikes, final = apply(x.reshape(len(x), samples, -1), membrane.reshape(samples, -1), thresholds, leak, gamma, delay)
-    return spikes.view(x.shape), final.view(x.shape[1:])
+    flat = stored.reshape(len(x), -1)
+    settings = pattern(membrane), pattern(threshold), gains, leak, gamma, delay, windows
+    if flat.shape[1] < LANES:  # Copies fill the lanes.
+        out, final = (each[..., : flat.shape[1]].contiguous() for each in apply(flat.repeat(1, LANES), *settings))
+    else:
+        out, final = apply(flat, *settings)
+    shape = stored.shape if side == 1 else (*x.shape[:2], x.shape[3] // side, x.shape[4] // side, x.shape[2])
+    out, final = out.view(shape), final.view(stored.shape[1:])
+    return (out.movedim(-1, 2), final.movedim(-1, 1)) if last else (out, final)
 
 
-def _run(loop: Callable[..., None], x: Tensor, initial: Tensor, thresholds: Tensor, leak: Tensor, *rest: Any) -> None:
-    arguments = (x, initial, thresholds, np.float32(leak.item()), *rest)
-    arrays = (runtime.array(each) if isinstance(each, Tensor) else each for each in arguments)
-    runtime.run(loop, x.shape[1] * runtime.tiles(x.shape[2]), x.numel(), runtime.TILE, *arrays)
+def can_pool(x: Tensor, side: int) -> bool:
+    """Whether the squares tile x, channels fill the lanes, and the average is exact."""
+    tiled = x.ndim == 5 and x.shape[3] % side == x.shape[4] % side == 0
+    return tiled and _channels_last(x) and x.shape[2] % LANES == 0 and side in (2, 4, 8)
+
+
+def _channels_last(x: Tensor) -> bool:
+    return x.ndim > 3 and not x.is_contiguous() and x.movedim(2, -1).is_contiguous()
+
+
+def _run(
+    loop: Callable[..., None], windows: list[int], written: Tensor, x: Tensor, patterns: tuple[Tensor, ...], *rest: Any
+) -> None:
+    area = windows[0] ** 2
+    outputs = x.shape[1] // area
+    tile = min(runtime.TILE // area, -(-outputs // LANES) * LANES)
+    past_cache = written.nbytes >= PAST_CACHE and written.data_ptr() % (4 * LANES) == outputs % LANES == 0
+    arguments = (x, *map(_wrapped, patterns), *rest)
+    arrays = (np.atleast_2d(runtime.array(each)) if isinstance(each, Tensor) else each for each in arguments)
+    runtime.run(loop, -(-outputs // tile), x.numel(), tile, tuple(windows), past_cache, *arrays)
+
+
+def _wrapped(pattern: Tensor) -> Any:
+    values = runtime.array(pattern)
+    return np.concatenate([values, values[np.arange(LANES) % len(values)]])[None]
 
 
 def _forward(
-    x: Tensor, initial: Tensor, thresholds: Tensor, leak: Tensor, gamma: float, delay: bool
-) -> tuple[Tensor, Tensor]:
+    x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor, gamma: float, delay: bool,
+    windows: list[int],
+) -> tuple[Tensor, Tensor]:  # fmt: skip
     from . import lif_loops
 
-    spikes, final = runtime.empty(x.shape), runtime.empty(initial.shape)
-    _run(lif_loops.forward, x, initial, thresholds, leak, delay, spikes, final)
-    return spikes, final
+    out, final = runtime.empty((len(x), x.shape[1] // windows[0] ** 2)), runtime.empty(x.shape[1:])
+    _run(lif_loops.forward, windows, out, x, (initial, thresholds, gains), np.float32(leak.item()), delay, out, final)
+    return out, final
 
 
 def _backward(
-    grad_spikes: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, leak: Tensor,
-    gamma: float, delay: bool, learn: bool,
+    grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor,
+    gamma: float, delay: bool, windows: list[int], learn: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     from . import lif_loops
 
-    grad_x, grad_state = runtime.empty(x.shape), runtime.empty(initial.shape).copy_(grad_final)
-    grad_parameters = x.new_zeros(2, x.shape[1] if learn else 1, x.shape[2])
-    outputs = grad_x, grad_state, grad_parameters
-    _run(lif_loops.backward, x, initial, thresholds, leak, delay, np.float32(gamma), learn, grad_spikes, *outputs)
-    return grad_x, grad_state, grad_parameters.sum(1) if learn else grad_parameters.squeeze(1)
+    grads = runtime.empty(x.shape), runtime.empty(x.shape[1:]), runtime.empty((2 * learn, x.shape[1]))
+    settings = np.float32(leak.item()), delay, np.float32(gamma)
+    _run(
+        lif_loops.backward, windows, grads[0], x, (initial, thresholds, gains), *settings, grad_out, grad_final, *grads
+    )
+    return grads
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    *tensors, ctx.gamma, ctx.delay = inputs
-    ctx.save_for_backward(*tensors)
+    ctx.save_for_backward(*inputs[:5])
+    ctx.settings = inputs[5:]
 
 
 def _gradients(backward: Callable[..., Any], ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-    learn = any(ctx.needs_input_grad[2:4])
-    grad_x, grad_initial, grad_parameters = backward(*grads, *ctx.saved_tensors, ctx.gamma, ctx.delay, learn)
-    return grad_x, grad_initial, grad_parameters[0], grad_parameters[1].sum(), None, None
+    saved, needed = ctx.saved_tensors, ctx.needs_input_grad
+    grad_x, grad_initial, grad_parameters = backward(*grads, *saved, *ctx.settings, needed[2] or needed[4])
+    return (
+        grad_x,
+        grad_initial.view(-1, len(saved[1])).sum(0) if needed[1] else None,
+        grad_parameters[0].view(-1, len(saved[2])).sum(0) if needed[2] else None,
+        None,
+        grad_parameters[1].sum() if needed[4] else None,
+        *[None] * len(ctx.settings),
+    )
 
 
 class _Eager(torch.autograd.Function):
@@ -92,10 +138,10 @@ _forward_operator.register_autograd(lambda *arguments: _gradients(_backward_oper
 
 
 @_forward_operator.register_fake
-def _(x: Tensor, initial: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    return x.new_empty(x.shape), x.new_empty(initial.shape)
+def _(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    return x.new_empty(x.shape[0], x.shape[1] // rest[-1][0] ** 2), x.new_empty(x.shape[1])
 
 
 @_backward_operator.register_fake
-def _(grad_spikes: Tensor, grad_final: Tensor, x: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    return x.new_empty(x.shape), x.new_empty(x.shape[1:]), x.new_empty(2, x.shape[2])
+def _(grad_out: Tensor, grad_final: Tensor, x: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return x.new_empty(x.shape), x.new_empty(x.shape[1]), x.new_empty(2 * rest[-1], x.shape[1])

@@ -1,4 +1,9 @@
-"""The LIF's loops, on [step, sample, neuron] arrays. A unit of work is one tile of one sample."""
+"""The LIF's loops, on [step, neuron] arrays. A unit of work is a tile of outputs and the neurons behind them.
+
+Each output is its `gain` times the spikes of a window of neurons; without pooling, that is one neuron.
+Gains, thresholds and initial membranes are one-row patterns that repeat along a step, each followed
+by its next LANES values.
+"""
 
 from __future__ import annotations
 
@@ -8,85 +13,157 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import jit
+from .lanes import flush, load, store, stream, where_above
+from .runtime import LANES
 
 Array = NDArray[Any]
+Lanes = Any
+Windows = tuple[int, int, int]
+"""A window's side, and the channels and windows in a row of a channels-last image."""
+
 ZERO, ONE = np.float32(0), np.float32(1)
+BURST = 4  # Steps taken together: reading four rows at once hides the memory's latency.
+THRESHOLD, GAIN, STATE, INVERSE, GRAD_THRESHOLD, GRAD_LEAK, MEMBRANES = range(7)  # The rows of a tile's scratch space.
 
 
 @jit
-def _copy(source: Array, target: Array) -> None:
-    for i in range(len(source)):  # Numba's slice assignment is not vectorised.
-        target[i] = source[i]
+def _charge(before: Lanes, current: Lanes, threshold: Lanes, leak: np.float32) -> Lanes:
+    return leak * before + current - where_above(before, threshold, threshold, ZERO)
 
 
 @jit
-def _charge(before: np.float32, current: np.float32, threshold: np.float32, leak: np.float32) -> np.float32:
-    return leak * before + current - (threshold if before > threshold else ZERO)
+def _slope(ratio: Lanes, inverse_threshold: Lanes, gamma: np.float32) -> Lanes:
+    height = ONE - where_above(ratio, ONE, ratio - ONE, ONE - ratio)
+    return gamma * where_above(ZERO, height, ZERO, height) * inverse_threshold
 
 
 @jit
-def _slope(ratio: np.float32, inverse_threshold: np.float32, gamma: np.float32) -> np.float32:
-    return gamma * max(ONE - abs(ratio - ONE), ZERO) * inverse_threshold
+def _scratch(rows: int, length: int) -> Array:
+    """Rows aligned to cache lines, and one line longer so that they do not share cache sets."""
+    space = np.empty(rows * (length + LANES) + LANES, np.float32)
+    skipped = -np.intp(space.ctypes.data // 4) % LANES
+    return space[skipped : skipped + rows * (length + LANES)].reshape(rows, length + LANES)
+
+
+@jit
+def _repeating(pattern: Array, index: int) -> Lanes:
+    return load(pattern, 0, index % (pattern.size - LANES))
+
+
+@jit
+def _open_tile(
+    unit: int, tile: int, outputs: int, windows: Windows, initial: Array, thresholds: Array, gains: Array,
+    scratch: Array, places: Array,
+) -> int:  # fmt: skip
+    """Fill `scratch`, list each group of lanes' first neuron and output in `places`, and count the groups."""
+    side, channels, columns = windows
+    group = 0
+    for start in range(unit * tile, min(unit * tile + tile, outputs), LANES):
+        output = min(start, outputs - LANES)  # The last group may overlap the one before, and write the same values.
+        window, channel = divmod(output, channels)
+        row, column = divmod(window, columns)
+        for down in range(side):
+            for right in range(side):
+                neuron = (((row * side + down) * columns + column) * side + right) * channels + channel
+                places[group, 0], places[group, 1] = neuron, output
+                store(scratch, THRESHOLD, group * LANES, _repeating(thresholds, neuron))
+                store(scratch, GAIN, group * LANES, _repeating(gains, output))
+                store(scratch, STATE, group * LANES, _repeating(initial, neuron))
+                group += 1
+    return group
+
+
+@jit
+def _close_tile(scratch: Array, row: int, places: Array, target: Array, target_row: int) -> None:
+    for group in range(len(places)):
+        store(target, target_row, places[group, 0], load(scratch, row, group * LANES))
 
 
 @jit
 def forward(
-    first: int, last: int, tile: int, x: Array, initial: Array, thresholds: Array, leak: np.float32, delay: bool,
-    spikes: Array, final: Array,
+    first: int, last: int, tile: int, windows: Windows, past_cache: bool, x: Array, initial: Array, thresholds: Array,
+    gains: Array, leak: np.float32, delay: bool, out: Array, final: Array,
 ) -> None:  # fmt: skip
-    """Fill `spikes` and the `final` membrane."""
+    """Fill `out` and the `final` membrane."""
+    area = windows[0] ** 2
+    scratch, places = _scratch(INVERSE, tile * area), np.empty((tile * area // LANES, 2), np.intp)
+    totals = _scratch(BURST, 0)
     for unit in range(first, last):
-        sample, index = divmod(unit, -(-x.shape[2] // tile))
-        span = slice(index * tile, index * tile + tile)
-        threshold, u = thresholds[span], final[sample, span]
-        _copy(initial[sample, span], u)
-        for step in range(len(x)):
-            current, out = x[step, sample, span], spikes[step, sample, span]
-            for i in range(len(u)):
-                before = u[i]
-                after = _charge(before, current[i], threshold[i], leak)
-                u[i] = after
-                out[i] = ONE if (before if delay else after) > threshold[i] else ZERO
+        groups = _open_tile(unit, tile, out.shape[1], windows, initial, thresholds, gains, scratch, places)
+        for start in range(0, len(x), BURST):
+            stop = min(start + BURST, len(x))
+            for group in range(groups):
+                at, neuron, output, member = group * LANES, places[group, 0], places[group, 1], group & (area - 1)
+                threshold, gain, u = load(scratch, THRESHOLD, at), load(scratch, GAIN, at), load(scratch, STATE, at)
+                for step in range(start, stop):
+                    before, u = u, _charge(u, load(x, step, neuron), threshold, leak)
+                    total = where_above(before if delay else u, threshold, gain, ZERO)
+                    if member:
+                        total = total + load(totals, step - start, 0)
+                    if member < area - 1:
+                        store(totals, step - start, 0, total)
+                    elif past_cache:
+                        stream(out, step, output, total)
+                    else:
+                        store(out, step, output, total)
+                store(scratch, STATE, at, u)
+        _close_tile(scratch, STATE, places[:groups], final, 0)
+    flush()
 
 
 @jit
 def backward(
-    first: int, last: int, tile: int, x: Array, initial: Array, thresholds: Array, leak: np.float32, delay: bool,
-    gamma: np.float32, learn: bool, grad_spikes: Array, grad_x: Array, grad_state: Array, grad_parameters: Array,
+    first: int, last: int, tile: int, windows: Windows, past_cache: bool, x: Array, initial: Array, thresholds: Array,
+    gains: Array, leak: np.float32, delay: bool, gamma: np.float32, grad_out: Array, grad_final: Array, grad_x: Array,
+    grad_initial: Array, grad_parameters: Array,
 ) -> None:  # fmt: skip
-    """Fill `grad_x`, and turn `grad_state` from the final membrane's gradient into the initial one's.
+    """Fill `grad_x`, `grad_initial` and, if it has them, the threshold's and the leak's row of `grad_parameters`.
 
-    With `learn`, add each neuron's threshold and leak gradient to `grad_parameters` [2, sample, neuron].
     Membranes are recomputed in cache, which is cheaper than storing them.
     """
-    membranes = np.empty((len(x) + 1, min(tile, x.shape[2])), np.float32)
+    length, learn = tile * windows[0] ** 2, grad_parameters.size > 0
+    scratch, places = _scratch(MEMBRANES + len(x) + 1, length), np.empty((length // LANES, 2), np.intp)
+    membranes = scratch[MEMBRANES:]
     for unit in range(first, last):
-        sample, index = divmod(unit, -(-x.shape[2] // tile))
-        span = slice(index * tile, index * tile + tile)
-        threshold, grad_u = thresholds[span], grad_state[sample, span]
-        count, inverse = len(threshold), ONE / threshold
-        _copy(initial[sample, span], membranes[0])
-        for step in range(len(x)):
-            before, after, current = membranes[step], membranes[step + 1], x[step, sample, span]
-            for i in range(count):
-                after[i] = _charge(before[i], current[i], threshold[i], leak)
+        groups = _open_tile(unit, tile, grad_out.shape[1], windows, initial, thresholds, gains, scratch, places)
+        scratch[GRAD_THRESHOLD:MEMBRANES] = ZERO
+        for group in range(groups):
+            at = group * LANES
+            store(membranes, 0, at, load(scratch, STATE, at))
+            store(scratch, STATE, at, load(grad_final, 0, places[group, 0]))
+            store(scratch, INVERSE, at, ONE / load(scratch, THRESHOLD, at))
 
-        row = sample if learn else 0
-        grad_threshold, grad_leak = grad_parameters[0, row, span], grad_parameters[1, row, span]
-        for step in range(len(x) - 1, -1, -1):
-            before, after = membranes[step, :count], membranes[step + 1, :count]
-            grad_spike, grad_current = grad_spikes[step, sample, span], grad_x[step, sample, span]
-            # A delayed spike comes from the membrane before this step, so this step's current misses it.
-            fired, direct = (before, ZERO) if delay else (after, ONE)
-            if learn:
-                for i in range(count):
-                    ratio = fired[i] * inverse[i]
-                    through_spike = grad_spike[i] * _slope(ratio, inverse[i], gamma)
-                    grad = grad_u[i] + direct * through_spike
-                    grad_leak[i] += grad * before[i]
-                    grad_threshold[i] -= through_spike * ratio + (grad if before[i] > threshold[i] else ZERO)
-            for i in range(count):
-                through_spike = grad_spike[i] * _slope(fired[i] * inverse[i], inverse[i], gamma)
-                grad = grad_u[i] + direct * through_spike
-                grad_current[i] = grad
-                grad_u[i] = leak * grad + (ONE - direct) * through_spike
+        for start in range(0, len(x), BURST):
+            for group in range(groups):
+                at, neuron = group * LANES, places[group, 0]
+                threshold, u = load(scratch, THRESHOLD, at), load(membranes, start, at)
+                for step in range(start, min(start + BURST, len(x))):
+                    u = _charge(u, load(x, step, neuron), threshold, leak)
+                    store(membranes, step + 1, at, u)
+
+        for stop in range(len(x), 0, -BURST):
+            for group in range(groups):
+                at, neuron, output = group * LANES, places[group, 0], places[group, 1]
+                gain, inverse, grad_u = load(scratch, GAIN, at), load(scratch, INVERSE, at), load(scratch, STATE, at)
+                for step in range(stop - 1, max(stop - BURST, 0) - 1, -1):
+                    ratio = load(membranes, step if delay else step + 1, at) * inverse
+                    through_spike = load(grad_out, step, output) * gain * _slope(ratio, inverse, gamma)
+                    # A delayed spike comes from the membrane before this step, so this step's current misses it.
+                    grad = grad_u if delay else grad_u + through_spike
+                    grad_u = leak * grad + through_spike if delay else leak * grad
+                    if past_cache:
+                        stream(grad_x, step, neuron, grad)
+                    else:
+                        store(grad_x, step, neuron, grad)
+                    if learn:
+                        before = load(membranes, step, at)
+                        lost = through_spike * ratio + where_above(before, load(scratch, THRESHOLD, at), grad, ZERO)
+                        store(scratch, GRAD_THRESHOLD, at, load(scratch, GRAD_THRESHOLD, at) - lost)
+                        store(scratch, GRAD_LEAK, at, load(scratch, GRAD_LEAK, at) + grad * before)
+                store(scratch, STATE, at, grad_u)
+
+        _close_tile(scratch, STATE, places[:groups], grad_initial, 0)
+        if learn:
+            _close_tile(scratch, GRAD_THRESHOLD, places[:groups], grad_parameters, 0)
+            _close_tile(scratch, GRAD_LEAK, places[:groups], grad_parameters, 1)
+    flush()

@@ -15,6 +15,7 @@ from torch import Tensor
 from .threads import on_threads
 
 TILE = 2048  # Neurons taken through all steps together, few enough to stay in cache.
+LANES = 16  # Floats in a cache line, which the LIF handles as one vector.
 WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
 TASKS_PER_THREAD = 2
 HUGE_PAGE = 2**21
@@ -32,7 +33,9 @@ def run(loop: Callable[..., None], units: int, work: int, *arguments: Any) -> No
         loop(0, units, *arguments)
         return
     count = min(units, threads * TASKS_PER_THREAD)
-    tasks = deque((units * task // count, units * (task + 1) // count) for task in range(count))
+    # Threads start far apart, or they would wait for each other to fault in the same huge page.
+    order = sorted(range(count), key=lambda task: task % TASKS_PER_THREAD)
+    tasks = deque((units * task // count, units * (task + 1) // count) for task in order)
 
     def drain() -> None:
         while True:

@@ -1,0 +1,116 @@
+"""Sixteen float32 values as one Numba value, which LLVM maps to whatever vectors the CPU has.
+
+Numba's own vectoriser can neither keep a membrane in a register over several steps nor write past
+the cache. Numba does not see edits to this file: delete the cached loops in `__pycache__` after one.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from .runtime import LANES
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_ZEROS = ir.Constant(_VECTOR, None)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_lanes = _LanesType("dct_encode.lanes")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    """Lanes as they are, and a float32 in every lane."""
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_ZEROS, value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, _ZEROS, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None))
+
+
+def _lanewise(build: Callable[..., Any], *operands: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return build(builder, *(_spread(builder, value) for value in values))
+
+    return _lanes(*(kind if kind == _lanes else types.float32 for kind in operands)), generate
+
+
+@intrinsic
+def where_above(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where `left > right`, and `otherwise` in the rest."""
+
+    def build(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", left, right), then, otherwise)
+
+    return _lanewise(build, left, right, then, otherwise)
+
+
+def _define(operation: Callable[..., Any], instruction: Callable[..., Any]) -> None:
+    lowered = intrinsic(lambda typing, left, right: _lanewise(instruction, left, right))
+
+    @overload(operation)
+    def _(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature.
+        return (lambda left, right: lowered(left, right)) if _lanes in (left, right) else None
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, (array, row, start) = signature.args[0], values[:3]
+    array = context.make_array(kind)(context, builder, array)
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, [row, start]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any, start: Any) -> Any:
+    """`array[row, start : start + LANES]` of a contiguous float32 matrix. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return _lanes(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, start: Any, value: Any) -> Any:
+    """Write what `load` would read."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[3], _address(context, builder, signature, values), align=4)
+
+    return types.void(array, types.intp, types.intp, _lanes), generate
+
+
+@intrinsic
+def stream(typing: Any, array: Any, row: Any, start: Any, value: Any) -> Any:
+    """`store` past the cache, to the start of a cache line. Call `flush` after the last one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        write = builder.store(values[3], _address(context, builder, signature, values), align=4 * LANES)
+        write.set_metadata("nontemporal", builder.module.add_metadata([cgutils.int32_t(1)]))
+        builder.fence("release", "singlethread")  # Or LLVM merges it with a plain store and drops the hint.
+
+    return types.void(array, types.intp, types.intp, _lanes), generate
+
+
+@intrinsic
+def flush(typing: Any) -> Any:
+    """Make this thread's writes past the cache visible to the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), generate
