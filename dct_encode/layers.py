@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -28,7 +28,7 @@ def per_channel(values: Tensor, shape: Sequence[int]) -> Tensor:
     return values.reshape([-1] + [1] * (len(shape) - 2))
 
 
-def each_step(layer: nn.Module, *inputs: Tensor) -> Tensor:
+def each_step(layer: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """Apply a layer without memory to [T, N, ...] inputs, all steps as one batch."""
     return layer(*(x.flatten(0, 1) for x in inputs)).unflatten(0, inputs[0].shape[:2])
 
@@ -68,12 +68,17 @@ class SteadyDropout(Temporal):
         self.p, self.channels = p, channels
 
     def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        state = self._mask(x, state)
+        return (x * state[0] if state else x), state
+
+    def _mask(self, x: Tensor, state: State) -> State:
+        """The state that holds the mask, which is drawn at the first step; empty if nothing is dropped."""
         if not self.training or not self.p:
-            return x, state
-        if not state:
-            ones = x.new_ones(*x.shape[1:3], *[1] * (x.ndim - 3)) if self.channels else torch.ones_like(x[0])
-            state = (F.dropout(ones, self.p),)
-        return x * state[0], state
+            return ()
+        if state:
+            return state
+        ones = x.new_ones(*x.shape[1:3], *[1] * (x.ndim - 3)) if self.channels else torch.ones_like(x[0])
+        return (F.dropout(ones, self.p),)
 
     def extra_repr(self) -> str:
         return f"p={self.p}, channels={self.channels}"

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from . import graph
+from . import fusion, graph
 from .checks import whole_number
 from .encoding.encoder import DCTEncoder
 from .encoding.inputs import as_float_tensor
@@ -60,13 +60,16 @@ class SpikingNetwork(nn.Module):
             len(spikes) if self.checkpoint_steps is None else whole_number("checkpoint_steps", self.checkpoint_steps)
         )
         recompute = stretch < len(spikes) and torch.is_grad_enabled()
+        nodes = fusion.fuse(self._nodes(), self._as_input(spikes[:1, :1]))
+
+        def advance(steps: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
+            return graph.run(nodes, self._as_input(steps), states)
+
         states: dict[str, State] = {}
         totals = []
         for steps in spikes.split(stretch):
             output, states = (
-                checkpoint(self._advance, steps, states, use_reentrant=False)
-                if recompute
-                else self._advance(steps, states)
+                checkpoint(advance, steps, states, use_reentrant=False) if recompute else advance(steps, states)
             )
             totals.append(output.sum(0))
         return self._read_out(torch.stack(totals).sum(0) / len(spikes))

@@ -117,12 +117,17 @@ class LIF(Neurons):
         if not x.ndim or not len(x):
             raise ValueError(f"Expected currents [T, ...] with at least one step, but got {list(x.shape)}.")
         current = widen(x)
-        threshold = per_channel(self.threshold, x.shape[1:]).to(current).clamp(min=LEAST_THRESHOLD)
-        leak = self.leak.to(current).clamp(0, 1) if isinstance(self.leak, Tensor) else current.new_full((), self.leak)
-        membrane = state[0] if state else per_channel(self.initial, x.shape[1:]).to(current) * threshold
         run = fused_lif.lif if self.fused and kernels.accepts(current) else lif
-        spikes, membrane = run(current, membrane, threshold, leak, self.gamma, self.delay)
+        spikes, membrane = run(current, *self._operands(current, state))
         return narrow(spikes, x), (membrane,)
+
+    def _operands(self, current: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor, float, bool]:
+        """The arguments of `lif` that follow the current."""
+        step = current.shape[1:]
+        threshold = per_channel(self.threshold, step).to(current).clamp(min=LEAST_THRESHOLD)
+        leak = self.leak.to(current).clamp(0, 1) if isinstance(self.leak, Tensor) else current.new_full((), self.leak)
+        membrane = state[0] if state else per_channel(self.initial, step).to(current) * threshold
+        return membrane, threshold, leak, self.gamma, self.delay
 
     def _as_lif(self) -> LIF:
         return self

@@ -35,11 +35,16 @@ class AvgPool2d(nn.AvgPool2d):
     """Torch's layer keeps its input, here every step's spikes, for a backward pass that needs only the shape."""
 
     def forward(self, input: Tensor) -> Tensor:
-        side = self.kernel_size
-        tiles = isinstance(side, int) and self.stride == side and self.padding == 0
-        if tiles and input.requires_grad and not (self.ceil_mode or self.divisor_override):
-            return _TileMean.apply(input, side)
-        return super().forward(input)
+        side = self._tile_side()
+        return _TileMean.apply(input, side) if side and input.requires_grad else super().forward(input)
+
+    def _tile_side(self) -> int | None:
+        """The side of the windows, if they are plain squares that neither overlap nor leave gaps."""
+        sides = {
+            side for size in (self.kernel_size, self.stride) for side in ([size] if isinstance(size, int) else size)
+        }
+        plain = self.padding in (0, (0, 0)) and not (self.ceil_mode or self.divisor_override)
+        return sides.pop() if plain and len(sides) == 1 else None
 
 
 class _TileMean(torch.autograd.Function):

@@ -18,7 +18,7 @@ NO_POOLING = [1, 1, 1]
 
 def lif(
     x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool,
-    *, mask: Tensor | None = None, side: int = 1,
+    mask: Tensor | None = None, side: int = 1,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...].
 

@@ -1,0 +1,112 @@
+"""Run a `LIF` together with the layers after it, which spares a network most of its traffic in spikes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from . import kernels
+from .graph import Node
+from .kernels import lif as fused_lif
+from .layers import State, SteadyDropout, Temporal, each_step
+from .neuron import LIF
+from .pooling import AvgPool2d
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+
+def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
+    """Nodes that compute the same from inputs like `x`, with runs of layers merged where the kernel applies."""
+    if kernels.is_traced() or not kernels.accepts(x) or torch.is_autocast_enabled("cpu"):
+        return list(nodes)
+    readers = Counter(source for node in nodes for source in node.inputs)
+    fused, start = [], 0
+    while start < len(nodes):
+        layer, count = _merge(_chain(nodes[start : start + 3], readers)) or (nodes[start].layer, 1)
+        fused.append(Node(nodes[start + count - 1].name, layer, nodes[start].inputs))
+        start += count
+    return fused
+
+
+def _chain(nodes: Sequence[Node], readers: Counter[str]) -> list[nn.Module]:
+    """The leading layers that each feed only the next, and that nobody watches."""
+    chain: list[Node] = []
+    for node in nodes:
+        if _watched(node.layer) or (chain and (node.inputs != (chain[-1].name,) or readers[chain[-1].name] > 1)):
+            break
+        chain.append(node)
+    return [node.layer for node in chain]
+
+
+def _watched(layer: nn.Module) -> bool:
+    """Whether a hook or a replaced `forward` would notice that the layer was not called."""
+    hooked = any(getattr(layer, hooks) or getattr(nn.modules.module, f"_global{hooks}") for hooks in _HOOKS)
+    return hooked or "forward" in vars(layer)
+
+
+def _merge(chain: list[Any]) -> tuple[nn.Module, int] | None:
+    """One layer for the start of the chain, and how many it stands for. Subclasses may differ, so types are exact."""
+    if len(chain) < 2 or type(chain[0]) is not LIF or not chain[0].fused:
+        return None
+    lif, *rest = chain
+    if type(rest[0]) is AvgPool2d:
+        return _Pooled(lif, rest[0]), 2
+    dropout = rest.pop(0) if type(rest[0]) is SteadyDropout else None
+    if lif.training and torch.is_grad_enabled() and rest and (weigh := _weighing(rest[0])):
+        return _Recomputed(lif, dropout, rest[0], weigh), 2 if dropout is None else 3
+    return None
+
+
+def _weighing(layer: nn.Module) -> Callable[..., Tensor] | None:
+    """The layer as a function of its input, weight and bias."""
+    if type(layer) is nn.Conv2d and layer.padding_mode == "zeros":
+        return partial(
+            F.conv2d, stride=layer.stride, padding=layer.padding, dilation=layer.dilation, groups=layer.groups
+        )
+    return F.linear if type(layer) is nn.Linear else None
+
+
+class _Pooled(Temporal):
+    """Neurons and average pooling in one pass, so that the spikes themselves are never written."""
+
+    def __init__(self, lif: LIF, pool: AvgPool2d) -> None:
+        super().__init__()
+        self.lif, self.pool = lif, pool
+
+    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        side = self.pool._tile_side()
+        if side and fused_lif.can_pool(x, side):
+            pooled, membrane = fused_lif.lif(x, *self.lif._operands(x, state), side=side)
+            return pooled, (membrane,)
+        spikes, state = self.lif._run(x, state)
+        return each_step(self.pool, spikes), state
+
+
+class _Recomputed(Temporal):
+    """Neurons, dropout and the layer that weighs the spikes, which are not kept for the backward pass.
+
+    The neurons keep their input anyway, and fire again from it. A checkpoint stops once it has what
+    the backward pass needs, so the weighted layer does not run twice.
+    """
+
+    def __init__(self, lif: LIF, dropout: SteadyDropout | None, layer: nn.Module, weigh: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.lif, self.dropout, self.layer, self.weigh = lif, dropout, layer, weigh
+
+    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        mask = () if self.dropout is None else self.dropout._mask(x, state[1:])
+        # Weights are passed, not looked up again, so that a change before the backward pass cannot go unnoticed.
+        operands = self.layer.weight, self.layer.bias, x, *self.lif._operands(x, state), *mask
+        output, membrane = checkpoint(self._fire_and_weigh, *operands, use_reentrant=False, preserve_rng_state=False)
+        return output, (membrane, *mask)
+
+    def _fire_and_weigh(self, weight: Tensor, bias: Tensor | None, *operands: Any) -> tuple[Tensor, Tensor]:
+        spikes, membrane = fused_lif.lif(*operands)
+        return each_step(lambda batch: self.weigh(batch, weight, bias), spikes), membrane
