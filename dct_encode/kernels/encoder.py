@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import runtime
+from . import memory, runtime
 
 if TYPE_CHECKING:
     from ..encoding.generator import Thresholds
@@ -40,8 +40,8 @@ def _run(
 ) -> Tensor:
     shape = transform.blocks.shape
     batch = image.shape[: -len(shape)]
-    planes = runtime.array(image).reshape(batch.numel(), -1)
-    out = runtime.empty((length, *batch, *shape), dtype)
+    planes = memory.array(image).reshape(batch.numel(), -1)
+    out = memory.empty((length, *batch, *shape), dtype)
     flat = out.numpy().reshape(length, len(planes), -1)
     units = len(planes) * runtime.tiles(flat.shape[2])
     runtime.run(loop, units, flat.size, runtime.TILE, planes, _tables(transform), *extra, flat)
@@ -52,6 +52,6 @@ def _run(
 def _tables(transform: Transform) -> tuple[Any, ...]:
     blocks = transform.blocks
     # Unsigned indices spare Numba its check for negative ones.
-    indices = (runtime.array(table).view(np.uint64) for table in (blocks.source, blocks.block_of, blocks.place_of))
+    indices = (memory.array(table).view(np.uint64) for table in (blocks.source, blocks.block_of, blocks.place_of))
     weights = transform.schedule.weights.astype(np.float32)
-    return *indices, runtime.array(transform.analysis), runtime.array(transform.synthesis), weights
+    return *indices, memory.array(transform.analysis), memory.array(transform.synthesis), weights

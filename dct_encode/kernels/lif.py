@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import is_traced, runtime
+from . import is_traced, memory, runtime
 from .runtime import LANES
 
 PAST_CACHE = 2**23  # An output of this many bytes would leave the cache before the next layer reads it.
@@ -67,12 +67,12 @@ def _run(
     tile = min(runtime.TILE // area, -(-outputs // LANES) * LANES)
     past_cache = written.nbytes >= PAST_CACHE and written.data_ptr() % (4 * LANES) == outputs % LANES == 0
     arguments = (x, *map(_wrapped, patterns), *rest)
-    arrays = (np.atleast_2d(runtime.array(each)) if isinstance(each, Tensor) else each for each in arguments)
+    arrays = (np.atleast_2d(memory.array(each)) if isinstance(each, Tensor) else each for each in arguments)
     runtime.run(loop, -(-outputs // tile), x.numel(), tile, tuple(windows), past_cache, *arrays)
 
 
 def _wrapped(pattern: Tensor) -> Any:
-    values = runtime.array(pattern)
+    values = memory.array(pattern)
     return np.concatenate([values, values[np.arange(LANES) % len(values)]])[None]
 
 
@@ -82,7 +82,7 @@ def _forward(
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     from . import lif_loops
 
-    out, final = runtime.empty((len(x), x.shape[1] // windows[0] ** 2)), runtime.empty(x.shape[1:])
+    out, final = memory.empty((len(x), x.shape[1] // windows[0] ** 2)), memory.empty(x.shape[1:])
     _run(lif_loops.forward, windows, out, x, (initial, thresholds, gains), np.float32(leak.item()), delay, out, final)
     return out, final
 
@@ -93,7 +93,7 @@ def _backward(
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     from . import lif_loops
 
-    grads = runtime.empty(x.shape), runtime.empty(x.shape[1:]), runtime.empty((2 * learn, x.shape[1]))
+    grads = memory.empty(x.shape), memory.empty(x.shape[1:]), memory.empty((2 * learn, x.shape[1]))
     settings = np.float32(leak.item()), delay, np.float32(gamma)
     _run(
         lif_loops.backward, windows, grads[0], x, (initial, thresholds, gains), *settings, grad_out, grad_final, *grads

@@ -1,16 +1,12 @@
-"""Tiles, tasks and memory for the kernels."""
+"""Split a kernel's work into tiles and tasks."""
 
 from __future__ import annotations
 
-import ctypes
-import mmap
 from collections import deque
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .threads import on_threads
 
@@ -18,7 +14,6 @@ TILE = 2048  # Neurons taken through all steps together, few enough to stay in c
 LANES = 16  # Floats in a cache line, which the LIF handles as one vector.
 WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
 TASKS_PER_THREAD = 2
-HUGE_PAGE = 2**21
 
 
 def tiles(length: int) -> int:
@@ -46,24 +41,3 @@ def run(loop: Callable[..., None], units: int, work: int, *arguments: Any) -> No
             loop(first, last, *arguments)
 
     on_threads(drain, threads)
-
-
-def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:
-    """An uninitialised CPU tensor, on huge pages where Linux offers them: page faults outweigh the arithmetic."""
-    tensor = torch.empty(shape, dtype=dtype, device="cpu")
-    if tensor.nbytes >= 2 * HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
-        skipped = -tensor.data_ptr() % mmap.PAGESIZE
-        address, length = ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(tensor.nbytes - skipped)
-        _libc().madvise(address, length, mmap.MADV_HUGEPAGE)
-    return tensor
-
-
-@cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None)
-
-
-def array(x: Tensor) -> Any:
-    """A contiguous NumPy view of `x`, or a copy where its layout has none."""
-    x = x.detach()
-    return (x if x.is_contiguous() else empty(x.shape, x.dtype).copy_(x)).numpy()
