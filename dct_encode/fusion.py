@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from . import kernels
-from .graph import Node
+from .graph import WEIGHTED, Node
 from .kernels import lif as fused_lif
 from .layers import State, SteadyDropout, Temporal, each_step
 from .neuron import LIF
@@ -27,9 +27,12 @@ def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
     if kernels.is_traced() or not kernels.accepts(x) or torch.is_autocast_enabled("cpu"):
         return list(nodes)
     readers = Counter(source for node in nodes for source in node.inputs)
+    # These layers return a new tensor and do not keep it, so its one reader may overwrite it.
+    fresh = {node.name for node in nodes if type(node.layer) in WEIGHTED and not _watched(node.layer)}
     fused, start = [], 0
     while start < len(nodes):
-        layer, count = _merge(_chain(nodes[start : start + 3], readers)) or (nodes[start].layer, 1)
+        disposable = all(source in fresh and readers[source] == 1 for source in nodes[start].inputs)
+        layer, count = _merge(_chain(nodes[start : start + 3], readers), disposable) or (nodes[start].layer, 1)
         fused.append(Node(nodes[start + count - 1].name, layer, nodes[start].inputs))
         start += count
     return fused
@@ -51,16 +54,16 @@ def _watched(layer: nn.Module) -> bool:
     return hooked or "forward" in vars(layer)
 
 
-def _merge(chain: list[Any]) -> tuple[nn.Module, int] | None:
+def _merge(chain: list[Any], disposable: bool) -> tuple[nn.Module, int] | None:
     """One layer for the start of the chain, and how many it stands for. Subclasses may differ, so types are exact."""
     if len(chain) < 2 or type(chain[0]) is not LIF or not chain[0].fused:
         return None
     lif, *rest = chain
     if type(rest[0]) is AvgPool2d:
-        return _Pooled(lif, rest[0]), 2
+        return _Pooled(lif, rest[0], disposable), 2
     dropout = rest.pop(0) if type(rest[0]) is SteadyDropout else None
     if lif.training and torch.is_grad_enabled() and rest and (weigh := _weighing(rest[0])):
-        return _Recomputed(lif, dropout, rest[0], weigh), 2 if dropout is None else 3
+        return _Recomputed(lif, dropout, rest[0], weigh, disposable), 2 if dropout is None else 3
     return None
 
 
@@ -76,14 +79,14 @@ def _weighing(layer: nn.Module) -> Callable[..., Tensor] | None:
 class _Pooled(Temporal):
     """Neurons and average pooling in one pass, so that the spikes themselves are never written."""
 
-    def __init__(self, lif: LIF, pool: AvgPool2d) -> None:
+    def __init__(self, lif: LIF, pool: AvgPool2d, disposable: bool) -> None:
         super().__init__()
-        self.lif, self.pool = lif, pool
+        self.lif, self.pool, self.disposable = lif, pool, disposable
 
     def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         side = self.pool._tile_side()
         if side and fused_lif.can_pool(x, side):
-            pooled, membrane = fused_lif.lif(x, *self.lif._operands(x, state), side=side)
+            pooled, membrane = fused_lif.lif(x, *self.lif._operands(x, state), side=side, disposable=self.disposable)
             return pooled, (membrane,)
         spikes, state = self.lif._run(x, state)
         return each_step(self.pool, spikes), state
@@ -96,9 +99,11 @@ class _Recomputed(Temporal):
     the backward pass needs, so the weighted layer does not run twice.
     """
 
-    def __init__(self, lif: LIF, dropout: SteadyDropout | None, layer: nn.Module, weigh: Callable[..., Tensor]) -> None:
+    def __init__(
+        self, lif: LIF, dropout: SteadyDropout | None, layer: nn.Module, weigh: Callable[..., Tensor], disposable: bool
+    ) -> None:
         super().__init__()
-        self.lif, self.dropout, self.layer, self.weigh = lif, dropout, layer, weigh
+        self.lif, self.dropout, self.layer, self.weigh, self.disposable = lif, dropout, layer, weigh, disposable
 
     def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         mask = () if self.dropout is None else self.dropout._mask(x, state[1:])
@@ -108,5 +113,5 @@ class _Recomputed(Temporal):
         return output, (membrane, *mask)
 
     def _fire_and_weigh(self, weight: Tensor, bias: Tensor | None, *operands: Any) -> tuple[Tensor, Tensor]:
-        spikes, membrane = fused_lif.lif(*operands)
+        spikes, membrane = fused_lif.lif(*operands, disposable=self.disposable)
         return each_step(lambda batch: self.weigh(batch, weight, bias), spikes), membrane

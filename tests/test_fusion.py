@@ -12,6 +12,7 @@ from torch.profiler import profile
 
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
 from dct_encode.graph import INPUT, Node
+from dct_encode.kernels.runtime import TILE
 from dct_encode.layers import Add, Mean, SteadyDropout
 from dct_encode.pooling import AvgPool2d
 
@@ -92,6 +93,40 @@ def test_spikes_with_a_second_reader(images):
     net = network(nn.Conv2d(16, 16, 1), Add())
     net._wiring[3] = ("3", ("1", "2"))
     assert_equals_separate_layers(net, images)
+
+
+def test_currents_with_a_second_reader(images):
+    net = network(nn.Conv2d(16, 16, 1), nn.Conv2d(16, 16, 1), Add())
+    net.layers.insert(1, net.layers.pop(3))
+    net._wiring[1:5] = [("1", ("0",)), ("2", ("0",)), ("3", ("2",)), ("4", ("1", "3"))]
+    assert_equals_separate_layers(net, images)
+
+
+def test_a_last_tile_that_overlaps_the_one_before():
+    assert_equals_separate_layers(network(nn.Conv2d(5, 5, 1), channels=5), torch.rand(1, 3, 1, TILE // 5 + 1))
+
+
+@pytest.mark.parametrize("checkpoint_steps", [None, 5])
+def test_a_retained_graph_gives_the_same_gradients_again(images, checkpoint_steps):
+    net = network(nn.Conv2d(16, 16, 3, padding=1), neurons(16), AvgPool2d(2))
+    net.checkpoint_steps = checkpoint_steps
+    loss, weights = net(images).square().sum(), list(net.parameters())
+    first = torch.autograd.grad(loss, weights, retain_graph=True)
+    torch.testing.assert_close(torch.autograd.grad(loss, weights), first)
+
+
+@pytest.mark.parametrize("middle", [lambda: AvgPool2d(2), lambda: nn.Conv2d(16, 16, 1)])
+@pytest.mark.parametrize("hooked", [False, True])
+def test_gradients_overwrite_currents_unless_a_hook_saw_them(images, middle, hooked):
+    net, saved = network(middle()), []
+    if hooked:
+        net.layers[0].register_forward_hook(lambda *call: None)
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
+        loss = net(images).sum()
+    currents = max(saved, key=torch.numel)
+    before = currents.clone()
+    loss.backward()
+    assert currents.equal(before) == hooked
 
 
 def test_pooling_is_in_the_kernel_and_no_convolution_runs_twice(images):

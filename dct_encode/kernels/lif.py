@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,19 @@ from .runtime import LANES
 PAST_CACHE = 2**23  # An output of this many bytes would leave the cache before the next layer reads it.
 NO_POOLING = [1, 1, 1]
 
+# Compiled graphs ask this before they reuse a saved tensor. It is private, so its absence must be safe.
+_graph_is_retained = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
+
 
 def lif(
     x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool,
-    mask: Tensor | None = None, side: int = 1,
+    mask: Tensor | None = None, *, side: int = 1, disposable: bool = False,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...].
 
     In the same pass the spikes can be multiplied by a constant `mask` [N, C, ...], or else averaged
-    over squares of a `side` that `can_pool` allows.
+    over squares of a `side` that `can_pool` allows. If x is `disposable`, nothing else reads it, and
+    the last backward pass may write its gradient over it.
     """
     last = _channels_last(x)
 
@@ -37,7 +42,7 @@ def lif(
     gains = x.new_full((1,), side**-2) if mask is None else pattern(mask)
     windows = NO_POOLING if side == 1 else [side, x.shape[2], x.shape[4] // side]
     stored = x.movedim(2, -1) if last else x
-    apply = _forward_operator if is_traced() else _Eager.apply
+    apply = _forward_operator if is_traced() else _Overwriting.apply if disposable else _Eager.apply
     flat = stored.reshape(len(x), -1)
     settings = pattern(membrane), pattern(threshold), gains, leak, gamma, delay, windows
     if flat.shape[1] < LANES:  # Copies fill the lanes.
@@ -65,7 +70,8 @@ def _run(
     area = windows[0] ** 2
     outputs = x.shape[1] // area
     tile = min(runtime.TILE // area, -(-outputs // LANES) * LANES)
-    past_cache = written.nbytes >= PAST_CACHE and written.data_ptr() % (4 * LANES) == outputs % LANES == 0
+    aligned = written.data_ptr() % (4 * LANES) == outputs % LANES == 0
+    past_cache = aligned and written.nbytes >= PAST_CACHE and written is not x  # Lines of x are in cache already.
     arguments = (x, *map(_wrapped, patterns), *rest)
     arrays = (np.atleast_2d(memory.array(each)) if isinstance(each, Tensor) else each for each in arguments)
     runtime.run(loop, -(-outputs // tile), x.numel(), tile, tuple(windows), past_cache, *arrays)
@@ -91,13 +97,28 @@ def _backward(
     grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor,
     gamma: float, delay: bool, windows: list[int], learn: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    settings = initial, thresholds, gains, leak, gamma, delay, windows, learn
+    return _backward_into(memory.empty(x.shape), grad_out, grad_final, x, *settings)
+
+
+def _backward_over_input(grad_out: Tensor, grad_final: Tensor, x: Tensor, *settings: Any) -> tuple[Tensor, ...]:
+    # A partial group of lanes overlaps the one before, and would read its gradients as currents.
+    if _graph_is_retained() or not x.is_contiguous() or x.shape[1] % LANES:
+        return _backward(grad_out, grad_final, x, *settings)
+    x = x.detach()
+    torch.autograd.graph.increment_version(x)
+    return _backward_into(x, grad_out, grad_final, x, *settings)
+
+
+def _backward_into(
+    grad_x: Tensor, grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor,
+    leak: Tensor, gamma: float, delay: bool, windows: list[int], learn: bool,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     from . import lif_loops
 
-    grads = memory.empty(x.shape), memory.empty(x.shape[1:]), memory.empty((2 * learn, x.shape[1]))
+    grads = grad_x, memory.empty(x.shape[1:]), memory.empty((2 * learn, x.shape[1]))
     settings = np.float32(leak.item()), delay, np.float32(gamma)
-    _run(
-        lif_loops.backward, windows, grads[0], x, (initial, thresholds, gains), *settings, grad_out, grad_final, *grads
-    )
+    _run(lif_loops.backward, windows, grad_x, x, (initial, thresholds, gains), *settings, grad_out, grad_final, *grads)
     return grads
 
 
@@ -119,17 +140,22 @@ def _gradients(backward: Callable[..., Any], ctx: Any, *grads: Tensor) -> tuple[
     )
 
 
+def _first_derivatives(backward: Callable[..., Any], ctx: Any, *grads: Tensor) -> Any:
+    if torch.is_grad_enabled():
+        raise RuntimeError("The fused LIF has no second derivative. Build it with LIF(..., fused=False).")
+    return _gradients(backward, ctx, *grads)
+
+
 class _Eager(torch.autograd.Function):
     """Eager calls avoid the operator, whose first use spends seconds importing the compiler."""
 
     forward = staticmethod(_forward)
     setup_context = staticmethod(_save)
+    backward = staticmethod(partial(_first_derivatives, _backward))
 
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        if torch.is_grad_enabled():
-            raise RuntimeError("The fused LIF has no second derivative. Build it with LIF(..., fused=False).")
-        return _gradients(_backward, ctx, *grads)
+
+class _Overwriting(_Eager):
+    backward = staticmethod(partial(_first_derivatives, _backward_over_input))
 
 
 _forward_operator = torch.library.custom_op("dct_encode::lif", _forward, mutates_args=())

@@ -119,7 +119,8 @@ def backward(
 ) -> None:  # fmt: skip
     """Fill `grad_x`, `grad_initial` and, if it has them, the threshold's and the leak's row of `grad_parameters`.
 
-    Membranes are recomputed in cache, which is cheaper than storing them.
+    Membranes are recomputed in cache, which is cheaper than storing them. A tile's currents are all read
+    before its gradients are written, so `grad_x` may be x if a step is whole groups of lanes.
     """
     length, learn = tile * windows[0] ** 2, grad_parameters.size > 0
     scratch, places = _scratch(MEMBRANES + len(x) + 1, length), np.empty((length // LANES, 2), np.intp)
