@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -30,7 +31,7 @@ def at_least(work: str, ours: float, peer: str, theirs: float, target: float) ->
         work,
         f"{ours:.3g} ms",
         f"{peer}: {theirs:.4g} ms",
-        f"{ratio:.1f}x as fast",
+        f"{ratio:.3g}x as fast",
         verdict(f"≥ {target}x", ratio >= target),
     )
 
@@ -99,7 +100,7 @@ def training() -> Iterator[Row]:
     cases = {"ours": ("ours", False)} | {
         kind + ", channels last" * last: (kind, last) for kind in FRAMEWORKS for last in (False, True)
     }
-    times = median_ms({name: workloads.training_step(*case, 32, 16) for name, case in cases.items()}, rounds=7)
+    times = median_ms({name: workloads.training_step(*case, 32, 16) for name, case in cases.items()}, rounds=31)
     work = "training step, quarter-width VGG9, 16 steps, batch 32"
     ours = peak_mb(workloads.training_step, (*cases["ours"], 1, 1), (*cases["ours"], 32, 16))
     for kind in FRAMEWORKS:
@@ -137,9 +138,10 @@ print(time.perf_counter() - start)
 def first_call() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        cold, cached = (
-            float(subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=environment)) for _ in "12"
+        cold, *later = (
+            float(subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=environment)) for _ in range(8)
         )
+    cached = statistics.median(later)
     yield (
         "first call of encoder and `LIF` together",
         f"{cached:.2f} s cached",
