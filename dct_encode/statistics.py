@@ -13,6 +13,7 @@ from torch import Tensor
 from .precision import widen
 
 SAMPLE_STRIDE = 257  # A prime, so that it does not keep step with image rows.
+CHUNK = 2**16  # Values compared at once, few enough that they and their masks stay in cache.
 
 
 class Reservoir:
@@ -81,9 +82,18 @@ def _select(values: NDArray[Any], ranks: list[int]) -> NDArray[Any]:
         sample = np.sort(values[::SAMPLE_STRIDE])
         centre, margin = ranks[0] // SAMPLE_STRIDE, 2 * math.isqrt(len(sample))
         low, high = sample.take([centre - margin, centre + margin], mode="clip")
-        reached = values >= low
-        skipped = len(values) - int(np.count_nonzero(reached))
-        sliver = values[reached & (values <= high)]
+        skipped, sliver = _between(values, low, high)
         if skipped <= ranks[0] and ranks[1] < skipped + len(sliver):
             values, ranks = sliver, [rank - skipped for rank in ranks]
     return np.partition(values, ranks)[ranks]
+
+
+def _between(values: NDArray[Any], low: float, high: float) -> tuple[int, NDArray[Any]]:
+    """How many values lie below `low`, and the ones from there up to `high`."""
+    skipped, parts = len(values), []
+    for start in range(0, len(values), CHUNK):
+        chunk = values[start : start + CHUNK]
+        reached = chunk >= low
+        skipped -= int(np.count_nonzero(reached))
+        parts.append(chunk.compress(reached & (chunk <= high)))
+    return skipped, np.concatenate(parts)
