@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from dct_encode import LIF, DCTEncoder, spikegen
 from dct_encode.kernels import runtime
-from dct_encode.kernels.lif import PAST_CACHE
+from dct_encode.kernels.memory import PAST_CACHE
 
 
 @pytest.fixture(autouse=True)
@@ -50,6 +50,17 @@ def test_outputs_too_large_for_the_cache(neurons):
     torch.testing.assert_close(gradients(found, x), gradients(expected, x))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int8])
+@pytest.mark.parametrize("size", [(32, 32), (52, 64), (50, 70)], ids=["one tile", "a tile and a part", "ragged lines"])
+@pytest.mark.parametrize("settings", [{}, {"threshold": (-0.25, 0.5)}, {"stride": 2, "block_size": 4}])
+def test_encodings_too_large_for_the_cache(settings, size, dtype):
+    images = torch.randint(-4, 5, (20, 3, *size)) / 4  # Coarse values land exactly on thresholds.
+    steps = PAST_CACHE // (images.numel() * dtype.itemsize) + 1
+    found, expected = (DCTEncoder(steps, dtype=dtype, fused=fused, **settings)(images) for fused in (True, False))
+    assert found.unique().tolist() == [-1, 0, 1]
+    assert found.equal(expected)
+
+
 @pytest.mark.parametrize("environment", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_DISABLE_JIT": "1"}])
 def test_without_wide_vectors_or_without_the_compiler(environment, tmp_path):
     code = """
@@ -57,6 +68,8 @@ import torch, dct_encode
 x = torch.randn(9, 2**18, requires_grad=True)
 found, expected = dct_encode.LIF()(x), dct_encode.LIF(fused=False)(x)
 torch.testing.assert_close(*((each, torch.autograd.grad(each.sum(), x)) for each in (found, expected)))
+images = torch.rand(64, 3, 32, 32) * 2 - 1
+assert dct_encode.DCTEncoder(16)(images).equal(dct_encode.DCTEncoder(16, fused=False)(images))
 """
     python("-c", code, NUMBA_CACHE_DIR=str(tmp_path), **environment)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,8 @@ def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
     """The fused `Transform.distinct_currents`."""
     from . import encoder_loops
 
-    return _run(encoder_loops.distinct_currents, image, transform, len(transform.schedule.weights), torch.float32)
+    out = memory.empty((len(transform.schedule.weights), *_laid_out(image, transform)))
+    return _run(encoder_loops.distinct_currents, image, transform, out)
 
 
 def spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
@@ -32,17 +34,20 @@ def spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: t
     levels = np.array([negative, positive, trigger * negative, trigger * positive], np.float32)
     steps = transform.schedule.steps
     rows = np.fromiter(map(transform.schedule.row, range(steps)), np.uint32, steps)
-    return _run(encoder_loops.spikes, image, transform, steps, dtype, rows, levels)
+    out = memory.empty((steps, *_laid_out(image, transform)), dtype)
+    past_cache = memory.bypasses_cache(out, math.prod(transform.blocks.shape))
+    loop = encoder_loops.spikes_past_cache if past_cache else encoder_loops.spikes
+    return _run(loop, image, transform, out, rows, levels)
 
 
-def _run(
-    loop: Callable[..., None], image: Tensor, transform: Transform, length: int, dtype: torch.dtype, *extra: Any
-) -> Tensor:
+def _laid_out(image: Tensor, transform: Transform) -> tuple[int, ...]:
     shape = transform.blocks.shape
-    batch = image.shape[: -len(shape)]
-    planes = memory.array(image).reshape(batch.numel(), -1)
-    out = memory.empty((length, *batch, *shape), dtype)
-    flat = out.numpy().reshape(length, len(planes), -1)
+    return *image.shape[: -len(shape)], *shape
+
+
+def _run(loop: Callable[..., None], image: Tensor, transform: Transform, out: Tensor, *extra: Any) -> Tensor:
+    flat = out.numpy().reshape(len(out), -1, math.prod(transform.blocks.shape))
+    planes = memory.array(image).reshape(flat.shape[1], -1)
     units = len(planes) * runtime.tiles(flat.shape[2])
     runtime.run(loop, units, flat.size, runtime.TILE, planes, _tables(transform), *extra, flat)
     return out

@@ -8,8 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import jit
+from .lanes import flush, load, store, stream, where_above
+from .runtime import LANES
 
 Array = NDArray[Any]
+
+
+@jit
+def _locate(unit: int, tile: int, pixels: int) -> tuple[int, int, int]:
+    """A unit's plane, and where its tile starts and stops."""
+    plane, index = divmod(unit, -(-pixels // tile))
+    return plane, index * tile, min(index * tile + tile, pixels)
 
 
 @jit
@@ -51,8 +60,7 @@ def _tile_currents(plane: Array, tables: tuple[Array, ...], start: int, stop: in
 def distinct_currents(first: int, last: int, tile: int, planes: Array, tables: tuple[Array, ...], out: Array) -> None:
     """Fill `out` [row, plane, pixel]."""
     for unit in range(first, last):
-        plane, index = divmod(unit, -(-out.shape[2] // tile))
-        start, stop = index * tile, min(index * tile + tile, out.shape[2])
+        plane, start, stop = _locate(unit, tile, out.shape[2])
         currents = _tile_currents(planes[plane], tables, start, stop)
         for row in range(len(out)):
             current, target = currents[row], out[row, plane, start:stop]
@@ -68,8 +76,7 @@ def spikes(
     negative, positive, fire_below, fire_above = levels[0], levels[1], levels[2], levels[3]
     zero, one = np.float32(0), np.float32(1)
     for unit in range(first, last):
-        plane, index = divmod(unit, -(-out.shape[2] // tile))
-        start, stop = index * tile, min(index * tile + tile, out.shape[2])
+        plane, start, stop = _locate(unit, tile, out.shape[2])
         currents = _tile_currents(planes[plane], tables, start, stop)
         charge = np.zeros(stop - start, np.float32)
         for step in range(len(rows)):
@@ -79,3 +86,25 @@ def spikes(
                 up, down = u > fire_above, u < fire_below
                 charge[i] = u - ((positive if up else zero) + (negative if down else zero))
                 target[i] = (one if up else zero) - (one if down else zero)
+
+
+@jit
+def spikes_past_cache(
+    first: int, last: int, tile: int, planes: Array, tables: tuple[Array, ...], rows: Array, levels: Array, out: Array
+) -> None:
+    """`spikes`, for an `out` that `memory.bypasses_cache`."""
+    negative, positive, fire_below, fire_above = levels[0], levels[1], levels[2], levels[3]
+    zero, one = np.float32(0), np.float32(1)
+    steps = out.reshape(len(out), -1)
+    for unit in range(first, last):
+        plane, start, stop = _locate(unit, tile, out.shape[2])
+        currents = _tile_currents(planes[plane], tables, start, stop)
+        charge = np.zeros((1, stop - start), np.float32)
+        for step in range(len(rows)):
+            for i in range(0, stop - start, LANES):
+                u = load(charge, 0, i) + load(currents, rows[step], i)
+                spent = where_above(u, fire_above, positive, where_above(fire_below, u, negative, zero))
+                spike = where_above(u, fire_above, one, where_above(fire_below, u, -one, zero))
+                store(charge, 0, i, u - spent)
+                stream(steps, step, plane * out.shape[2] + start + i, spike)
+    flush()

@@ -13,7 +13,6 @@ from torch import Tensor
 from . import is_traced, memory, runtime
 from .runtime import LANES
 
-PAST_CACHE = 2**23  # An output of this many bytes would leave the cache before the next layer reads it.
 NO_POOLING = [1, 1, 1]
 
 # Compiled graphs ask this before they reuse a saved tensor. It is private, so its absence must be safe.
@@ -70,8 +69,7 @@ def _run(
     area = windows[0] ** 2
     outputs = x.shape[1] // area
     tile = min(runtime.TILE // area, -(-outputs // LANES) * LANES)
-    aligned = written.data_ptr() % (4 * LANES) == outputs % LANES == 0
-    past_cache = aligned and written.nbytes >= PAST_CACHE and written is not x  # Lines of x are in cache already.
+    past_cache = memory.bypasses_cache(written, outputs) and written is not x  # Lines of x are in cache already.
     arguments = (x, *map(_wrapped, patterns), *rest)
     arrays = (np.atleast_2d(memory.array(each)) if isinstance(each, Tensor) else each for each in arguments)
     runtime.run(loop, -(-outputs // tile), x.numel(), tile, tuple(windows), past_cache, *arrays)

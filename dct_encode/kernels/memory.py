@@ -17,7 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .runtime import LANES
+
 HUGE_PAGE = 2**21
+PAST_CACHE = 2**23  # An output of this many bytes would leave the cache before the next layer reads it.
 MALLOC_REUSES = 2**25  # The C library hands any larger block back to the system as soon as it is freed.
 
 _ADVISABLE = sys.platform == "linux" and hasattr(mmap, "MADV_HUGEPAGE") and hasattr(mmap, "MADV_FREE")
@@ -41,6 +44,11 @@ def array(x: Tensor) -> Any:
     """A contiguous NumPy view of `x`, or a copy where its layout has none."""
     x = x.detach()
     return (x if x.is_contiguous() else empty(x.shape, x.dtype).copy_(x)).numpy()
+
+
+def bypasses_cache(out: Tensor, row: int) -> bool:
+    """Whether to write `out` past the cache: it must be large and float32, with rows of whole cache lines."""
+    return out.nbytes >= PAST_CACHE and out.dtype == torch.float32 and out.data_ptr() % (4 * LANES) == row % LANES == 0
 
 
 def _borrow(size: int) -> torch.UntypedStorage:

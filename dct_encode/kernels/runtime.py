@@ -11,7 +11,7 @@ import torch
 from .threads import on_threads
 
 TILE = 2048  # Neurons taken through all steps together, few enough to stay in cache.
-LANES = 16  # Floats in a cache line, which the LIF handles as one vector.
+LANES = 16  # Floats in a cache line, which the kernels handle as one vector.
 WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
 TASKS_PER_THREAD = 2
 
