@@ -111,7 +111,7 @@ def training() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
-    # Both sizes are beyond the cache, and beyond what the allocator keeps for reuse.
+    # Both sizes are above 32 MiB, so that they are allocated and written in the same way.
     for title, build, fixed, tiny, base in (
         ("`spikegen`", workloads.spikegen, (), (1, 32, 1), {"batch": 64, "pixels": 1024, "steps": 48}),
         ("`LIF`", workloads.neurons, ("ours",), (1, 1, 32), {"steps": 16, "batch": 10, "pixels": 1024}),
