@@ -50,7 +50,7 @@ def test_learned_neurons_stay_learnable(net, images, path):
 
 
 def test_a_version_1_file_still_opens():
-    net = load(ROOT / "tests" / "fixtures" / "version1.safetensors")
+    net = load(ROOT / "tests" / "release1" / "files" / "version1.safetensors")
     logits = net(torch.linspace(-1, 1, 192).cos().mul(40).sin().view(1, 3, 8, 8))
     assert logits[0].tolist() == pytest.approx([0.18667, 0.03733, 0.08289], abs=1e-4)
 
