@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import one_of
 from .encoding.encoder import DCTEncoder
 from .graph import INPUT, Node
 from .layers import SteadyDropout
 from .network import SpikingNetwork
 from .neuron import LEAK, LIF
 from .pooling import AvgPool2d
+from .support.checks import one_of
 
 __all__ = ["load_authors_ann", "load_authors_snn", "vgg"]
 

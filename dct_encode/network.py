@@ -12,12 +12,12 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from . import fusion, graph
-from .checks import whole_number
 from .encoding.encoder import DCTEncoder
-from .encoding.inputs import as_float_tensor
 from .graph import Node
 from .layers import Neurons, State
 from .neuron import LIF
+from .support.checks import whole_number
+from .support.inputs import as_float_tensor
 
 
 class SpikingNetwork(nn.Module):

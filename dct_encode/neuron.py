@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from . import kernels
 from .kernels import lif as fused_lif
 from .layers import Neurons, State, per_channel
-from .precision import narrow, widen
+from .support.precision import narrow, widen
 from .surrogate import GAMMA, fire
 
 LEAK = 0.9901

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .analysis import EnergyReport
-from .checks import whole_number
 from .encoding.bases import transform_matrix
 from .encoding.encoder import DCTEncoder
-from .encoding.inputs import as_float_tensor
+from .support.checks import whole_number
+from .support.inputs import as_float_tensor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .layers import State, Temporal, each_step
-from .precision import widen
+from .support.precision import widen
 
 
 class RateMaxPool(Temporal):

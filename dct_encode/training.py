@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .batches import Batches, device_of, labelled
-from .checks import one_of, whole_number
 from .network import SpikingNetwork, require_network
+from .support.batches import Batches, device_of, labelled
+from .support.checks import one_of, whole_number
 
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dct_encode import LIF, DCTEncoder
-from dct_encode.statistics import Distribution, Reservoir, percentile
+from dct_encode.support.statistics import Distribution, Reservoir, percentile
 
 
 @st.composite

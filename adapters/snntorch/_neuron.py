@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dct_encode.layers import per_channel
 from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold
-from dct_encode.precision import narrow, widen
+from dct_encode.support.precision import narrow, widen
 from dct_encode.surrogate import GAMMA, fire
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import dct_encode
 from dct_encode.encoding.cursor import Cursor, as_encoder
-from dct_encode.encoding.inputs import as_float_tensor
+from dct_encode.support.inputs import as_float_tensor
 
 
 class DCTEncoder(base.MemoryModule):

@@ -11,7 +11,7 @@ from dct_encode import LIF, SpikingNetwork
 from dct_encode.layers import Neurons, State, per_channel
 from dct_encode.network import with_neurons
 from dct_encode.neuron import LEAST_THRESHOLD
-from dct_encode.precision import widen
+from dct_encode.support.precision import widen
 
 from ._neuron import lif
 

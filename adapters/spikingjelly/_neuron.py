@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dct_encode.layers import per_channel
 from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold, register
-from dct_encode.precision import narrow, widen
+from dct_encode.support.precision import narrow, widen
 from dct_encode.surrogate import GAMMA
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.

@@ -11,13 +11,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import graph
-from ..batches import Batches, device_of, pairs
 from ..encoding import colour
-from ..encoding.inputs import as_float_tensor
 from ..encoding.settings import Settings
 from ..encoding.transform import recolour, transform_for
 from ..layers import Affine, Neurons
 from ..network import SpikingNetwork, require_network
+from ..support.batches import Batches, device_of, pairs
+from ..support.inputs import as_float_tensor
 from ..training import mode
 
 MAC_PJ = 4.6

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batches import Batches
-from ..checks import whole_number
 from ..encoding import schedule
 from ..layers import State
 from ..network import SpikingNetwork, require_network
+from ..support.batches import Batches
+from ..support.checks import whole_number
 from ..training import evaluate, mode, with_progress
 
 

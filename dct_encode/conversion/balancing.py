@@ -15,11 +15,11 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..batches import Batches, device_of, sample_images
-from ..checks import whole_number
 from ..network import SpikingNetwork
 from ..neuron import LIF
-from ..statistics import Distribution
+from ..support.batches import Batches, device_of, sample_images
+from ..support.checks import whole_number
+from ..support.statistics import Distribution
 from ..training import mode
 
 

@@ -9,12 +9,12 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ..batches import Batches, sample_images
-from ..checks import one_of
 from ..encoding.encoder import DCTEncoder
 from ..encoding.guard import finite_peak
 from ..network import SpikingNetwork
-from ..precision import widen
+from ..support.batches import Batches, sample_images
+from ..support.checks import one_of
+from ..support.precision import widen
 from .balancing import check_percentile
 from .folding import fold, take_on_off
 from .recipes import Conversion

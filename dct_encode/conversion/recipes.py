@@ -15,7 +15,7 @@ from ..encoding.encoder import DCTEncoder
 from ..graph import INPUT, Node
 from ..layers import Add, Affine, Concat, SteadyDropout
 from ..neuron import LIF
-from ..statistics import Distribution
+from ..support.statistics import Distribution
 from .balancing import report_silent, threshold_from
 from .fitting import Fit, fit_neurons
 from .operations import Rectifier

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..checks import fits_in_memory
+from ..support.checks import fits_in_memory
 from .settings import Settings
 
 Matrix = NDArray[np.floating[Any]]

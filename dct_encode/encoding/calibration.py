@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..batches import Batches, pairs
-from ..statistics import Reservoir
+from ..support.batches import Batches, pairs
+from ..support.inputs import as_float_tensor
+from ..support.statistics import Reservoir
 from . import bases
 from .generator import percentile_thresholds
 from .guard import finite_peak
-from .inputs import as_float_tensor
 from .settings import Settings
 from .transform import blocks_for, recolour, transform_for
 

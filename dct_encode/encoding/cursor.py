@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.inputs import as_float_tensor
 from .encoder import DCTEncoder
-from .inputs import as_float_tensor
 
 
 class Cursor:

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import kernels
-from ..batches import Batches
+from ..support.batches import Batches
+from ..support.inputs import as_float_tensor
 from . import bases, functional, schedule
 from .calibration import calibrated
 from .generator import fixed_thresholds
 from .guard import RangeGuard
-from .inputs import as_float_tensor
 from .settings import Settings
 from .transform import blocks_for, recolour, transform_for
 

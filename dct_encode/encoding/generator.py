@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..statistics import percentile
+from ..support.statistics import percentile
 from .settings import Settings
 
 # A percentile this small beside the largest current is rounding noise, as on a flat image.

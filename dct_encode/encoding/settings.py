@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ..checks import one_of, whole_number
+from ..support.checks import one_of, whole_number
 
 NAMED_BASES = ("dct", "pca", "orthonormal", "random")
 DTYPES = ("float32", "float64", "float16", "bfloat16", "int8", "int16", "int32", "int64", "uint8", "bool")

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..checks import whole_number
-from ..precision import widen
+from ..support.checks import whole_number
+from ..support.inputs import as_float_tensor
+from ..support.precision import widen
 from . import functional
 from .encoder import DCTEncoder
-from .inputs import as_float_tensor
 from .settings import Settings
 
 

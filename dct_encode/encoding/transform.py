@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..precision import widen
+from ..support.precision import widen
 from . import bases, colour, schedule
 from .blocks import Blocks
 from .settings import Settings

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .checks import whole_number
-from .encoding.inputs import as_float_tensor
+from .inputs import as_float_tensor
 from .statistics import Reservoir
 
 Batches = Iterable[Any]

@@ -1,0 +1,1 @@
+"""Checks, precision, statistics, and reading input and batches. Knows nothing about spikes."""
