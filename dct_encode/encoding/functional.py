@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels import encoder as fused
 from ..support.checks import fits_in_memory
 from ..support.precision import widen
-from . import colour, schedule
+from . import colour, fused, schedule
 from .blocks import Blocks, laid_out_length, original_length
 from .generator import Thresholds, channel_axis, fixed_thresholds, generate, percentile_thresholds, to_on_off
 from .guard import RangeGuard

@@ -1,26 +1,24 @@
-"""Tensors in and out of the encoder's loops."""
+"""The transform and the generator through their CPU kernels."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import memory, runtime
-
-if TYPE_CHECKING:
-    from ..encoding.generator import Thresholds
-    from ..encoding.transform import Transform
+from ..kernels import memory, runtime
+from .generator import Thresholds
+from .transform import Transform
 
 
 def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
     """The fused `Transform.distinct_currents`."""
-    from . import encoder_loops
+    from ..kernels import encoder_loops
 
     out = memory.empty((len(transform.schedule.weights), *_laid_out(image, transform)))
     return _run(encoder_loops.distinct_currents, image, transform, out)
@@ -28,7 +26,7 @@ def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
 
 def spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
     """The transform and `generate` in one pass, as float32 or int8."""
-    from . import encoder_loops
+    from ..kernels import encoder_loops
 
     negative, positive, trigger = map(float, thresholds)
     levels = np.array([negative, positive, trigger * negative, trigger * positive], np.float32)
