@@ -4,7 +4,7 @@ The public names are those in `__all__` here and in `analysis`, `models`, `plots
 Every other module is internal.
 """
 
-from . import analysis, models, plots
+from . import _aliases, analysis, models, plots  # noqa: F401
 from .conversion.balancing import balance_thresholds
 from .conversion.convert import convert
 from .encoding.collate import collate_time_first

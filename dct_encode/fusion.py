@@ -14,9 +14,11 @@ from torch.utils.checkpoint import checkpoint
 
 from . import kernels
 from .graph import WEIGHTED, Node
-from .kernels import lif as fused_lif
-from .layers import State, SteadyDropout, Temporal, each_step
+from .layers import SteadyDropout
 from .neuron import LIF
+from .neuron import fused as fused_lif
+from .neuron.lif import operands
+from .neuron.temporal import State, Temporal, each_step
 from .pooling import AvgPool2d
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -83,12 +85,12 @@ class _Pooled(Temporal):
         super().__init__()
         self.lif, self.pool, self.disposable = lif, pool, disposable
 
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         side = self.pool._tile_side()
         if side and fused_lif.can_pool(x, side):
-            pooled, membrane = fused_lif.lif(x, *self.lif._operands(x, state), side=side, disposable=self.disposable)
+            pooled, membrane = fused_lif.lif(x, *operands(self.lif, x, state), side=side, disposable=self.disposable)
             return pooled, (membrane,)
-        spikes, state = self.lif._run(x, state)
+        spikes, state = self.lif.advance(x, state)
         return each_step(self.pool, spikes), state
 
 
@@ -105,13 +107,13 @@ class _Recomputed(Temporal):
         super().__init__()
         self.lif, self.dropout, self.layer, self.weigh, self.disposable = lif, dropout, layer, weigh, disposable
 
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         mask = () if self.dropout is None else self.dropout._mask(x, state[1:])
         # Weights are passed, not looked up again, so that a change before the backward pass cannot go unnoticed.
-        operands = self.layer.weight, self.layer.bias, x, *self.lif._operands(x, state), *mask
-        output, membrane = checkpoint(self._fire_and_weigh, *operands, use_reentrant=False, preserve_rng_state=False)
+        arguments = self.layer.weight, self.layer.bias, x, *operands(self.lif, x, state), *mask
+        output, membrane = checkpoint(self._fire_and_weigh, *arguments, use_reentrant=False, preserve_rng_state=False)
         return output, (membrane, *mask)
 
-    def _fire_and_weigh(self, weight: Tensor, bias: Tensor | None, *operands: Any) -> tuple[Tensor, Tensor]:
-        spikes, membrane = fused_lif.lif(*operands, disposable=self.disposable)
+    def _fire_and_weigh(self, weight: Tensor, bias: Tensor | None, *arguments: Any) -> tuple[Tensor, Tensor]:
+        spikes, membrane = fused_lif.lif(*arguments, disposable=self.disposable)
         return each_step(lambda batch: self.weigh(batch, weight, bias), spikes), membrane

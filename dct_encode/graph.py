@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .layers import State, Temporal, each_step
+from .neuron.temporal import State, Temporal, each_step, resume
 
 INPUT = "input"
 WEIGHTED = (nn.Conv1d, nn.Conv2d, nn.Linear)
@@ -34,9 +34,7 @@ def walk(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> Iterator
     for node in nodes:
         inputs = [values[source] for source in node.inputs]
         if isinstance(node.layer, Temporal):
-            carry = [states.get(node.name, ())]
-            values[node.name] = node.layer(*inputs, _carry=carry)
-            states[node.name] = carry[0]
+            values[node.name], states[node.name] = resume(node.layer, inputs[0], states.get(node.name, ()))
         else:
             values[node.name] = each_step(node.layer, *inputs)
         values = {name: value for name, value in values.items() if last_reader.get(name) != node.name}

@@ -2,60 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-if TYPE_CHECKING:
-    from .neuron import LIF
-
-State = tuple[Tensor, ...]
-"""What a layer carries from one step to the next: batch-first tensors, and none before the first step."""
-
-
-def per_channel(values: Tensor, shape: Sequence[int]) -> Tensor:
-    """Shape one value, or one per channel, to broadcast over a step of shape [N, C, ...]."""
-    if values.numel() == 1:
-        return values.reshape(())
-    if len(shape) < 2 or shape[1] != len(values):
-        raise ValueError(
-            f"There are values for {len(values)} channels, so each step must be [N, {len(values)}, ...], "
-            f"but it is {list(shape)}."
-        )
-    return values.reshape([-1] + [1] * (len(shape) - 2))
-
-
-def each_step(layer: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-    """Apply a layer without memory to [T, N, ...] inputs, all steps as one batch."""
-    return layer(*(x.flatten(0, 1) for x in inputs)).unflatten(0, inputs[0].shape[:2])
-
-
-class Temporal(nn.Module):
-    """A layer on [T, N, ...] whose steps depend on earlier ones. It hands its state to the caller."""
-
-    def forward(self, x: Tensor, *, _carry: list[State] | None = None) -> Tensor:
-        """All steps, from rest.
-
-        A network that runs a few steps at a time passes `_carry`, whose one item is read and then
-        replaced. That way hooks see the same input and output however the network runs.
-        """
-        if _carry is None:
-            return self._run(x, ())[0]
-        output, _carry[0] = self._run(x, _carry[0])
-        return output
-
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        raise NotImplementedError
-
-
-class Neurons(Temporal):
-    """A layer that emits spikes: `LIF`, or a framework's neurons standing in for one."""
-
-    def _as_lif(self) -> LIF:
-        raise NotImplementedError
+from .neuron.temporal import State, Temporal
+from .support.channels import per_channel
 
 
 class SteadyDropout(Temporal):
@@ -67,7 +21,7 @@ class SteadyDropout(Temporal):
             raise ValueError(f"p is a probability and must be in [0, 1], but got {p}.")
         self.p, self.channels = p, channels
 
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         state = self._mask(x, state)
         return (x * state[0] if state else x), state
 

@@ -16,7 +16,8 @@ from .encoding.encoder import DCTEncoder
 from .graph import INPUT, Node
 from .layers import SteadyDropout
 from .network import SpikingNetwork
-from .neuron import LEAK, LIF
+from .neuron import LIF
+from .neuron.lif import LEAK
 from .pooling import AvgPool2d
 from .support.checks import one_of
 

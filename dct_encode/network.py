@@ -14,8 +14,8 @@ from torch.utils.checkpoint import checkpoint
 from . import fusion, graph
 from .encoding.encoder import DCTEncoder
 from .graph import Node
-from .layers import Neurons, State
-from .neuron import LIF
+from .neuron import LIF, Neurons
+from .neuron.temporal import State
 from .support.checks import whole_number
 from .support.inputs import as_float_tensor
 
@@ -125,5 +125,5 @@ def with_neurons(net: SpikingNetwork, build: Callable[[LIF], Neurons]) -> Spikin
     twin = copy.deepcopy(net)
     for index, layer in enumerate(twin.layers):
         if isinstance(layer, Neurons):
-            twin.layers[index] = build(layer._as_lif()).train(layer.training)
+            twin.layers[index] = build(layer.as_lif()).train(layer.training)
     return twin

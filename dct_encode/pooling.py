@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .layers import State, Temporal, each_step
+from .neuron.temporal import State, Temporal, each_step
 from .support.precision import widen
 
 
@@ -22,7 +22,7 @@ class RateMaxPool(Temporal):
         super().__init__()
         self.pool = pool
 
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         totals = widen(x).cumsum(0)
         if state:
             totals = totals + state[0]

@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from .encoding.encoder import DCTEncoder
 from .graph import INPUT, WEIGHTED, Node
-from .layers import Add, Affine, Concat, Mean, Neurons, Reshape, SteadyDropout
+from .layers import Add, Affine, Concat, Mean, Reshape, SteadyDropout
 from .network import SpikingNetwork, require_network
-from .neuron import LIF
+from .neuron import LIF, Neurons
+from .neuron.lif import options_of
 from .pooling import AvgPool2d, RateMaxPool
 
 FORMAT = "dct_encode"
@@ -68,7 +69,7 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
         tensors["encoder.basis"] = torch.from_numpy(options.pop("basis"))
     nodes = []
     for index, (name, layer, inputs) in enumerate(net._nodes()):
-        layer = layer._as_lif() if isinstance(layer, Neurons) else layer
+        layer = layer.as_lif() if isinstance(layer, Neurons) else layer
         nodes.append({"name": name, "inputs": inputs, **_describe(name, layer)})
         tensors |= {f"layers.{index}.{key}": value for key, value in layer.state_dict().items()}
     tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
@@ -122,7 +123,7 @@ def _describe(name: str, layer: nn.Module) -> dict[str, Any]:
         raise ValueError(f"Cannot save layer '{name}' of type {type(layer).__name__}. Save the state_dict instead.")
     options = {option: getattr(plain, option) for option in _LAYERS[kind][1]}
     if isinstance(layer, LIF):
-        options |= layer._options()
+        options |= options_of(layer)
         del options["threshold"]
     return {"type": kind, "options": options}
 

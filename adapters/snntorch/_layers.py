@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 import dct_encode
 from dct_encode.encoding.cursor import Cursor, as_encoder
-from dct_encode.layers import State, SteadyDropout
+from dct_encode.layers import SteadyDropout
+from dct_encode.neuron.temporal import State
 
 from ._neuron import ListedLeaky
 
@@ -75,9 +76,9 @@ class Dropout(_Resettable):
 
     def forward(self, x: Tensor) -> Tensor:
         """This step, masked."""
-        if self._mask[0] and self._mask[0][0].shape != x.shape:
-            self._forget()
-        return self._dropout(x[None], _carry=self._mask)[0]
+        mask = self._mask[0] if self._mask[0] and self._mask[0][0].shape == x.shape else ()
+        masked, self._mask[0] = self._dropout.advance(x[None], mask)
+        return masked[0]
 
     def _forget(self) -> None:
         self._mask: list[State] = [()]

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from dct_encode import LIF, SpikingNetwork
-from dct_encode.layers import Neurons, State, per_channel
 from dct_encode.network import with_neurons
-from dct_encode.neuron import LEAST_THRESHOLD
+from dct_encode.neuron import Neurons
+from dct_encode.neuron.lif import LEAST_THRESHOLD, leak_of, options_of
+from dct_encode.neuron.temporal import State
+from dct_encode.support.channels import per_channel
 
 from ._neuron import lif
 
@@ -20,12 +22,12 @@ class LeakyOverTime(Neurons):
 
     def __init__(self, source: LIF) -> None:
         super().__init__()
-        self.neuron = lif(**source._options())
+        self.neuron = lif(**options_of(source))
         self.neuron.to(source.threshold.device)._unlist()
         self.register_buffer("initial", source.initial.clone())
-        self._fixed_leak = source._leak_value()
+        self._fixed_leak = leak_of(source)
 
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         shape = x.shape[1:]
         mem = state[0] if state else (per_channel(self.initial, shape) * self.neuron._threshold_for(x[0])).expand(shape)
         spikes = []
@@ -37,7 +39,7 @@ class LeakyOverTime(Neurons):
             self.neuron.mem = self.neuron.reset = mem.new_zeros(0)
         return torch.stack(spikes), (mem,)
 
-    def _as_lif(self) -> LIF:
+    def as_lif(self) -> LIF:
         neuron = self.neuron
         unchanged = neuron.beta == neuron.beta.new_tensor(self._fixed_leak)
         return LIF(

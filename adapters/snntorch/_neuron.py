@@ -10,10 +10,10 @@ import snntorch as snn
 import torch
 from torch import Tensor
 
-from dct_encode.layers import per_channel
-from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold
+from dct_encode.neuron.lif import LEAK, LEAST_THRESHOLD, checked_threshold
+from dct_encode.neuron.surrogate import GAMMA, fire
+from dct_encode.support.channels import PerChannel, per_channel
 from dct_encode.support.precision import narrow, widen
-from dct_encode.surrogate import GAMMA, fire
 
 
 def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor], Tensor]:

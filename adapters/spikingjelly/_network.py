@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from dct_encode import LIF, SpikingNetwork
-from dct_encode.layers import Neurons, State, per_channel
 from dct_encode.network import with_neurons
-from dct_encode.neuron import LEAST_THRESHOLD
+from dct_encode.neuron import Neurons
+from dct_encode.neuron.lif import LEAST_THRESHOLD, options_of
+from dct_encode.neuron.temporal import State
+from dct_encode.support.channels import per_channel
 from dct_encode.support.precision import widen
 
 from ._neuron import lif
@@ -23,13 +25,13 @@ class NodeOverTime(Neurons):
 
     def __init__(self, source: LIF) -> None:
         super().__init__()
-        options = source._options()
+        options = options_of(source)
         if options.pop("learn_leak"):
             warnings.warn("SpikingJelly's LIFNode cannot learn its leak, which keeps its present value.", stacklevel=4)
         self.node = lif(**options, step_mode="m")
         self.register_buffer("initial", source.initial.clone())
 
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         node, shape = self.node, x.shape[1:]
         start = widen(per_channel(self.initial, shape).expand(shape)) + node.rest
         try:
@@ -40,7 +42,7 @@ class NodeOverTime(Neurons):
         finally:
             node.reset()
 
-    def _as_lif(self) -> LIF:
+    def as_lif(self) -> LIF:
         node = self.node
         threshold, learn = node.threshold.clamp(min=LEAST_THRESHOLD), isinstance(node.threshold, nn.Parameter)
         return LIF(threshold, node.leak, node.gamma, node.delay, initial=self.initial, learn_threshold=learn)

@@ -14,10 +14,10 @@ import torch
 from spikingjelly.activation_based import neuron, surrogate
 from torch import Tensor
 
-from dct_encode.layers import per_channel
-from dct_encode.neuron import LEAK, LEAST_THRESHOLD, PerChannel, checked_threshold, register
+from dct_encode.neuron.lif import LEAK, LEAST_THRESHOLD, checked_threshold, register
+from dct_encode.neuron.surrogate import GAMMA
+from dct_encode.support.channels import PerChannel, per_channel
 from dct_encode.support.precision import narrow, widen
-from dct_encode.surrogate import GAMMA
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.
 TIE_EPSILONS = 2

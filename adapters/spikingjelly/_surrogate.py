@@ -5,8 +5,8 @@ from __future__ import annotations
 from spikingjelly.activation_based import surrogate
 from torch import Tensor
 
-from dct_encode.neuron import checked_threshold
-from dct_encode.surrogate import GAMMA, fire
+from dct_encode.neuron.lif import checked_threshold
+from dct_encode.neuron.surrogate import GAMMA, fire
 
 
 class Triangle(surrogate.SurrogateFunctionBase):

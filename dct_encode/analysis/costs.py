@@ -14,8 +14,9 @@ from .. import graph
 from ..encoding import colour
 from ..encoding.settings import Settings
 from ..encoding.transform import recolour, transform_for
-from ..layers import Affine, Neurons
+from ..layers import Affine
 from ..network import SpikingNetwork, require_network
+from ..neuron import Neurons
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
 from ..training import mode

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..encoding import schedule
-from ..layers import State
 from ..network import SpikingNetwork, require_network
+from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
 from ..training import evaluate, mode, with_progress

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import graph
 from ..graph import INPUT, Node
-from ..layers import Neurons
+from ..neuron import Neurons
 from .operations import Rectifier
 
 CACHE_BYTES = 2**30

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import is_traced, memory, runtime
-from .runtime import LANES
+from ..kernels import is_traced, memory, runtime
+from ..kernels.runtime import LANES
 
 NO_POOLING = [1, 1, 1]
 
@@ -84,7 +84,7 @@ def _forward(
     x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor, gamma: float, delay: bool,
     windows: list[int],
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
-    from . import lif_loops
+    from ..kernels import lif_loops
 
     out, final = memory.empty((len(x), x.shape[1] // windows[0] ** 2)), memory.empty(x.shape[1:])
     _run(lif_loops.forward, windows, out, x, (initial, thresholds, gains), np.float32(leak.item()), delay, out, final)
@@ -112,7 +112,7 @@ def _backward_into(
     grad_x: Tensor, grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor,
     leak: Tensor, gamma: float, delay: bool, windows: list[int], learn: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    from . import lif_loops
+    from ..kernels import lif_loops
 
     grads = grad_x, memory.empty(x.shape[1:]), memory.empty((2 * learn, x.shape[1]))
     settings = np.float32(leak.item()), delay, np.float32(gamma)

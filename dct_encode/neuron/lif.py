@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from . import kernels
-from .kernels import lif as fused_lif
-from .layers import Neurons, State, per_channel
-from .support.precision import narrow, widen
+from .. import kernels
+from ..support.channels import PerChannel, channel_values, per_channel
+from ..support.precision import narrow, widen
+from . import fused as fused_lif
 from .surrogate import GAMMA, fire
+from .temporal import State, Temporal
 
 LEAK = 0.9901
 LEAST_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
-
-PerChannel = float | Sequence[float] | Tensor
 
 
 def lif(
@@ -35,16 +33,6 @@ def lif(
         u = leak * u + current - threshold * spikes[-1].detach()
         spikes.append(fire(u - threshold, threshold, gamma))
     return torch.stack(spikes[:-1] if delay else spikes[1:]), u
-
-
-def channel_values(name: str, values: PerChannel) -> Tensor:
-    """A finite number or one per channel, as a new tensor of shape [] or [C]."""
-    tensor = torch.as_tensor(values).detach().clone()
-    if tensor.ndim and tensor.numel() != max(tensor.shape):
-        raise ValueError(f"{name} must be a number or one per channel, but got shape {list(tensor.shape)}.")
-    if not tensor.numel() or not tensor.isfinite().all():
-        raise ValueError(f"{name} must be finite, but got {values}.")
-    return widen(tensor.flatten() if tensor.ndim else tensor)
 
 
 def checked_threshold(threshold: PerChannel, leak: float = LEAK, gamma: float = GAMMA) -> Tensor:
@@ -65,6 +53,14 @@ def register(module: nn.Module, name: str, value: Tensor, learn: bool) -> None:
         module.register_parameter(name, nn.Parameter(value))
     else:
         module.register_buffer(name, value)
+
+
+class Neurons(Temporal):
+    """A layer that emits spikes: `LIF`, or a framework's neurons standing in for one."""
+
+    def as_lif(self) -> LIF:
+        """Internal: a `LIF` that fires the same spikes."""
+        return cast("LIF", self)
 
 
 class LIF(Neurons):
@@ -113,40 +109,41 @@ class LIF(Neurons):
         self.leak: float | Tensor = nn.Parameter(self.threshold.new_tensor(float(leak))) if learn_leak else float(leak)
         self.gamma, self.delay, self.fused = float(gamma), bool(delay), bool(fused)
 
-    def _run(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         if not x.ndim or not len(x):
             raise ValueError(f"Expected currents [T, ...] with at least one step, but got {list(x.shape)}.")
         current = widen(x)
         run = fused_lif.lif if self.fused and kernels.accepts(current) else lif
-        spikes, membrane = run(current, *self._operands(current, state))
+        spikes, membrane = run(current, *operands(self, current, state))
         return narrow(spikes, x), (membrane,)
-
-    def _operands(self, current: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor, float, bool]:
-        """The arguments of `lif` that follow the current."""
-        step = current.shape[1:]
-        threshold = per_channel(self.threshold, step).to(current).clamp(min=LEAST_THRESHOLD)
-        leak = self.leak.to(current).clamp(0, 1) if isinstance(self.leak, Tensor) else current.new_full((), self.leak)
-        membrane = state[0] if state else per_channel(self.initial, step).to(current) * threshold
-        return membrane, threshold, leak, self.gamma, self.delay
-
-    def _as_lif(self) -> LIF:
-        return self
-
-    def _leak_value(self) -> float:
-        return float(self.leak.detach().clamp(0, 1)) if isinstance(self.leak, Tensor) else self.leak
-
-    def _options(self) -> dict[str, Any]:
-        """The arguments that this class shares with the adapters' `lif`."""
-        return {
-            "threshold": self.threshold.clamp(min=LEAST_THRESHOLD),
-            "leak": self._leak_value(),
-            "gamma": self.gamma,
-            "delay": self.delay,
-            "learn_threshold": isinstance(self.threshold, nn.Parameter),
-            "learn_leak": isinstance(self.leak, Tensor),
-        }
 
     def extra_repr(self) -> str:
         """The settings, for `print`."""
         threshold = f"<{len(self.threshold)} channels>" if self.threshold.ndim else f"{self.threshold.item():g}"
-        return f"threshold={threshold}, leak={self._leak_value():g}, gamma={self.gamma:g}, delay={self.delay}"
+        return f"threshold={threshold}, leak={leak_of(self):g}, gamma={self.gamma:g}, delay={self.delay}"
+
+
+def operands(layer: LIF, current: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor, float, bool]:
+    """The arguments of `lif` that follow the current."""
+    step = current.shape[1:]
+    threshold = per_channel(layer.threshold, step).to(current).clamp(min=LEAST_THRESHOLD)
+    leak = layer.leak.to(current).clamp(0, 1) if isinstance(layer.leak, Tensor) else current.new_full((), layer.leak)
+    membrane = state[0] if state else per_channel(layer.initial, step).to(current) * threshold
+    return membrane, threshold, leak, layer.gamma, layer.delay
+
+
+def leak_of(layer: LIF) -> float:
+    """The leak in effect, learned or not."""
+    return float(layer.leak.detach().clamp(0, 1)) if isinstance(layer.leak, Tensor) else layer.leak
+
+
+def options_of(layer: LIF) -> dict[str, Any]:
+    """The arguments that `LIF` shares with the adapters' `lif`."""
+    return {
+        "threshold": layer.threshold.clamp(min=LEAST_THRESHOLD),
+        "leak": leak_of(layer),
+        "gamma": layer.gamma,
+        "delay": layer.delay,
+        "learn_threshold": isinstance(layer.threshold, nn.Parameter),
+        "learn_leak": isinstance(layer.leak, Tensor),
+    }
