@@ -7,6 +7,7 @@ import importlib
 import sys
 
 MOVED = {
+    "pooling": "layers.pooling",
     "surrogate": "neuron.surrogate",
 }
 

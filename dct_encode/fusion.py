@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from . import kernels
-from .graph import WEIGHTED, Node
-from .layers import SteadyDropout
+from .graph import Node
+from .layers import SteadyDropout, kind_of
 from .neuron import LIF
 from .neuron import fused as fused_lif
 from .neuron.lif import operands
 from .neuron.temporal import State, Temporal, each_step
-from .pooling import AvgPool2d
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
@@ -30,7 +27,7 @@ def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
         return list(nodes)
     readers = Counter(source for node in nodes for source in node.inputs)
     # These layers return a new tensor and do not keep it, so its one reader may overwrite it.
-    fresh = {node.name for node in nodes if type(node.layer) in WEIGHTED and not _watched(node.layer)}
+    fresh = {node.name for node in nodes if kind_of(node.layer).as_function(node.layer) and not _watched(node.layer)}
     fused, start = [], 0
     while start < len(nodes):
         disposable = all(source in fresh and readers[source] == 1 for source in nodes[start].inputs)
@@ -61,34 +58,26 @@ def _merge(chain: list[Any], disposable: bool) -> tuple[nn.Module, int] | None:
     if len(chain) < 2 or type(chain[0]) is not LIF or not chain[0].fused:
         return None
     lif, *rest = chain
-    if type(rest[0]) is AvgPool2d:
-        return _Pooled(lif, rest[0], disposable), 2
+    if side := kind_of(rest[0]).tile_side(rest[0]):
+        return _Pooled(lif, rest[0], side, disposable), 2
     dropout = rest.pop(0) if type(rest[0]) is SteadyDropout else None
-    if lif.training and torch.is_grad_enabled() and rest and (weigh := _weighing(rest[0])):
+    if lif.training and torch.is_grad_enabled() and rest and (weigh := kind_of(rest[0]).as_function(rest[0])):
         return _Recomputed(lif, dropout, rest[0], weigh, disposable), 2 if dropout is None else 3
     return None
-
-
-def _weighing(layer: nn.Module) -> Callable[..., Tensor] | None:
-    """The layer as a function of its input, weight and bias."""
-    if type(layer) is nn.Conv2d and layer.padding_mode == "zeros":
-        return partial(
-            F.conv2d, stride=layer.stride, padding=layer.padding, dilation=layer.dilation, groups=layer.groups
-        )
-    return F.linear if type(layer) is nn.Linear else None
 
 
 class _Pooled(Temporal):
     """Neurons and average pooling in one pass, so that the spikes themselves are never written."""
 
-    def __init__(self, lif: LIF, pool: AvgPool2d, disposable: bool) -> None:
+    def __init__(self, lif: LIF, pool: nn.Module, side: int, disposable: bool) -> None:
         super().__init__()
-        self.lif, self.pool, self.disposable = lif, pool, disposable
+        self.lif, self.pool, self.side, self.disposable = lif, pool, side, disposable
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        side = self.pool._tile_side()
-        if side and fused_lif.can_pool(x, side):
-            pooled, membrane = fused_lif.lif(x, *operands(self.lif, x, state), side=side, disposable=self.disposable)
+        if fused_lif.can_pool(x, self.side):
+            pooled, membrane = fused_lif.lif(
+                x, *operands(self.lif, x, state), side=self.side, disposable=self.disposable
+            )
             return pooled, (membrane,)
         spikes, state = self.lif.advance(x, state)
         return each_step(self.pool, spikes), state
@@ -108,7 +97,7 @@ class _Recomputed(Temporal):
         self.lif, self.dropout, self.layer, self.weigh, self.disposable = lif, dropout, layer, weigh, disposable
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        mask = () if self.dropout is None else self.dropout._mask(x, state[1:])
+        mask = () if self.dropout is None else self.dropout.mask(x, state[1:])
         # Weights are passed, not looked up again, so that a change before the backward pass cannot go unnoticed.
         arguments = self.layer.weight, self.layer.bias, x, *operands(self.lif, x, state), *mask
         output, membrane = checkpoint(self._fire_and_weigh, *arguments, use_reentrant=False, preserve_rng_state=False)

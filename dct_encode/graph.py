@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from .neuron.temporal import State, Temporal, each_step, resume
 
 INPUT = "input"
-WEIGHTED = (nn.Conv1d, nn.Conv2d, nn.Linear)
 
 
 class Node(NamedTuple):

@@ -14,11 +14,10 @@ from torch import Tensor, nn
 
 from .encoding.encoder import DCTEncoder
 from .graph import INPUT, Node
-from .layers import SteadyDropout
+from .layers import AvgPool2d, SteadyDropout
 from .network import SpikingNetwork
 from .neuron import LIF
 from .neuron.lif import LEAK
-from .pooling import AvgPool2d
 from .support.checks import one_of
 
 __all__ = ["load_authors_ann", "load_authors_snn", "vgg"]

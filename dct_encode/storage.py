@@ -6,7 +6,6 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,42 +15,13 @@ import torch
 from torch import Tensor, nn
 
 from .encoding.encoder import DCTEncoder
-from .graph import INPUT, WEIGHTED, Node
-from .layers import Add, Affine, Concat, Mean, Reshape, SteadyDropout
+from .graph import INPUT, Node
+from .layers.kind import KINDS, kind_of
 from .network import SpikingNetwork, require_network
-from .neuron import LIF, Neurons
-from .neuron.lif import options_of
-from .pooling import AvgPool2d, RateMaxPool
+from .neuron import Neurons
 
 FORMAT = "dct_encode"
 VERSION = 1
-
-_CONV = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
-_AVERAGE = ("kernel_size", "stride", "padding", "ceil_mode", "count_include_pad")
-_MAXIMUM = ("kernel_size", "stride", "padding", "dilation", "ceil_mode")
-# Each type's name in the file, its class, and the attributes that are its constructor's arguments.
-_LAYERS: dict[str, tuple[Callable[..., nn.Module], tuple[str, ...]]] = {
-    "Conv1d": (nn.Conv1d, _CONV),
-    "Conv2d": (nn.Conv2d, _CONV),
-    "Linear": (nn.Linear, ("in_features", "out_features")),
-    "AvgPool1d": (nn.AvgPool1d, _AVERAGE),
-    "AvgPool2d": (AvgPool2d, (*_AVERAGE, "divisor_override")),
-    "MaxPool1d": (nn.MaxPool1d, _MAXIMUM),
-    "MaxPool2d": (nn.MaxPool2d, _MAXIMUM),
-    "AdaptiveAvgPool1d": (nn.AdaptiveAvgPool1d, ("output_size",)),
-    "AdaptiveAvgPool2d": (nn.AdaptiveAvgPool2d, ("output_size",)),
-    "AdaptiveMaxPool1d": (nn.AdaptiveMaxPool1d, ("output_size",)),
-    "AdaptiveMaxPool2d": (nn.AdaptiveMaxPool2d, ("output_size",)),
-    "Flatten": (nn.Flatten, ("start_dim", "end_dim")),
-    "Reshape": (Reshape, ("shape",)),
-    "Mean": (Mean, ("dims", "keepdim")),
-    "Add": (Add, ()),
-    "Concat": (Concat, ("dim",)),
-    "Affine": (Affine, ()),
-    "Dropout": (SteadyDropout, ("p", "channels")),
-    "LIF": (LIF, ("fused",)),
-}
-_TYPE_NAMES = {kind: name for name, (kind, _) in _LAYERS.items()}
 
 
 def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
@@ -117,24 +87,17 @@ def load(path: str | os.PathLike[str]) -> SpikingNetwork:
 
 
 def _describe(name: str, layer: nn.Module) -> dict[str, Any]:
-    plain = layer.pool if isinstance(layer, RateMaxPool) else layer
-    kind = _TYPE_NAMES.get(type(plain))
-    if kind is None or ("Max" in kind) != (plain is not layer):
+    kind = kind_of(layer)
+    if (options := kind.describe(layer)) is None:
         raise ValueError(f"Cannot save layer '{name}' of type {type(layer).__name__}. Save the state_dict instead.")
-    options = {option: getattr(plain, option) for option in _LAYERS[kind][1]}
-    if isinstance(layer, LIF):
-        options |= options_of(layer)
-        del options["threshold"]
-    return {"type": kind, "options": options}
+    return {"type": kind.name, "options": options}
 
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
-    kind = _LAYERS[entry["type"]][0]
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
-    arguments: dict[str, Any] = {"bias": "bias" in tensors, "device": "meta"} if kind in WEIGHTED else tensors
-    layer = kind(**(arguments | options))
+    layer = KINDS[entry["type"]].build(options, tensors)
     layer.load_state_dict(tensors, assign=True)
-    return RateMaxPool(layer) if "Max" in entry["type"] else layer
+    return layer
 
 
 def _digest(description: str, tensors: dict[str, Tensor]) -> str:

@@ -13,8 +13,7 @@ from torch.profiler import profile
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
 from dct_encode.graph import INPUT, Node
 from dct_encode.kernels.runtime import TILE
-from dct_encode.layers import Add, Mean, SteadyDropout
-from dct_encode.pooling import AvgPool2d
+from dct_encode.layers import Add, AvgPool2d, Mean, SteadyDropout
 
 
 def neurons(channels, delay=False):

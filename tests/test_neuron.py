@@ -4,7 +4,7 @@ from helpers import gradients
 from torch import nn
 
 from dct_encode import LIF
-from dct_encode.pooling import AvgPool2d, RateMaxPool
+from dct_encode.layers import AvgPool2d, RateMaxPool
 
 both_ways = pytest.mark.parametrize("fused", [True, False])
 

@@ -14,7 +14,7 @@ from .. import graph
 from ..encoding import colour
 from ..encoding.settings import Settings
 from ..encoding.transform import recolour, transform_for
-from ..layers import Affine
+from ..layers import is_weighted, kind_of
 from ..network import SpikingNetwork, require_network
 from ..neuron import Neurons
 from ..support.batches import Batches, device_of, pairs
@@ -114,12 +114,12 @@ def energy(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> E
             # How many spikes reach each place of each node that spikes alone feed.
             events = {graph.INPUT: spikes.abs().sum(0)}
             for (name, layer, inputs), output in graph.walk(nodes, spikes, {}):
-                if isinstance(layer, graph.WEIGHTED):
-                    ann_ops[name] = output[0, 0].numel() * layer.weight[0].numel()
+                if is_weighted(layer):
+                    ann_ops[name] = kind_of(layer).operations(layer, output[0, 0])
                 elif isinstance(layer, Neurons):
                     events[name] = output.sum(0)
                 elif all(source in events for source in inputs):
-                    events[name] = _passed_on(layer, [events[source] for source in inputs])
+                    events[name] = kind_of(layer).passed_on(layer, *(events[source] for source in inputs))
             for name, reaching in events.items():
                 totals[name] += reaching.float().mean().item() * len(images)
     if not count:
@@ -144,20 +144,13 @@ def energy(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> E
     return EnergyReport(tuple(layers), rates, encoder_ops, ann_pj, snn_pj, ann_pj / snn_pj)
 
 
-def _passed_on(layer: torch.nn.Module, events: list[Tensor]) -> Tensor:
-    """A scale changes a spike's weight, not its count; every other layer treats counts like values."""
-    if isinstance(layer, Affine):
-        return events[0]
-    return graph.apply(layer, *(counts[None] for counts in events))[0]
-
-
 def _first_layers(nodes: list[graph.Node]) -> set[str]:
     """The nodes that the input reaches before any weights."""
     reached, open_ends = set(), {graph.INPUT}
     for node in nodes:
         if open_ends.intersection(node.inputs):
             reached.add(node.name)
-            if not isinstance(node.layer, graph.WEIGHTED):
+            if not is_weighted(node.layer):
                 open_ends.add(node.name)
     return reached
 

@@ -13,12 +13,12 @@ from tqdm.auto import tqdm
 from .. import graph
 from ..encoding.encoder import DCTEncoder
 from ..graph import INPUT, Node
-from ..layers import Add, Affine, Concat, SteadyDropout
+from ..layers import Affine, SteadyDropout, is_weighted, kind_of
+from ..layers.activation import Rectifier
 from ..neuron import LIF
 from ..support.statistics import Distribution
 from .balancing import report_silent, threshold_from
 from .fitting import Fit, fit_neurons
-from .operations import Rectifier
 from .regression import refit
 from .replay import Replay
 
@@ -43,12 +43,7 @@ class Conversion:
     def paper(self, percentile: float) -> list[Node]:
         """Leaky, delayed neurons whose threshold is a percentile of their input current."""
         # The paper passes spikes on unscaled. That is only harmless where nothing else sets a scale.
-        scaled = any(
-            isinstance(node.layer, Add | Concat | Affine)
-            or getattr(node.layer, "bias", None) is not None
-            or getattr(node.layer, "ceiling", None) is not None
-            for node in self.ann
-        )
+        scaled = any(kind_of(node.layer).needs_units(node.layer) for node in self.ann)
         if scaled:
             self._scale(INPUT, self._input_gain())
         for node in self._each_node():
@@ -79,7 +74,7 @@ class Conversion:
                 current, value = self._places(currents, analog.outputs(self.ann, ann_inputs[node.name]))
                 self._add_neurons(node, fit_neurons(current, value, node.layer.ceiling, anytime), current)
                 continue
-            if isinstance(node.layer, graph.WEIGHTED):
+            if is_weighted(node.layer):
                 wanted = (value[0] for value in analog.outputs(self.ann, node.name))
                 refit(node.layer, (current.mean(0) for current in currents), wanted, len(self.images))
             self.nodes.append(node)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .. import graph
 from ..graph import INPUT, Node
+from ..layers.activation import Rectifier
 from ..neuron import Neurons
-from .operations import Rectifier
 
 CACHE_BYTES = 2**30
 RECENT = 3  # Activations kept although unused, as a shortcut may soon need them.

@@ -8,8 +8,9 @@ from torch import Tensor, fx, nn
 
 from .. import graph
 from ..graph import INPUT, Node
-from . import operations
-from .operations import UnfaithfulError
+from ..layers import Add, Affine, is_weighted
+from ..layers.activation import Rectifier
+from ..layers.reading import Call, UnfaithfulError, read_function, read_module
 
 SHAPE_QUERIES = ("size", "dim", "numel", "getattr")
 # Loose enough for TF32 convolutions; a misread graph is off by far more.
@@ -30,7 +31,7 @@ def trace(ann: nn.Module, example: Tensor) -> list[Node]:
     reader = _Reader(traced)
     reader.run(example.clone())
     nodes = reader.needed_nodes()
-    if not any(isinstance(node.layer, graph.WEIGHTED) for node in nodes):
+    if not any(is_weighted(node.layer) for node in nodes):
         raise ValueError(f"{type(ann).__name__} has no convolution or linear layer, so there is nothing to convert.")
     for node in nodes[:-1]:
         if isinstance(node.layer, nn.LogSoftmax):
@@ -77,14 +78,14 @@ class _Reader(fx.Interpreter):
         return [node for node in self.nodes if node.name in needed]
 
     def _note(self, n: fx.Node, sources: list[fx.Node], result: Any) -> None:
-        signals = [self.env[source] for source in sources]
+        call = Call(_operation(n), [self.env[source] for source in sources], result)
         module = self.submodules[str(n.target)] if n.op == "call_module" else None
         name = self._name(n)
         try:
             if module is not None:
-                layer = operations.for_module(module, signals[0], result)
+                layer = read_module(call, module)
             else:
-                layer = operations.for_function(_operation(n), *self.fetch_args_kwargs_from_env(n), signals, result)
+                layer = read_function(call, *self.fetch_args_kwargs_from_env(n))
         except UnfaithfulError as error:
             kind = _operation(n) if module is None else type(module).__name__
             raise ValueError(f"Cannot convert '{name}' ({kind}): it has no faithful spiking form. {error}") from None
@@ -93,7 +94,7 @@ class _Reader(fx.Interpreter):
             return
         self.nodes.append(Node(name, layer.eval(), tuple(self.names[source] for source in sources)))
         self.names[n] = name
-        if isinstance(layer, operations.Rectifier | operations.Add | operations.Affine):
+        if isinstance(layer, Rectifier | Add | Affine):
             # After an in-place operation, every earlier name of that tensor means the new value.
             self.names.update({earlier: name for earlier in self.names if self.env.get(earlier) is result})
 

@@ -1,0 +1,12 @@
+"""One file for each family of layers, which says how they are recognised, run, folded, saved and costed."""
+
+from . import activation, weighted  # noqa: F401  # Importing a family registers its kinds.
+from .arithmetic import Add, Affine
+from .dropout import SteadyDropout
+from .kind import is_weighted, kind_of
+from .pooling import AvgPool2d, Mean, RateMaxPool
+from .shape import Concat, Reshape
+
+__all__ = [
+    "Add", "Affine", "AvgPool2d", "Concat", "Mean", "RateMaxPool", "Reshape", "SteadyDropout", "is_weighted", "kind_of",
+]  # fmt: skip

@@ -1,0 +1,85 @@
+"""An ANN's activations, and the neurons that take their place."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..neuron.lif import LIF, options_of
+from .kind import Kind, register
+from .reading import Call, UnfaithfulError, need, reads
+
+USE_RELU = "A firing rate can only stand for a ReLU. Use nn.ReLU (or ReLU6) there and retrain."
+
+
+class Rectifier(nn.Module):
+    """A ReLU, clipped or not, that a recipe will replace with neurons."""
+
+    def __init__(self, ceiling: float | None = None) -> None:
+        super().__init__()
+        self.ceiling = ceiling
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.clamp(0, self.ceiling)
+
+
+class _Rectifier(Kind):
+    def needs_units(self, layer: Any) -> bool:
+        return layer.ceiling is not None
+
+    def describe(self, layer: Any) -> None:
+        return None
+
+
+class _Neurons(Kind):
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        options = super().describe(layer)
+        return options and options | {name: value for name, value in options_of(layer).items() if name != "threshold"}
+
+
+register(_Neurons(LIF, "fused"), _Rectifier(Rectifier))
+
+
+@reads("relu", "relu6", nn.ReLU)
+def _relu(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+    return Rectifier(6 if call.name == "relu6" else None)
+
+
+@reads("clamp", "clip", "clamp_min")
+def _clip(call: Call, input: Tensor, min: Any = None, max: Any = None) -> nn.Module:
+    need(not isinstance(min, Tensor) and not isinstance(max, Tensor) and min == 0, USE_RELU)
+    return Rectifier(max)
+
+
+@reads("hardtanh")
+def _hardtanh(call: Call, input: Tensor, min_val: float = -1, max_val: float = 1, inplace: bool = False) -> nn.Module:
+    return _clip(call, input, min_val, max_val)
+
+
+@reads(nn.Hardtanh)
+def _hardtanh_module(call: Call, module: nn.Hardtanh) -> nn.Module:
+    return _clip(call, call.x, module.min_val, module.max_val)
+
+
+@reads("log_softmax")
+def _log_softmax(call: Call, input: Tensor, dim: int | None = None, *args: Any, **kwargs: Any) -> nn.Module:
+    need(input.ndim == 2 and dim in (None, 1, -1), "Only a last log_softmax over [N, classes] is supported.")
+    return nn.LogSoftmax(1)
+
+
+@reads(nn.LogSoftmax)
+def _log_softmax_module(call: Call, module: nn.LogSoftmax) -> nn.Module:
+    return _log_softmax(call, call.x, module.dim)
+
+
+@reads("softmax", nn.Softmax)
+def _softmax(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+    raise UnfaithfulError("Convert the model without it, and apply softmax to the network's logits.")
+
+
+@reads("sigmoid", "tanh", "gelu", "silu", "elu", "selu", "leaky_relu", "prelu", "hardswish", "mish", "softplus")
+@reads(nn.Sigmoid, nn.Tanh, nn.GELU, nn.SiLU, nn.ELU, nn.SELU, nn.LeakyReLU, nn.PReLU, nn.Hardswish, nn.Mish)
+@reads(nn.Softplus, nn.Hardsigmoid, nn.CELU, nn.RReLU, nn.Softsign)
+def _curve(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+    raise UnfaithfulError(USE_RELU)

@@ -1,0 +1,89 @@
+"""Sums of activations, and fixed scales and shifts such as batch norm."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..support.channels import per_channel
+from .kind import Kind, register
+from .reading import SUPPORTED, Call, UnfaithfulError, need, reads
+
+_OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
+
+
+class Affine(nn.Module):
+    """A fixed scale and shift, each one value or one per channel."""
+
+    scale: Tensor
+    shift: Tensor
+
+    def __init__(self, scale: Tensor, shift: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("scale", scale.detach().clone())
+        self.register_buffer("shift", shift.detach().clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.addcmul(per_channel(self.shift, x.shape), x, per_channel(self.scale, x.shape))
+
+
+class Add(nn.Module):
+    """A residual sum."""
+
+    def forward(self, first: Tensor, second: Tensor) -> Tensor:
+        return first + second
+
+
+class _Affine(Kind):
+    def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
+        layer.scale, layer.shift = layer.scale * scale, layer.shift * scale + shift
+        return True
+
+    def needs_units(self, layer: Any) -> bool:
+        return True
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+        return counts[0]  # A scale changes a spike's weight, not its count.
+
+
+class Join(Kind):
+    """Brings several branches together."""
+
+    def needs_units(self, layer: Any) -> bool:
+        return True
+
+
+register(_Affine(Affine), Join(Add))
+
+
+@reads(*_OPERATORS, many_signals=True)
+def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+    need(len(args) == 2 and not kwargs, SUPPORTED)
+    name, x = call.name, call.x
+    if len(call.signals) == 2:
+        need(name == "add", "Of two activations, only the sum has a spiking form. Remove the gate or difference.")
+        return Add()
+    need(name != "div" or args[0] is x, "Dividing by an activation is not linear. " + SUPPORTED)
+    constant = torch.as_tensor(args[1] if args[0] is x else args[0]).to(x)
+    axes = [1] * (x.ndim - constant.ndim) + list(constant.shape)
+    need(call.result.shape == x.shape and constant.numel() == axes[1], "Use one constant, or one for each channel.")
+    constant = constant.flatten()
+    at_zero, at_one = (
+        _OPERATORS[name](*((value, constant) if args[0] is x else (constant, value))) for value in (0.0, 1.0)
+    )
+    return Affine(at_one if name in ("mul", "div") else (at_one - at_zero).round(), at_zero)
+
+
+@reads(nn.BatchNorm1d, nn.BatchNorm2d, nn.SyncBatchNorm)
+def _batch_norm(call: Call, norm: Any) -> nn.Module:
+    need(norm.running_var is not None, "It has no running statistics to fold. Train it with track_running_stats=True.")
+    scale = (norm.running_var + norm.eps).rsqrt() * (1 if norm.weight is None else norm.weight)
+    return Affine(scale, (0 if norm.bias is None else norm.bias) - norm.running_mean * scale)
+
+
+@reads(nn.LayerNorm, nn.GroupNorm, nn.InstanceNorm2d, nn.LocalResponseNorm)
+def _other_norm(call: Call, norm: nn.Module) -> nn.Module:
+    raise UnfaithfulError("Its scale depends on each input. Use batch norm, which is folded, and retrain.")

@@ -1,0 +1,60 @@
+"""Dropout for spike trains."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..neuron.temporal import State, Temporal
+from .kind import Kind, register
+from .reading import Call, reads
+
+
+class SteadyDropout(Temporal):
+    """Dropout with one mask for all steps; `channels` drops whole channels."""
+
+    def __init__(self, p: float, channels: bool = False) -> None:
+        super().__init__()
+        if not 0 <= p <= 1:
+            raise ValueError(f"p is a probability and must be in [0, 1], but got {p}.")
+        self.p, self.channels = p, channels
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        state = self.mask(x, state)
+        return (x * state[0] if state else x), state
+
+    def mask(self, x: Tensor, state: State) -> State:
+        """The state that holds the mask, which is drawn at the first step; empty if nothing is dropped."""
+        if not self.training or not self.p:
+            return ()
+        if state:
+            return state
+        ones = x.new_ones(*x.shape[1:3], *[1] * (x.ndim - 3)) if self.channels else torch.ones_like(x[0])
+        return (F.dropout(ones, self.p),)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, channels={self.channels}"
+
+
+class _Dropout(Kind):
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return True
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+        return counts[0]
+
+
+register(_Dropout(SteadyDropout, "p", "channels", name="Dropout"))
+
+
+@reads("dropout", "dropout1d", "dropout2d")
+def _dropout(call: Call, input: Tensor, p: float = 0.5, *args: Any, **kwargs: Any) -> nn.Module:
+    return SteadyDropout(p, channels=call.name != "dropout")
+
+
+@reads(nn.Dropout, nn.Dropout1d, nn.Dropout2d)
+def _module(call: Call, module: Any) -> nn.Module:
+    return SteadyDropout(module.p, channels=not isinstance(module, nn.Dropout))

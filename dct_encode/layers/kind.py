@@ -1,0 +1,89 @@
+"""What the library asks about a layer. The layer's own `forward` runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+KINDS: dict[str, Kind] = {}
+"""Every kind, under its name in a saved file."""
+
+
+class Kind:
+    """One type of layer. The defaults suit a linear layer without weights that no scale is known to pass.
+
+    `options` are the attributes that its constructor takes, beside the tensors in its `state_dict`.
+    """
+
+    weighted = False
+
+    def __init__(self, layer_type: type[nn.Module], *options: str, name: str | None = None) -> None:
+        self.layer_type, self.options, self.name = layer_type, options, name or layer_type.__name__
+
+    def covers(self, layer: nn.Module) -> bool:
+        """Whether the layer is of this kind."""
+        return isinstance(layer, self.layer_type)
+
+    # Folding
+
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        """Whether scaling the input, by one factor or one per channel, scales the output alike."""
+        return False
+
+    def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
+        """Take over a scale and shift of the output, if that is possible."""
+        return False
+
+    def needs_units(self, layer: Any) -> bool:
+        """Whether it matters that the input is in the ANN's units, and not just in proportion to them."""
+        return False
+
+    # Saving
+
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        """The options to save, or None for a subclass, which `build` would not bring back."""
+        return {name: getattr(layer, name) for name in self.options} if type(layer) is self.layer_type else None
+
+    def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
+        """The layer that `describe` described, ready to load its tensors."""
+        return self.layer_type(**tensors | options)
+
+    # Costing
+
+    def operations(self, layer: Any, output: Tensor) -> int:
+        """The ANN's multiply-accumulates for one sample's output."""
+        return 0
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+        """How many spikes reach each output, from how many reach each input [N, ...]."""
+        return layer(*counts)
+
+    # Merging with the neurons before
+
+    def tile_side(self, layer: Any) -> int | None:
+        """The side of the squares that the layer averages, if that is all it does and they tile the image."""
+        return None
+
+    def as_function(self, layer: Any) -> Callable[..., Tensor] | None:
+        """The layer as a function of its input, weight and bias."""
+        return None
+
+
+_UNKNOWN = Kind(nn.Module)
+
+
+def register(*kinds: Kind) -> None:
+    """Make kinds known to conversion, storage and analysis."""
+    KINDS.update({kind.name: kind for kind in kinds})
+
+
+def kind_of(layer: nn.Module) -> Kind:
+    """The layer's kind. One that a user put in gets the defaults, and cannot be saved."""
+    return next((kind for kind in KINDS.values() if kind.covers(layer)), _UNKNOWN)
+
+
+def is_weighted(layer: nn.Module) -> bool:
+    """Whether the layer is a convolution or a linear layer."""
+    return kind_of(layer).weighted

@@ -1,0 +1,151 @@
+"""Pooling for spike trains."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..neuron.temporal import State, Temporal, each_step
+from ..support.precision import widen
+from .kind import Kind, register
+from .reading import Call, need, need_batch, reads
+
+
+class RateMaxPool(Temporal):
+    """Max pooling over firing rates: emits the growth of the largest running total in each window.
+
+    Summed over the steps this is exactly the maximum of the sums, and binary spikes stay binary.
+    """
+
+    def __init__(self, pool: nn.Module) -> None:
+        super().__init__()
+        self.pool = pool
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        totals = widen(x).cumsum(0)
+        if state:
+            totals = totals + state[0]
+        leaders = each_step(self.pool, totals)
+        before = state[1] if state else torch.zeros_like(leaders[0])
+        return leaders.diff(dim=0, prepend=before[None]).to(x.dtype), (totals[-1].clone(), leaders[-1].clone())
+
+
+class AvgPool2d(nn.AvgPool2d):
+    """Torch's layer keeps its input, here every step's spikes, for a backward pass that needs only the shape."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        side = self.tile_side()
+        return _TileMean.apply(input, side) if side and input.requires_grad else super().forward(input)
+
+    def tile_side(self) -> int | None:
+        """The side of the windows, if they are plain squares that neither overlap nor leave gaps."""
+        sides = {
+            side for size in (self.kernel_size, self.stride) for side in ([size] if isinstance(size, int) else size)
+        }
+        plain = self.padding in (0, (0, 0)) and not (self.ceil_mode or self.divisor_override)
+        return sides.pop() if plain and len(sides) == 1 else None
+
+
+class _TileMean(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, side: int) -> Tensor:
+        return F.avg_pool2d(x, side)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
+        x, ctx.side = inputs
+        ctx.left_out = [0, x.shape[3] % ctx.side, 0, x.shape[2] % ctx.side]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        share = (grad / ctx.side**2).contiguous(memory_format=torch.channels_last)
+        spread = F.interpolate(share, scale_factor=ctx.side, mode="nearest-exact")
+        return (F.pad(spread, ctx.left_out) if any(ctx.left_out) else spread), None
+
+
+class Mean(nn.Module):
+    """The average over some axes other than the batch."""
+
+    def __init__(self, dims: Sequence[int], keepdim: bool) -> None:
+        super().__init__()
+        self.dims, self.keepdim = tuple(dims), keepdim
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.mean(self.dims, self.keepdim)
+
+
+class _Pool(Kind):
+    """A pooling layer of torch's. `options` are in the order of the arguments of its `function`."""
+
+    def __init__(self, layer_type: type[nn.Module], function: str, *options: str) -> None:
+        super().__init__(layer_type, *options)
+        reads(function)(self._read)
+        reads(getattr(nn, self.name))(self._read_module)
+
+    def _read(self, call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
+        need_batch(input, int(self.name[-2]))
+        options = dict(zip((*self.options, "return_indices"), args, strict=False)) | kwargs
+        need(not options.pop("return_indices", False), "Spikes have no pooling indices. Use return_indices=False.")
+        return self.build({name: value for name, value in options.items() if value not in ([], ())}, {})
+
+    def _read_module(self, call: Call, module: nn.Module) -> nn.Module:
+        options = {name: getattr(module, name) for name in self.options}
+        return self._read(call, call.x, **options, return_indices=getattr(module, "return_indices", False))
+
+
+class _Average(_Pool):
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return True
+
+    def tile_side(self, layer: Any) -> int | None:
+        return layer.tile_side() if type(layer) is AvgPool2d else None
+
+
+class _Maximum(_Pool):
+    def covers(self, layer: nn.Module) -> bool:
+        return isinstance(layer, RateMaxPool) and super().covers(layer.pool)
+
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return bool((scale > 0).all())
+
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        return super().describe(layer.pool)
+
+    def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
+        return RateMaxPool(super().build(options, tensors))
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+        return layer.pool(*counts)
+
+
+class _Mean(Kind):
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return 1 not in layer.dims or scale.numel() == 1
+
+
+_AVERAGE = ("kernel_size", "stride", "padding", "ceil_mode", "count_include_pad")
+_MAXIMUM = ("kernel_size", "stride", "padding", "dilation", "ceil_mode")
+register(
+    _Average(nn.AvgPool1d, "avg_pool1d", *_AVERAGE),
+    _Average(AvgPool2d, "avg_pool2d", *_AVERAGE, "divisor_override"),
+    _Average(nn.AdaptiveAvgPool1d, "adaptive_avg_pool1d", "output_size"),
+    _Average(nn.AdaptiveAvgPool2d, "adaptive_avg_pool2d", "output_size"),
+    _Maximum(nn.MaxPool1d, "max_pool1d", *_MAXIMUM),
+    _Maximum(nn.MaxPool2d, "max_pool2d", *_MAXIMUM),
+    _Maximum(nn.AdaptiveMaxPool1d, "adaptive_max_pool1d", "output_size"),
+    _Maximum(nn.AdaptiveMaxPool2d, "adaptive_max_pool2d", "output_size"),
+    _Mean(Mean, "dims", "keepdim"),
+)
+
+
+@reads("mean")
+def _mean(call: Call, input: Tensor, dim: Any = None, keepdim: bool = False) -> nn.Module:
+    axes = sorted(axis % input.ndim for axis in ([dim] if isinstance(dim, int) else dim or []))
+    need(bool(axes) and 0 not in axes, "It mixes the samples of a batch. Average over other axes only.")
+    return Mean(axes, keepdim)

@@ -1,0 +1,75 @@
+"""Recognise an ANN's operations. Each family registers a reader for the functions and modules it stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from torch import Tensor, nn
+
+SUPPORTED = (
+    "Build it from convolutions, linear layers, batch norm, ReLU, pooling, dropout, reshapes, sums and "
+    "concatenation, or move it out of the model."
+)
+
+Reader = TypeVar("Reader", bound=Callable[..., "nn.Module | None"])
+_READERS: dict[str | type[nn.Module], tuple[Callable[..., nn.Module | None], bool]] = {}
+
+
+class UnfaithfulError(Exception):
+    """An operation has no spiking form; the message gives the way out."""
+
+
+class Call(NamedTuple):
+    """One operation as it ran on an example. `signals` are the arguments that depend on the image."""
+
+    name: str
+    signals: list[Tensor]
+    result: Tensor
+
+    @property
+    def x(self) -> Tensor:
+        """The first signal."""
+        return self.signals[0]
+
+
+def reads(*operations: str | type[nn.Module], many_signals: bool = False) -> Callable[[Reader], Reader]:
+    """Register a reader, which gives the layer for an operation, or None if that changes nothing.
+
+    It receives the `Call`, and then the module, or else the arguments of the function or method.
+    """
+
+    def register(reader: Reader) -> Reader:
+        _READERS.update(dict.fromkeys(operations, (reader, many_signals)))
+        return reader
+
+    return register
+
+
+def need(condition: bool, way_out: str) -> None:
+    """Refuse the operation being read, unless the condition holds."""
+    if not condition:
+        raise UnfaithfulError(way_out)
+
+
+def need_batch(x: Tensor, spatial_dims: int) -> None:
+    """Refuse input without exactly one batch axis, which the steps are folded into."""
+    expected = ("[N, features]", "[N, C, L]", "[N, C, H, W]")[spatial_dims]
+    need(x.ndim == spatial_dims + 2, f"Its input is {list(x.shape)}; reshape it to {expected} first.")
+
+
+def read_function(call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> nn.Module | None:
+    """The layer for a function or method."""
+    name = {"truediv": "div", "iadd": "add"}.get(call.name, call.name).rstrip("_")
+    need(name in _READERS, SUPPORTED)
+    reader, many_signals = _READERS[name]
+    need(many_signals or len(call.signals) == 1, SUPPORTED)
+    return reader(call._replace(name=name), *args, **kwargs)
+
+
+def read_module(call: Call, module: nn.Module) -> nn.Module | None:
+    """The layer for one of torch's modules."""
+    for module_type in type(module).__mro__:
+        if module_type in _READERS:
+            return _READERS[module_type][0](call, module)
+    raise UnfaithfulError(SUPPORTED)

@@ -1,0 +1,91 @@
+"""Convolutions and linear layers, which are torch's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .kind import Kind, register
+from .reading import Call, need_batch, reads
+
+
+class Weighted(Kind):
+    """Weights [outputs, inputs of a group, *kernel], and perhaps a bias."""
+
+    weighted = True
+
+    def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
+        if layer.bias is not None or shift.any():
+            bias = layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias
+            layer.bias = nn.Parameter(bias * scale + shift)
+        layer.weight.mul_(scale.view(-1, *[1] * (layer.weight.ndim - 1)))
+        return True
+
+    def needs_units(self, layer: Any) -> bool:
+        return layer.bias is not None
+
+    def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
+        return self.layer_type(**options, bias="bias" in tensors, device="meta")
+
+    def operations(self, layer: Any, output: Tensor) -> int:
+        return output.numel() * layer.weight[0].numel()
+
+    def as_function(self, layer: Any) -> Callable[..., Tensor] | None:
+        if type(layer) is nn.Conv2d and layer.padding_mode == "zeros":
+            return partial(
+                F.conv2d, stride=layer.stride, padding=layer.padding, dilation=layer.dilation, groups=layer.groups
+            )
+        return F.linear if type(layer) is nn.Linear else None
+
+
+def absorb_before(layer: Any, scale: Tensor) -> None:
+    """Take over a scale of the input, one factor or one for each channel that it had before any flattening."""
+    groups, (outputs, inputs, *kernel) = getattr(layer, "groups", 1), layer.weight.shape
+    per_group = scale.repeat_interleave(groups * inputs // len(scale)).view(groups, inputs, *[1] * len(kernel))
+    layer.weight.mul_(per_group if groups == 1 else per_group.repeat_interleave(outputs // groups, 0))
+
+
+def add_negated_inputs(layer: Any) -> None:
+    """Double an ungrouped layer's inputs; the new ones get the weights with the other sign."""
+    layer.weight = nn.Parameter(torch.cat([layer.weight, -layer.weight], 1))
+    setattr(layer, "in_features" if isinstance(layer, nn.Linear) else "in_channels", layer.weight.shape[1])
+
+
+_CONV = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
+register(Weighted(nn.Conv1d, *_CONV), Weighted(nn.Conv2d, *_CONV), Weighted(nn.Linear, "in_features", "out_features"))
+
+
+@reads("linear")
+def _linear(call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> nn.Module:
+    need_batch(input, 0)
+    return _with_weights(nn.Linear(weight.shape[1], len(weight), device="meta"), weight, bias)
+
+
+@reads("conv1d", "conv2d")
+def _conv(
+    call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None, stride: Any = 1, padding: Any = 0,
+    dilation: Any = 1, groups: int = 1, padding_mode: Any = "zeros",
+) -> nn.Module:  # fmt: skip
+    need_batch(input, weight.ndim - 2)
+    layer_type: Any = nn.Conv2d if weight.ndim == 4 else nn.Conv1d
+    shape = weight.shape[1] * groups, len(weight), tuple(weight.shape[2:])
+    layer = layer_type(*shape, stride, padding, dilation, groups, padding_mode=padding_mode, device="meta")
+    return _with_weights(layer, weight, bias)
+
+
+@reads(nn.Linear, nn.Conv1d, nn.Conv2d)
+def _module(call: Call, module: Any) -> nn.Module:
+    if isinstance(module, nn.Linear):
+        return _linear(call, call.x, module.weight, module.bias)
+    return _conv(call, call.x, module.weight, module.bias, *(getattr(module, name) for name in _CONV[3:]))
+
+
+def _with_weights(layer: nn.Module, weight: Tensor, bias: Tensor | None) -> nn.Module:
+    layer.weight = nn.Parameter(weight.detach().clone())
+    layer.register_parameter("bias", None if bias is None else nn.Parameter(bias.detach().clone()))
+    return layer
