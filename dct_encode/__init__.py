@@ -11,8 +11,8 @@ from .encoding.collate import collate_time_first
 from .encoding.encoder import DCTEncoder
 from .encoding.spikegen import spikegen
 from .network import SpikingNetwork
+from .network.storage import load, save
 from .neuron import LIF
-from .storage import load, save
 from .training import evaluate, finetune
 
 __version__ = "0.1.0"

@@ -8,6 +8,7 @@ import sys
 
 MOVED = {
     "pooling": "layers.pooling",
+    "storage": "network.storage",
     "surrogate": "neuron.surrogate",
 }
 

@@ -47,7 +47,7 @@ def test_every_public_name_has_an_example_that_runs(name, tmp_path):
     images, labels = torch.rand(32, 1, 8, 8), torch.randint(10, (32,))
     net = dct_encode.convert(nn.Sequential(nn.Flatten(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)), images)
     given = {"dct_encode": dct_encode, "torch": torch, "nn": nn, "snn": snntorch, "tmp_path": tmp_path}
-    given |= {"net": net, "images": images, "labels": labels}
+    given |= {"net": net, "images": images, "labels": labels, "vgg": dct_encode.models.vgg}
     runner = doctest.DocTestRunner()
     results = [runner.run(example) for example in doctest.DocTestFinder().find(PUBLIC[name], extraglobs=given)]
     assert sum(result.attempted for result in results)

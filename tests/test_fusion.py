@@ -11,9 +11,9 @@ from torch.nn.modules.module import register_module_forward_hook
 from torch.profiler import profile
 
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
-from dct_encode.graph import INPUT, Node
 from dct_encode.kernels.runtime import TILE
 from dct_encode.layers import Add, AvgPool2d, Mean, SteadyDropout
+from dct_encode.network.graph import INPUT, Node
 
 
 def neurons(channels, delay=False):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dct_encode import LIF, SpikingNetwork
-from dct_encode.network import with_neurons
+from dct_encode.network.module import with_neurons
 from dct_encode.neuron import Neurons
 from dct_encode.neuron.lif import LEAST_THRESHOLD, options_of
 from dct_encode.neuron.temporal import State

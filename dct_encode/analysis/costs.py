@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .. import graph
 from ..encoding import colour
 from ..encoding.settings import Settings
 from ..encoding.transform import recolour, transform_for
 from ..layers import is_weighted, kind_of
-from ..network import SpikingNetwork, require_network
+from ..network import graph
+from ..network.module import SpikingNetwork, require_network
 from ..neuron import Neurons
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
-from ..training import mode
+from ..training.loop import mode
 
 MAC_PJ = 4.6
 ADD_PJ = 0.9

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..encoding import schedule
-from ..network import SpikingNetwork, require_network
+from ..network.module import SpikingNetwork, require_network
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
-from ..training import evaluate, mode, with_progress
+from ..training import evaluate
+from ..training.loop import mode, with_progress
 
 
 @torch.no_grad()

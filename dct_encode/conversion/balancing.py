@@ -20,7 +20,7 @@ from ..neuron import LIF
 from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import whole_number
 from ..support.statistics import Distribution
-from ..training import mode
+from ..training.loop import mode
 
 
 def report_silent(name: str) -> None:

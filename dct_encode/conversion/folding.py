@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from ..graph import INPUT, Node
 from ..layers import Affine, is_weighted, kind_of
 from ..layers.weighted import absorb_before, add_negated_inputs
+from ..network.graph import INPUT, Node
 
 
 def fold(nodes: list[Node]) -> list[Node]:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .. import graph
 from ..encoding.encoder import DCTEncoder
-from ..graph import INPUT, Node
 from ..layers import Affine, SteadyDropout, is_weighted, kind_of
 from ..layers.activation import Rectifier
+from ..network import graph
+from ..network.graph import INPUT, Node
 from ..neuron import LIF
 from ..support.statistics import Distribution
 from .balancing import report_silent, threshold_from

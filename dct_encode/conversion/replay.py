@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .. import graph
-from ..graph import INPUT, Node
 from ..layers.activation import Rectifier
+from ..network import graph
+from ..network.graph import INPUT, Node
 from ..neuron import Neurons
 
 CACHE_BYTES = 2**30

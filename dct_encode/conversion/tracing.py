@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor, fx, nn
 
-from .. import graph
-from ..graph import INPUT, Node
 from ..layers import Add, Affine, is_weighted
 from ..layers.activation import Rectifier
 from ..layers.reading import Call, UnfaithfulError, read_function, read_module
+from ..network import graph
+from ..network.graph import INPUT, Node
 
 SHAPE_QUERIES = ("size", "dim", "numel", "getattr")
 # Loose enough for TF32 convolutions; a misread graph is off by far more.

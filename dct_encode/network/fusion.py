@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from . import kernels
+from .. import kernels
+from ..layers import SteadyDropout, kind_of
+from ..neuron import LIF
+from ..neuron import fused as fused_lif
+from ..neuron.lif import operands
+from ..neuron.temporal import State, Temporal, each_step
 from .graph import Node
-from .layers import SteadyDropout, kind_of
-from .neuron import LIF
-from .neuron import fused as fused_lif
-from .neuron.lif import operands
-from .neuron.temporal import State, Temporal, each_step
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 

@@ -1,44 +1,23 @@
-"""Surrogate-gradient fine-tuning, and evaluation."""
+"""Surrogate-gradient fine-tuning."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
-from tqdm.auto import tqdm
+from torch import nn
 
-from .network import SpikingNetwork, require_network
-from .support.batches import Batches, device_of, labelled
-from .support.checks import one_of, whole_number
+from ..network.module import SpikingNetwork, require_network
+from ..support.batches import Batches, device_of
+from ..support.checks import one_of, whole_number
+from .loop import mode, with_progress
 
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5
-
-
-@contextmanager
-def mode(net: nn.Module, training: bool) -> Iterator[None]:
-    """Put the network in train or eval mode, and each module back afterwards."""
-    before = {module: module.training for module in net.modules()}
-    net.train(training)
-    try:
-        yield
-    finally:
-        for module, was_training in before.items():
-            module.training = was_training
-
-
-def with_progress(net: nn.Module, batches: Batches, title: str, progress: bool) -> Iterator[tuple[Tensor, Tensor]]:
-    """Labelled batches on the network's device, behind a progress bar."""
-    try:
-        total = len(batches) if isinstance(batches, Sized) else None
-    except TypeError:  # A DataLoader over an iterable dataset.
-        total = None
-    yield from tqdm(labelled(batches, device_of(net)), title, total, unit="batch", disable=not progress, leave=False)
 
 
 def finetune(
@@ -90,24 +69,6 @@ def finetune(
             losses.append(float(total) / count)
     optimizer.zero_grad()
     return losses
-
-
-@torch.no_grad()
-def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> float:
-    """The accuracy, from 0 to 1, of any module from images [N, ...] to logits on (images, labels) batches.
-
-    Example:
-        >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
-        0.75
-    """
-    correct, count = torch.zeros((), dtype=torch.long, device=device_of(net)), 0
-    with mode(net, training=False):
-        for images, labels in with_progress(net, batches, "evaluate", progress):
-            logits = net(images)
-            if logits.ndim != 2:
-                raise ValueError(f"Expected logits [N, classes], but got {list(logits.shape)}. Average over the steps.")
-            correct, count = correct + (logits.argmax(1) == labels).sum(), count + len(labels)
-    return int(correct) / count
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .neuron.temporal import State, Temporal, each_step, resume
+from ..neuron.temporal import State, Temporal, each_step, resume
 
 INPUT = "input"
 

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from ..encoding.encoder import DCTEncoder
+from ..neuron import LIF, Neurons
+from ..neuron.temporal import State
+from ..support.checks import whole_number
+from ..support.inputs import as_float_tensor
 from . import fusion, graph
-from .encoding.encoder import DCTEncoder
 from .graph import Node
-from .neuron import LIF, Neurons
-from .neuron.temporal import State
-from .support.checks import whole_number
-from .support.inputs import as_float_tensor
 
 
 class SpikingNetwork(nn.Module):

@@ -1,63 +1,22 @@
-"""The paper's VGG networks, and loaders for its authors' checkpoints."""
+"""Load the checkpoints that the paper's code writes."""
 
 from __future__ import annotations
 
-import itertools
 import os
 import pickle
-from collections import OrderedDict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .encoding.encoder import DCTEncoder
-from .graph import INPUT, Node
-from .layers import AvgPool2d, SteadyDropout
-from .network import SpikingNetwork
-from .neuron import LIF
-from .neuron.lif import LEAK
-from .support.checks import one_of
-
-__all__ = ["load_authors_ann", "load_authors_snn", "vgg"]
-
-# Each 3x3 convolution's channels, and what follows its ReLU: (A)verage pooling or (D)ropout.
-_PLANS = {
-    5: "64A 128D 128A",
-    9: "64A 128D 128A 256D 256A 512D 512A",
-    11: "64A 128D 256A 512D 512D 512A 512D 512A",
-    13: "64D 64A 128D 128A 256D 256A 512D 512A 512D 512A",
-}
-_HIDDEN = 4096
-_DROPOUT = 0.2
-_CLASSIFIER_DROPOUT = 0.5
-
-
-def vgg(
-    depth: int, num_classes: int = 10, *, width: float = 1.0, in_channels: int = 3, input_size: int = 60
-) -> nn.Sequential:
-    """The paper's VGG5, 9, 11 or 13 as an ANN: [N, in_channels, input_size, input_size] -> [N, num_classes].
-
-    It has no biases or batch norm, and Xavier's initialisation. `width` scales every hidden layer.
-    `input_size` is the side of `encoder.ann_input(images)`: 60 for CIFAR under `DCTEncoder.paper()`.
-
-    Example:
-        >>> vgg(9, width=0.125, input_size=32)(torch.rand(2, 3, 32, 32)).shape
-        torch.Size([2, 10])
-    """
-    one_of("depth", depth, tuple(_PLANS))
-    if not width > 0:
-        raise ValueError(f"width must be positive, but got {width}.")
-    shrink = 2 ** _PLANS[depth].count("A")
-    if input_size < shrink:
-        raise ValueError(f"VGG{depth} needs an input_size of at least {shrink}, but got {input_size}.")
-    channels = [in_channels, *(max(1, round(int(layer[:-1]) * width)) for layer in _PLANS[depth].split())]
-    hidden = max(1, round(_HIDDEN * width))
-    ann = _assemble(depth, channels, [channels[-1] * (input_size // shrink) ** 2, hidden, hidden, num_classes])
-    for weight in ann.parameters():
-        nn.init.xavier_uniform_(weight)
-    return ann
+from ..encoding.encoder import DCTEncoder
+from ..layers import AvgPool2d, SteadyDropout
+from ..network import SpikingNetwork
+from ..network.graph import INPUT, Node
+from ..neuron import LIF
+from ..neuron.lif import LEAK
+from .vggs import DROPOUT, PLANS, assemble
 
 
 def load_authors_ann(path: str | os.PathLike[str]) -> nn.Sequential:
@@ -100,25 +59,12 @@ def load_authors_snn(path: str | os.PathLike[str], encoder: DCTEncoder | None = 
         if isinstance(layer, nn.ReLU):
             layer = LIF(thresholds.pop(0), float(saved.get("leak_mem", LEAK)), delay=True)
         elif isinstance(layer, nn.Dropout):
-            layer = SteadyDropout(_DROPOUT)
+            layer = SteadyDropout(DROPOUT)
         elif isinstance(layer, nn.AvgPool2d):
             layer = AvgPool2d(2)
         nodes.append(Node(name, layer, (nodes[-1].name if nodes else INPUT,)))
     encoder = encoder or DCTEncoder.paper(int(saved.get("timesteps", 48)), stride=4 if depth == 13 else 2)
     return SpikingNetwork(encoder, nodes, image_ndim=4).eval()
-
-
-def _assemble(depth: int, channels: list[int], sizes: list[int]) -> nn.Sequential:
-    features: list[nn.Module] = []
-    for inputs, outputs, layer in zip(channels, channels[1:], _PLANS[depth].split(), strict=False):
-        after = nn.AvgPool2d(2) if layer.endswith("A") else nn.Dropout(_DROPOUT)
-        features += [nn.Conv2d(inputs, outputs, 3, padding=1, bias=False), nn.ReLU(), after]
-    classifier: list[nn.Module] = []
-    for inputs, outputs in itertools.pairwise(sizes):
-        classifier += [nn.Linear(inputs, outputs, bias=False), nn.ReLU(), nn.Dropout(_CLASSIFIER_DROPOUT)]
-    return nn.Sequential(
-        OrderedDict(features=nn.Sequential(*features), flatten=nn.Flatten(), classifier=nn.Sequential(*classifier[:-2]))
-    )
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -150,7 +96,7 @@ def _ann_from(saved: dict[str, Any], path: str | os.PathLike[str]) -> tuple[nn.S
     weights: dict[str, Tensor] = {
         key.removeprefix("module."): value for key, value in saved["model_state_dict"].items()
     }
-    for depth, plan in _PLANS.items():
+    for depth, plan in PLANS.items():
         convs = [f"features.{3 * index}.weight" for index in range(len(plan.split()))]
         linears = [f"classifier.{3 * index}.weight" for index in range(3)]
         if set(weights) == {*convs, *linears}:
@@ -158,7 +104,7 @@ def _ann_from(saved: dict[str, Any], path: str | os.PathLike[str]) -> tuple[nn.S
                 [weights[keys[0]].shape[1], *(len(weights[key]) for key in keys)] for keys in (convs, linears)
             )
             with torch.device("meta"):
-                ann = _assemble(depth, channels, sizes)
+                ann = assemble(depth, channels, sizes)
             ann.load_state_dict(weights, assign=True)
             return ann.eval(), depth
     raise ValueError(f"{path} holds none of the paper's VGG5, 9, 11 or 13. Its weights are {', '.join(weights)}.")

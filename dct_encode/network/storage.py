@@ -14,11 +14,11 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from .encoding.encoder import DCTEncoder
+from ..encoding.encoder import DCTEncoder
+from ..layers.kind import KINDS, kind_of
+from ..neuron import Neurons
 from .graph import INPUT, Node
-from .layers.kind import KINDS, kind_of
-from .network import SpikingNetwork, require_network
-from .neuron import Neurons
+from .module import SpikingNetwork, require_network
 
 FORMAT = "dct_encode"
 VERSION = 1

@@ -1,0 +1,6 @@
+"""Loops and losses."""
+
+from .evaluation import evaluate
+from .finetuning import finetune
+
+__all__ = ["evaluate", "finetune"]

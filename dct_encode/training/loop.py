@@ -1,0 +1,32 @@
+"""What every pass over data shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
+
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ..support.batches import Batches, device_of, labelled
+
+
+@contextmanager
+def mode(net: nn.Module, training: bool) -> Iterator[None]:
+    """Put the network in train or eval mode, and each module back afterwards."""
+    before = {module: module.training for module in net.modules()}
+    net.train(training)
+    try:
+        yield
+    finally:
+        for module, was_training in before.items():
+            module.training = was_training
+
+
+def with_progress(net: nn.Module, batches: Batches, title: str, progress: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    """Labelled batches on the network's device, behind a progress bar."""
+    try:
+        total = len(batches) if isinstance(batches, Sized) else None
+    except TypeError:  # A DataLoader over an iterable dataset.
+        total = None
+    yield from tqdm(labelled(batches, device_of(net)), title, total, unit="batch", disable=not progress, leave=False)
