@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .analysis import EnergyReport
 from .encoding.bases import transform_matrix
-from .encoding.encoder import DCTEncoder
+from .encoding.encoder import DCTEncoder, settings_of
 from .support.checks import whole_number
 from .support.inputs import as_float_tensor
 
@@ -31,9 +31,9 @@ def bases(encoder: DCTEncoder) -> Figure:
     Example:
         >>> bases(dct_encode.DCTEncoder(16)).savefig(tmp_path / "bases.png")
     """
-    dims = encoder._settings.usual_dims
-    side, _, frequencies = encoder._settings.block(dims)
-    vectors = np.linalg.inv(transform_matrix(encoder._settings, side, dims))[: min(frequencies, _MOST_BASES)]
+    dims = settings_of(encoder).usual_dims
+    side, _, frequencies = settings_of(encoder).block(dims)
+    vectors = np.linalg.inv(transform_matrix(settings_of(encoder), side, dims))[: min(frequencies, _MOST_BASES)]
     columns = min(8, len(vectors))
     rows = math.ceil(len(vectors) / columns)
     figure, axes = _subplots(rows, columns, (columns, 1.2 * rows))

@@ -23,13 +23,13 @@ class LeakyOverTime(Neurons):
     def __init__(self, source: LIF) -> None:
         super().__init__()
         self.neuron = lif(**options_of(source))
-        self.neuron.to(source.threshold.device)._unlist()
+        self.neuron.to(source.threshold.device).unlist()
         self.register_buffer("initial", source.initial.clone())
         self._fixed_leak = leak_of(source)
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         shape = x.shape[1:]
-        mem = state[0] if state else (per_channel(self.initial, shape) * self.neuron._threshold_for(x[0])).expand(shape)
+        mem = state[0] if state else (per_channel(self.initial, shape) * self.neuron.threshold_for(x[0])).expand(shape)
         spikes = []
         try:
             for current in x:

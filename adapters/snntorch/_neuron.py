@@ -35,7 +35,7 @@ class ListedLeaky(snn.Leaky):
         if self._listed:
             snn.SpikingNeuron.instances.append(self)
 
-    def _unlist(self) -> None:
+    def unlist(self) -> None:
         """Leave the list, which keeps a neuron alive and lets other networks' resets clear it."""
         self._listed = False
         snn.SpikingNeuron.instances.remove(self)
@@ -59,16 +59,16 @@ class PaperLeaky(ListedLeaky):
         return (spikes, self.mem) if isinstance(result, tuple) else spikes
 
     def fire(self, mem: Tensor) -> Tensor:
-        threshold = self._threshold_for(mem)
+        threshold = self.threshold_for(mem)
         return fire(mem - threshold, threshold, self.gamma)
 
     def mem_reset(self, mem: Tensor) -> Tensor:
-        return (mem > self._threshold_for(mem)).to(mem.dtype)
+        return (mem > self.threshold_for(mem)).to(mem.dtype)
 
     def _charge(self, current: Tensor) -> Tensor:
-        return self.beta.clamp(0, 1) * self.mem + current - self.reset * self._threshold_for(current)
+        return self.beta.clamp(0, 1) * self.mem + current - self.reset * self.threshold_for(current)
 
-    def _threshold_for(self, x: Tensor) -> Tensor:
+    def threshold_for(self, x: Tensor) -> Tensor:
         return per_channel(self.threshold, x.shape).clamp(min=LEAST_THRESHOLD)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 import dct_encode
 from dct_encode.encoding.cursor import Cursor, as_encoder
+from dct_encode.encoding.encoder import settings_of
 from dct_encode.support.inputs import as_float_tensor
 
 
@@ -46,8 +47,8 @@ class DCTEncoder(base.MemoryModule):
 
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
-        x = as_float_tensor(x, self.encoder._settings.dims)
-        axes_when_repeated = (3, 4) if self.encoder._settings.dims == 1 else (3,)
+        x = as_float_tensor(x, settings_of(self.encoder).dims)
+        axes_when_repeated = (3, 4) if settings_of(self.encoder).dims == 1 else (3,)
         if x.ndim >= 5 or (x.ndim in axes_when_repeated and len(x) == self.T):
             self._check_repeated(x)
             x = x[0]

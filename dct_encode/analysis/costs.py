@@ -11,11 +11,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..encoding import colour
+from ..encoding.encoder import settings_of
 from ..encoding.settings import Settings
 from ..encoding.transform import recolour, transform_for
 from ..layers import is_weighted, kind_of
 from ..network import graph
-from ..network.module import SpikingNetwork, require_network
+from ..network.module import SpikingNetwork, as_input, encode, nodes_of, require_network
 from ..neuron import Neurons
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
@@ -98,7 +99,7 @@ def energy(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> E
         True
     """
     require_network(net, "energy")
-    nodes = net._nodes()
+    nodes = nodes_of(net)
     totals: defaultdict[str, float] = defaultdict(float)
     ann_ops, count, shape = {}, 0, None
     with mode(net, training=False):
@@ -108,9 +109,9 @@ def energy(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> E
                 continue
             if shape not in (None, images.shape[1:]):
                 raise ValueError("Operation counts need one image size. Measure each size on its own.")
-            spikes = net._as_input(net._encode(images))
+            spikes = as_input(net, encode(net, images))
             count, shape = count + len(images), images.shape[1:]
-            encoder_ops = _encoder_ops(images[:1], net.encoder._settings)
+            encoder_ops = _encoder_ops(images[:1], settings_of(net.encoder))
             # How many spikes reach each place of each node that spikes alone feed.
             events = {graph.INPUT: spikes.abs().sum(0)}
             for (name, layer, inputs), output in graph.walk(nodes, spikes, {}):
@@ -131,7 +132,7 @@ def energy(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> E
         layers.append(
             LayerCost(name, ann_ops[name], rate, ann_ops[name] * (net.encoder.num_steps if rate is None else rate))
         )
-    if net.encoder._settings.on_off:  # The ANN has no OFF channels.
+    if settings_of(net.encoder).on_off:  # The ANN has no OFF channels.
         layers = [
             replace(cost, ann_ops=cost.ann_ops // 2) if cost.name in _first_layers(nodes) else cost for cost in layers
         ]

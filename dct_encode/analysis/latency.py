@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..encoding import schedule
-from ..network.module import SpikingNetwork, require_network
+from ..encoding.encoder import settings_of
+from ..network.module import SpikingNetwork, advance, encode, ends_of, read_out, require_network
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
@@ -29,7 +30,7 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
     correct, count = torch.zeros((), dtype=torch.long), 0
     with mode(net, training=False):
         for images, labels in with_progress(net, batches, "accuracy per step", progress):
-            outputs, _ = net._advance(net._encode(images), {})
+            outputs, _ = advance(net, encode(net, images), {})
             correct, count = correct + (outputs.cumsum(0).argmax(2) == labels).sum(1), count + len(labels)
     return [hits / count for hits in correct.tolist()]
 
@@ -52,8 +53,8 @@ def accuracy_per_frequency(
         [1, 4, 16]
     """
     require_network(net, "accuracy_per_frequency")
-    encoder, settings = net.encoder, net.encoder._settings
-    dims = settings.dims_for(net._image_ndim)
+    encoder, settings = net.encoder, settings_of(net.encoder)
+    dims = settings.dims_for(ends_of(net).image_ndim)
     # Pinned, as fewer frequencies could otherwise switch the default from progressive to cyclic.
     kind = "cyclic" if isinstance(schedule.choose(settings, dims), schedule.Cyclic) else "progressive"
     option = "last_frequencies" if last_cycle else "frequencies"
@@ -89,13 +90,13 @@ def early_exit(
     whole_number("min_steps", min_steps)
     if not 0 <= confidence <= 1:
         raise ValueError(f"confidence is a probability and must be in [0, 1], but got {confidence}.")
-    spikes = net._encode(images)
+    spikes = encode(net, images)
     running = torch.arange(spikes.shape[1], device=spikes.device)
     steps = torch.zeros_like(running)
     states: dict[str, State] = {}
     with mode(net, training=False):
         for step in range(len(spikes)):
-            (output,), states = net._advance(spikes[step, running][None], states)
+            (output,), states = advance(net, spikes[step, running][None], states)
             if step == 0:
                 totals = torch.zeros_like(output)
             totals[running] += output
@@ -106,4 +107,4 @@ def early_exit(
                 states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
             if not len(running):
                 break
-    return net._read_out(totals / steps[:, None]), steps
+    return read_out(net, totals / steps[:, None]), steps

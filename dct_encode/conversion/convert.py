@@ -9,7 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ..encoding.encoder import DCTEncoder
+from ..encoding.encoder import DCTEncoder, settings_of
 from ..encoding.guard import finite_peak
 from ..network import SpikingNetwork
 from ..support.batches import Batches, sample_images
@@ -80,7 +80,7 @@ def convert(
     images = images.to(next(ann.parameters(), images))
     finite_peak(images)
     encoder = encoder.replace()
-    if encoder._settings.peak is None:
+    if settings_of(encoder).peak is None:
         encoder.calibrate(images)
     _check_match(ann, encoder, images, labels)
 
@@ -89,7 +89,7 @@ def convert(
     signed = encoder.replace(on_off=False, dtype=None)
     conversion = Conversion(fold(nodes[:-1] if log_softmax else nodes), signed, images, progress)
     nodes = fold(conversion.paper(percentile or 99.9) if recipe == "paper" else conversion.calibrated(anytime))
-    if encoder._settings.on_off:
+    if settings_of(encoder).on_off:
         take_on_off(nodes)
     least_steps = 1 if anytime or recipe == "paper" else encoder.num_steps
     return SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps).eval()

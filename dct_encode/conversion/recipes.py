@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..encoding.encoder import DCTEncoder
+from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers import Affine, SteadyDropout, is_weighted, kind_of
 from ..layers.activation import Rectifier
 from ..network import graph
@@ -99,7 +99,7 @@ class Conversion:
 
     def _input_gain(self) -> Tensor:
         """The pixel value that an input firing at every step stands for."""
-        settings = self.encoder._settings
+        settings = settings_of(self.encoder)
         if not (settings.threshold or settings.percentiles):
             return self.images.new_tensor(settings.peak or 1.0)
         # Given thresholds may differ by sign or saturate, so no one factor is exact: take the least squares.

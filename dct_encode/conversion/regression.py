@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,9 +19,7 @@ MOST_INPUTS = 4608  # A 3x3 convolution on 512 channels; the solve is cubic in t
 PRIOR = 1.0
 
 
-def refit(
-    layer: nn.Conv1d | nn.Conv2d | nn.Linear, rates: Iterable[Tensor], wanted: Iterable[Tensor], images: int
-) -> None:
+def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images: int) -> None:
     """Move the layer's weights and bias so that `layer(rate)` is closest to `wanted`, chunk by chunk [n, ...]."""
     inputs = layer.weight[0].numel()
     if getattr(layer, "groups", 1) > 1 or inputs > MOST_INPUTS:
@@ -47,7 +46,7 @@ def refit(
     layer.bias = nn.Parameter(mean_error - mean @ change + (0 if layer.bias is None else layer.bias))
 
 
-def _patches(layer: nn.Conv1d | nn.Conv2d | nn.Linear, x: Tensor) -> Tensor:
+def _patches(layer: Any, x: Tensor) -> Tensor:
     """What each output place sees, as [places, inputs] in the order of the layer's weights."""
     if isinstance(layer, nn.Linear):
         return x

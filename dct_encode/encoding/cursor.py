@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..support.inputs import as_float_tensor
-from .encoder import DCTEncoder
+from .encoder import DCTEncoder, settings_of
 
 
 class Cursor:
@@ -26,7 +26,7 @@ class Cursor:
     def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
         """The next step's spikes. None stands for the batch in progress."""
         if images is not None:
-            image = as_float_tensor(images, encoder._settings.dims).detach()
+            image = as_float_tensor(images, settings_of(encoder).dims).detach()
             if self._step and not self._holds(image):
                 warnings.warn(
                     f"The encoder got a new batch at step {self._step} of {encoder.num_steps}, and starts again with "

@@ -128,10 +128,7 @@ class DCTEncoder(nn.Module):
         image = as_float_tensor(images, self._settings.dims)
         if kernels.is_traced():
             return functional.encode_operator(image.detach(), self._settings_json)
-        spikes, thresholds = functional.encode(image, self._settings, self._guard)
-        if isinstance(thresholds.positive, Tensor):  # This batch's own, which `decode` will need.
-            vars(spikes)["_dct_thresholds"] = tuple(thresholds)
-        return spikes
+        return functional.encode(image, self._settings, self._guard)
 
     def stream(self, images: Any) -> Iterator[Tensor]:
         """Yield the steps of `forward` one by one, in memory that does not grow with `num_steps`.
@@ -191,7 +188,7 @@ class DCTEncoder(nn.Module):
             raise ValueError(
                 f"Expected spikes [steps, ...] with 1 to {self.num_steps} steps, but got {list(spikes.shape)}."
             )
-        thresholds = vars(spikes).get("_dct_thresholds") or fixed_thresholds(
+        thresholds = vars(spikes).get(functional.OWN_THRESHOLDS) or fixed_thresholds(
             self._settings, schedule.choose(self._settings, dims).period
         )
         if thresholds is None:
@@ -222,7 +219,7 @@ class DCTEncoder(nn.Module):
             >>> DCTEncoder.paper().replace(num_steps=32).num_steps
             32
         """
-        copy = DCTEncoder(**self._options() | options)
+        copy = DCTEncoder(**options_of(self._settings) | options)
         if all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR):
             state = self.get_extra_state()
             state[1:3] *= self._period() / copy._period()
@@ -251,15 +248,9 @@ class DCTEncoder(nn.Module):
         defaults = DCTEncoder.__init__.__kwdefaults__ or {}
         return ", ".join(
             f"{name}={'<matrix>' if isinstance(value, np.ndarray) else repr(value)}"
-            for name, value in self._options().items()
+            for name, value in options_of(self._settings).items()
             if isinstance(value, np.ndarray) or value != defaults.get(name)
         )
-
-    def _options(self) -> dict[str, Any]:
-        options = {name: value for name, value in vars(self._settings).items() if name not in FITTED}
-        if not isinstance(basis := options["basis"], str):
-            options["basis"] = np.reshape(basis, (math.isqrt(len(basis)), -1))
-        return options | {"dtype": options["dtype"] and getattr(torch, options["dtype"])}
 
     def _period(self) -> int:
         return schedule.choose(self._settings, self._settings.usual_dims).period
@@ -269,6 +260,21 @@ class DCTEncoder(nn.Module):
 
     def _recoloured(self, images: Any) -> Tensor:
         return recolour(as_float_tensor(images, self._settings.dims), self._settings)
+
+
+def settings_of(encoder: DCTEncoder) -> Settings:
+    """All that decides the encoder's spikes: what the rest of the library may know about it."""
+    return encoder._settings
+
+
+def options_of(settings: Settings) -> dict[str, Any]:
+    """The arguments that build an uncalibrated encoder with these settings."""
+    options = {
+        field.name: getattr(settings, field.name) for field in dataclasses.fields(settings) if field.name not in FITTED
+    }
+    if not isinstance(basis := options["basis"], str):
+        options["basis"] = np.reshape(basis, (math.isqrt(len(basis)), -1))
+    return options | {"dtype": options["dtype"] and getattr(torch, options["dtype"])}
 
 
 def _floats(values: Any) -> tuple[float, ...] | None:

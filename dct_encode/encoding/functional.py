@@ -18,6 +18,8 @@ from .guard import RangeGuard
 from .settings import Settings
 from .transform import Transform, recolour, transform_for
 
+OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
+
 
 def spike_shape(image: Tensor, settings: Settings) -> list[int]:
     """The shape of the encoder's output."""
@@ -36,8 +38,8 @@ def check_size(shape: list[int], dtype: torch.dtype, device: torch.device) -> No
         fits_in_memory(shape, dtype.itemsize, advice)
 
 
-def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Thresholds]:
-    """All steps at once, and the thresholds that made them."""
+def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
+    """All steps at once."""
     dtype = settings.spike_dtype(image.dtype)
     image, transform = _prepare(image, settings, guard)
     shape = spike_shape(image, settings)
@@ -46,12 +48,14 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor
     if settings.fused and kernels.accepts(image):
         as_floats = dtype == torch.float32 and not settings.on_off
         spikes = fused.spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
-        return _finish(spikes, image.ndim, settings, dtype), thresholds
-    spikes = image.new_empty(shape, dtype=dtype)
-    if spikes.numel():
-        for step, fired in enumerate(_steps(image, settings, transform, thresholds, dtype)):
+        spikes = _finish(spikes, image.ndim, settings, dtype)
+    else:
+        spikes = image.new_empty(shape, dtype=dtype)
+        for step, fired in enumerate(_steps(image, settings, transform, thresholds, dtype) if spikes.numel() else ()):
             spikes[step] = fired
-    return spikes, thresholds
+    if isinstance(thresholds.positive, Tensor):
+        vars(spikes)[OWN_THRESHOLDS] = tuple(thresholds)
+    return spikes
 
 
 def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Tensor]:
@@ -132,7 +136,7 @@ def _parse(settings_json: str) -> tuple[Settings, RangeGuard]:
 @torch.library.custom_op("dct_encode::encode", mutates_args=())
 def encode_operator(image: Tensor, settings_json: str) -> Tensor:
     """`encode` as one opaque node of a compiled graph."""
-    return encode(image, *_parse(settings_json))[0].contiguous()
+    return encode(image, *_parse(settings_json)).contiguous()
 
 
 @encode_operator.register_fake

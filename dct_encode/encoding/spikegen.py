@@ -13,7 +13,8 @@ from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
 from ..support.precision import widen
 from . import functional
-from .encoder import DCTEncoder
+from .encoder import DCTEncoder, settings_of
+from .guard import RangeGuard
 from .settings import Settings
 
 
@@ -63,37 +64,36 @@ def spikegen(
         image = widen(image) * gain + offset
 
     if time_var_input:
-        encoder = _encoder(steps, options)
-        spikes = functional.encode_frames(image, encoder._settings, encoder._guard)
+        spikes = functional.encode_frames(image, *_prepared(steps, options))
     elif kernels.is_traced():
         spikes = functional.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
-        spikes = _encoder(steps, options).forward(image)
+        spikes = functional.encode(image, *_prepared(steps, options))
     if silent_steps:
         functional.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
         spikes = torch.cat([spikes.new_zeros(silent_steps, *spikes.shape[1:]), spikes])
     return spikes
 
 
-def _encoder(steps: int, options: dict[str, Any]) -> DCTEncoder:
-    """Reuse encoders, which is faster and keeps a warning from repeating."""
+def _prepared(steps: int, options: dict[str, Any]) -> tuple[Settings, RangeGuard]:
+    """Reuse settings, which is faster, and their guard, which keeps a warning from repeating."""
     if all(value is None or isinstance(value, int | float | str | torch.dtype) for value in options.values()):
         return _by_options(steps, **options)
-    return _by_settings(DCTEncoder(steps, **options)._settings)
+    return _with_guard(settings_of(DCTEncoder(steps, **options)))
 
 
-_by_options = lru_cache(maxsize=64, typed=True)(DCTEncoder)
+@lru_cache(maxsize=64, typed=True)
+def _by_options(steps: int, **options: Any) -> tuple[Settings, RangeGuard]:
+    return settings_of(DCTEncoder(steps, **options)), RangeGuard()
 
 
 @lru_cache(maxsize=16)
-def _by_settings(settings: Settings) -> DCTEncoder:
-    encoder = DCTEncoder(1)
-    encoder._adopt(settings)
-    return encoder
+def _with_guard(settings: Settings) -> tuple[Settings, RangeGuard]:
+    return settings, RangeGuard()
 
 
 def _settings_json(steps: int, *options: tuple[str, Any]) -> str:
-    return _encoder(steps, dict(options))._settings_json
+    return _prepared(steps, dict(options))[0].to_json()
 
 
 # What `torch.compiler.assume_constant_result` does, without the seconds it takes to import the compiler.

@@ -1,17 +1,17 @@
-"""The spiking network that `convert` and `load` return."""
+"""The network that `convert` and `load` return, and the functions through which the library uses one."""
 
 from __future__ import annotations
 
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..encoding.encoder import DCTEncoder
+from ..encoding.encoder import DCTEncoder, settings_of
 from ..neuron import LIF, Neurons
 from ..neuron.temporal import State
 from ..support.checks import whole_number
@@ -55,24 +55,22 @@ class SpikingNetwork(nn.Module):
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
-        spikes = self._encode(images)
+        spikes = encode(self, images)
         stretch = (
             len(spikes) if self.checkpoint_steps is None else whole_number("checkpoint_steps", self.checkpoint_steps)
         )
         recompute = stretch < len(spikes) and torch.is_grad_enabled()
-        nodes = fusion.fuse(self._nodes(), self._as_input(spikes[:1, :1]))
+        nodes = fusion.fuse(nodes_of(self), as_input(self, spikes[:1, :1]))
 
-        def advance(steps: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
-            return graph.run(nodes, self._as_input(steps), states)
+        def run(steps: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
+            return graph.run(nodes, as_input(self, steps), states)
 
         states: dict[str, State] = {}
         totals = []
         for steps in spikes.split(stretch):
-            output, states = (
-                checkpoint(advance, steps, states, use_reentrant=False) if recompute else advance(steps, states)
-            )
+            output, states = checkpoint(run, steps, states, use_reentrant=False) if recompute else run(steps, states)
             totals.append(output.sum(0))
-        return self._read_out(torch.stack(totals).sum(0) / len(spikes))
+        return read_out(self, torch.stack(totals).sum(0) / len(spikes))
 
     def named_layers(self) -> dict[str, nn.Module]:
         """The layers in running order, under their names in the ANN.
@@ -82,35 +80,58 @@ class SpikingNetwork(nn.Module):
             >>> dct_encode.convert(ann, torch.rand(64, 16)).named_layers()["1"].threshold.shape
             torch.Size([8])
         """
-        return {node.name: node.layer for node in self._nodes()}
+        return {node.name: node.layer for node in nodes_of(self)}
 
-    def _nodes(self) -> list[Node]:
-        return [Node(name, layer, inputs) for (name, inputs), layer in zip(self._wiring, self.layers, strict=True)]
 
-    def _encode(self, images: Any) -> Tensor:
-        images = as_float_tensor(images, self.encoder._settings.dims)
-        if images.ndim != self._image_ndim:
-            raise ValueError(
-                f"The network takes batches with {self._image_ndim} axes, but got shape {list(images.shape)}. "
-                "Give a single image a batch axis with image[None]."
-            )
-        if self.encoder.num_steps < self._least_steps:
-            warnings.warn(
-                f"This network's neurons were fitted to {self._least_steps} steps and may not fire in "
-                f"{self.encoder.num_steps}. Convert it with this encoder, or with anytime=True.",
-                stacklevel=2,
-            )
-        return self.encoder(images)
+class Ends(NamedTuple):
+    """What a network does before its first node and after its last."""
 
-    def _advance(self, spikes: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
-        return graph.run(self._nodes(), self._as_input(spikes), states)
+    image_ndim: int
+    log_softmax: bool = False
+    least_steps: int = 1
 
-    def _as_input(self, spikes: Tensor) -> Tensor:
-        weight = next(self.parameters(), None)
-        return graph.as_input(spikes, torch.float32 if weight is None else weight.dtype)
 
-    def _read_out(self, mean: Tensor) -> Tensor:
-        return mean.log_softmax(1) if self._log_softmax else mean
+def nodes_of(net: SpikingNetwork) -> list[Node]:
+    """The graph, with the network's own layers."""
+    return [Node(name, layer, inputs) for (name, inputs), layer in zip(net._wiring, net.layers, strict=True)]
+
+
+def ends_of(net: SpikingNetwork) -> Ends:
+    """The constructor's arguments after the encoder and the nodes."""
+    return Ends(net._image_ndim, net._log_softmax, net._least_steps)
+
+
+def encode(net: SpikingNetwork, images: Any) -> Tensor:
+    """Images [N, ...] -> the encoder's spikes [T, N, ...], once they are known to suit the network."""
+    images = as_float_tensor(images, settings_of(net.encoder).dims)
+    if images.ndim != net._image_ndim:
+        raise ValueError(
+            f"The network takes batches with {net._image_ndim} axes, but got shape {list(images.shape)}. "
+            "Give a single image a batch axis with image[None]."
+        )
+    if net.encoder.num_steps < net._least_steps:
+        warnings.warn(
+            f"This network's neurons were fitted to {net._least_steps} steps and may not fire in "
+            f"{net.encoder.num_steps}. Convert it with this encoder, or with anytime=True.",
+            stacklevel=2,
+        )
+    return net.encoder(images)
+
+
+def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
+    """Spikes [T, N, ...] in the dtype and layout that the first node takes."""
+    weight = next(net.parameters(), None)
+    return graph.as_input(spikes, torch.float32 if weight is None else weight.dtype)
+
+
+def advance(net: SpikingNetwork, spikes: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
+    """The output [T, N, ...] for some steps of spikes, and the states from which later steps go on."""
+    return graph.run(nodes_of(net), as_input(net, spikes), states)
+
+
+def read_out(net: SpikingNetwork, mean: Tensor) -> Tensor:
+    """The logits, from the output averaged over the steps."""
+    return mean.log_softmax(1) if net._log_softmax else mean
 
 
 def require_network(net: object, function: str) -> None:

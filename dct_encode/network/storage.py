@@ -14,11 +14,11 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..encoding.encoder import DCTEncoder
+from ..encoding.encoder import DCTEncoder, options_of, settings_of
 from ..layers.kind import KINDS, kind_of
 from ..neuron import Neurons
 from .graph import INPUT, Node
-from .module import SpikingNetwork, require_network
+from .module import SpikingNetwork, ends_of, nodes_of, require_network
 
 FORMAT = "dct_encode"
 VERSION = 1
@@ -33,23 +33,21 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
         >>> save(net, tmp_path / "net.safetensors")
     """
     require_network(net, "save")
-    options = net.encoder._options()
+    options = options_of(settings_of(net.encoder))
     tensors = {"encoder.calibration": net.encoder.get_extra_state()}
     if not isinstance(options["basis"], str):
         tensors["encoder.basis"] = torch.from_numpy(options.pop("basis"))
     nodes = []
-    for index, (name, layer, inputs) in enumerate(net._nodes()):
+    for index, (name, layer, inputs) in enumerate(nodes_of(net)):
         layer = layer.as_lif() if isinstance(layer, Neurons) else layer
         nodes.append({"name": name, "inputs": inputs, **_describe(name, layer)})
         tensors |= {f"layers.{index}.{key}": value for key, value in layer.state_dict().items()}
     tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
     description = json.dumps(
         {
-            "encoder": options | {"dtype": net.encoder._settings.dtype},
+            "encoder": options | {"dtype": settings_of(net.encoder).dtype},
             "nodes": nodes,
-            "image_ndim": net._image_ndim,
-            "log_softmax": net._log_softmax,
-            "least_steps": net._least_steps,
+            **ends_of(net)._asdict(),
         }
     )
     metadata = {"format": FORMAT, "format_version": str(VERSION), "network": description}
