@@ -15,6 +15,7 @@ test: $(INSTALLED) $(OLDER)/.installed
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy dct_encode adapters
 
 bench: $(INSTALLED)
