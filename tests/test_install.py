@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, python
 
+pytestmark = pytest.mark.slow
+
 CORE = """
 import sys, torch, dct_encode
 from torch import nn

@@ -104,3 +104,9 @@ def test_a_released_call_still_means_the_same(name):
 def test_a_released_flag_is_still_taken(script):
     usage = python(*script.split(), "--help", cwd=ROOT, PYTHONPATH="examples")
     assert set(FLAGS[script]) <= set(re.findall(r"--[a-z][a-z-]+", usage))
+
+
+def test_a_version_1_file_still_opens():
+    net = dct_encode.load(OURS / "version1.safetensors")
+    logits = net(torch.linspace(-1, 1, 192).cos().mul(40).sin().view(1, 3, 8, 8))
+    assert logits[0].tolist() == pytest.approx([0.18667, 0.03733, 0.08289], abs=1e-4)

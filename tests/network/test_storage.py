@@ -3,10 +3,9 @@ import os
 import pytest
 import safetensors.torch
 import torch
-from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_conversion import WIRINGS, Model
+from wirings import WIRINGS, Model
 
 from dct_encode import LIF, DCTEncoder, convert, load, save
 
@@ -47,12 +46,6 @@ def test_learned_neurons_stay_learnable(net, images, path):
     loaded = load(path)
     assert dict(loaded.named_parameters()).keys() == dict(net.named_parameters()).keys()
     torch.testing.assert_close(loaded(images), net(images))
-
-
-def test_a_version_1_file_still_opens():
-    net = load(ROOT / "tests" / "release1" / "files" / "version1.safetensors")
-    logits = net(torch.linspace(-1, 1, 192).cos().mul(40).sin().view(1, 3, 8, 8))
-    assert logits[0].tolist() == pytest.approx([0.18667, 0.03733, 0.08289], abs=1e-4)
 
 
 @pytest.mark.parametrize("length", [0, 5, 100, -1])

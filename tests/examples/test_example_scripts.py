@@ -13,6 +13,8 @@ from helpers import ROOT, python
 
 import dct_encode
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples"
 
 

@@ -62,6 +62,7 @@ def test_encodings_too_large_for_the_cache(settings, size, dtype):
 
 
 @pytest.mark.parametrize("environment", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_DISABLE_JIT": "1"}])
+@pytest.mark.slow
 def test_without_wide_vectors_or_without_the_compiler(environment, tmp_path):
     code = """
 import torch, dct_encode
@@ -98,6 +99,7 @@ def test_calls_from_several_threads():
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.slow
 def test_workers_after_the_parent_has_used_the_kernels(context):
     expected = [spike_counts(seed) for seed in range(2)]
     loader = DataLoader(
@@ -114,6 +116,7 @@ def test_a_forked_child_can_use_threads():
     assert child.exitcode == 0
 
 
+@pytest.mark.slow
 def test_nowhere_to_cache(tmp_path):
     # A file in the way stops even root, which ignores permissions.
     shutil.copytree(ROOT / "dct_encode", tmp_path / "dct_encode", ignore=shutil.ignore_patterns("__pycache__"))
@@ -134,6 +137,7 @@ def test_copies_autocast_and_inference_mode(images):
 
 
 @pytest.mark.parametrize(("fused", "backend"), [(True, "inductor"), (False, "aot_eager")])
+@pytest.mark.slow
 def test_compile_with_a_full_graph(images, fused, backend):
     encoder, lif = DCTEncoder.paper(4), LIF([0.5, 0.7, 0.9], learn_threshold=True, fused=fused)
     weight = torch.tensor(0.75, requires_grad=True)
@@ -149,6 +153,7 @@ def test_compile_with_a_full_graph(images, fused, backend):
         torch.testing.assert_close(gradients(found, inputs), gradients(expected, inputs), atol=1e-3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_spikegen_and_a_whole_network_compile(images, net):
     def model(x):
         return spikegen(x, 6, gain=0.5, first_spike_time=1, block_size=2), net(x)

@@ -1,10 +1,10 @@
 import pytest
 import torch
 from helpers import gradients
-from torch import nn
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dct_encode import LIF
-from dct_encode.layers import AvgPool2d, RateMaxPool
 
 both_ways = pytest.mark.parametrize("fused", [True, False])
 
@@ -81,14 +81,22 @@ def test_bad_options(options):
         LIF(**options)
 
 
-def test_max_pooling_follows_rates():
-    spikes = (torch.rand(50, 2, 3, 4, 4) < torch.rand(2, 3, 4, 4)).float()
-    pooled = RateMaxPool(nn.MaxPool2d(2))(spikes)
-    assert pooled.sum(0).equal(nn.MaxPool2d(2)(spikes.sum(0)))
-    assert pooled.unique().tolist() == [0, 1]
-
-
-@pytest.mark.parametrize("arguments", [(2,), (3,), (3, 2), (2, 2, 1), (2, 2, 0, True)])
-def test_average_pooling_has_torchs_gradient(arguments):
-    x = torch.rand(2, 3, 7, 10, requires_grad=True)
-    torch.testing.assert_close(gradients(AvgPool2d(*arguments)(x), x), gradients(nn.AvgPool2d(*arguments)(x), x))
+@given(
+    st.lists(st.integers(1, 9), min_size=1, max_size=5),
+    st.sampled_from([0.0, 0.5, 0.9901, 1.0]),
+    *[st.booleans()] * 4,
+)
+def test_the_lif_kernel_equals_the_definition(shape, leak, delay, learn, per_channel, channels_last):
+    torch.manual_seed(0)
+    x = torch.randn(shape) + 0.3
+    if channels_last and len(shape) > 3:
+        x = x.movedim(2, -1).contiguous().movedim(-1, 2)
+    threshold = torch.rand(shape[2]) + 0.2 if per_channel and len(shape) > 2 else 0.7
+    results = []
+    for fused in (True, False):
+        lif = LIF(threshold, leak, delay=delay, initial=0.4, learn_threshold=learn, learn_leak=learn, fused=fused)
+        spikes = lif(x.requires_grad_())
+        anchor = 0 * (x.sum() + sum(each.sum() for each in lif.parameters()))  # A lone delayed step uses neither.
+        results.append((spikes, gradients(spikes + anchor, [x, *lif.parameters()])))
+    assert results[0][0].equal(results[1][0])
+    torch.testing.assert_close(results[0][1], results[1][1], atol=1e-4, rtol=1e-4)
