@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .analysis import EnergyReport
@@ -77,10 +76,10 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     panels = [*((f"step {step}", encoder.decode(spikes[:step])) for step in steps), ("image", pixels)]
     for axis, (title, panel) in zip(axes, panels, strict=False):
         panel = panel * (pixels.abs().max() / panel.abs().max().clamp(min=1e-6))
-        axis.imshow(((panel - low) / (high - low)).clamp(0, 1).movedim(0, -1), cmap="gray", vmin=0, vmax=1)
+        axis.imshow(((panel - low) / (high - low)).clamp(0, 1).movedim(0, -1).numpy(), cmap="gray", vmin=0, vmax=1)
         axis.set_title(title, fontsize=10)
     for axis, step in zip(axes[columns:], steps, strict=False):
-        axis.imshow(spikes[step - 1].mean(0), cmap="RdBu_r", vmin=-1.2, vmax=1.2)
+        axis.imshow(spikes[step - 1].mean(0).numpy(), cmap="RdBu_r", vmin=-1.2, vmax=1.2)
     for axis in axes:
         axis.set(xticks=[], yticks=[])
     axes[0].set_ylabel("decoded")
@@ -97,14 +96,14 @@ def raster(spikes: Tensor, neurons: int = 128) -> Figure:
     """
     if not spikes.ndim or not spikes.numel():
         raise ValueError(f"Expected spikes [T, ...] with at least one neuron, but got {list(spikes.shape)}.")
-    trains = spikes.detach().reshape(len(spikes), -1).float().cpu()
+    trains = spikes.detach().reshape(len(spikes), -1).float().cpu().numpy()
     shown = (
         np.linspace(0, trains.shape[1] - 1, min(whole_number("neurons", neurons), trains.shape[1])).round().astype(int)
     )
     figure, (axis,) = _subplots(1, 1, (6.5, 3.6))
     for sign, colour in ((1, _POSITIVE), (-1, _NEGATIVE)):
-        step, neuron = torch.where(trains[:, shown] * sign > 0)
-        axis.scatter(step + 1, shown[neuron.numpy()], s=12, marker="_", color=colour, label=f"{sign:+}")
+        step, neuron = np.nonzero(trains[:, shown] * sign > 0)
+        axis.scatter(step + 1, shown[neuron], s=12, marker="_", color=colour, label=f"{sign:+}")
     axis.set(xlabel="step", ylabel="neuron", xlim=(0.5, len(trains) + 0.5))
     axis.locator_params(integer=True)
     figure.legend(loc="outside right upper", title="spike", markerscale=2)

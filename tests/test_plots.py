@@ -40,6 +40,7 @@ def test_accuracy_and_spike_rates(net, images):
     assert [bar.get_width() for bar in plots.spike_rates(report).axes[0].patches] == list(report.spike_rates.values())
 
 
+@pytest.mark.filterwarnings("ignore:__array__ implementation")  # snnTorch hands tensors to matplotlib.
 def test_the_frameworks_plots_take_our_spikes():
     spikes = spikegen(torch.rand(1, 8, 8) * 2 - 1, 16)[:, 0]
     figure, axis = plt.subplots()
