@@ -16,8 +16,9 @@ from spikingjelly.activation_based import ann2snn, functional
 from torch import Tensor, nn
 
 import dct_encode
-from common import data, plain_anns
-from common.run import Run
+from common import data
+from common.networks import plain_anns
+from common.training import Run
 
 Batches = list[tuple[Tensor, Tensor]]
 STEPS = (8, 16, 32)

@@ -14,9 +14,10 @@ import torch
 from tqdm.auto import tqdm
 
 import dct_encode
-from common import data, quantized_vgg
-from common.run import Run
-from common.splits import Batch, Split, to_signed
+from common import data
+from common.data import Batch, Split, to_signed
+from common.networks import quantized_vgg
+from common.training import Run
 from dct_encode import DCTEncoder, SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj

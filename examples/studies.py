@@ -8,21 +8,20 @@ from __future__ import annotations
 
 import argparse
 import json
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from matplotlib import pyplot as plt
 from torch import Tensor
 
-from common import data, rival_encoders
-from common.small_task import Encode, SmallNet, Task, to_unit
+from common import data
+from common.studies import report, rival_encoders
+from common.studies.report import Row
+from common.studies.small_task import Encode, SmallNet, Task, to_unit
 from dct_encode import DCTEncoder
 
-Row = dict[str, Any]
 SEEDS = (0, 1, 2)
 STEPS = (2, 4, 8, 16, 48)
 TUNING_STEPS = 4
@@ -118,48 +117,6 @@ def baselines(task: Task) -> Iterator[Row]:
     yield row(task, "48 steps for the SNNs", "DCT-SNN", trained(task, signed(paper(task))))
 
 
-STUDIES = {study.__name__: study for study in (encoders, bases, blocks, frequencies, baselines)}
-
-
-def by_series(rows: list[Row]) -> dict[str, list[Row]]:
-    """The rows of each line of the plot, the default encoder's first."""
-    names = sorted(dict.fromkeys(each["series"] for each in rows), key=lambda name: name != "default")
-    groups = {name: [each for each in rows if each["series"] == name] for name in names}
-    numeric = isinstance(rows[0]["x"], int)
-    return {name: sorted(group, key=lambda each: each["x"]) if numeric else group for name, group in groups.items()}
-
-
-def table(rows: list[Row], cell: Callable[[Row], str]) -> str:
-    """A Markdown table with a line for each series."""
-    groups = by_series(rows)
-    columns = [str(each["x"]) for each in next(iter(groups.values()))]
-    lines = [
-        ["", *columns],
-        ["---"] * (len(columns) + 1),
-        *([name, *map(cell, group)] for name, group in groups.items()),
-    ]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def plot(rows: list[Row], title: str, path: Path) -> None:
-    """Mean accuracy, with the standard deviation over seeds."""
-    figure, axis = plt.subplots(figsize=(7, 3.8), layout="constrained")
-    for name, group in by_series(rows).items():
-        mean, spread = (
-            [measure(each["accuracy"]) for each in group] for measure in (statistics.mean, statistics.stdev)
-        )
-        style = {"color": "black", "linewidth": 4, "alpha": 0.35} if name == "default" else {"marker": "o"}
-        joined = "-" if isinstance(group[0]["x"], int) else "none"
-        axis.errorbar(
-            [str(each["x"]) for each in group], mean, spread, label=name, capsize=3, linestyle=joined, **style
-        )
-    axis.set(title=title, ylabel="test accuracy (%)", xlabel=X_LABELS[title.split(",")[0]])
-    axis.grid(alpha=0.3)
-    figure.legend(loc="outside right upper", fontsize=8)
-    figure.savefig(path, dpi=110)
-    plt.close(figure)
-
-
 X_LABELS = {
     "encoders": "steps",
     "bases": "basis",
@@ -167,6 +124,7 @@ X_LABELS = {
     "frequencies": "frequencies kept",
     "baselines": "",
 }
+STUDIES = {study.__name__: study for study in (encoders, bases, blocks, frequencies, baselines)}
 
 
 def main() -> None:
@@ -188,19 +146,7 @@ def main() -> None:
             print(json.dumps(result), flush=True)
             rows.append(result)
         stem = f"{name}-{Path(args.data).stem}"
-        report = "\n".join(
-            [
-                "Accuracy (%), mean ± standard deviation over seeds\n",
-                table(rows, lambda r: f"{statistics.mean(r['accuracy']):.1f} ± {statistics.stdev(r['accuracy']):.1f}"),
-                "Input / hidden spikes per image\n",
-                table(rows, lambda r: f"{r['input']:,.0f} / {r['hidden']:,.0f}"),
-                f"{(time.monotonic() - started) / 60:.1f} minutes\n",
-            ]
-        )
-        print(report)
-        (args.out / f"{stem}.md").write_text(report, encoding="utf-8")
-        (args.out / f"{stem}.json").write_text(json.dumps(rows), encoding="utf-8")
-        plot(rows, f"{name}, {Path(args.data).stem}", args.out / f"{stem}.png")
+        report.write(rows, args.out / stem, X_LABELS[name], minutes=(time.monotonic() - started) / 60)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ import torch
 from PIL import Image
 
 from common import data
-from common.rival_encoders import dct_coefficients
-from common.splits import crop_and_flip
+from common.data import crop_and_flip
+from common.studies.rival_encoders import dct_coefficients
 
 ANNOTATIONS = "val_0.JPEG\tn02\t0\t0\t7\t7\nval_1.jpg\tn01\t1\t1\t6\t6\n"
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import dct_encode
 
-from .splits import Split
+from ..data import Split
 
 Encode = Callable[[Tensor], Tensor]
 BATCH_SIZE = 32

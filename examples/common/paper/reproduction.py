@@ -14,10 +14,10 @@ from torch import Tensor, nn
 import dct_encode
 from dct_encode import DCTEncoder, SpikingNetwork, analysis, models
 
-from . import data
+from .. import data
+from ..data import Split, to_signed
+from ..training import Run
 from .presets import PRESETS, Preset
-from .run import Run
-from .splits import Split, to_signed
 
 ENERGY_IMAGES = 256
 
@@ -31,7 +31,7 @@ def parse_arguments(description: str | None, framework: str) -> tuple[Preset, Ru
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--from-scratch", action="store_true", help="start the spiking network from random weights")
     parser.add_argument("--checkpoint-seconds", type=float, default=60)
-    overrides = parser.add_argument_group("overrides of the preset", "See examples/common/presets.py.")
+    overrides = parser.add_argument_group("overrides of the preset", "See examples/common/paper/presets.py.")
     for field in fields(Preset):
         kind = type(field.default)
         how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}

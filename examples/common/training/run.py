@@ -20,7 +20,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from tqdm.auto import tqdm
 
-from .splits import Split, crop_and_flip, to_signed
+from ..data import Split, crop_and_flip, to_signed
 
 Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]
 

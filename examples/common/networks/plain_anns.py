@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.models.resnet import BasicBlock
 
-from .run import Run
-from .splits import Split
+from ..data import Split
+from ..training import Run
 
 EPOCHS = 8
 

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .run import Run
-from .splits import Split
+from ..data import Split
+from ..training import Run
 
 STAGES = ((32,), (64, 96), (128, 192), (256, 256))
 CEILING = 3.0

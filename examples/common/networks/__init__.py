@@ -1,0 +1,1 @@
+"""The networks that the examples train, each with its recipe."""

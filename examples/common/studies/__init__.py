@@ -1,0 +1,1 @@
+"""Comparisons of encoders: the contenders, their task and the report."""

@@ -1,0 +1,69 @@
+"""A study's results as a table, as data and as a plot."""
+
+from __future__ import annotations
+
+import json
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from matplotlib import pyplot as plt
+
+Row = dict[str, Any]
+
+
+def write(rows: list[Row], stem: Path, x_label: str, minutes: float) -> None:
+    """Print the tables, and write `stem` with the endings .md, .json and .png."""
+    report = "\n".join(
+        [
+            "Accuracy (%), mean ± standard deviation over seeds\n",
+            table(rows, lambda r: f"{statistics.mean(r['accuracy']):.1f} ± {statistics.stdev(r['accuracy']):.1f}"),
+            "Input / hidden spikes per image\n",
+            table(rows, lambda r: f"{r['input']:,.0f} / {r['hidden']:,.0f}"),
+            f"{minutes:.1f} minutes\n",
+        ]
+    )
+    print(report)
+    Path(f"{stem}.md").write_text(report, encoding="utf-8")
+    Path(f"{stem}.json").write_text(json.dumps(rows), encoding="utf-8")
+    plot(rows, x_label, Path(f"{stem}.png"))
+
+
+def by_series(rows: list[Row]) -> dict[str, list[Row]]:
+    """The rows of each line of the plot, the default encoder's first."""
+    names = sorted(dict.fromkeys(each["series"] for each in rows), key=lambda name: name != "default")
+    groups = {name: [each for each in rows if each["series"] == name] for name in names}
+    numeric = isinstance(rows[0]["x"], int)
+    return {name: sorted(group, key=lambda each: each["x"]) if numeric else group for name, group in groups.items()}
+
+
+def table(rows: list[Row], cell: Callable[[Row], str]) -> str:
+    """A Markdown table with a line for each series."""
+    groups = by_series(rows)
+    columns = [str(each["x"]) for each in next(iter(groups.values()))]
+    lines = [
+        ["", *columns],
+        ["---"] * (len(columns) + 1),
+        *([name, *map(cell, group)] for name, group in groups.items()),
+    ]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def plot(rows: list[Row], x_label: str, path: Path) -> None:
+    """Mean accuracy, with the standard deviation over seeds."""
+    figure, axis = plt.subplots(figsize=(7, 3.8), layout="constrained")
+    for name, group in by_series(rows).items():
+        mean, spread = (
+            [measure(each["accuracy"]) for each in group] for measure in (statistics.mean, statistics.stdev)
+        )
+        style = {"color": "black", "linewidth": 4, "alpha": 0.35} if name == "default" else {"marker": "o"}
+        joined = "-" if isinstance(group[0]["x"], int) else "none"
+        axis.errorbar(
+            [str(each["x"]) for each in group], mean, spread, label=name, capsize=3, linestyle=joined, **style
+        )
+    axis.set(title=path.stem.replace("-", ", ", 1), ylabel="test accuracy (%)", xlabel=x_label)
+    axis.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", fontsize=8)
+    figure.savefig(path, dpi=110)
+    plt.close(figure)

@@ -1,0 +1,5 @@
+"""Training runs that resume."""
+
+from .run import Run
+
+__all__ = ["Run"]
