@@ -3,14 +3,20 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 OLDER := .venv/older-frameworks
 
-.PHONY: demo test lint bench
+# One test process to a core, with one thread each.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo quick test lint bench
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/quickstart.py
 
+quick: $(INSTALLED)
+	$(PYTEST) -m "not slow"
+
 test: $(INSTALLED) $(OLDER)/.installed
 	PYTHONPATH=$(OLDER) $(BIN)/python -m pytest tests/adapters
-	$(BIN)/python -m pytest
+	$(PYTEST)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
