@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .. import kernels
+from ..support import modes
 from ..support.batches import Batches
 from ..support.inputs import as_float_tensor
 from . import bases, functional, schedule
@@ -126,7 +126,7 @@ class DCTEncoder(nn.Module):
     def forward(self, images: Any) -> Tensor:
         """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. No gradient flows back through them."""
         image = as_float_tensor(images, self._settings.dims)
-        if kernels.is_traced():
+        if modes.is_traced():
             return functional.encode_operator(image.detach(), self._settings_json)
         return functional.encode(image, self._settings, self._guard)
 

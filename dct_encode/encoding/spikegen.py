@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import kernels
+from ..support import modes
 from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
 from ..support.precision import widen
@@ -65,7 +65,7 @@ def spikegen(
 
     if time_var_input:
         spikes = functional.encode_frames(image, *_prepared(steps, options))
-    elif kernels.is_traced():
+    elif modes.is_traced():
         spikes = functional.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
         spikes = functional.encode(image, *_prepared(steps, options))

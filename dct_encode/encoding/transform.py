@@ -7,12 +7,12 @@ autocast and TF32, and in the fused kernel, to the last bit.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.modes import cached_tables
 from ..support.precision import widen
 from . import bases, colour, schedule
 from .blocks import Blocks
@@ -71,11 +71,11 @@ def blocks_for(image: Tensor, settings: Settings) -> Blocks:
 
 def transform_for(image: Tensor, settings: Settings) -> Transform:
     """The cached tables for a recoloured image."""
-    return _build(settings, image.shape[-settings.dims_for(image.ndim) :], image.dtype, image.device)
+    shape = tuple(map(int, image.shape[-settings.dims_for(image.ndim) :]))
+    return _build(settings, shape, image.dtype, image.device)
 
 
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)  # The tables outlive the call, and may later meet autograd.
+@cached_tables
 def _build(settings: Settings, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Transform:
     side, stride, frequencies = settings.block(len(shape))
     matrix = bases.transform_matrix(settings, side, len(shape))

@@ -9,15 +9,12 @@ from functools import cache
 import torch
 from torch import Tensor
 
-
-def is_traced() -> bool:
-    """Whether a graph is being recorded, which sees a kernel only as a registered operator."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+from ..support.modes import is_transformed
 
 
 def accepts(x: Tensor) -> bool:
     """Whether a kernel can take this tensor."""
-    if x.device.type != "cpu" or x.dtype != torch.float32 or x.numel() == 0:
+    if x.device.type != "cpu" or x.dtype != torch.float32 or x.numel() == 0 or is_transformed():
         return False
     return torch.compiler.is_compiling() or _numba_loads()
 

@@ -16,6 +16,7 @@ from ..neuron import LIF
 from ..neuron import fused as fused_lif
 from ..neuron.lif import operands
 from ..neuron.temporal import State, Temporal, each_step
+from ..support import modes
 from .graph import Node
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -23,7 +24,7 @@ _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_
 
 def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
     """Nodes that compute the same from inputs like `x`, with runs of layers merged where the kernel applies."""
-    if kernels.is_traced() or not kernels.accepts(x) or torch.is_autocast_enabled("cpu"):
+    if modes.is_traced() or not kernels.accepts(x) or torch.is_autocast_enabled("cpu"):
         return list(nodes)
     readers = Counter(source for node in nodes for source in node.inputs)
     # These layers return a new tensor and do not keep it, so its one reader may overwrite it.

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import is_traced, memory, runtime
+from ..kernels import memory, runtime
 from ..kernels.runtime import LANES
+from ..support.modes import is_traced
 
 NO_POOLING = [1, 1, 1]
 

@@ -1,0 +1,60 @@
+"""The modes that torch may be in when the library is called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache, wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch.autograd import forward_ad
+
+Build = TypeVar("Build", bound=Callable[..., Any])
+
+
+def is_traced() -> bool:
+    """Whether a graph is being recorded, which sees a kernel only as a registered operator."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    keys = torch._C._TorchDispatchModeKey
+    return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
+
+
+def is_transformed() -> bool:
+    """Whether tensors may be wrapped by `torch.func` or carry tangents, so that only torch's operations suit them."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def cached_tables(build: Build) -> Build:
+    """Remember a function's tensors, except the fake or wrapped ones that it makes for a tracer or `torch.func`."""
+    remembered = lru_cache(maxsize=16)(torch.inference_mode(False)(build))  # They may later meet autograd.
+
+    @wraps(build)
+    def tables(*arguments: Any) -> Any:
+        return (build if is_traced() or is_transformed() else remembered)(*arguments)
+
+    return cast(Build, tables)
+
+
+def saved_tensors_are_hooked() -> bool:
+    """Whether a hook would receive, and might keep, what is saved for the backward pass."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
+@contextmanager
+def fitting() -> Iterator[None]:
+    """Full precision, no gradients, and results that can be trained later, whatever the caller has switched on."""
+    with ExitStack() as stack:
+        for device in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        yield
