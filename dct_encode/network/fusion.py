@@ -28,10 +28,11 @@ def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
         return list(nodes)
     readers = Counter(source for node in nodes for source in node.inputs)
     # These layers return a new tensor and do not keep it, so its one reader may overwrite it.
+    private = not modes.saved_tensors_are_hooked()
     fresh = {node.name for node in nodes if kind_of(node.layer).as_function(node.layer) and not _watched(node.layer)}
     fused, start = [], 0
     while start < len(nodes):
-        disposable = all(source in fresh and readers[source] == 1 for source in nodes[start].inputs)
+        disposable = private and all(source in fresh and readers[source] == 1 for source in nodes[start].inputs)
         layer, count = _merge(_chain(nodes[start : start + 3], readers), disposable) or (nodes[start].layer, 1)
         fused.append(Node(nodes[start + count - 1].name, layer, nodes[start].inputs))
         start += count

@@ -115,17 +115,21 @@ def test_a_retained_graph_gives_the_same_gradients_again(images, checkpoint_step
 
 
 @pytest.mark.parametrize("middle", [lambda: AvgPool2d(2), lambda: nn.Conv2d(16, 16, 1)])
-@pytest.mark.parametrize("hooked", [False, True])
-def test_gradients_overwrite_currents_unless_a_hook_saw_them(images, middle, hooked):
-    net, saved = network(middle()), []
-    if hooked:
-        net.layers[0].register_forward_hook(lambda *call: None)
-    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
-        loss = net(images).sum()
-    currents = max(saved, key=torch.numel)
-    before = currents.clone()
-    loss.backward()
-    assert currents.equal(before) == hooked
+@pytest.mark.parametrize("checkpoint_steps", [None, 5])
+def test_a_hook_that_stores_equal_tensors_once_gets_the_right_gradients(images, middle, checkpoint_steps):
+    net, stored = network(middle()).eval(), []
+    net.layers[1].train()
+    net.checkpoint_steps = checkpoint_steps
+
+    def store(x):
+        twin = next((each for each in stored if each.shape == x.shape and each.equal(x)), None)
+        stored.append(x if twin is None else twin)
+        return stored[-1]
+
+    expected = gradients(net(images) + net(images), list(net.parameters()))
+    with torch.autograd.graph.saved_tensors_hooks(store, lambda x: x):
+        logits = net(images) + net(images)
+    torch.testing.assert_close(gradients(logits, list(net.parameters())), expected)
 
 
 def test_pooling_is_in_the_kernel_and_no_convolution_runs_twice(images):
