@@ -1,7 +1,7 @@
 """Sixteen float32 values as one Numba value, which LLVM maps to whatever vectors the CPU has.
 
 Numba's own vectoriser can neither keep a membrane in a register over several steps nor write past
-the cache. Numba does not see edits to this file: delete the cached loops in `__pycache__` after one.
+the cache.
 """
 
 from __future__ import annotations
