@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .analysis import EnergyReport
@@ -96,7 +97,7 @@ def raster(spikes: Tensor, neurons: int = 128) -> Figure:
     """
     if not spikes.ndim or not spikes.numel():
         raise ValueError(f"Expected spikes [T, ...] with at least one neuron, but got {list(spikes.shape)}.")
-    trains = spikes.detach().reshape(len(spikes), -1).float().cpu().numpy()
+    trains = spikes.detach().reshape(len(spikes), -1).to("cpu", torch.float32, copy=True).numpy()
     shown = (
         np.linspace(0, trains.shape[1] - 1, min(whole_number("neurons", neurons), trains.shape[1])).round().astype(int)
     )

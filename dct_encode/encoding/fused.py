@@ -44,7 +44,7 @@ def _laid_out(image: Tensor, transform: Transform) -> tuple[int, ...]:
 
 
 def _run(loop: Callable[..., None], image: Tensor, transform: Transform, out: Tensor, *extra: Any) -> Tensor:
-    flat = out.numpy().reshape(len(out), -1, math.prod(transform.blocks.shape))
+    flat = memory.array(out).reshape(len(out), -1, math.prod(transform.blocks.shape))
     planes = memory.array(image).reshape(flat.shape[1], -1)
     units = len(planes) * runtime.tiles(flat.shape[2])
     runtime.run(loop, units, flat.size, runtime.TILE, planes, _tables(transform), *extra, flat)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack, to_dlpack
 
 from .runtime import LANES
 
@@ -42,8 +43,11 @@ def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:
 
 def array(x: Tensor) -> Any:
     """A contiguous NumPy view of `x`, or a copy where its layout has none."""
-    x = x.detach()
-    return (x if x.is_contiguous() else empty(x.shape, x.dtype).copy_(x)).numpy()
+    x = x.detach().resolve_neg()
+    if not x.is_contiguous():
+        x = empty(x.shape, x.dtype).copy_(x)
+    # `x.numpy()` would mark the storage as not resizable for good, so it is called on an alias.
+    return from_dlpack(to_dlpack(x)).numpy()
 
 
 def bypasses_cache(out: Tensor, row: int) -> bool:

@@ -159,3 +159,10 @@ def test_spikegen_and_a_whole_network_compile(images, net):
         return spikegen(x, 6, gain=0.5, first_spike_time=1, block_size=2), net(x)
 
     torch.testing.assert_close(torch.compile(model, fullgraph=True, backend="aot_eager")(images), model(images))
+
+
+@pytest.mark.parametrize("use", [DCTEncoder(8), DCTEncoder.paper(16), LIF()])
+def test_tensors_stay_resizable(use):
+    x = torch.rand(4, 3, 8, 8)
+    for tensor in (use(x), x):
+        assert tensor.untyped_storage().resizable()
