@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..support import modes
 from ..support.batches import Batches
 from ..support.inputs import as_float_tensor
-from . import bases, functional, schedule
+from . import bases, dispatch, functional, schedule
 from .calibration import calibrated
 from .generator import fixed_thresholds
 from .guard import RangeGuard
@@ -127,8 +127,8 @@ class DCTEncoder(nn.Module):
         """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. No gradient flows back through them."""
         image = as_float_tensor(images, self._settings.dims)
         if modes.is_traced():
-            return functional.encode_operator(image.detach(), self._settings_json)
-        return functional.encode(image, self._settings, self._guard)
+            return dispatch.encode_operator(image.detach(), self._settings_json)
+        return dispatch.encode(image, self._settings, self._guard)
 
     def stream(self, images: Any) -> Iterator[Tensor]:
         """Yield the steps of `forward` one by one, in memory that does not grow with `num_steps`.

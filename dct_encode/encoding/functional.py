@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -126,20 +125,3 @@ def _finish(spikes: Tensor, image_ndim: int, settings: Settings, dtype: torch.dt
     if settings.on_off:
         spikes = to_on_off(spikes, channel_axis(image_ndim, settings.dims_for(image_ndim)))
     return spikes.to(dtype)
-
-
-@lru_cache(maxsize=16)
-def _parse(settings_json: str) -> tuple[Settings, RangeGuard]:
-    return Settings.from_json(settings_json), RangeGuard()
-
-
-@torch.library.custom_op("dct_encode::encode", mutates_args=())
-def encode_operator(image: Tensor, settings_json: str) -> Tensor:
-    """`encode` as one opaque node of a compiled graph."""
-    return encode(image, *_parse(settings_json)).contiguous()
-
-
-@encode_operator.register_fake
-def _(image: Tensor, settings_json: str) -> Tensor:
-    settings, _ = _parse(settings_json)
-    return image.new_empty(spike_shape(image, settings), dtype=settings.spike_dtype(image.dtype))

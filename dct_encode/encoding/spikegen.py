@@ -12,7 +12,7 @@ from ..support import modes
 from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
 from ..support.precision import widen
-from . import functional
+from . import dispatch, functional
 from .encoder import DCTEncoder, settings_of
 from .guard import RangeGuard
 from .settings import Settings
@@ -66,9 +66,9 @@ def spikegen(
     if time_var_input:
         spikes = functional.encode_frames(image, *_prepared(steps, options))
     elif modes.is_traced():
-        spikes = functional.encode_operator(image.detach(), _settings_json(steps, *options.items()))
+        spikes = dispatch.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
-        spikes = functional.encode(image, *_prepared(steps, options))
+        spikes = dispatch.encode(image, *_prepared(steps, options))
     if silent_steps:
         functional.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
         spikes = torch.cat([spikes.new_zeros(silent_steps, *spikes.shape[1:]), spikes])

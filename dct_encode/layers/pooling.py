@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..neuron.temporal import State, Temporal, each_step
+from ..support.modes import is_traced, is_transformed
 from ..support.precision import widen
 from .kind import Kind, register
 from .reading import Call, need, need_batch, reads
@@ -39,7 +40,9 @@ class AvgPool2d(nn.AvgPool2d):
 
     def forward(self, input: Tensor) -> Tensor:
         side = self.tile_side()
-        return _TileMean.apply(input, side) if side and input.requires_grad else super().forward(input)
+        if side and input.requires_grad and not (is_traced() or is_transformed()):
+            return _TileMean.apply(input, side)
+        return super().forward(input)
 
     def tile_side(self) -> int | None:
         """The side of the windows, if they are plain squares that neither overlap nor leave gaps."""
@@ -51,8 +54,6 @@ class AvgPool2d(nn.AvgPool2d):
 
 
 class _TileMean(torch.autograd.Function):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(x: Tensor, side: int) -> Tensor:
         return F.avg_pool2d(x, side)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..neuron.temporal import State, Temporal, each_step, resume
+from ..support.modes import is_transformed
 
 INPUT = "input"
 
@@ -50,6 +51,6 @@ def run(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> tuple[Ten
 
 def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
     """Spikes [T, N, ...] in the network's dtype. Images go channels last, where convolutions are faster."""
-    if spikes.ndim != 5:
+    if spikes.ndim != 5 or is_transformed():
         return spikes.to(dtype)
     return spikes.flatten(0, 1).to(dtype, memory_format=torch.channels_last).unflatten(0, spikes.shape[:2])

@@ -16,6 +16,7 @@ from ..neuron import LIF, Neurons
 from ..neuron.temporal import State
 from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
+from ..support.modes import is_transformed
 from . import fusion, graph
 from .graph import Node
 
@@ -59,7 +60,7 @@ class SpikingNetwork(nn.Module):
         stretch = (
             len(spikes) if self.checkpoint_steps is None else whole_number("checkpoint_steps", self.checkpoint_steps)
         )
-        recompute = stretch < len(spikes) and torch.is_grad_enabled()
+        recompute = stretch < len(spikes) and torch.is_grad_enabled() and not is_transformed()
         nodes = fusion.fuse(nodes_of(self), as_input(self, spikes[:1, :1]))
 
         def run(steps: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:

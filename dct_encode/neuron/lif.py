@@ -79,7 +79,7 @@ class LIF(Neurons):
         initial: The membrane before the first step, as a share of the threshold up to 1; may be per channel.
         learn_threshold: Train the threshold.
         learn_leak: Train the leak, which is held within [0, 1].
-        fused: Use the CPU kernel where it applies. Turn it off for second derivatives or `torch.func`.
+        fused: Use the CPU kernel where it applies. Turn it off for second derivatives by `torch.autograd`.
 
     Example:
         >>> LIF(threshold=1.0)(torch.full((6, 1), 0.4)).flatten()

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.modes import is_transformed
+
 GAMMA = 0.3
 
 
 class _Triangle(torch.autograd.Function):
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(excess: Tensor, gamma: float) -> Tensor:
         return (excess > 0).to(excess.dtype)
@@ -29,4 +29,10 @@ class _Triangle(torch.autograd.Function):
 
 def fire(excess: Tensor, threshold: Tensor | float, gamma: float) -> Tensor:
     """1 where `excess = u - threshold` is above 0, with slope gamma * max(0, 1 - |excess / threshold|) / threshold."""
-    return _Triangle.apply(excess / threshold, gamma)
+    ratio = excess / threshold
+    if not (is_transformed() or torch.jit.is_tracing()):
+        return _Triangle.apply(ratio, gamma)
+    # The same in plain operations, which cost more but can be transformed in any way.
+    near = ratio.clamp(-1, 1)
+    ramp = gamma * (near - near * near.abs() / 2)
+    return (ratio > 0).to(ratio.dtype) + (ramp - ramp.detach())

@@ -2,11 +2,12 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from dct_encode import DCTEncoder, spikegen
+from dct_encode import LIF, DCTEncoder, spikegen
 
 
 class Currents(nn.Module):
@@ -34,3 +35,45 @@ def test_a_tracer_leaves_nothing_in_the_cache(width, trace):
     trace(Currents(), x)
     assert spikegen(x, 5, block_size=3).equal(spikegen(x, 5, block_size=3, fused=False))
     trace(Currents(), x)
+
+
+@pytest.mark.parametrize("checkpoint_steps", [None, 5])
+def test_per_sample_gradients(net, images, checkpoint_steps):
+    net.checkpoint_steps = checkpoint_steps
+    weights, labels = dict(net.named_parameters()), torch.arange(4)
+
+    def loss(weights, image, label):
+        return F.cross_entropy(torch.func.functional_call(net, weights, image[None]), label[None])
+
+    found = torch.func.vmap(torch.func.grad(loss), (None, 0, 0))(weights, images[:4], labels)
+    for index in range(4):
+        expected = torch.autograd.grad(loss(weights, images[index], labels[index]), list(weights.values()))
+        torch.testing.assert_close([each[index] for each in found.values()], list(expected), atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("encoder", [DCTEncoder(8), DCTEncoder.paper(16)])
+def test_vmap_over_images_is_a_loop(images, encoder):
+    assert torch.func.vmap(encoder)(images).equal(torch.stack([encoder(image) for image in images]))
+    rows = images[0, 0]
+    assert torch.func.vmap(lambda row: spikegen(row, 8), 1)(rows).equal(spikegen(rows.T, 8).movedim(1, 0))
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_forward_mode_agrees_with_backward_mode(fused):
+    x, lif = torch.rand(6, 3), LIF(0.7, fused=fused)
+    expected = torch.autograd.functional.jacobian(lif, x)
+    assert expected.any()
+    torch.testing.assert_close(torch.func.jacfwd(lif)(x), expected)
+    torch.testing.assert_close(torch.func.jacrev(lif)(x), expected)
+
+
+def test_jvp_through_a_network(net, images):
+    weights = dict(net.named_parameters())
+    tangents = {name: torch.randn_like(value) for name, value in weights.items()}
+    _, found = torch.func.jvp(
+        lambda w, x: torch.func.functional_call(net, w, x).sum(), (weights, images), (tangents, images)
+    )
+    grads = torch.autograd.grad(net(images).sum(), list(weights.values()))
+    torch.testing.assert_close(
+        found, sum((a * b).sum() for a, b in zip(grads, tangents.values(), strict=True)), atol=1e-3, rtol=1e-3
+    )

@@ -1,0 +1,60 @@
+"""The encoder as one opaque operation, for torch's tracers and transforms."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support.modes import is_transformed
+from . import functional
+from .functional import spike_shape
+from .guard import RangeGuard
+from .settings import Settings
+
+
+def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
+    """`functional.encode`, also inside `torch.func`."""
+    if is_transformed():
+        return _Unwrapped.apply(image.detach(), lambda plain: functional.encode(plain, settings, guard))
+    return functional.encode(image, settings, guard)
+
+
+class _Unwrapped(torch.autograd.Function):
+    """Hands the encoder plain tensors, whose values it can check."""
+
+    @staticmethod
+    def forward(image: Tensor, encode: Any) -> Tensor:
+        return encode(image)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> None:
+        return None
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int, None], images: Tensor, encode: Any) -> tuple[Tensor, int]:
+        # One by one, since an added axis would change how the others are read, and what a batch's percentiles are.
+        return torch.stack([_Unwrapped.apply(image, encode) for image in images.unbind(axes[0])]), 0
+
+
+@lru_cache(maxsize=16)
+def _parse(settings_json: str) -> tuple[Settings, RangeGuard]:
+    return Settings.from_json(settings_json), RangeGuard()
+
+
+@torch.library.custom_op("dct_encode::encode", mutates_args=())
+def encode_operator(image: Tensor, settings_json: str) -> Tensor:
+    """`encode` as one opaque node of a compiled graph."""
+    return functional.encode(image, *_parse(settings_json)).contiguous()
+
+
+@encode_operator.register_fake
+def _(image: Tensor, settings_json: str) -> Tensor:
+    settings, _ = _parse(settings_json)
+    return image.new_empty(spike_shape(image, settings), dtype=settings.spike_dtype(image.dtype))
