@@ -2,60 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset
 
 from .checks import whole_number
 from .inputs import as_float_tensor
 from .statistics import Reservoir
 
-Batches = Iterable[Any]
-"""A DataLoader, any iterable of images or (images, labels) pairs, or one tensor."""
+Batches = Any
+"""A DataLoader, a Dataset, any iterable of batches, or one batch: images, an (images, labels) pair or a dict."""
+
+BATCH_SIZE = 32  # For data that comes sample by sample.
+IMAGE_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
+LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 
 
-def pairs(batches: Batches) -> Iterator[tuple[Any, Any]]:
-    """Yield (images, labels) for each batch, with None where there are no labels."""
-    if isinstance(batches, Tensor | np.ndarray) or _is_one_pair(batches):
-        batches = [batches]
-    for batch in batches:
-        if isinstance(batch, tuple | list):
-            yield batch[0], (batch[1] if len(batch) > 1 else None)
+def pairs(batches: Batches, shuffle: bool = False) -> Iterator[tuple[Any, Any]]:
+    """Yield (images, labels) for each batch, with None where there are no labels. Only a Dataset can be shuffled."""
+    indexed = isinstance(batches, Dataset) and isinstance(batches, Sized) and not isinstance(batches, IterableDataset)
+    if indexed:
+        order = torch.randperm(len(batches), device="cpu").tolist() if shuffle else range(len(batches))
+        items = (_split(batches[index]) for index in order)
+    elif _is_one_batch(batches):
+        items = (_split(batch) for batch in [batches])
+    elif isinstance(batches, str | bytes) or not (isinstance(batches, Iterable) or hasattr(batches, "__getitem__")):
+        raise TypeError(
+            f"Expected data: a DataLoader, a Dataset, a tensor of images or a list of batches, but got {batches!r:.80}."
+        )
+    else:
+        items = (_split(batch) for batch in batches)
+    for first in items:
+        images, labels = first
+        everything = itertools.chain([first], items)
+        if indexed:
+            samples = not _label_each(labels, images)
         else:
-            yield batch, None
+            samples = (_shape(labels) == () and _shape(images) is not None) or hasattr(images, "getbands")
+        yield from _stacked(everything) if samples else everything
 
 
-def _is_one_pair(batches: Batches) -> bool:
-    if not isinstance(batches, tuple | list) or len(batches) != 2:
-        return False
-    images, labels = batches
-    return isinstance(images, Tensor) and isinstance(labels, Tensor) and labels.ndim == 1 < images.ndim
-
-
-def labelled(batches: Batches, device: torch.device) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield (images, labels) on `device`; refuse unlabelled batches, or none at all."""
+def labelled(batches: Batches, device: torch.device, shuffle: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield images on `device`, and their labels wherever they are; refuse unlabelled batches, or none at all."""
+    if isinstance(batches, tuple | list) and len(batches) == 2 and all(map(_shape, batches)):
+        batches = [batches]  # Two batches without labels would be of no use here.
     count = 0
-    for images, labels in pairs(batches):
+    for images, labels in pairs(batches, shuffle):
         if labels is None:
             raise ValueError("These batches have no labels. Pass (images, labels) pairs, as a DataLoader gives.")
-        images, labels = as_float_tensor(images).to(device), torch.as_tensor(labels, device=device)
-        if labels.shape != images.shape[:1]:
+        images, labels = as_float_tensor(images).to(device), _as_labels(labels)
+        if labels.shape[:1] != images.shape[:1]:
             raise ValueError(
-                f"Expected images [N, ...] with class indices [N], but got {list(images.shape)} "
-                f"with {list(labels.shape)}."
+                f"Expected images [N, ...] with labels [N, ...], but got {list(images.shape)} with {list(labels.shape)}."
             )
         count += len(labels)
         if len(labels):
-            yield images, labels.long()
+            yield images, labels
     if not count:
         raise ValueError("The batches hold no images. A generator is empty after one pass; use a list or DataLoader.")
 
 
 def sample_images(batches: Batches, count: int) -> tuple[Tensor, Tensor | None]:
-    """At most `count` float images drawn evenly from all batches, and their class indices if all have them."""
+    """At most `count` float images drawn evenly from all batches, and one label for each if all have one."""
     sample, all_labelled = Reservoir(whole_number("samples", count)), True
     for data, labels in pairs(batches):
         images = as_float_tensor(data).detach()
@@ -63,8 +76,8 @@ def sample_images(batches: Batches, count: int) -> tuple[Tensor, Tensor | None]:
             raise ValueError(
                 f"Expected batches [N, ...] of equally sized images, but got one of shape {list(images.shape)}."
             )
-        all_labelled = all_labelled and isinstance(labels, Tensor) and labels.shape == images.shape[:1]
-        sample.add(images, labels.to(images.device) if all_labelled else images.new_zeros(len(images)))
+        all_labelled = all_labelled and isinstance(labels, Tensor) and labels.numel() == len(images)
+        sample.add(images, labels.flatten().to(images.device) if all_labelled else images.new_zeros(len(images)))
     if not sample.columns or not len(sample.columns[0]):
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
     return sample.columns[0], sample.columns[1] if all_labelled else None
@@ -73,3 +86,59 @@ def sample_images(batches: Batches, count: int) -> tuple[Tensor, Tensor | None]:
 def device_of(module: torch.nn.Module) -> torch.device:
     """Where the module keeps its weights."""
     return next((parameter.device for parameter in module.parameters()), torch.device("cpu"))
+
+
+def _shape(value: Any) -> tuple[int, ...] | None:
+    return tuple(np.shape(value)) if isinstance(value, Tensor | np.ndarray | np.generic | int | float) else None
+
+
+def _is_one_batch(batches: Batches) -> bool:
+    if not isinstance(batches, tuple | list):
+        return isinstance(batches, Tensor | np.ndarray | Mapping)
+    if len(batches) != 2:
+        return False
+    images, labels = map(_shape, batches)
+    if not images or not labels:
+        return False
+    return len(labels) < len(images) or (labels == (images[0], 1) != images)
+
+
+def _label_each(labels: Any, images: Any) -> bool:
+    """Whether a Dataset's item is a whole batch: several images, and a class index for each."""
+    shape = _shape(images) or ()
+    if len(shape) not in (2, 4, 5) or shape[0] < 2 or _shape(labels) != shape[:1]:
+        return False
+    return not _as_labels(labels).is_floating_point()
+
+
+def _split(item: Any) -> tuple[Any, Any]:
+    if isinstance(item, tuple | list):
+        return item[0], (item[1] if len(item) > 1 else None)
+    if not isinstance(item, Mapping):
+        return item, None
+    images, labels = ([key for key in item if str(key).lower() in known] for known in (IMAGE_KEYS, LABEL_KEYS))
+    images = images or [key for key in item if key not in labels]
+    if len(images) != 1 or len(labels) > 1:
+        raise ValueError(
+            f"Cannot tell the images and labels in a dict with the keys {list(item)}. Call them 'image' and 'label', "
+            "or pass (images, labels) pairs."
+        )
+    return item[images[0]], item[labels[0]] if labels else None
+
+
+def _stacked(samples: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Tensor, Any]]:
+    while chunk := list(itertools.islice(samples, BATCH_SIZE)):
+        images, labels = [as_float_tensor(image) for image, _ in chunk], [label for _, label in chunk]
+        if len({image.shape for image in images}) > 1:
+            raise ValueError("The data set's images differ in size. Give it a transform that resizes them.")
+        if all(_shape(label) is not None for label in labels):
+            yield torch.stack(images), torch.stack([_as_labels(label) for label in labels])
+        else:
+            yield torch.stack(images), None if labels[0] is None else labels
+
+
+def _as_labels(labels: Any) -> Tensor:
+    try:
+        return labels if isinstance(labels, Tensor) else torch.tensor(np.array(labels), device="cpu")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"Labels must be numbers, but got {labels!r:.80}. Map classes to 0, 1, 2, ...") from error

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from ..support.batches import Batches, device_of, labelled
@@ -23,10 +24,13 @@ def mode(net: nn.Module, training: bool) -> Iterator[None]:
             module.training = was_training
 
 
-def with_progress(net: nn.Module, batches: Batches, title: str, progress: bool) -> Iterator[tuple[Tensor, Tensor]]:
-    """Labelled batches on the network's device, behind a progress bar."""
+def with_progress(
+    net: nn.Module, batches: Batches, title: str, progress: bool, shuffle: bool = False
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Labelled batches with the images on the network's device, behind a progress bar."""
     try:
-        total = len(batches) if isinstance(batches, Sized) else None
+        total = len(batches) if isinstance(batches, DataLoader | list) else None
     except TypeError:  # A DataLoader over an iterable dataset.
         total = None
-    yield from tqdm(labelled(batches, device_of(net)), title, total, unit="batch", disable=not progress, leave=False)
+    read = labelled(batches, device_of(net), shuffle)
+    yield from tqdm(read, title, total, unit="batch", disable=not progress, leave=False)
