@@ -10,12 +10,14 @@ from torch import Tensor
 
 from ..encoding import schedule
 from ..encoding.encoder import settings_of
-from ..network.module import SpikingNetwork, advance, encode, ends_of, read_out, require_network
+from ..network.module import SpikingNetwork, advance, encode, ends_of, nodes_of, read_out, require_network
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
-from ..training import evaluate
-from ..training.loop import mode, with_progress
+from ..support.precision import widen
+from ..training import evaluate, evaluation
+from ..training.labels import check_logits
+from ..training.loop import mode
 
 
 @torch.no_grad()
@@ -27,12 +29,11 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
         16
     """
     require_network(net, "accuracy_per_step")
-    correct, count = torch.zeros((), dtype=torch.long), 0
-    with mode(net, training=False):
-        for images, labels in with_progress(net, batches, "accuracy per step", progress):
-            outputs, _ = advance(net, encode(net, images), {})
-            correct, count = correct + (outputs.cumsum(0).argmax(2) == labels).sum(1), count + len(labels)
-    return [hits / count for hits in correct.tolist()]
+
+    def answers(images: Tensor) -> tuple[Tensor, ...]:
+        return widen(advance(net, encode(net, images), {})[0]).cumsum(0).unbind()
+
+    return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
 
 def accuracy_per_frequency(
@@ -60,12 +61,11 @@ def accuracy_per_frequency(
     option = "last_frequencies" if last_cycle else "frequencies"
     batches = list(batches) if isinstance(batches, Iterator) else batches
     accuracies = {}
-    try:
-        for count in range(1, settings.block(dims)[2] + 1) if frequencies is None else frequencies:
-            net.encoder = encoder.replace(schedule=kind, **{option: count})
-            accuracies[count] = evaluate(net, batches, progress=progress)
-    finally:
-        net.encoder = encoder
+    for count in range(1, settings.block(dims)[2] + 1) if frequencies is None else frequencies:
+        # A second network on the same layers, as another thread may be using this one.
+        variant = SpikingNetwork(encoder.replace(schedule=kind, **{option: count}), nodes_of(net), *ends_of(net))
+        variant.checkpoint_steps = net.checkpoint_steps
+        accuracies[count] = evaluate(variant, batches, progress=progress)
     return accuracies
 
 
@@ -98,7 +98,8 @@ def early_exit(
         for step in range(len(spikes)):
             (output,), states = advance(net, spikes[step, running][None], states)
             if step == 0:
-                totals = torch.zeros_like(output)
+                check_logits(output)
+                totals = torch.zeros_like(widen(output))
             totals[running] += output
             steps[running] += 1
             if step + 1 >= min_steps and confidence < 1:
@@ -107,4 +108,4 @@ def early_exit(
                 states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
             if not len(running):
                 break
-    return read_out(net, totals / steps[:, None]), steps
+    return read_out(net, totals / steps[:, None]).to(output.dtype), steps

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-import torch
-from torch import nn
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from ..support.batches import Batches, device_of
+import torch
+from torch import Tensor, nn
+
+from ..support.batches import Batches
+from .labels import class_indices
 from .loop import mode, with_progress
 
 
@@ -13,15 +17,28 @@ from .loop import mode, with_progress
 def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> float:
     """The accuracy, from 0 to 1, of any module from images [N, ...] to logits on (images, labels) batches.
 
+    There must be a logit for each class, and the labels must be class indices, [N] or [N, 1].
+
     Example:
         >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
         0.75
     """
-    correct, count = torch.zeros((), dtype=torch.long, device=device_of(net)), 0
+    return accuracies(net, lambda images: [net(images)], batches, "evaluate", progress)[0]
+
+
+def accuracies(
+    net: nn.Module, answer: Callable[[Tensor], Sequence[Tensor]], batches: Batches, title: str, progress: bool
+) -> list[float]:
+    """The accuracy of each of the logits [N, classes] that `answer` gives for a batch, with `net` in eval mode."""
+    correct: Any = 0
+    unusable: Any = False
+    count = 0
     with mode(net, training=False):
-        for images, labels in with_progress(net, batches, "evaluate", progress):
-            logits = net(images)
-            if logits.ndim != 2:
-                raise ValueError(f"Expected logits [N, classes], but got {list(logits.shape)}. Average over the steps.")
-            correct, count = correct + (logits.argmax(1) == labels).sum(), count + len(labels)
-    return int(correct) / count
+        for images, labels in with_progress(net, batches, title, progress):
+            answers = answer(images)
+            labels, logits = class_indices(labels, answers[0]), torch.stack(list(answers))
+            correct, count = correct + (logits.argmax(2) == labels).sum(1), count + len(labels)
+            unusable = logits.isnan().any() | unusable
+    if unusable:
+        raise ValueError("The network's output holds NaN. Check its weights and input; its training may have diverged.")
+    return [hits / count for hits in correct.tolist()]

@@ -14,6 +14,7 @@ from torch import nn
 from ..network.module import SpikingNetwork, require_network
 from ..support.batches import Batches, device_of
 from ..support.checks import one_of, whole_number
+from .labels import Loss, targets_for
 from .loop import mode, with_progress
 
 PAPER_WEIGHT_DECAY = 5e-4
@@ -26,17 +27,21 @@ def finetune(
     epochs: int = 1,
     *,
     lr: float = 1e-4,
+    loss: Loss | None = None,
     schedule: Literal["cosine", "paper"] = "cosine",
     checkpoint_steps: int | None = None,
     progress: bool = True,
 ) -> list[float]:
-    """Train the network in place with Adam on cross-entropy, and return each epoch's mean loss.
+    """Train the network in place with Adam, and return each epoch's mean loss.
 
     Args:
         net: Any module from images [N, ...] to logits [N, classes] that keeps no state between calls.
-        batches: (images, labels) pairs that can be read once per epoch, such as a DataLoader.
+        batches: (images, labels) pairs that can be read once per epoch, such as a DataLoader. A Dataset is
+            shuffled into batches of 32.
         epochs: The number of passes.
         lr: The first epoch's learning rate.
+        loss: Gives a batch's mean loss from the output and the labels, as `F.mse_loss` does. By default
+            cross-entropy on class indices.
         schedule: "cosine" lowers it from epoch to epoch. "paper" halves it every 5 epochs, with
             weight decay 5e-4.
         checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
@@ -60,12 +65,13 @@ def finetune(
                 0.5 ** (epoch // PAPER_HALVING_EPOCHS) if schedule == "paper" else cosine
             )
             total, count = torch.zeros((), device=device_of(net)), 0
-            for images, labels in with_progress(net, batches, f"epoch {epoch + 1}/{epochs}", progress):
+            for images, labels in with_progress(net, batches, f"epoch {epoch + 1}/{epochs}", progress, shuffle=True):
                 optimizer.zero_grad()
-                loss = F.cross_entropy(net(images), labels)
-                loss.backward()
+                output = net(images)
+                value = (loss or F.cross_entropy)(output, targets_for(loss, labels, output))
+                value.backward()
                 optimizer.step()
-                total, count = total + loss.detach() * len(labels), count + len(labels)
+                total, count = total + value.detach() * len(labels), count + len(labels)
             losses.append(float(total) / count)
     optimizer.zero_grad()
     return losses
