@@ -20,6 +20,7 @@ from ..network.module import SpikingNetwork, as_input, encode, nodes_of, require
 from ..neuron import Neurons
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
+from ..support.precision import widen
 from ..training.loop import mode
 
 MAC_PJ = 4.6
@@ -113,12 +114,12 @@ def energy(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> E
             count, shape = count + len(images), images.shape[1:]
             encoder_ops = _encoder_ops(images[:1], settings_of(net.encoder))
             # How many spikes reach each place of each node that spikes alone feed.
-            events = {graph.INPUT: spikes.abs().sum(0)}
+            events = {graph.INPUT: widen(spikes).abs().sum(0)}
             for (name, layer, inputs), output in graph.walk(nodes, spikes, {}):
                 if is_weighted(layer):
                     ann_ops[name] = kind_of(layer).operations(layer, output[0, 0])
                 elif isinstance(layer, Neurons):
-                    events[name] = output.sum(0)
+                    events[name] = widen(output).sum(0)
                 elif all(source in events for source in inputs):
                     events[name] = kind_of(layer).passed_on(layer, *(events[source] for source in inputs))
             for name, reaching in events.items():

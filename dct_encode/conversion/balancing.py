@@ -11,7 +11,6 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
@@ -19,6 +18,7 @@ from ..network import SpikingNetwork
 from ..neuron import LIF
 from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import whole_number
+from ..support.modes import fitting
 from ..support.statistics import Distribution
 from ..training.loop import mode
 
@@ -51,7 +51,7 @@ def threshold_from(currents: Distribution, percentile: float, name: str) -> floa
     return threshold if threshold > 0 else currents.largest
 
 
-@torch.no_grad()
+@fitting()
 def balance_thresholds(
     net: nn.Module,
     batches: Batches,

@@ -14,6 +14,7 @@ from ..encoding.guard import finite_peak
 from ..network import SpikingNetwork
 from ..support.batches import Batches, sample_images
 from ..support.checks import one_of
+from ..support.modes import fitting
 from ..support.precision import widen
 from .balancing import check_percentile
 from .folding import fold, take_on_off
@@ -27,7 +28,7 @@ MISMATCH = (
 MISMATCH_MARGIN = 0.1
 
 
-@torch.no_grad()
+@fitting()
 def convert(
     ann: nn.Module,
     batches: Batches,

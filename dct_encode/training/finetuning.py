@@ -58,6 +58,7 @@ def finetune(
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
     optimizer = torch.optim.Adam(net.parameters(), lr, weight_decay=PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
     losses = []
+    torch.clear_autocast_cache()  # Weights that were cast under no_grad would get no gradient.
     with mode(net, training=True), _checkpointing(net, checkpoint_steps), torch.enable_grad():
         for epoch in range(epochs):
             cosine = (1 + math.cos(math.pi * epoch / epochs)) / 2
@@ -71,6 +72,7 @@ def finetune(
                 value = (loss or F.cross_entropy)(output, targets_for(loss, labels, output))
                 value.backward()
                 optimizer.step()
+                torch.clear_autocast_cache()  # Or a surrounding autocast would go on using the old weights.
                 total, count = total + value.detach() * len(labels), count + len(labels)
             losses.append(float(total) / count)
     optimizer.zero_grad()

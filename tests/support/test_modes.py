@@ -3,11 +3,12 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from helpers import small_ann
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from dct_encode import LIF, DCTEncoder, spikegen
+from dct_encode import LIF, DCTEncoder, analysis, balance_thresholds, convert, evaluate, finetune, spikegen
 
 
 class Currents(nn.Module):
@@ -77,3 +78,27 @@ def test_jvp_through_a_network(net, images):
     torch.testing.assert_close(
         found, sum((a * b).sum() for a, b in zip(grads, tangents.values(), strict=True)), atol=1e-3, rtol=1e-3
     )
+
+
+@pytest.mark.parametrize("context", [lambda: torch.autocast("cpu"), torch.inference_mode])
+def test_conversion_ignores_the_callers_mode(images, context):
+    ann = small_ann()
+    expected = convert(ann, images)
+    with context():
+        found = convert(ann, images)
+    torch.testing.assert_close(found.state_dict(), expected.state_dict(), atol=0, rtol=0)
+    found(images).sum().backward()
+    with context():
+        thresholds = balance_thresholds(found, images)
+    assert thresholds == balance_thresholds(expected, images)
+
+
+def test_finetuning_and_analysis_inside_autocast(net, images):
+    batches = [(images, (images[:, 0].mean((1, 2)) > 0).long())]
+    ratio = analysis.energy(net, images).ratio
+    with torch.autocast("cpu"):
+        assert analysis.energy(net, images).ratio == pytest.approx(ratio, 0.02)
+        before = evaluate(net, batches)
+        losses = finetune(net, batches, 60, lr=0.02)
+        assert evaluate(net, batches) > max(before, 0.9)
+    assert losses[-1] < losses[0] / 2
