@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from typing import Literal
 
@@ -15,6 +14,7 @@ from ..network import SpikingNetwork
 from ..support.batches import Batches, sample_images
 from ..support.checks import one_of
 from ..support.modes import fitting
+from ..support.modules import deep_copy
 from ..support.precision import widen
 from .balancing import check_percentile
 from .folding import fold, take_on_off
@@ -101,10 +101,7 @@ def _own_copy(ann: nn.Module) -> nn.Module:
         raise TypeError(
             f"ann must be a torch.nn.Module, but got {type(ann).__name__}. Load its weights into the model."
         )
-    # Pruning and the old weight_norm leave computed weights behind, which deepcopy refuses.
-    computed = (value for module in ann.modules() for value in vars(module).values() if isinstance(value, Tensor))
-    memo = {id(value): value.detach().clone() for value in computed}
-    ann = _unwrapped(copy.deepcopy(_unwrapped(ann), memo), recurse=True).eval()
+    ann = _unwrapped(deep_copy(_unwrapped(ann)), recurse=True).eval()
     for name, tensor in ann.state_dict().items():
         if isinstance(tensor, Tensor) and not tensor.isfinite().all():
             raise ValueError(f"The ANN's '{name}' holds NaN or infinity. Its training diverged; train it again.")

@@ -17,6 +17,7 @@ PLACES = 2**15
 MOST_INPUTS = 4608  # A 3x3 convolution on 512 channels; the solve is cubic in this.
 # The pull towards the ANN's weights, in places per input. It keeps a small sample from being memorised.
 PRIOR = 1.0
+MASKED_ROUNDS = 60
 
 
 def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images: int) -> None:
@@ -41,9 +42,31 @@ def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images:
     if not ridge > 0:
         return
     covariance.diagonal().add_(ridge)
-    change = torch.linalg.solve(covariance, moment[:-1] / count - torch.outer(mean, mean_error))
+    wanted_change, free = moment[:-1] / count - torch.outer(mean, mean_error), layer.weight.flatten(1).T != 0
+    change = (
+        torch.linalg.solve(covariance, wanted_change) if free.all() else _solve_masked(covariance, wanted_change, free)
+    )
     layer.weight.add_(change.T.reshape(layer.weight.shape))
     layer.bias = nn.Parameter(mean_error - mean @ change + (0 if layer.bias is None else layer.bias))
+
+
+def _solve_masked(matrix: Tensor, right: Tensor, free: Tensor) -> Tensor:
+    """Solve `matrix @ x = right` in the `free` entries of x, with the others at 0, so that pruned weights stay 0.
+
+    Each column has its own unknowns. Conjugate gradients serve them all with one product a round.
+    """
+    x, residual = torch.zeros_like(right), right * free
+    direction, size = residual, residual.square().sum(0)
+    enough = size * 1e-8
+    for _ in range(MASKED_ROUNDS):
+        if not (going := size > enough).any():
+            break
+        image = matrix @ direction * free
+        step = torch.where(going, size / (direction * image).sum(0), 0)
+        x, residual = x + step * direction, residual - step * image
+        size, before = residual.square().sum(0), size
+        direction = residual + torch.where(going, size / before, 0) * direction
+    return x
 
 
 def _patches(layer: Any, x: Tensor) -> Tensor:

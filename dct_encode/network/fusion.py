@@ -17,9 +17,8 @@ from ..neuron import fused as fused_lif
 from ..neuron.lif import operands
 from ..neuron.temporal import State, Temporal, each_step
 from ..support import modes
+from ..support.modules import is_watched
 from .graph import Node
-
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
@@ -29,7 +28,7 @@ def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
     readers = Counter(source for node in nodes for source in node.inputs)
     # These layers return a new tensor and do not keep it, so its one reader may overwrite it.
     private = not modes.saved_tensors_are_hooked()
-    fresh = {node.name for node in nodes if kind_of(node.layer).as_function(node.layer) and not _watched(node.layer)}
+    fresh = {node.name for node in nodes if kind_of(node.layer).as_function(node.layer) and not is_watched(node.layer)}
     fused, start = [], 0
     while start < len(nodes):
         disposable = private and all(source in fresh and readers[source] == 1 for source in nodes[start].inputs)
@@ -43,16 +42,10 @@ def _chain(nodes: Sequence[Node], readers: Counter[str]) -> list[nn.Module]:
     """The leading layers that each feed only the next, and that nobody watches."""
     chain: list[Node] = []
     for node in nodes:
-        if _watched(node.layer) or (chain and (node.inputs != (chain[-1].name,) or readers[chain[-1].name] > 1)):
+        if is_watched(node.layer) or (chain and (node.inputs != (chain[-1].name,) or readers[chain[-1].name] > 1)):
             break
         chain.append(node)
     return [node.layer for node in chain]
-
-
-def _watched(layer: nn.Module) -> bool:
-    """Whether a hook or a replaced `forward` would notice that the layer was not called."""
-    hooked = any(getattr(layer, hooks) or getattr(nn.modules.module, f"_global{hooks}") for hooks in _HOOKS)
-    return hooked or "forward" in vars(layer)
 
 
 def _merge(chain: list[Any], disposable: bool) -> tuple[nn.Module, int] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from ..neuron.temporal import State
 from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
 from ..support.modes import is_transformed
+from ..support.modules import deep_copy
 from . import fusion, graph
 from .graph import Node
 
@@ -144,7 +144,7 @@ def require_network(net: object, function: str) -> None:
 def with_neurons(net: SpikingNetwork, build: Callable[[LIF], Neurons]) -> SpikingNetwork:
     """A copy of the network with each layer of neurons rebuilt."""
     require_network(net, "from_network")
-    twin = copy.deepcopy(net)
+    twin = deep_copy(net)
     for index, layer in enumerate(twin.layers):
         if isinstance(layer, Neurons):
             twin.layers[index] = build(layer.as_lif()).train(layer.training)

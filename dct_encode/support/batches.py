@@ -58,7 +58,7 @@ def labelled(batches: Batches, device: torch.device, shuffle: bool = False) -> I
         images, labels = as_float_tensor(images).to(device), _as_labels(labels)
         if labels.shape[:1] != images.shape[:1]:
             raise ValueError(
-                f"Expected images [N, ...] with labels [N, ...], but got {list(images.shape)} with {list(labels.shape)}."
+                f"Expected a label for each image, but got images {list(images.shape)} and labels {list(labels.shape)}."
             )
         count += len(labels)
         if len(labels):
@@ -100,7 +100,8 @@ def _is_one_batch(batches: Batches) -> bool:
     images, labels = map(_shape, batches)
     if not images or not labels:
         return False
-    return len(labels) < len(images) or (labels == (images[0], 1) != images)
+    smaller = len(labels) < len(images) or labels[1:] == (1,) != images[1:]
+    return smaller and (len(labels) == 1 or labels[0] == images[0])
 
 
 def _label_each(labels: Any, images: Any) -> bool:

@@ -1,0 +1,48 @@
+"""Modules that pruning, parametrisations or hooks have altered."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+
+Module = TypeVar("Module", bound=nn.Module)
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_GLOBAL_HOOKS = tuple(f"_global{hooks}" for hooks in _HOOKS)
+
+
+def deep_copy(module: Module) -> Module:
+    """`copy.deepcopy`, which alone refuses the computed weights that pruning and the old `weight_norm` leave."""
+    computed = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
+    return copy.deepcopy(module, {id(value): value.detach().clone() for value in computed if not value.is_leaf})
+
+
+def current_value(module: nn.Module, name: str) -> Any:
+    """The attribute as the next call will see it. What a hook computes is stale until then."""
+    for hook in module._forward_pre_hooks.values():
+        if isinstance(hook, BasePruningMethod) and hook._tensor_name == name:
+            return hook.apply_mask(module)
+        if isinstance(hook, WeightNorm) and hook.name == name:
+            return hook.compute_weight(module)
+        if isinstance(hook, SpectralNorm) and hook.name == name:
+            return hook.compute_weight(module, do_power_iteration=False)
+    return getattr(module, name)
+
+
+def has_own_hooks(module: nn.Module) -> bool:
+    """Whether a hook that `current_value` does not know could change the module's output."""
+    known = BasePruningMethod | WeightNorm | SpectralNorm
+    return bool(module._forward_hooks) or not all(
+        isinstance(hook, known) for hook in module._forward_pre_hooks.values()
+    )
+
+
+def is_watched(module: nn.Module) -> bool:
+    """Whether a hook or a replaced `forward` would notice that the module was not called."""
+    own, everyones = vars(module), vars(nn.modules.module)
+    return "forward" in own or any(map(own.get, _HOOKS)) or any(map(everyones.get, _GLOBAL_HOOKS))
