@@ -15,13 +15,14 @@ from ..encoding.encoder import settings_of
 from ..encoding.settings import Settings
 from ..encoding.transform import recolour, transform_for
 from ..layers import is_weighted, kind_of
+from ..layers.kind import is_known
 from ..network import graph
 from ..network.module import SpikingNetwork, as_input, encode, nodes_of, require_network
 from ..neuron import Neurons
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
+from ..support.modules import mode
 from ..support.precision import widen
-from ..training.loop import mode
 
 MAC_PJ = 4.6
 ADD_PJ = 0.9
@@ -101,6 +102,12 @@ def energy(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> E
     """
     require_network(net, "energy")
     nodes = nodes_of(net)
+    for name, layer, _ in nodes:
+        if not (is_known(layer) or isinstance(layer, Neurons)) and layer.state_dict():
+            raise ValueError(
+                f"Cannot count the operations of layer '{name}', a {type(layer).__module__}.{type(layer).__name__}. "
+                "Measure the network before quantising it or replacing its layers."
+            )
     totals: defaultdict[str, float] = defaultdict(float)
     ann_ops, count, shape = {}, 0, None
     with mode(net, training=False):

@@ -6,6 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from ..support.modules import current_value
 
 KINDS: dict[str, Kind] = {}
 """Every kind, under its name in a saved file."""
@@ -14,10 +17,11 @@ KINDS: dict[str, Kind] = {}
 class Kind:
     """One type of layer. The defaults suit a linear layer without weights that no scale is known to pass.
 
-    `options` are the attributes that its constructor takes, beside the tensors in its `state_dict`.
+    `options` are the attributes that its constructor takes, and `tensors` those in its `state_dict`.
     """
 
     weighted = False
+    tensors: tuple[str, ...] = ()
 
     def __init__(self, layer_type: type[nn.Module], *options: str, name: str | None = None) -> None:
         self.layer_type, self.options, self.name = layer_type, options, name or layer_type.__name__
@@ -44,7 +48,14 @@ class Kind:
 
     def describe(self, layer: Any) -> dict[str, Any] | None:
         """The options to save, or None for a subclass, which `build` would not bring back."""
-        return {name: getattr(layer, name) for name in self.options} if type(layer) is self.layer_type else None
+        if parametrize.type_before_parametrizations(layer) is not self.layer_type:
+            return None
+        return {name: getattr(layer, name) for name in self.options}
+
+    def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
+        """The `tensors` as they take effect, with any pruning mask or parametrisation applied."""
+        values = {name: current_value(layer, name) for name in self.tensors}
+        return {name: value.detach() for name, value in values.items() if isinstance(value, Tensor)}
 
     def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         """The layer that `describe` described, ready to load its tensors."""
@@ -82,6 +93,11 @@ def register(*kinds: Kind) -> None:
 def kind_of(layer: nn.Module) -> Kind:
     """The layer's kind. One that a user put in gets the defaults, and cannot be saved."""
     return next((kind for kind in KINDS.values() if kind.covers(layer)), _UNKNOWN)
+
+
+def is_known(layer: nn.Module) -> bool:
+    """Whether the layer is of a registered kind."""
+    return kind_of(layer) is not _UNKNOWN
 
 
 def is_weighted(layer: nn.Module) -> bool:

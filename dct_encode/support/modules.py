@@ -1,8 +1,10 @@
-"""Modules that pruning, parametrisations or hooks have altered."""
+"""Handle modules as users leave them: pruned, parametrised, hooked, and in any mode."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -46,3 +48,15 @@ def is_watched(module: nn.Module) -> bool:
     """Whether a hook or a replaced `forward` would notice that the module was not called."""
     own, everyones = vars(module), vars(nn.modules.module)
     return "forward" in own or any(map(own.get, _HOOKS)) or any(map(everyones.get, _GLOBAL_HOOKS))
+
+
+@contextmanager
+def mode(net: nn.Module, training: bool) -> Iterator[None]:
+    """Put the network in train or eval mode, and each module back afterwards."""
+    before = {module: module.training for module in net.modules()}
+    net.train(training)
+    try:
+        yield
+    finally:
+        for module, was_training in before.items():
+            module.training = was_training

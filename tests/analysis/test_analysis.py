@@ -70,3 +70,9 @@ def test_on_and_off_channels_cost_what_signed_spikes_do(images):
     ann = small_ann()
     signed, split = (analysis.energy(convert(ann, images, DCTEncoder(8, on_off=on)), images) for on in (False, True))
     assert split.ratio == pytest.approx(signed.ratio, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+def test_a_layer_that_cannot_be_counted_is_not_skipped(net, images):
+    with pytest.raises(ValueError, match=r"layer '9'.*quantized.*Linear"):
+        analysis.energy(torch.ao.quantization.quantize_dynamic(net), images)
