@@ -14,10 +14,10 @@ from ..network.module import SpikingNetwork, advance, encode, ends_of, nodes_of,
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
+from ..support.modules import mode
 from ..support.precision import widen
 from ..training import evaluate, evaluation
 from ..training.labels import check_logits
-from ..training.loop import mode
 
 
 @torch.no_grad()

@@ -19,8 +19,8 @@ from ..neuron import LIF
 from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import whole_number
 from ..support.modes import fitting
+from ..support.modules import mode
 from ..support.statistics import Distribution
-from ..training.loop import mode
 
 
 def report_silent(name: str) -> None:

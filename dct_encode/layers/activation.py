@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from ..neuron.lif import LIF, options_of
+from ..neuron.lif import LEAST_THRESHOLD, LIF, options_of
 from .kind import Kind, register
 from .reading import Call, UnfaithfulError, need, reads
 
@@ -33,6 +34,13 @@ class _Rectifier(Kind):
 
 
 class _Neurons(Kind):
+    tensors = ("threshold", "initial", "leak")
+
+    def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
+        tensors = super().saved_tensors(layer)
+        least = max(LEAST_THRESHOLD, torch.finfo(tensors["threshold"].dtype).smallest_normal * 2**-10)
+        return tensors | {"threshold": tensors["threshold"].clamp(min=least)}  # Training may take it below 0.
+
     def describe(self, layer: Any) -> dict[str, Any] | None:
         options = super().describe(layer)
         return options and options | {name: value for name, value in options_of(layer).items() if name != "threshold"}

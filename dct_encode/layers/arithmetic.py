@@ -38,6 +38,8 @@ class Add(nn.Module):
 
 
 class _Affine(Kind):
+    tensors = ("scale", "shift")
+
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         layer.scale, layer.shift = layer.scale * scale, layer.shift * scale + shift
         return True

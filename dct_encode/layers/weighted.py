@@ -18,6 +18,7 @@ class Weighted(Kind):
     """Weights [outputs, inputs of a group, *kernel], and perhaps a bias."""
 
     weighted = True
+    tensors = ("weight", "bias")
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         if layer.bias is not None or shift.any():
@@ -28,6 +29,14 @@ class Weighted(Kind):
 
     def needs_units(self, layer: Any) -> bool:
         return layer.bias is not None
+
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        # Whoever cuts channels out of a weight rarely updates the sizes beside it.
+        outputs, inputs, *kernel = layer.weight.shape
+        sizes = {"in_features": inputs, "out_features": outputs, "out_channels": outputs, "kernel_size": kernel}
+        sizes["in_channels"] = inputs * getattr(layer, "groups", 1)
+        options = super().describe(layer)
+        return options and {name: sizes.get(name, value) for name, value in options.items()}
 
     def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         return self.layer_type(**options, bias="bias" in tensors, device="meta")

@@ -5,8 +5,13 @@ from __future__ import annotations
 import math
 import operator
 import os
+import sys
+import warnings
 from collections.abc import Sequence
+from types import FrameType
 from typing import Any
+
+_NOT_THE_USER = ("dct_encode", "torch", "contextlib", "snntorch", "spikingjelly")
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -24,6 +29,15 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Refuse a value that is not among `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def advise(message: str) -> None:
+    """Warn at the user's own line, however deep in this library or in torch the call is."""
+    frame: FrameType | None = sys._getframe()  # noqa: SLF001
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def fits_in_memory(shape: Sequence[int], item_bytes: int, advice: str) -> None:

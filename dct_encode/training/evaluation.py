@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..support.batches import Batches
+from ..support.modules import mode
 from .labels import class_indices
-from .loop import mode, with_progress
+from .loop import with_progress
 
 
 @torch.no_grad()

@@ -14,8 +14,9 @@ from torch import nn
 from ..network.module import SpikingNetwork, require_network
 from ..support.batches import Batches, device_of
 from ..support.checks import one_of, whole_number
+from ..support.modules import mode
 from .labels import Loss, targets_for
-from .loop import mode, with_progress
+from .loop import with_progress
 
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5

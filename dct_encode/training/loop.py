@@ -3,25 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from ..support.batches import Batches, device_of, labelled
-
-
-@contextmanager
-def mode(net: nn.Module, training: bool) -> Iterator[None]:
-    """Put the network in train or eval mode, and each module back afterwards."""
-    before = {module: module.training for module in net.modules()}
-    net.train(training)
-    try:
-        yield
-    finally:
-        for module, was_training in before.items():
-            module.training = was_training
 
 
 def with_progress(

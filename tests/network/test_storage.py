@@ -5,9 +5,11 @@ import safetensors.torch
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch import nn
+from torch.nn.utils import parametrizations, prune
 from wirings import WIRINGS, Model
 
-from dct_encode import LIF, DCTEncoder, convert, load, save
+from dct_encode import LIF, DCTEncoder, convert, finetune, load, save
 
 ENCODERS = [
     {},
@@ -64,8 +66,8 @@ def test_a_flipped_bit(path):
 
 
 def test_foreign_newer_and_missing(path):
-    path.write_bytes(path.read_bytes().replace(b'"format_version":"1"', b'"format_version":"2"'))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    path.write_bytes(path.read_bytes().replace(b'"format_version":"2"', b'"format_version":"3"'))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         load(path)
     safetensors.torch.save_file({"weight": torch.ones(1)}, path)
     with pytest.raises(ValueError, match="not a network"):
@@ -95,3 +97,60 @@ def test_what_cannot_be_saved(net, path):
     net.layers[2] = torch.nn.MaxPool2d(2)
     with pytest.raises(ValueError, match="'3' of type MaxPool2d"):
         save(net, path)
+
+
+def cut_a_class(net):
+    last = net.layers[-1]
+    last.weight, last.bias = nn.Parameter(last.weight[:3]), nn.Parameter(last.bias[:3])
+
+
+def overshoot_a_threshold(net):
+    net.layers[1] = LIF([0.5] * 6, learn_threshold=True, learn_leak=True)
+    net.layers[1].threshold.data[0], net.layers[1].leak.data[...] = -1, 1.5
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm. is deprecated")
+@pytest.mark.parametrize(
+    "alter",
+    [
+        lambda net: prune.l1_unstructured(net.layers[3], "weight", 0.5),
+        lambda net: prune.global_unstructured(
+            [(net.layers[0], "bias"), (net.layers[-1], "weight")], prune.L1Unstructured, amount=0.5
+        ),
+        lambda net: nn.utils.weight_norm(net.layers[0]),
+        lambda net: nn.utils.spectral_norm(net.layers[-1]),
+        lambda net: parametrizations.weight_norm(net.layers[3]),
+        lambda net: parametrizations.spectral_norm(net.layers[-1]),
+        lambda net: net.layers[0].register_buffer("note", torch.ones(1)),
+        cut_a_class,
+        overshoot_a_threshold,
+    ],
+)
+def test_an_altered_network_loads_with_the_same_logits(net, images, path, alter):
+    alter(net)
+    finetune(net, (images, torch.arange(24) % 3), lr=0.01)  # Leaves a computed weight one step behind.
+    save(net, path)
+    torch.testing.assert_close(load(path)(images), net(images))
+
+
+@pytest.mark.parametrize(
+    ("alter", "message"),
+    [
+        (lambda net: net.layers[1].initial.fill_(2), "could not restore.*initial"),
+        (lambda net: setattr(net.layers[0], "forward", abs), "forward was replaced"),
+        (lambda net: setattr(net, "encoder", nn.Sequential(net.encoder)), "encoder of type Sequential"),
+    ],
+)
+def test_what_load_could_not_restore_is_refused_before_writing(net, path, alter, message):
+    before = path.read_bytes()
+    alter(net)
+    with pytest.raises(ValueError, match=message):
+        save(net, path)
+    assert path.read_bytes() == before
+
+
+def test_hooks_are_not_lost_in_silence(net, path):
+    net.layers[0].register_forward_hook(lambda layer, inputs, output: output.round())
+    with pytest.warns(UserWarning, match="hooks of net.layers.0 are not saved") as caught:
+        save(net, path)
+    assert caught[0].filename == __file__
