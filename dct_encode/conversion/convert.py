@@ -17,7 +17,7 @@ from ..support.modes import fitting
 from ..support.modules import deep_copy
 from ..support.precision import widen
 from .balancing import check_percentile
-from .folding import fold, take_on_off
+from .folding import fold, fold_input_offset, take_on_off
 from .recipes import Conversion
 from .tracing import trace
 
@@ -89,7 +89,9 @@ def convert(
     log_softmax = isinstance(nodes[-1].layer, nn.LogSoftmax)
     signed = encoder.replace(on_off=False, dtype=None)
     conversion = Conversion(fold(nodes[:-1] if log_softmax else nodes), signed, images, progress)
-    nodes = fold(conversion.paper(percentile or 99.9) if recipe == "paper" else conversion.calibrated(anytime))
+    nodes = conversion.paper(percentile or 99.9) if recipe == "paper" else conversion.calibrated(anytime)
+    fold_input_offset(nodes)
+    nodes = fold(nodes)
     if settings_of(encoder).on_off:
         take_on_off(nodes)
     least_steps = 1 if anytime or recipe == "paper" else encoder.num_steps

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..layers import Affine, is_weighted, kind_of
-from ..layers.weighted import absorb_before, add_negated_inputs
+from ..layers.weighted import absorb_before, absorb_shift_before, add_negated_inputs, pads_with_zeros
 from ..network.graph import INPUT, Node
 
 
@@ -17,6 +17,19 @@ def fold(nodes: list[Node]) -> list[Node]:
     for name in [node.name for node in nodes if isinstance(node.layer, Affine)]:
         nodes = _fold_forward(nodes, name)
     return nodes
+
+
+def fold_input_offset(nodes: list[Node]) -> None:
+    """Move the encoder's offsets, which the first node undoes, into the biases after it, where that is exact."""
+    name, affine, _ = nodes[0]
+    if not isinstance(affine, Affine) or not affine.shift.any():
+        return
+    while (readers := _readers(nodes, name)) and [type(node.layer) for node in readers] == [nn.Flatten]:
+        name = readers[0].name
+    if readers and all(is_weighted(node.layer) and not pads_with_zeros(node.layer) for node in readers):
+        for node in readers:
+            absorb_shift_before(node.layer, affine.shift)
+        affine.shift = affine.shift.new_zeros(())
 
 
 def take_on_off(nodes: list[Node]) -> None:

@@ -16,6 +16,7 @@ from ..layers.activation import Rectifier
 from ..network import graph
 from ..network.graph import INPUT, Node
 from ..neuron import LIF
+from ..support.channels import per_channel
 from ..support.statistics import Distribution
 from .balancing import report_silent, threshold_from
 from .fitting import Fit, fit_neurons
@@ -44,8 +45,8 @@ class Conversion:
         """Leaky, delayed neurons whose threshold is a percentile of their input current."""
         # The paper passes spikes on unscaled. That is only harmless where nothing else sets a scale.
         scaled = any(kind_of(node.layer).needs_units(node.layer) for node in self.ann)
-        if scaled:
-            self._scale(INPUT, self._input_gain())
+        if scaled := scaled or bool(settings_of(self.encoder).channel_gains):
+            self._scale_input()
         for node in self._each_node():
             if not isinstance(node.layer, Rectifier):
                 self.nodes.append(node)
@@ -67,7 +68,7 @@ class Conversion:
         """Non-leaky neurons whose thresholds, biases and initial potentials are fitted to the ANN."""
         analog = Replay(self.chunks, lambda chunk: self.encoder.ann_input(chunk)[None])
         ann_inputs = {node.name: node.inputs[0] for node in self.ann}
-        self._scale(INPUT, self._input_gain())
+        self._scale_input()
         for node in self._each_node():
             currents = self.spiking.outputs(self.nodes, node.inputs[0])
             if isinstance(node.layer, Rectifier):
@@ -93,9 +94,24 @@ class Conversion:
         for name, layer, inputs in tqdm(self.ann, "convert", unit="layer", disable=not self.progress, leave=False):
             yield Node(name, copy.deepcopy(layer), tuple(self._renamed.get(source, source) for source in inputs))
 
-    def _scale(self, name: str, gain: Tensor) -> None:
+    def _scale(self, name: str, gain: Tensor, shift: Tensor | None = None) -> None:
         self._renamed[name] = f"{name}:gain"
-        self.nodes.append(Node(self._renamed[name], Affine(gain, gain.new_zeros(())), (name,)))
+        self.nodes.append(
+            Node(self._renamed[name], Affine(gain, gain.new_zeros(()) if shift is None else shift), (name,))
+        )
+
+    def _scale_input(self) -> None:
+        """Turn the input's rates back into the values that the ANN was trained on."""
+        settings, gain = settings_of(self.encoder), self._input_gain()
+        if not settings.channel_gains:
+            self._scale(INPUT, gain)
+            return
+        silent = torch.zeros_like(self.images[:1])
+        offsets, gains = (
+            self.encoder.ann_input(silent + per_channel(gain.new_tensor(values), silent.shape))[0]
+            for values in (settings.channel_offsets, settings.channel_gains)
+        )
+        self._scale(INPUT, gain / gains.reshape(len(gains), -1)[:, 0], offsets.reshape(len(offsets), -1)[:, 0])
 
     def _input_gain(self) -> Tensor:
         """The pixel value that an input firing at every step stands for."""

@@ -1,10 +1,13 @@
-"""Fit an encoder's range, PCA basis and percentile thresholds in one pass over the data."""
+"""Fit an encoder's ranges, PCA basis and percentile thresholds in one pass, and keep them as one tensor."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..support.batches import Batches, pairs
 from ..support.inputs import as_float_tensor
@@ -12,14 +15,24 @@ from ..support.statistics import Reservoir
 from . import bases
 from .generator import percentile_thresholds
 from .guard import finite_peak
+from .ranges import Survey
 from .settings import Settings
 from .transform import blocks_for, recolour, transform_for
 
 CURRENTS_KEPT = 2**24
+FITTED = ("peak", "fitted_threshold", "fitted_basis", "channel_axis", "channel_offsets", "channel_gains")
+UNFITTED: dict[str, Any] = dict.fromkeys(FITTED)
+COUNTED = -1  # Starts a state in which each field follows its length. Other states start with the peak.
 
 
-def calibrated(settings: Settings, batches: Batches) -> Settings:
+def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -> Settings:
     """The settings with their fitted fields filled in."""
+    # Thresholds that are given, or are the paper's, and the colour matrix are in the input's own units.
+    in_own_units = bool(settings.threshold or settings.percentiles or settings.ycbcr)
+    if per_channel and in_own_units:
+        raise ValueError("per_channel=True does not go with threshold, percentiles or ycbcr. Scale the input yourself.")
+    survey = None if in_own_units or per_channel is False else Survey()
+    settings = replace(settings, **UNFITTED)
     sample: Reservoir | None = None
     peak, count = 0.0, 0
     sums = products = np.zeros(())
@@ -29,6 +42,8 @@ def calibrated(settings: Settings, batches: Batches) -> Settings:
             continue
         peak = max(peak, finite_peak(image))
         dims = settings.dims_for(image.ndim)
+        if survey:
+            survey.add(image, dims)
         side, _, frequencies = settings.block(dims)
         sample = sample or Reservoir(max(1, CURRENTS_KEPT // (side**dims * frequencies)))
         if settings.percentiles or settings.basis == "pca":
@@ -41,6 +56,8 @@ def calibrated(settings: Settings, batches: Batches) -> Settings:
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
 
     settings = replace(settings, peak=peak or 1.0)
+    if survey:
+        settings = survey.fitted(settings, always=bool(per_channel))
     if settings.basis == "pca":
         covariance = products / count - np.outer(sums, sums) / count**2
         settings = replace(settings, fitted_basis=tuple(bases.pca(covariance).flatten().tolist()))
@@ -51,3 +68,29 @@ def calibrated(settings: Settings, batches: Batches) -> Settings:
         negative, positive, _ = percentile_thresholds(currents, settings.percentiles, transform.schedule.period)
         settings = replace(settings, fitted_threshold=(float(negative), float(positive)))
     return settings
+
+
+def to_state(settings: Settings) -> Tensor:
+    """The fitted fields as one tensor; docs/file-format.md has the layout."""
+    fields = [getattr(settings, name) for name in FITTED]
+    peak, threshold, basis, *later = ([] if field is None else np.atleast_1d(field).tolist() for field in fields)
+    if any(later):
+        values = [COUNTED, *(value for field in (peak, threshold, basis, *later) for value in (len(field), *field))]
+    else:
+        values = [*(peak or [0]), *(threshold or [0, 0]), *basis]
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def with_state(settings: Settings, state: Tensor) -> Settings:
+    """The inverse of `to_state`."""
+    first, *rest = state.tolist()
+    if first == COUNTED:
+        parts = []
+        while rest:
+            parts.append(rest[1 : 1 + int(rest[0])])
+            rest = rest[1 + int(rest[0]) :]
+    else:
+        parts = [[first] if first else [], rest[:2] if rest[1] else [], rest[2:]]
+    fields = UNFITTED | {name: tuple(part) for name, part in zip(FITTED, parts, strict=False) if part}
+    fields |= {name: kind(fields[name][0]) for name, kind in (("peak", float), ("channel_axis", int)) if fields[name]}
+    return replace(settings, **fields)

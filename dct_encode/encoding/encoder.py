@@ -15,13 +15,12 @@ from ..support import modes
 from ..support.batches import Batches
 from ..support.inputs import as_float_tensor
 from . import bases, dispatch, functional, schedule
-from .calibration import calibrated
+from .calibration import FITTED, calibrated, to_state, with_state
 from .generator import fixed_thresholds
 from .guard import RangeGuard
 from .settings import Settings
-from .transform import blocks_for, recolour, transform_for
+from .transform import blocks_for, condition, recolour, transform_for
 
-FITTED = ("peak", "fitted_threshold", "fitted_basis")
 CALIBRATED_FOR = ("block_size", "stride", "dims", "ycbcr", "basis", "seed", "threshold", "percentiles")
 
 
@@ -147,7 +146,7 @@ class DCTEncoder(nn.Module):
             >>> torch.allclose(DCTEncoder(16).components(x).sum(0), x, atol=1e-5)
             True
         """
-        image = self._recoloured(images)
+        image = self._conditioned(images)
         return transform_for(image, self._settings).components(image)
 
     def currents(self, images: Any) -> Tensor:
@@ -157,7 +156,7 @@ class DCTEncoder(nn.Module):
             >>> DCTEncoder(8).currents(torch.rand(3, 8, 8)).shape
             torch.Size([8, 3, 8, 8])
         """
-        image = self._recoloured(images)
+        image = self._conditioned(images)
         functional.check_size(functional.spike_shape(image, self._settings), image.dtype, image.device)
         transform = transform_for(image, self._settings)
         distinct = transform.distinct_currents(image)
@@ -170,7 +169,7 @@ class DCTEncoder(nn.Module):
             >>> DCTEncoder.paper().ann_input(torch.rand(2, 3, 32, 32)).shape
             torch.Size([2, 3, 60, 60])
         """
-        image = self._recoloured(images)
+        image = recolour(as_float_tensor(images, self._settings.dims), self._settings)
         return blocks_for(image, self._settings).lay_out(image)
 
     def decode(self, spikes: Tensor) -> Tensor:
@@ -198,16 +197,19 @@ class DCTEncoder(nn.Module):
             )
         return functional.decode(spikes, self._settings, *thresholds[:2])
 
-    def calibrate(self, batches: Batches) -> Self:
+    def calibrate(self, batches: Batches, *, per_channel: bool | None = None) -> Self:
         """Fit the input range, percentile thresholds and PCA basis to data; `state_dict` keeps them.
 
-        `batches` is a DataLoader, an iterable of images or (images, labels) pairs, or one tensor.
+        Args:
+            batches: A DataLoader, a Dataset, an iterable of images or (images, labels) pairs, or one tensor.
+            per_channel: Give each channel or feature C of batches [N, C, ...] its own range and offset. By
+                default that is done where they are on unlike scales.
 
         Example:
             >>> DCTEncoder(16).calibrate(torch.full((2, 1, 4, 4), 4.0)).thresholds
             (-0.25, 0.25)
         """
-        self._adopt(calibrated(self._settings, batches))
+        self._adopt(calibrated(self._settings, batches, per_channel))
         return self
 
     def replace(self, **options: Any) -> DCTEncoder:
@@ -221,27 +223,24 @@ class DCTEncoder(nn.Module):
         """
         copy = DCTEncoder(**options_of(self._settings) | options)
         if all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR):
-            state = self.get_extra_state()
-            state[1:3] *= self._period() / copy._period()
-            copy.set_extra_state(state)
+            fitted = {name: getattr(self._settings, name) for name in FITTED}
+            if fitted["fitted_threshold"]:
+                ratio = self._period() / copy._period()
+                fitted["fitted_threshold"] = tuple(charge * ratio for charge in fitted["fitted_threshold"])
+            copy._adopt(dataclasses.replace(copy._settings, **fitted))
         return copy
 
     def get_extra_state(self) -> Tensor:
-        """Calibration for `state_dict`: peak, two thresholds, then any PCA basis; 0 where not fitted."""
-        peak, threshold, basis = (getattr(self._settings, name) for name in FITTED)
-        return torch.tensor([peak or 0, *(threshold or (0, 0)), *(basis or ())], dtype=torch.float64, device="cpu")
+        """Calibration, for `state_dict`."""
+        return to_state(self._settings)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave."""
-        peak, negative, positive, *basis = state.tolist()
-        threshold = (negative, positive) if positive else None
-        if peak and (bool(positive), bool(basis)) != (bool(self._settings.percentiles), self._settings.basis == "pca"):
+        settings = with_state(self._settings, state)
+        found = bool(settings.fitted_threshold), bool(settings.fitted_basis)
+        if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca"):
             raise ValueError(f"This calibration is of an encoder with another basis or kind of threshold than {self}.")
-        self._adopt(
-            dataclasses.replace(
-                self._settings, peak=peak or None, fitted_threshold=threshold, fitted_basis=tuple(basis) or None
-            )
-        )
+        self._adopt(settings)
 
     def extra_repr(self) -> str:
         """The options that differ from the defaults."""
@@ -258,8 +257,8 @@ class DCTEncoder(nn.Module):
     def _adopt(self, settings: Settings) -> None:
         self._settings, self._settings_json, self._guard = settings, settings.to_json(), RangeGuard()
 
-    def _recoloured(self, images: Any) -> Tensor:
-        return recolour(as_float_tensor(images, self._settings.dims), self._settings)
+    def _conditioned(self, images: Any) -> Tensor:
+        return condition(as_float_tensor(images, self._settings.dims), self._settings)
 
 
 def settings_of(encoder: DCTEncoder) -> Settings:

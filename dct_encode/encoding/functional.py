@@ -10,12 +10,12 @@ from torch import Tensor
 from .. import kernels
 from ..support.checks import fits_in_memory
 from ..support.precision import widen
-from . import colour, fused, schedule
+from . import colour, fused, ranges, schedule
 from .blocks import Blocks, laid_out_length, original_length
 from .generator import Thresholds, channel_axis, fixed_thresholds, generate, percentile_thresholds, to_on_off
 from .guard import RangeGuard
 from .settings import Settings
-from .transform import Transform, recolour, transform_for
+from .transform import Transform, condition, transform_for
 
 OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
 
@@ -89,12 +89,12 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
     charge = (up.sum(0) * positive + down.sum(0) * negative) / images
     side, stride, _ = settings.block(dims)
     shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]
-    image = Blocks.over(shape, side, stride, charge.device).merge(charge)
+    image = ranges.from_common_range(Blocks.over(shape, side, stride, charge.device).merge(charge), settings)
     return colour.to_rgb(image) if settings.ycbcr and colour.is_colour(image, dims) else image
 
 
 def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Transform]:
-    image = recolour(image.detach(), settings)
+    image = condition(image.detach(), settings)
     transform = transform_for(image, settings)
     guard.check(image, settings, transform.schedule.period)
     return image, transform

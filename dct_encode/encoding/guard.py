@@ -12,6 +12,7 @@ from .settings import Settings
 # Bicubic resizing overshoots a little; unseen images exceed a calibration sample by more.
 NOMINAL_SLACK = 1.1
 CALIBRATED_SLACK = 1.5
+CHANNEL_SLACK = 3  # One of many narrow ranges is soon exceeded, and matters less.
 BYTE_SCALE_HINT = 16
 
 
@@ -49,14 +50,16 @@ class RangeGuard:
         if settings.threshold:
             limit, slack = max(1, settings.threshold[1] * period, -settings.threshold[0] * period), NOMINAL_SLACK
         elif settings.peak:
-            limit, slack = settings.peak, CALIBRATED_SLACK
+            limit, slack = settings.peak, CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK
         else:
             limit, slack = (math.inf if settings.percentiles else 1), NOMINAL_SLACK
         if peak > limit * slack:
             self._warn(peak, limit, settings)
 
     def _warn(self, peak: float, limit: float, settings: Settings) -> None:
-        if peak > limit * BYTE_SCALE_HINT:
+        if settings.channel_gains:
+            advice = "That is with each channel scaled to its calibrated range. Calibrate on more data like this."
+        elif peak > limit * BYTE_SCALE_HINT:
             advice = "If these are floats in 0..255, divide them by 255."
         elif settings.threshold:
             advice = "Scale the input down, or raise the threshold."

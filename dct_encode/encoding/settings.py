@@ -40,6 +40,9 @@ class Settings:
     peak: float | None = None
     fitted_threshold: tuple[float, ...] | None = None
     fitted_basis: tuple[float, ...] | None = None
+    channel_axis: int | None = None
+    channel_offsets: tuple[float, ...] | None = None
+    channel_gains: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_steps", whole_number("num_steps", self.num_steps))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..support.modes import cached_tables
 from ..support.precision import widen
-from . import bases, colour, schedule
+from . import bases, colour, ranges, schedule
 from .blocks import Blocks
 from .settings import Settings
 
@@ -60,6 +60,11 @@ def recolour(image: Tensor, settings: Settings) -> Tensor:
         raise ValueError(f"Expected input of shape {expected} with at least one pixel, but got {list(image.shape)}.")
     image = widen(image)
     return colour.to_ycbcr(image) if settings.ycbcr and colour.is_colour(image, dims) else image
+
+
+def condition(image: Tensor, settings: Settings) -> Tensor:
+    """The image as it is cut into blocks: recoloured, and with its channels in one range."""
+    return ranges.to_common_range(recolour(image, settings), settings)
 
 
 def blocks_for(image: Tensor, settings: Settings) -> Blocks:

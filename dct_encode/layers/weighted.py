@@ -22,8 +22,7 @@ class Weighted(Kind):
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         if layer.bias is not None or shift.any():
-            bias = layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias
-            layer.bias = nn.Parameter(bias * scale + shift)
+            layer.bias = nn.Parameter(bias_of(layer) * scale + shift)
         layer.weight.mul_(scale.view(-1, *[1] * (layer.weight.ndim - 1)))
         return True
 
@@ -54,9 +53,29 @@ class Weighted(Kind):
 
 def absorb_before(layer: Any, scale: Tensor) -> None:
     """Take over a scale of the input, one factor or one for each channel that it had before any flattening."""
+    layer.weight.mul_(_over_inputs(scale, layer))
+
+
+def absorb_shift_before(layer: Any, shift: Tensor) -> None:
+    """The same for a shift, which is exact unless the layer `pads_with_zeros`."""
+    layer.bias = nn.Parameter(bias_of(layer) + (layer.weight * _over_inputs(shift, layer)).flatten(1).sum(1))
+
+
+def pads_with_zeros(layer: Any) -> bool:
+    """Whether the layer reads zeros beside its input."""
+    padding = getattr(layer, "padding", "valid")
+    return padding != "valid" and any(padding) and layer.padding_mode == "zeros"
+
+
+def bias_of(layer: Any) -> Tensor:
+    """The bias, or zeros for a layer without one."""
+    return layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias
+
+
+def _over_inputs(values: Tensor, layer: Any) -> Tensor:
     groups, (outputs, inputs, *kernel) = getattr(layer, "groups", 1), layer.weight.shape
-    per_group = scale.repeat_interleave(groups * inputs // len(scale)).view(groups, inputs, *[1] * len(kernel))
-    layer.weight.mul_(per_group if groups == 1 else per_group.repeat_interleave(outputs // groups, 0))
+    per_group = values.repeat_interleave(groups * inputs // len(values)).view(groups, inputs, *[1] * len(kernel))
+    return per_group if groups == 1 else per_group.repeat_interleave(outputs // groups, 0)
 
 
 def add_negated_inputs(layer: Any) -> None:

@@ -1,0 +1,103 @@
+"""Bring channels or features on unlike scales to one range, so that each of them spikes.
+
+x' = (x - offset) * gain
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..support.checks import advise
+from ..support.modes import cached_tables
+from ..support.statistics import Reservoir
+from .settings import Settings
+
+NARROW = 1 / 3  # A channel that spans less of the common peak gets too few levels.
+LEAST_ROWS, LEAST_IMAGES = 16, 4  # Fewer samples say little about a range.
+LEAST_VARYING = 1 / 4  # The share of samples in which a channel must vary; the rim of a digit does not count.
+VALUES_KEPT = 2**22
+
+
+class Survey:
+    """The range of each channel of batches [N, C, ...]."""
+
+    def __init__(self) -> None:
+        self._layouts: set[tuple[int, int]] = set()
+        self._sample: Reservoir | None = None
+        self._extremes: list[Tensor] = []
+
+    def add(self, batch: Tensor, dims: int) -> None:
+        """Take in a batch. Input without a batch axis, or whose channels change in number, has no ranges."""
+        self._layouts.add((batch.ndim, batch.shape[1]) if batch.ndim > dims else (0, 0))
+        if self._consistent():
+            low, high = batch.reshape(*batch.shape[:2], -1).aminmax(dim=2)
+            self._sample = self._sample or Reservoir(max(LEAST_ROWS, min(1024, VALUES_KEPT // batch.shape[1])))
+            self._sample.add(low, high)
+            seen = torch.cat([low, high, *self._extremes])
+            self._extremes = [seen.amin(0, keepdim=True), seen.amax(0, keepdim=True)]
+
+    def fitted(self, settings: Settings, always: bool) -> Settings:
+        """The settings with an offset and a gain for each channel, if any is too narrow for the common peak."""
+        if not self._consistent():
+            if always:
+                raise ValueError("per_channel=True needs batches [N, C, ...] that all have the same channels.")
+            return settings
+        ((ndim, _),), (low, high), peak = self._layouts, torch.cat(self._extremes).double(), settings.peak or 1.0
+        if not (always or self._unlike(high - low < NARROW * peak, LEAST_IMAGES if ndim > 3 else LEAST_ROWS)):
+            return settings
+        # An offset makes 0 spike, so only channels that stay far from 0 get one.
+        reach = torch.maximum(-low, high)
+        offsets = torch.where(torch.maximum(low, -high) > reach / 4, (low + high) / 2, 0)
+        spans = torch.where(high > low, torch.maximum(offsets - low, high - offsets), reach)
+        gains = torch.where(spans > 0, peak / spans, 1)
+        return replace(
+            settings,
+            channel_axis=1 - ndim,
+            channel_offsets=tuple(offsets.tolist()),
+            channel_gains=tuple(gains.tolist()),
+        )
+
+    def _consistent(self) -> bool:
+        return len(self._layouts) == 1 and (0, 0) not in self._layouts
+
+    def _unlike(self, narrow: Tensor, least_samples: int) -> bool:
+        assert self._sample is not None
+        low, high = self._sample.columns
+        varying = torch.minimum((high > low.amin(0)).sum(0), (low < high.amax(0)).sum(0)) / len(low)
+        mostly_narrow = narrow[varying > 0].sum() > (varying > 0).sum() / 2
+        return len(low) >= least_samples and bool(mostly_narrow or (narrow & (varying >= LEAST_VARYING)).any())
+
+
+def to_common_range(image: Tensor, settings: Settings) -> Tensor:
+    """Apply the calibrated offsets and gains, if there are any."""
+    tables = _tables_for(image, settings)
+    return (image - tables[0]) * tables[1] if tables else image
+
+
+def from_common_range(image: Tensor, settings: Settings) -> Tensor:
+    """The inverse of `to_common_range`."""
+    tables = _tables_for(image, settings)
+    return image / tables[1] + tables[0] if tables else image
+
+
+def _tables_for(image: Tensor, settings: Settings) -> tuple[Tensor, ...]:
+    axis, channels = settings.channel_axis, len(settings.channel_gains or ())
+    if axis is None:
+        return ()
+    if image.ndim < -axis or image.shape[axis] != channels:
+        advise(
+            f"The encoder was calibrated with a range for each of {channels} channels on axis {axis}, so input of "
+            f"shape {list(image.shape)} gets their common range. Calibrate it on input like this."
+        )
+        return ()
+    return _tables(settings, image.dtype, image.device)
+
+
+@cached_tables
+def _tables(settings: Settings, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    shape = [-1] + [1] * (-1 - (settings.channel_axis or -1))
+    values = settings.channel_offsets, settings.channel_gains
+    return tuple(torch.tensor(each, dtype=dtype, device=device).view(shape) for each in values)
