@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Literal
 
 import torch
@@ -12,20 +11,15 @@ from ..encoding.encoder import DCTEncoder, settings_of
 from ..encoding.guard import finite_peak
 from ..network import SpikingNetwork
 from ..support.batches import Batches, sample_images
-from ..support.checks import one_of
+from ..support.checks import one_of, whole_number
 from ..support.modes import fitting
 from ..support.modules import deep_copy
 from ..support.precision import widen
+from .agreement import HELD_OUT, check_agreement, check_match, hold_out
 from .balancing import check_percentile
 from .folding import fold, fold_input_offset, take_on_off
 from .recipes import Conversion
 from .tracing import trace
-
-MISMATCH = (
-    "This encoder changes the images' size or colours, so the ANN must be trained on encoder.ann_input(images), "
-    "while convert takes the plain images. For an ANN trained on plain images, use the default encoder."
-)
-MISMATCH_MARGIN = 0.1
 
 
 @fitting()
@@ -42,10 +36,12 @@ def convert(
 ) -> SpikingNetwork:
     """Convert a trained ReLU network to a spiking one, in eval mode. Neither `ann` nor `encoder` is changed.
 
+    It warns if the result is far from the ANN on samples that it held out.
+
     Args:
         ann: A model that torch.fx can trace, from one tensor [N, ...] to one tensor of logits.
-        batches: Training images, scaled as for the ANN: a DataLoader, an iterable of images or
-            (images, labels) pairs, or one tensor. It is read once.
+        batches: Training images, scaled as for the ANN: a DataLoader, a Dataset, an iterable of images
+            or (images, labels) pairs, or one tensor. It is read once.
         encoder: The network gets a copy, calibrated on the images unless it already is. By default
             `DCTEncoder(16, schedule="progressive")`, or `DCTEncoder.paper()` for the paper's recipe.
         recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning. "paper" gives leaky,
@@ -54,7 +50,7 @@ def convert(
         anytime: For the calibrated recipe. By default neurons wait before they first fire, which is most
             accurate after all steps but leaves the early ones uninformative. Set this for early exit, or
             to run the network with fewer steps than it was converted for.
-        samples: How many images to calibrate on, drawn evenly from all batches.
+        samples: The most images to calibrate on, drawn evenly from all batches. Up to 128 others are held out.
         progress: Show a progress bar.
 
     Example:
@@ -77,13 +73,15 @@ def convert(
             f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."
         )
     ann = _own_copy(ann)
-    images, labels = sample_images(batches, samples)
+    images, labels = sample_images(batches, whole_number("samples", samples) + HELD_OUT)
     images = images.to(next(ann.parameters(), images))
     finite_peak(images)
     encoder = encoder.replace()
     if settings_of(encoder).peak is None:
         encoder.calibrate(images)
-    _check_match(ann, encoder, images, labels)
+    check_match(ann, encoder, images, labels)
+    # The paper's recipe fits one number a layer, and is checked as well on the images that it saw.
+    images, unseen = hold_out(images, samples, always=recipe != "paper")
 
     nodes = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
     log_softmax = isinstance(nodes[-1].layer, nn.LogSoftmax)
@@ -95,7 +93,9 @@ def convert(
     if settings_of(encoder).on_off:
         take_on_off(nodes)
     least_steps = 1 if anytime or recipe == "paper" else encoder.num_steps
-    return SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps).eval()
+    net = SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps).eval()
+    check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], bool(len(unseen)), recipe)
+    return net
 
 
 def _own_copy(ann: nn.Module) -> nn.Module:
@@ -117,26 +117,3 @@ def _unwrapped(module: nn.Module, recurse: bool = False) -> nn.Module:
         for name, child in list(module.named_children()):
             setattr(module, name, _unwrapped(child, recurse))
     return module
-
-
-def _check_match(ann: nn.Module, encoder: DCTEncoder, images: Tensor, labels: Tensor | None) -> None:
-    """Explain an ANN that was not trained on what the spikes stand for."""
-    plain, seen = images[:2], encoder.ann_input(images[:2])
-    changed = not torch.equal(plain, seen)
-    try:
-        ann(seen)
-    except (RuntimeError, ValueError) as error:
-        advice = MISMATCH if changed else "Pass batches like those it was trained on."
-        raise ValueError(f"The ANN does not accept input of shape {list(seen.shape)} ({error}). {advice}") from error
-    if not changed or labels is None:
-        return
-    try:
-        on_plain = torch.cat([ann(chunk.clone()).argmax(1) for chunk in images.split(16)])
-    except RuntimeError:
-        return
-    on_seen = torch.cat([ann(encoder.ann_input(chunk)).argmax(1) for chunk in images.split(16)])
-    before, after = (float((guess == labels.to(guess.device)).float().mean()) for guess in (on_plain, on_seen))
-    if before > after + MISMATCH_MARGIN:
-        warnings.warn(
-            f"The ANN scores {before:.0%} on plain images but {after:.0%} on the encoder's. {MISMATCH}", stacklevel=3
-        )
