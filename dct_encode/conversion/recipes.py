@@ -7,12 +7,13 @@ import math
 from collections.abc import Iterable, Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers import Affine, SteadyDropout, is_weighted, kind_of
 from ..layers.activation import Rectifier
+from ..layers.weighted import bias_of
 from ..network import graph
 from ..network.graph import INPUT, Node
 from ..neuron import LIF
@@ -77,6 +78,8 @@ class Conversion:
                 continue
             if is_weighted(node.layer):
                 wanted = (value[0] for value in analog.outputs(self.ann, node.name))
+                # Even where nothing is refitted, so that any two conversions have the same `state_dict` keys.
+                node.layer.bias = nn.Parameter(bias_of(node.layer))
                 refit(node.layer, (current.mean(0) for current in currents), wanted, len(self.images))
             self.nodes.append(node)
         return self.nodes

@@ -47,7 +47,7 @@ def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images:
         torch.linalg.solve(covariance, wanted_change) if free.all() else _solve_masked(covariance, wanted_change, free)
     )
     layer.weight.add_(change.T.reshape(layer.weight.shape))
-    layer.bias = nn.Parameter(mean_error - mean @ change + (0 if layer.bias is None else layer.bias))
+    layer.bias = nn.Parameter(mean_error - mean @ change + layer.bias)
 
 
 def _solve_masked(matrix: Tensor, right: Tensor, free: Tensor) -> Tensor:

@@ -83,6 +83,15 @@ class SpikingNetwork(nn.Module):
         """
         return {node.name: node.layer for node in nodes_of(self)}
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # Release 0.1.0 left out the biases that a conversion had too few samples to fit.
+        whole = f"{prefix}encoder._extra_state" in state_dict
+        for index, layer in enumerate(self.layers):
+            stem, bias = f"{prefix}layers.{index}.", getattr(layer, "bias", None)
+            if isinstance(bias, nn.Parameter) and f"{stem}weight" in state_dict and whole:
+                state_dict.setdefault(f"{stem}bias", torch.zeros_like(bias))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
 
 class Ends(NamedTuple):
     """What a network does before its first node and after its last."""

@@ -210,3 +210,18 @@ def test_balancing_alone_equals_the_papers_recipe(images):
     assert balance_thresholds(net, images) == pytest.approx(expected, 1e-3)
     with pytest.raises(ValueError, match="No spiking neuron"):
         balance_thresholds(small_ann(), images)
+
+
+def bias_free():
+    return nn.Sequential(nn.Flatten(), nn.Linear(192, 40, bias=False), nn.ReLU(), nn.Linear(40, 3, bias=False))
+
+
+@pytest.mark.parametrize("recipe", ["calibrated", "paper"])
+@pytest.mark.parametrize("build", [bias_free, small_ann, lambda: Model(residual)])
+def test_one_conversion_loads_anothers_state_dict(build, recipe):
+    ann, x = build(), torch.randn(300, 3, 8, 8)
+    few, many = (convert(ann, x[:count], DCTEncoder(16), recipe) for count in (2, 300))
+    for source, target in ((few, copy.deepcopy(many)), (many, few)):
+        assert source.state_dict().keys() == target.state_dict().keys()
+        target.load_state_dict(source.state_dict())
+        assert target(x[:4] / 2).equal(source(x[:4] / 2))

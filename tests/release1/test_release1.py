@@ -10,6 +10,7 @@ import safetensors.torch
 import surface
 import torch
 from helpers import ROOT, python
+from torch import nn
 
 import dct_encode
 
@@ -110,3 +111,13 @@ def test_a_version_1_file_still_opens():
     net = dct_encode.load(OURS / "version1.safetensors")
     logits = net(torch.linspace(-1, 1, 192).cos().mul(40).sin().view(1, 3, 8, 8))
     assert logits[0].tolist() == pytest.approx([0.18667, 0.03733, 0.08289], abs=1e-4)
+
+
+def test_a_state_dict_without_a_bias_loads_into_a_new_conversion():
+    images, expected = outputs(OURS)
+    state = torch.load(OURS / "matrix.state")
+    ann = nn.Sequential(nn.Flatten(), nn.Linear(192, 5, bias=False), nn.ReLU(), nn.Linear(5, 3, bias=False))
+    net = dct_encode.convert(ann, images, dct_encode.DCTEncoder(8, basis=torch.eye(4) + 0.1))
+    bias = state.pop("layers.3.bias")  # As after a conversion on fewer samples than the layer has inputs.
+    net.load_state_dict(state)
+    torch.testing.assert_close(net(images) + bias, expected["matrix.safetensors"])
