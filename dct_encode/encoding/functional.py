@@ -96,7 +96,7 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
 def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Transform]:
     image = condition(image.detach(), settings)
     transform = transform_for(image, settings)
-    guard.check(image, settings, transform.schedule.period)
+    guard.check(image, settings, transform.schedule)
     return image, transform
 
 

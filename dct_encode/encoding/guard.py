@@ -7,6 +7,8 @@ import warnings
 
 from torch import Tensor
 
+from ..support.checks import advise
+from .schedule import Schedule
 from .settings import Settings
 
 # Bicubic resizing overshoots a little; unseen images exceed a calibration sample by more.
@@ -38,8 +40,11 @@ class RangeGuard:
         self._checked_accelerator = False
         self._advice_given: set[str] = set()
 
-    def check(self, image: Tensor, settings: Settings, period: int) -> None:
-        """Check one recoloured batch."""
+    def check(self, image: Tensor, settings: Settings, schedule: Schedule) -> None:
+        """Check one conditioned batch."""
+        period = schedule.period
+        if settings.schedule is None and not settings.last_frequencies and schedule.steps % period:
+            self._check_last_cycle(schedule.steps, period)
         if not image.numel() or image.is_meta:
             return
         if not image.is_cpu:
@@ -55,6 +60,18 @@ class RangeGuard:
             limit, slack = (math.inf if settings.percentiles else 1), NOMINAL_SLACK
         if peak > limit * slack:
             self._warn(peak, limit, settings)
+
+    def _check_last_cycle(self, steps: int, period: int) -> None:
+        # A cycle's first step carries the block means whole, so the mean rate is too high by `missing / steps`.
+        # That matters once it exceeds rate coding's noise, which falls with the root of the steps.
+        missing = -steps % period
+        if missing**2 > steps / 2 and "cycle" not in self._advice_given:
+            self._advice_given.add("cycle")
+            advise(
+                f"{steps} steps end within a cycle of {period}, so the mean spike rate overstates the image by up to "
+                f'{missing / steps:.0%}. Pass schedule="progressive", or use a multiple of {period} steps; '
+                'schedule="cyclic" keeps these spikes without this warning.'
+            )
 
     def _warn(self, peak: float, limit: float, settings: Settings) -> None:
         if settings.channel_gains:

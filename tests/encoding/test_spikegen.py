@@ -66,3 +66,19 @@ def test_black_is_silent(steps):
 def test_bad_arguments(images, arguments, message):
     with pytest.raises(ValueError, match=message):
         spikegen(images, **arguments)
+
+
+@pytest.mark.parametrize("steps", [20, 25, 50])
+def test_a_partial_cycle_warns_once(images, steps, recwarn):
+    encoder = DCTEncoder(steps)
+    for encode in (encoder, encoder, *[lambda x: spikegen(x, steps, seed=1)] * 2):
+        encode(images)
+    assert ['schedule="progressive"' in str(each.message) for each in recwarn] == [True, True]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options", [{"num_steps": steps} for steps in (8, 31, 48, 1000)] + [{"num_steps": 25, "schedule": "cyclic"}]
+)
+def test_other_step_counts_do_not_warn(images, options):
+    assert DCTEncoder(**options)(images).any()
