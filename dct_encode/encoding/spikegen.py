@@ -49,7 +49,7 @@ def spikegen(
     if time_var_input:
         if num_steps:
             raise ValueError("With time_var_input=True the first axis of data gives the steps. Leave out num_steps.")
-        if image.ndim < 2 or not len(image):
+        if not image.ndim or not len(image):
             raise ValueError(f"With time_var_input=True, data must be [T, ...] frames, but got {list(image.shape)}.")
         steps = len(image)
         options = {"schedule": "progressive", **options}
@@ -64,7 +64,9 @@ def spikegen(
         image = widen(image) * gain + offset
 
     if time_var_input:
-        spikes = functional.encode_frames(image, *_prepared(steps, options))
+        # A bare series is a signal of one value at each step; `squeeze` leaves ON and OFF apart.
+        spikes = functional.encode_frames(image if image.ndim > 1 else image[:, None], *_prepared(steps, options))
+        spikes = spikes if image.ndim > 1 else spikes.squeeze(1)
     elif modes.is_traced():
         spikes = dispatch.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:

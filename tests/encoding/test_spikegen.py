@@ -82,3 +82,11 @@ def test_a_partial_cycle_warns_once(images, steps, recwarn):
 )
 def test_other_step_counts_do_not_warn(images, options):
     assert DCTEncoder(**options)(images).any()
+
+
+def test_a_bare_series():
+    series = torch.cat([torch.zeros(10), torch.ones(10), torch.full((10,), -0.5)])
+    spikes = spikegen(series, time_var_input=True)
+    assert spikes.shape == snntorch.spikegen.rate(series.abs(), time_var_input=True).shape
+    assert spikes.view(3, 10).sum(1).tolist() == pytest.approx([0, 10, -5], abs=1)
+    assert spikegen(series, time_var_input=True, on_off=True).shape == (30, 2)
