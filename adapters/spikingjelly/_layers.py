@@ -13,13 +13,15 @@ from dct_encode.encoding.cursor import Cursor, as_encoder
 from dct_encode.encoding.encoder import settings_of
 from dct_encode.support.inputs import as_float_tensor
 
+from ._repetition import is_repeated
+
 
 class DCTEncoder(base.MemoryModule):
     """Stands where `PoissonEncoder` or `LatencyEncoder` stood.
 
     In single-step mode each call takes the images [N, ...] and gives their next step of spikes. It starts
     over after `T` calls or a reset; and, with a warning, on a new batch. In multi-step mode it gives
-    [T, N, ...] for images [N, C, H, W] or signals [N, L], whether or not they are already repeated `T` times.
+    [T, N, ...] for a batch [N, ...], which may already be `repeated` T times; by default its values tell.
     `T` and `options` are the arguments of `dct_encode.DCTEncoder`, or `T` is a ready one; it is kept as `encoder`.
 
     Example:
@@ -27,10 +29,15 @@ class DCTEncoder(base.MemoryModule):
         torch.Size([16, 8, 1, 28, 28])
     """
 
-    def __init__(self, T: int | dct_encode.DCTEncoder, step_mode: str = "s", **options: Any) -> None:
+    repeated: bool | None = None
+    _last_reading: tuple[torch.Size, bool] | None = None
+
+    def __init__(
+        self, T: int | dct_encode.DCTEncoder, step_mode: str = "s", *, repeated: bool | None = None, **options: Any
+    ) -> None:
         super().__init__()
-        self.encoder, self.step_mode = as_encoder(T, options), step_mode
-        self._cursor, self._checked_accelerator = Cursor(), False
+        self.encoder, self.step_mode, self.repeated = as_encoder(T, options), step_mode, repeated
+        self._cursor = Cursor()
 
     @property
     def T(self) -> int:
@@ -47,22 +54,12 @@ class DCTEncoder(base.MemoryModule):
 
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
-        x = as_float_tensor(x, settings_of(self.encoder).dims)
-        axes_when_repeated = (3, 4) if settings_of(self.encoder).dims == 1 else (3,)
-        if x.ndim >= 5 or (x.ndim in axes_when_repeated and len(x) == self.T):
-            self._check_repeated(x)
-            x = x[0]
-        return self.encoder(x)
-
-    def _check_repeated(self, x: Tensor) -> None:
-        # Comparing values stalls an accelerator, so only its first batch is compared.
-        compare = x.stride(0) and (x.is_cpu or not self._checked_accelerator)
-        self._checked_accelerator |= not x.is_cpu
-        if len(x) != self.T or (compare and not torch.equal(x[1:], x[:-1]) and not x.isnan().any()):
-            raise ValueError(
-                f"Input of shape {list(x.shape)} is read as [T, N, ...] and must repeat one batch T={self.T} times. "
-                "Pass images as [N, C, H, W]; for changing frames, use dct_encode.spikegen(x, time_var_input=True)."
-            )
+        dims, reading = settings_of(self.encoder).dims, self._last_reading
+        x = as_float_tensor(x, dims)
+        # Comparing values stalls an accelerator, so there it is done only when the shape changes.
+        if x.is_cpu or reading is None or reading[0] != x.shape:
+            reading = self._last_reading = x.shape, is_repeated(x, self.T, dims, self.repeated)
+        return self.encoder(x[0] if reading[1] else x)
 
 
 class Accumulator(base.MemoryModule):

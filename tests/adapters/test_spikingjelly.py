@@ -44,7 +44,8 @@ def test_a_smaller_batch_starts_from_rest():
 
 def test_the_encoder_reads_multi_step_input():
     encoder, flat = dct_sj.DCTEncoder(T=4, step_mode="m"), torch.rand(4, 20)
-    assert encoder(flat).equal(encoder(flat.repeat(4, 1, 1)))
+    with pytest.warns(UserWarning, match="repeated=True"):
+        assert encoder(flat).equal(encoder(flat.repeat(4, 1, 1)))
     assert encoder(torch.rand(4, 1, 8, 8)).shape == (4, 4, 1, 8, 8)
     for frames in (torch.rand(4, 2, 1, 8, 8), torch.zeros(5, 2, 1, 8, 8)):
         with pytest.raises(ValueError, match="repeat one batch"):
@@ -91,3 +92,26 @@ def test_balancing_a_users_own_network_with_a_fused_lif_in_it(images):
 def test_what_the_stock_node_cannot_do(options, error):
     with pytest.raises(error, match=r"dct_encode\.LIF"):
         dct_sj.lif(**options)
+
+
+@pytest.mark.parametrize("dims", [None, 1, 2])
+@pytest.mark.parametrize("sample", [(6, 64), (2, 6, 64)])
+def test_a_shape_means_the_same_at_any_batch_size(dims, sample):
+    x = torch.rand(9, *sample)
+    expected = dct_encode.spikegen(x, 8, dims=dims)
+    for count in (7, 8, 9):
+        assert dct_sj.DCTEncoder(8, "m", dims=dims)(x[:count]).equal(expected[:, :count])
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_user_says_what_is_ambiguous():
+    x = torch.rand(16, 6, 64)
+    repeated = x.repeat(8, 1, 1, 1)
+    with pytest.raises(ValueError, match="repeated=True"):
+        dct_sj.DCTEncoder(8, "m")(repeated)
+    assert dct_sj.DCTEncoder(8, "m", repeated=True)(repeated).equal(dct_encode.spikegen(x, 8))
+    assert dct_sj.DCTEncoder(8, "m", dims=1)(repeated).equal(dct_encode.spikegen(x, 8, dims=1))
+    assert dct_sj.DCTEncoder(8, "m", repeated=False)(repeated).shape == (8, 8, 16, 6, 64)
+    assert dct_sj.DCTEncoder(8, "m", repeated=False, dims=1)(torch.zeros(8, 6, 64)).shape == (8, 8, 6, 64)
+    with pytest.raises(ValueError, match="repeat one batch"):
+        dct_sj.DCTEncoder(8, "m", repeated=True)(x)
