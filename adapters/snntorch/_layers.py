@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import snntorch as snn
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +12,8 @@ from dct_encode.encoding.cursor import Cursor, as_encoder
 from dct_encode.layers import SteadyDropout
 from dct_encode.neuron.temporal import State
 
-from ._neuron import ListedLeaky
+from ._listing import ListedLeaky, enlist
+from ._neuron import triangle
 
 
 class _Resettable(ListedLeaky):
@@ -21,7 +21,7 @@ class _Resettable(ListedLeaky):
 
     def __init__(self) -> None:
         nn.Module.__init__(self)
-        snn.SpikingNeuron.instances.append(self)
+        enlist(self)
 
     @property
     def mem(self) -> Tensor:
@@ -96,7 +96,8 @@ class Accumulator(ListedLeaky):
     """
 
     def __init__(self, *, init_hidden: bool = False) -> None:
-        super().__init__(beta=1.0, reset_mechanism="none", init_hidden=init_hidden, output=True)
+        # The default surrogate is a closure, which cannot be pickled.
+        super().__init__(beta=1.0, spike_grad=triangle(), reset_mechanism="none", init_hidden=init_hidden, output=True)
 
     def forward(self, input_: Tensor, mem: Tensor | None = None) -> Tensor:
         """The running sum."""

@@ -15,6 +15,8 @@ from dct_encode.neuron.surrogate import GAMMA, fire
 from dct_encode.support.channels import PerChannel, per_channel
 from dct_encode.support.precision import narrow, widen
 
+from ._listing import ListedLeaky
+
 
 def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor], Tensor]:
     """The paper's surrogate as a `spike_grad`, elementwise on `mem - threshold`, for a neuron with this threshold.
@@ -23,22 +25,6 @@ def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor],
         >>> neuron = snn.Synaptic(alpha=0.5, beta=0.9, threshold=0.7, spike_grad=triangle(0.7))
     """
     return partial(fire, threshold=float(checked_threshold(threshold, gamma=gamma)), gamma=gamma)
-
-
-class ListedLeaky(snn.Leaky):
-    """`utils.reset` only reaches the neurons in a global list, to which snnTorch does not add copies."""
-
-    _listed = True
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._listed:
-            snn.SpikingNeuron.instances.append(self)
-
-    def unlist(self) -> None:
-        """Leave the list, which keeps a neuron alive and lets other networks' resets clear it."""
-        self._listed = False
-        snn.SpikingNeuron.instances.remove(self)
 
 
 class PaperLeaky(ListedLeaky):

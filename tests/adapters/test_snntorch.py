@@ -1,4 +1,7 @@
 import copy
+import gc
+import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -65,3 +68,32 @@ def test_balancing_a_users_own_network(images):
     second = net[3](dct_encode.LIF(found["2.0"], 0.9)(current)).detach()
     assert found == pytest.approx({"2.0": np.percentile(current, 99.9), "4": np.percentile(second, 99.9)}, 1e-4)
     assert net[2][0].threshold.item() == pytest.approx(found["2.0"])
+
+
+LAYERS = [dct_snn.lif, lambda: dct_snn.DCTEncoder(4), dct_snn.Dropout, dct_snn.Accumulator]
+
+
+@pytest.mark.parametrize("build", LAYERS)
+def test_layers_and_their_copies_are_freed(build):
+    def use():
+        layer = build()
+        layer(torch.rand(2, 8))
+        return [weakref.ref(each) for each in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer)))]
+
+    sizes = []
+    for _ in range(3):
+        references = use()
+        gc.collect()
+        assert [reference() for reference in references] == [None] * 3
+        sizes.append(len(snn.SpikingNeuron.instances))
+    assert sizes[0] == sizes[2]
+    utils.reset(nn.Sequential(build()))
+
+
+def test_a_pickled_accumulator_goes_on_and_is_reset():
+    total = dct_snn.Accumulator()
+    total(torch.ones(1, 1))
+    restored = pickle.loads(pickle.dumps(total))
+    assert restored(torch.ones(1, 1)).item() == 2
+    utils.reset(nn.Sequential(restored))
+    assert restored(torch.ones(1, 1)).item() == 1

@@ -1,0 +1,59 @@
+"""`utils.reset` reaches the neurons in a global list, which keeps them alive and to which no copy is added."""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any
+
+import snntorch as snn
+import torch
+from torch import Tensor, nn
+
+
+class ListedLeaky(snn.Leaky):
+    """A `Leaky` that the list reaches through a weak reference, as it does its copies."""
+
+    _listed = True
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        snn.SpikingNeuron.instances.remove(self)
+        enlist(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._listed:
+            enlist(self)
+
+    def unlist(self) -> None:
+        """Leave the list, so that other networks' resets cannot clear this neuron."""
+        self._listed = False
+        for entry in snn.SpikingNeuron.instances:
+            if isinstance(entry, _Entry) and entry.neuron() is self:
+                entry.neuron = lambda: None
+
+
+class _Entry(snn.Leaky):
+    """Passes `mem` on. It stays when its neuron dies, as the list may be being walked just then, and is used again."""
+
+    def __init__(self, neuron: snn.Leaky) -> None:
+        nn.Module.__init__(self)
+        self.neuron: Any = weakref.ref(neuron)
+
+    @property
+    def mem(self) -> Tensor:
+        return getattr(self.neuron(), "mem", torch.zeros(0))
+
+    @mem.setter
+    def mem(self, value: Tensor) -> None:
+        if (neuron := self.neuron()) is not None:
+            neuron.mem = value
+
+
+def enlist(neuron: snn.Leaky) -> None:
+    """Let `utils.reset` reach the neuron for as long as something else keeps it alive."""
+    for entry in snn.SpikingNeuron.instances:
+        if isinstance(entry, _Entry) and entry.neuron() is None:
+            entry.neuron = weakref.ref(neuron)
+            return
+    snn.SpikingNeuron.instances.append(_Entry(neuron))
