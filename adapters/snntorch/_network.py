@@ -11,6 +11,7 @@ from dct_encode.neuron import Neurons
 from dct_encode.neuron.lif import LEAST_THRESHOLD, leak_of, options_of
 from dct_encode.neuron.temporal import State
 from dct_encode.support.channels import per_channel
+from dct_encode.support.modules import exclusive
 
 from ._neuron import lif
 
@@ -31,12 +32,13 @@ class LeakyOverTime(Neurons):
         shape = x.shape[1:]
         mem = state[0] if state else (per_channel(self.initial, shape) * self.neuron.threshold_for(x[0])).expand(shape)
         spikes = []
-        try:
-            for current in x:
-                spike, mem = self.neuron(current, mem)
-                spikes.append(spike)
-        finally:
-            self.neuron.mem = self.neuron.reset = mem.new_zeros(0)
+        with exclusive(self):
+            try:
+                for current in x:
+                    spike, mem = self.neuron(current, mem)
+                    spikes.append(spike)
+            finally:
+                self.neuron.mem = self.neuron.reset = mem.new_zeros(0)
         return torch.stack(spikes), (mem,)
 
     def as_lif(self) -> LIF:

@@ -13,6 +13,7 @@ from dct_encode.neuron import Neurons
 from dct_encode.neuron.lif import LEAST_THRESHOLD, options_of
 from dct_encode.neuron.temporal import State
 from dct_encode.support.channels import per_channel
+from dct_encode.support.modules import exclusive
 from dct_encode.support.precision import widen
 
 from ._neuron import lif
@@ -34,16 +35,19 @@ class NodeOverTime(Neurons):
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         node, shape = self.node, x.shape[1:]
         start = widen(per_channel(self.initial, shape).expand(shape)) + node.rest
-        try:
-            node.v = state[0] if state else start.contiguous()
-            node.pending = state[1] if state and node.delay else None
-            spikes = node(x) if node.step_mode == "m" else torch.stack([node(current) for current in x])
-            return spikes, ((node.v, node.pending) if node.delay else (node.v,))
-        finally:
-            node.reset()
+        with exclusive(self):
+            try:
+                node.v = state[0] if state else start.contiguous()
+                node.pending = state[1] if state and node.delay else None
+                spikes = node(x) if node.step_mode == "m" else torch.stack([node(current) for current in x])
+                return spikes, ((node.v, node.pending) if node.delay else (node.v,))
+            finally:
+                node.reset()
 
     def as_lif(self) -> LIF:
         node = self.node
+        if node.v_reset is not None or node.v_threshold != 1 / node.leak:
+            raise ValueError("A node's v_threshold or v_reset was changed, which LIF cannot follow. Set its threshold.")
         threshold, learn = node.threshold.clamp(min=LEAST_THRESHOLD), isinstance(node.threshold, nn.Parameter)
         return LIF(threshold, node.leak, node.gamma, node.delay, initial=self.initial, learn_threshold=learn)
 

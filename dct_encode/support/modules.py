@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import copy
+import threading
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
@@ -16,6 +19,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_HOOKS = tuple(f"_global{hooks}" for hooks in _HOOKS)
+_LOCKS: weakref.WeakKeyDictionary[nn.Module, threading.RLock] = weakref.WeakKeyDictionary()
 
 
 def deep_copy(module: Module) -> Module:
@@ -60,3 +64,8 @@ def mode(net: nn.Module, training: bool) -> Iterator[None]:
     finally:
         for module, was_training in before.items():
             module.training = was_training
+
+
+def exclusive(module: nn.Module) -> AbstractContextManager[Any]:
+    """A lock for a module that keeps state while it runs. It is held outside, as a lock cannot be copied or pickled."""
+    return nullcontext() if torch.compiler.is_compiling() else _LOCKS.setdefault(module, threading.RLock())

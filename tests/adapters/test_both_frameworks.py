@@ -2,12 +2,14 @@ import copy
 import gc
 import pickle
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import snntorch
 import torch
 from helpers import gradients, small_ann
 from spikingjelly.activation_based import neuron
+from torch.nn.utils import prune
 
 import dct_encode
 from dct_encode import LIF, analysis
@@ -141,3 +143,21 @@ def test_from_network_can_be_balanced_moved_and_freed(adapter, net, images):
     del twin
     gc.collect()
     assert not any(module() for module in modules)
+
+
+@both
+@pytest.mark.parametrize("recipe", ["calibrated", "paper"])
+def test_threads_share_a_copy(adapter, images, recipe):
+    twin = adapter.from_network(dct_encode.convert(small_ann(), images, dct_encode.DCTEncoder(32), recipe))
+    batches = [torch.rand_like(images) * 2 - 1 for _ in range(4)]
+    expected = [twin(batch) for batch in batches]
+    with ThreadPoolExecutor(4) as pool:
+        torch.testing.assert_close(list(pool.map(twin, batches * 8)), expected * 8)
+
+
+@both
+def test_a_pruned_network_keeps_its_mask(adapter, net, images):
+    prune.l1_unstructured(net.layers[0], "weight", 0.5)
+    twin = adapter.from_network(net)
+    torch.testing.assert_close(twin(images), net(images), atol=0.01, rtol=0)
+    assert twin.layers[0].weight_mask.equal(net.layers[0].weight_mask)
