@@ -80,7 +80,8 @@ def _remedy(net: SpikingNetwork, images: Tensor, recipe: str) -> str:
     steps, few = net.encoder.num_steps, images[:16]
     spikes = net.encoder.replace(on_off=False, dtype=None)(few).movedim(2, 0).flatten(1)
     values = net.encoder.ann_input(few).movedim(1, 0).flatten(1)
-    silent = int(((values.amax(1) > values.amin(1)) & ~spikes.any(1)).sum())
+    spans = values.amax(1) - values.amin(1)
+    silent = int(((spans > 0) & (spans < values.abs().max() / 8) & ~spikes.any(1)).sum())
     if silent > len(values) / 4 and not settings_of(net.encoder).channel_gains:
         return (
             f"{silent} of the {len(values)} input channels never spike. Standardise the input, or pass "
