@@ -39,7 +39,7 @@ def convert(
     It warns if the result is far from the ANN on samples that it held out.
 
     Args:
-        ann: A model that torch.fx can trace, from one tensor [N, ...] to one tensor of logits.
+        ann: A model from one tensor [N, ...] to one tensor of logits, which does not branch on values.
         batches: Training images, scaled as for the ANN: a DataLoader, a Dataset, an iterable of images
             or (images, labels) pairs, or one tensor. It is read once.
         encoder: The network gets a copy, calibrated on the images unless it already is. By default

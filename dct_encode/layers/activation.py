@@ -49,7 +49,7 @@ class _Neurons(Kind):
 register(_Neurons(LIF, "fused"), _Rectifier(Rectifier))
 
 
-@reads("relu", "relu6", nn.ReLU)
+@reads("relu", "relu6")
 def _relu(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     return Rectifier(6 if call.name == "relu6" else None)
 
@@ -65,29 +65,17 @@ def _hardtanh(call: Call, input: Tensor, min_val: float = -1, max_val: float = 1
     return _clip(call, input, min_val, max_val)
 
 
-@reads(nn.Hardtanh)
-def _hardtanh_module(call: Call, module: nn.Hardtanh) -> nn.Module:
-    return _clip(call, call.x, module.min_val, module.max_val)
-
-
 @reads("log_softmax")
 def _log_softmax(call: Call, input: Tensor, dim: int | None = None, *args: Any, **kwargs: Any) -> nn.Module:
     need(input.ndim == 2 and dim in (None, 1, -1), "Only a last log_softmax over [N, classes] is supported.")
     return nn.LogSoftmax(1)
 
 
-@reads(nn.LogSoftmax)
-def _log_softmax_module(call: Call, module: nn.LogSoftmax) -> nn.Module:
-    return _log_softmax(call, call.x, module.dim)
-
-
-@reads("softmax", nn.Softmax)
+@reads("softmax")
 def _softmax(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     raise UnfaithfulError("Convert the model without it, and apply softmax to the network's logits.")
 
 
 @reads("sigmoid", "tanh", "gelu", "silu", "elu", "selu", "leaky_relu", "prelu", "hardswish", "mish", "softplus")
-@reads(nn.Sigmoid, nn.Tanh, nn.GELU, nn.SiLU, nn.ELU, nn.SELU, nn.LeakyReLU, nn.PReLU, nn.Hardswish, nn.Mish)
-@reads(nn.Softplus, nn.Hardsigmoid, nn.CELU, nn.RReLU, nn.Softsign)
 def _curve(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     raise UnfaithfulError(USE_RELU)

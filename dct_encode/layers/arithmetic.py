@@ -61,10 +61,12 @@ class Join(Kind):
 register(_Affine(Affine), Join(Add))
 
 
-@reads(*_OPERATORS, many_signals=True)
+@reads(*_OPERATORS, "rsub", many_signals=True)
 def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     need(len(args) == 2 and not kwargs, SUPPORTED)
     name, x = call.name, call.x
+    if name == "rsub":
+        name, args = "sub", args[::-1]
     if len(call.signals) == 2:
         need(name == "add", "Of two activations, only the sum has a spiking form. Remove the gate or difference.")
         return Add()
@@ -79,13 +81,16 @@ def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     return Affine(at_one if name in ("mul", "div") else (at_one - at_zero).round(), at_zero)
 
 
-@reads(nn.BatchNorm1d, nn.BatchNorm2d, nn.SyncBatchNorm)
-def _batch_norm(call: Call, norm: Any) -> nn.Module:
-    need(norm.running_var is not None, "It has no running statistics to fold. Train it with track_running_stats=True.")
-    scale = (norm.running_var + norm.eps).rsqrt() * (1 if norm.weight is None else norm.weight)
-    return Affine(scale, (0 if norm.bias is None else norm.bias) - norm.running_mean * scale)
+@reads("batch_norm")
+def _batch_norm(
+    call: Call, input: Tensor, running_mean: Tensor, running_var: Tensor, weight: Tensor | None = None,
+    bias: Tensor | None = None, training: bool = False, momentum: float = 0.1, eps: float = 1e-5,
+) -> nn.Module:  # fmt: skip
+    need(not training, "It has no running statistics to fold. Train it with track_running_stats=True.")
+    scale = (running_var + eps).rsqrt() * (1 if weight is None else weight)
+    return Affine(scale, (0 if bias is None else bias) - running_mean * scale)
 
 
-@reads(nn.LayerNorm, nn.GroupNorm, nn.InstanceNorm2d, nn.LocalResponseNorm)
-def _other_norm(call: Call, norm: nn.Module) -> nn.Module:
+@reads("layer_norm", "group_norm", "instance_norm", "local_response_norm", "rms_norm", "normalize")
+def _other_norm(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     raise UnfaithfulError("Its scale depends on each input. Use batch norm, which is folded, and retrain.")

@@ -53,8 +53,3 @@ register(_Dropout(SteadyDropout, "p", "channels", name="Dropout"))
 @reads("dropout", "dropout1d", "dropout2d")
 def _dropout(call: Call, input: Tensor, p: float = 0.5, *args: Any, **kwargs: Any) -> nn.Module:
     return SteadyDropout(p, channels=call.name != "dropout")
-
-
-@reads(nn.Dropout, nn.Dropout1d, nn.Dropout2d)
-def _module(call: Call, module: Any) -> nn.Module:
-    return SteadyDropout(module.p, channels=not isinstance(module, nn.Dropout))

@@ -86,18 +86,13 @@ class _Pool(Kind):
 
     def __init__(self, layer_type: type[nn.Module], function: str, *options: str) -> None:
         super().__init__(layer_type, *options)
-        reads(function)(self._read)
-        reads(getattr(nn, self.name))(self._read_module)
+        reads(function, f"{function}_with_indices")(self._read)
 
     def _read(self, call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
         need_batch(input, int(self.name[-2]))
         options = dict(zip((*self.options, "return_indices"), args, strict=False)) | kwargs
         need(not options.pop("return_indices", False), "Spikes have no pooling indices. Use return_indices=False.")
         return self.build({name: value for name, value in options.items() if value not in ([], ())}, {})
-
-    def _read_module(self, call: Call, module: nn.Module) -> nn.Module:
-        options = {name: getattr(module, name) for name in self.options}
-        return self._read(call, call.x, **options, return_indices=getattr(module, "return_indices", False))
 
 
 class _Average(_Pool):

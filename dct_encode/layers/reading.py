@@ -26,6 +26,7 @@ class Call(NamedTuple):
     name: str
     signals: list[Tensor]
     result: Tensor
+    part: int = 0  # Which of several results it is.
 
     @property
     def x(self) -> Tensor:
@@ -58,18 +59,27 @@ def need_batch(x: Tensor, spatial_dims: int) -> None:
     need(x.ndim == spatial_dims + 2, f"Its input is {list(x.shape)}; reshape it to {expected} first.")
 
 
+def plain_name(function: str) -> str:
+    """A function's name without the marks of an operator or of working in place: `__iadd__` and `add_` are `add`."""
+    name = function.strip("_")
+    return {"iadd": "add", "radd": "add", "isub": "sub", "imul": "mul", "rmul": "mul"}.get(name, name).replace(
+        "truediv", "div"
+    )
+
+
 def read_function(call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> nn.Module | None:
     """The layer for a function or method."""
-    name = {"truediv": "div", "iadd": "add"}.get(call.name, call.name).rstrip("_")
-    need(name in _READERS, SUPPORTED)
-    reader, many_signals = _READERS[name]
+    need(call.name in _READERS, SUPPORTED)
+    reader, many_signals = _READERS[call.name]
     need(many_signals or len(call.signals) == 1, SUPPORTED)
-    return reader(call._replace(name=name), *args, **kwargs)
+    return reader(call, *args, **kwargs)
+
+
+def has_reader(module: nn.Module) -> bool:
+    """Whether one of torch's modules is read whole. Any other is read through the functions that it calls."""
+    return not _READERS.keys().isdisjoint(type(module).__mro__)
 
 
 def read_module(call: Call, module: nn.Module) -> nn.Module | None:
-    """The layer for one of torch's modules."""
-    for module_type in type(module).__mro__:
-        if module_type in _READERS:
-            return _READERS[module_type][0](call, module)
-    raise UnfaithfulError(SUPPORTED)
+    """The layer for a module that `has_reader`."""
+    return next(_READERS[each] for each in type(module).__mro__ if each in _READERS)[0](call, module)

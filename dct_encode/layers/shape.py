@@ -48,7 +48,7 @@ class _Reshape(Kind):
 register(_Flatten(nn.Flatten, "start_dim", "end_dim"), _Reshape(Reshape, "shape"), Join(Concat, "dim"))
 
 
-@reads("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", nn.Flatten, nn.Unflatten)
+@reads("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze")
 def _reshape(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     x, result = call.x, call.result
     need(result.shape[:1] == x.shape[:1], "It moves the batch axis. Keep it first, as in x.view(x.size(0), -1).")
@@ -63,6 +63,6 @@ def _concat(call: Call, tensors: list[Tensor], dim: int = 0, axis: int | None = 
     return Concat(dim)
 
 
-@reads("contiguous", "clone", "float", "to", "type_as", nn.Identity, many_signals=True)
+@reads("contiguous", "clone", "float", "to", "type_as", many_signals=True)
 def _identity(call: Call, *args: Any, **kwargs: Any) -> None:
     need(call.result.is_floating_point(), SUPPORTED)

@@ -106,10 +106,9 @@ def _conv(
     return _with_weights(layer, weight, bias)
 
 
-@reads(nn.Linear, nn.Conv1d, nn.Conv2d)
-def _module(call: Call, module: Any) -> nn.Module:
-    if isinstance(module, nn.Linear):
-        return _linear(call, call.x, module.weight, module.bias)
+@reads(nn.Conv1d, nn.Conv2d)
+def _conv_module(call: Call, module: Any) -> nn.Module:
+    """Read whole, so that its padding mode stays a part of it."""
     return _conv(call, call.x, module.weight, module.bias, *(getattr(module, name) for name in _CONV[3:]))
 
 

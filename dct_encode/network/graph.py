@@ -22,6 +22,15 @@ class Node(NamedTuple):
     inputs: tuple[str, ...]
 
 
+def needed_for(nodes: Sequence[Node], names: set[str]) -> list[Node]:
+    """The named nodes, and all that they depend on."""
+    needed = set(names)
+    for node in reversed(nodes):
+        if node.name in needed:
+            needed.update(node.inputs)
+    return [node for node in nodes if node.name in needed]
+
+
 def apply(layer: nn.Module, *inputs: Tensor) -> Tensor:
     """Run any layer on [T, N, ...] inputs, from rest."""
     return layer(*inputs) if isinstance(layer, Temporal) else each_step(layer, *inputs)

@@ -225,3 +225,26 @@ def test_one_conversion_loads_anothers_state_dict(build, recipe):
         assert source.state_dict().keys() == target.state_dict().keys()
         target.load_state_dict(source.state_dict())
         assert target(x[:4] / 2).equal(source(x[:4] / 2))
+
+
+class Optional(Model):
+    def forward(self, x, mask=None, features=False):
+        x = self.relu(self.first(x if mask is None else x * mask))
+        for _ in range(int(x.size(3)) // 8):
+            x = F.dropout(x, 0.5, self.training) + x
+        return x if features else self.last(x.view(len(x), -1))
+
+
+def test_optional_arguments_and_sizes_as_numbers(images):
+    ann = Optional(None)
+    net = convert(ann, images, many_steps())
+    assert logit_error(net(images), ann(images)) < 0.1
+    assert len(set(dict(net._wiring)["add"])) == 2  # Only one of its branches has the dropout.
+
+
+def test_every_blocker_is_listed_at_once(images):
+    ann = nn.Sequential(
+        nn.GroupNorm(1, 3), nn.Conv2d(3, 4, 3), nn.LayerNorm(6), nn.Flatten(), nn.Softmax(1), nn.Linear(144, 2)
+    )
+    with pytest.raises(ValueError, match=r"(?s)'0' \(GroupNorm\), '2' \(LayerNorm\).*batch norm.*'4' \(Softmax\)"):
+        convert(ann, images)

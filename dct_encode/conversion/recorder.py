@@ -1,0 +1,133 @@
+"""Note a layer for each operation that a model really performs on its input.
+
+Unlike a symbolic tracer, this lets `forward` have optional arguments, and branch or loop on sizes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ..layers import reading
+from ..layers.reading import Call, UnfaithfulError
+from ..network.graph import INPUT, Node
+
+# These look at a tensor's shape or type, not at its values.
+QUERIES = {
+    *("size", "dim", "ndimension", "numel", "nelement", "len", "stride", "repr", "type", "get_device"),
+    *("is_contiguous", "is_floating_point", "is_complex", "shape", "ndim", "dtype", "device", "layout"),
+    *("requires_grad", "is_cuda", "is_cpu", "is_mps", "is_meta", "is_nested", "is_quantized", "is_sparse"),
+    *("zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"),
+    *("new_tensor", "grad_fn", "is_leaf"),
+}
+READS_VALUES = "A graph cannot trace a forward that branches on a tensor's values, or writes into part of a tensor."
+
+
+class Recorder(TorchFunctionMode):
+    """Runs a model once. An operation that cannot be converted becomes a placeholder, and is noted in `blockers`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.nodes: list[Node] = []
+        self.blockers: dict[str, tuple[str, str]] = {}  # A node's description, and the way out.
+        self.escapes: list[str] = []  # Nodes whose values left torch, and may have steered the model.
+        self._signals: dict[int, tuple[Tensor, str]] = {}  # Holding each tensor keeps its id from being reused.
+        self._names = {INPUT}
+        self._modules: list[tuple[str, nn.Module]] = []
+        self._paused = 0
+
+    def run(self, model: nn.Module, x: Tensor) -> Any:
+        """The model's output."""
+        if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
+            raise ValueError("Cannot trace a TorchScript module. Convert the nn.Module that it was made from.")
+        root = nn.Sequential(model) if _is_torchs(model) else model
+        self._signals[id(x)] = x, INPUT
+        with ExitStack() as hooks:
+            for name, module in root.named_modules():
+                hooks.enter_context(module.register_forward_pre_hook(self._entering(name), prepend=True))
+                hooks.enter_context(module.register_forward_hook(self._leave, with_kwargs=True))
+            with self:
+                return root(x)
+
+    def name_of(self, value: Any) -> str | None:
+        """The node whose output this is, if it depends on the input."""
+        return self._signals[id(value)][1] if id(value) in self._signals else None
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = function(*args, **kwargs)
+        name = (function.__self__ if function.__name__ == "__get__" else function).__name__
+        signals = [each for each in _tensors((args, kwargs)) if id(each) in self._signals]
+        if self._paused or not signals or name.strip("_") in QUERIES:
+            return result
+        if name in ("to", "type_as") and id(args[0]) not in self._signals:  # A constant moved to a signal's device.
+            return result
+        if result is signals[0] and not (name.endswith("_") or kwargs.get("inplace") or "out" in kwargs):
+            result = result.view_as(result)  # Such as dropout in eval mode: other readers of its input must not get it.
+        name = reading.plain_name(name)
+        if isinstance(result, Tensor):
+            self._note(Call(name, signals, result), lambda call: reading.read_function(call, args, kwargs))
+        elif parts := list(_tensors(result)):
+            for index, part in enumerate(parts):
+                self._note(Call(name, signals, part, index), lambda call: reading.read_function(call, args, kwargs))
+        else:
+            self.escapes.append(self._add(Call(name, signals, signals[0]), nn.Identity(), READS_VALUES))
+        return result
+
+    def _entering(self, name: str) -> Callable[[nn.Module, Any], None]:
+        def enter(module: nn.Module, args: Any) -> None:
+            self._modules.append((name, module))
+            self._paused += _is_read_whole(module)
+
+        return enter
+
+    def _leave(self, module: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+        if _is_read_whole(module):
+            signals = [each for each in _tensors((args, kwargs)) if id(each) in self._signals]
+            if signals and self._paused == 1:
+                for part in _tensors(output):
+                    self._note(Call("", signals, part), lambda call: reading.read_module(call, module))
+            self._paused -= 1
+        self._modules.pop()
+
+    def _note(self, call: Call, read: Callable[[Call], nn.Module | None]) -> None:
+        try:
+            layer = read(call)
+            name = self._signals[id(call.x)][1] if layer is None else self._add(call, layer.eval())
+        except UnfaithfulError as error:
+            name = self._add(call, nn.Identity(), str(error))
+        self._signals[id(call.result)] = call.result, name
+
+    def _add(self, call: Call, layer: nn.Module, way_out: str | None = None) -> str:
+        path, module = self._modules[-1]
+        stem = path if _is_torchs(module) else f"{path}.{call.name}".lstrip(".")
+        name, use = stem, 1
+        while name in self._names:
+            use += 1
+            name = f"{stem}#{use}"
+        self._names.add(name)
+        self.nodes.append(Node(name, layer, tuple(self._signals[id(signal)][1] for signal in call.signals)))
+        if way_out:
+            self.blockers[name] = f"'{name}' ({type(module).__name__ if _is_torchs(module) else call.name})", way_out
+        return name
+
+
+def _is_torchs(module: nn.Module) -> bool:
+    return type(module).__module__.startswith(("torch.nn", "torch.ao.nn")) and not isinstance(module, nn.Sequential)
+
+
+def _is_read_whole(module: nn.Module) -> bool:
+    return _is_torchs(module) and reading.has_reader(module)
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, tuple | list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _tensors(item)
