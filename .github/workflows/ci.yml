@@ -16,7 +16,10 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version: |
+            3.10
+            3.13
+            3.11
       - run: .ci/run
         env:
           PIP_NO_CACHE_DIR: "1"

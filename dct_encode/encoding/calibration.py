@@ -73,7 +73,8 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
 def to_state(settings: Settings) -> Tensor:
     """The fitted fields as one tensor; docs/file-format.md has the layout."""
     fields = [getattr(settings, name) for name in FITTED]
-    peak, threshold, basis, *later = ([] if field is None else np.atleast_1d(field).tolist() for field in fields)
+    lists: list[Any] = [[] if field is None else np.atleast_1d(field).tolist() for field in fields]
+    peak, threshold, basis, *later = lists
     if any(later):
         values = [COUNTED, *(value for field in (peak, threshold, basis, *later) for value in (len(field), *field))]
     else:
@@ -91,6 +92,6 @@ def with_state(settings: Settings, state: Tensor) -> Settings:
             rest = rest[1 + int(rest[0]) :]
     else:
         parts = [[first] if first else [], rest[:2] if rest[1] else [], rest[2:]]
-    fields = UNFITTED | {name: tuple(part) for name, part in zip(FITTED, parts, strict=False) if part}
+    fields: dict[str, Any] = UNFITTED | {name: tuple(part) for name, part in zip(FITTED, parts, strict=False) if part}
     fields |= {name: kind(fields[name][0]) for name, kind in (("peak", float), ("channel_axis", int)) if fields[name]}
     return replace(settings, **fields)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from .generator import fixed_thresholds
 from .guard import RangeGuard
 from .settings import Settings
 from .transform import blocks_for, condition, recolour, transform_for
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 CALIBRATED_FOR = ("block_size", "stride", "dims", "ycbcr", "basis", "seed", "threshold", "percentiles")
 

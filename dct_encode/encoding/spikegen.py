@@ -17,6 +17,8 @@ from .encoder import DCTEncoder, settings_of
 from .guard import RangeGuard
 from .settings import Settings
 
+_NUMBERS = (int, float)  # Not a union, which older versions of torch.compile refuse.
+
 
 def spikegen(
     data: Any,
@@ -59,7 +61,7 @@ def spikegen(
         steps = whole_number("num_steps", num_steps) - silent_steps
         if steps < 1:
             raise ValueError(f"first_spike_time ({first_spike_time}) must be below num_steps ({num_steps}).")
-    if not (isinstance(gain, int | float) and isinstance(offset, int | float) and (gain, offset) == (1, 0)):
+    if not (isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and (gain, offset) == (1, 0)):
         options = {**options, "dtype": options.get("dtype") or image.dtype}
         image = widen(image) * gain + offset
 

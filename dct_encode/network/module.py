@@ -130,8 +130,9 @@ def encode(net: SpikingNetwork, images: Any) -> Tensor:
 
 def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
     """Spikes [T, N, ...] in the dtype and layout that the first node takes."""
-    weight = next(net.parameters(), None)
-    return graph.as_input(spikes, torch.float32 if weight is None else weight.dtype)
+    for weight in net.parameters():
+        return graph.as_input(spikes, weight.dtype)
+    return graph.as_input(spikes, torch.float32)
 
 
 def advance(net: SpikingNetwork, spikes: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:

@@ -157,8 +157,19 @@ class _Overwriting(_Eager):
     backward = staticmethod(partial(_first_derivatives, _backward_over_input))
 
 
-_forward_operator = torch.library.custom_op("dct_encode::lif", _forward, mutates_args=())
-_backward_operator = torch.library.custom_op("dct_encode::lif_backward", _backward, mutates_args=())
+# Spelled out, as older versions of torch cannot read `list[int]`.
+_SETTINGS = (
+    "Tensor x, Tensor initial, Tensor thresholds, Tensor gains, Tensor leak, float gamma, bool delay, int[] windows"
+)
+_forward_operator = torch.library.custom_op(
+    "dct_encode::lif", _forward, mutates_args=(), schema=f"({_SETTINGS}) -> (Tensor, Tensor)"
+)
+_backward_operator = torch.library.custom_op(
+    "dct_encode::lif_backward",
+    _backward,
+    mutates_args=(),
+    schema=f"(Tensor grad_out, Tensor grad_final, {_SETTINGS}, bool learn) -> (Tensor, Tensor, Tensor)",
+)
 _forward_operator.register_autograd(lambda *arguments: _gradients(_backward_operator, *arguments), setup_context=_save)
 
 

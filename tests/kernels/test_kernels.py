@@ -138,6 +138,7 @@ def test_copies_autocast_and_inference_mode(images):
 
 @pytest.mark.parametrize(("fused", "backend"), [(True, "inductor"), (False, "aot_eager")])
 @pytest.mark.slow
+@pytest.mark.compiles
 def test_compile_with_a_full_graph(images, fused, backend):
     encoder, lif = DCTEncoder.paper(4), LIF([0.5, 0.7, 0.9], learn_threshold=True, fused=fused)
     weight = torch.tensor(0.75, requires_grad=True)
@@ -154,6 +155,7 @@ def test_compile_with_a_full_graph(images, fused, backend):
 
 
 @pytest.mark.slow
+@pytest.mark.compiles
 def test_spikegen_and_a_whole_network_compile(images, net):
     def model(x):
         return spikegen(x, 6, gain=0.5, first_spike_time=1, block_size=2), net(x)

@@ -95,7 +95,8 @@ def test_saturation_warns_once(images, scale, advice):
 
 def test_calibration_cures_saturation(images):
     encoder = DCTEncoder(64, schedule="progressive").calibrate(images * 2.5)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         assert (encoder.decode(encoder(images * 2.5)) - images * 2.5).abs().mean() < 0.03
     with pytest.warns(UserWarning, match="255"):
         encoder(images * 255)
