@@ -11,7 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -26,6 +28,20 @@ def original_length(length: int, side: int, stride: int) -> int:
     return length - (length - 1) // side * (side - stride)
 
 
+def index_tables(image_shape: Sequence[int], side: int, stride: int) -> tuple[NDArray[np.int64], ...]:
+    """`Blocks.source`, `block_of` and `place_of`, built one axis at a time."""
+    source = np.zeros((1, 1), np.int64)
+    block_of = place_of = source[0]
+    for length in map(int, image_shape):
+        position = np.arange(laid_out_length(length, side, stride))
+        count = math.ceil(len(position) / side)
+        along = np.minimum(np.arange(side)[:, None] + stride * np.arange(count), length - 1)
+        source = (source[:, None, :, None] * length + along[:, None, :]).reshape(len(source) * side, -1)
+        block_of = (block_of[:, None] * count + position // side).flatten()
+        place_of = (place_of[:, None] * side + position % side).flatten()
+    return source, block_of, place_of
+
+
 @dataclass(frozen=True)
 class Blocks:
     """Index tables for one image size, all on flattened images."""
@@ -34,33 +50,24 @@ class Blocks:
     shape: tuple[int, ...]
     source: Tensor  # [place, block]: the image pixel at each place of each block
     block_of: Tensor  # [output pixel]
-    place_of: Tensor  # [output pixel]
+    origin: Tensor  # [output pixel]: the image pixel that it shows
+    place_of: NDArray[np.int64]  # [output pixel]
 
     @classmethod
     def over(cls, image_shape: Sequence[int], side: int, stride: int, device: torch.device) -> Blocks:
-        """Build the tables one axis at a time."""
+        """The tables on a device."""
         shape = tuple(laid_out_length(length, side, stride) for length in image_shape)
-        source = torch.zeros(1, 1, dtype=torch.long, device=device)
-        block_of = place_of = source[0]
-        for length, laid_out in zip(image_shape, shape, strict=True):
-            count = math.ceil(laid_out / side)
-            along = torch.arange(side, device=device)[:, None] + stride * torch.arange(count, device=device)
-            source = source[:, None, :, None] * length + along.clamp(max=length - 1)[:, None, :]
-            source = source.flatten(2).flatten(0, 1)
-            position = torch.arange(laid_out, device=device)
-            block_of = (block_of[:, None] * count + position // side).flatten()
-            place_of = (place_of[:, None] * side + position % side).flatten()
-        return cls(tuple(image_shape), shape, source, block_of, place_of)
+        source, block_of, place_of = index_tables(image_shape, side, stride)
+        tables = (torch.tensor(table, device=device) for table in (source, block_of, source[place_of, block_of]))
+        return cls(tuple(image_shape), shape, *tables, place_of)
 
     def lay_out(self, image: Tensor) -> Tensor:
         """[..., *image_shape] -> [..., *shape]."""
-        origin = self.source[self.place_of, self.block_of]
-        return image.flatten(-len(self.shape))[..., origin].unflatten(-1, self.shape)
+        return image.flatten(-len(self.shape))[..., self.origin].unflatten(-1, self.shape)
 
     def merge(self, laid_out: Tensor) -> Tensor:
         """[..., *shape] -> [..., *image_shape], averaging where blocks overlap."""
-        origin = self.source[self.place_of, self.block_of]
-        flat = laid_out.flatten(-len(self.shape))
+        flat, origin = laid_out.flatten(-len(self.shape)), self.origin
         total = flat.new_zeros(*flat.shape[:-1], math.prod(self.image_shape)).index_add(-1, origin, flat)
         copies = flat.new_zeros(total.shape[-1]).index_add(0, origin, flat.new_ones(len(origin)))
         return (total / copies).unflatten(-1, self.image_shape)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from .guard import RangeGuard
 from .settings import Settings
 from .transform import Transform, condition, transform_for
 
+STEPS_AT_ONCE = 32
 OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
 
 
@@ -43,15 +45,20 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     image, transform = _prepare(image, settings, guard)
     shape = spike_shape(image, settings)
     check_size(shape, dtype, image.device)
-    thresholds = _thresholds(image, settings, transform)
-    if settings.fused and kernels.accepts(image):
+    by_kernel, order = settings.fused and kernels.accepts(image), transform.schedule
+    thresholds = fixed_thresholds(settings, order.period)
+    if not (by_kernel and thresholds):
+        currents = _distinct_currents(image, settings, transform)
+    thresholds = thresholds or _own_thresholds(currents, settings, order)
+    if by_kernel:
         as_floats = dtype == torch.float32 and not settings.on_off
         spikes = fused.spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
-        spikes = _finish(spikes, image.ndim, settings, dtype)
+        spikes = _signed_or_on_off(spikes, image.ndim, settings).to(dtype)
     else:
         spikes = image.new_empty(shape, dtype=dtype)
-        for step, fired in enumerate(_steps(image, settings, transform, thresholds, dtype) if spikes.numel() else ()):
-            spikes[step] = fired
+        levels = _levels(currents, order, thresholds)
+        for steps in spikes.split(STEPS_AT_ONCE) if spikes.numel() else ():
+            steps.copy_(_signed_or_on_off(torch.stack(list(islice(levels, len(steps)))) - 1, image.ndim, settings))
     if isinstance(thresholds.positive, Tensor):
         vars(spikes)[OWN_THRESHOLDS] = tuple(thresholds)
     return spikes
@@ -61,7 +68,10 @@ def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Ten
     """The same spikes, one step at a time. The input is read and checked at once."""
     dtype = settings.spike_dtype(image.dtype)
     image, transform = _prepare(image, settings, guard)
-    return _steps(image, settings, transform, _thresholds(image, settings, transform), dtype)
+    currents, order = _distinct_currents(image, settings, transform), transform.schedule
+    thresholds = fixed_thresholds(settings, order.period) or _own_thresholds(currents, settings, order)
+    levels = _levels(currents, order, thresholds)
+    return (_signed_or_on_off(level - 1, image.ndim, settings).to(dtype) for level in levels)
 
 
 def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
@@ -69,13 +79,13 @@ def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tens
     currents = []
     for step, frame in enumerate(frames):
         image, transform = _prepare(frame, settings, guard)
-        currents.append(transform.current(transform.components(image), transform.schedule.row(step)))
+        currents.append(_distinct_currents(image, settings, transform)[transform.schedule.row(step)].clone())
     period = transform.schedule.period
     thresholds = fixed_thresholds(settings, period) or percentile_thresholds(
         torch.stack(currents), settings.percentiles or (), period
     )
-    spikes = torch.stack(list(generate(currents, thresholds)))
-    return _finish(spikes, frames.ndim - 1, settings, settings.spike_dtype(frames.dtype))
+    spikes = torch.stack(list(generate(currents, thresholds))) - 1
+    return _signed_or_on_off(spikes, frames.ndim - 1, settings).to(settings.spike_dtype(frames.dtype))
 
 
 def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positive: float | Tensor) -> Tensor:
@@ -103,25 +113,18 @@ def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tens
 def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:
     if settings.fused and kernels.accepts(image):
         return fused.distinct_currents(image, transform)
-    return transform.distinct_currents(image)
+    # The guard does not look at later batches on an accelerator. There, a NaN silences its block.
+    return transform.distinct_currents(image).nan_to_num(0, 0, 0)
 
 
-def _thresholds(image: Tensor, settings: Settings, transform: Transform) -> Thresholds:
-    period, frequencies = transform.schedule.period, transform.schedule.frequencies
-    return fixed_thresholds(settings, period) or percentile_thresholds(
-        _distinct_currents(image, settings, transform)[:frequencies], settings.percentiles or (), period
-    )
+def _own_thresholds(distinct: Tensor, settings: Settings, order: schedule.Schedule) -> Thresholds:
+    return percentile_thresholds(distinct[: order.frequencies], settings.percentiles or (), order.period)
 
 
-def _steps(
-    image: Tensor, settings: Settings, transform: Transform, thresholds: Thresholds, dtype: torch.dtype
-) -> Iterator[Tensor]:
-    distinct = _distinct_currents(image, settings, transform)
-    currents = (distinct[transform.schedule.row(step)] for step in range(settings.num_steps))
-    return (_finish(spikes, image.ndim, settings, dtype) for spikes in generate(currents, thresholds))
+def _levels(distinct: Tensor, order: schedule.Schedule, thresholds: Thresholds) -> Iterator[Tensor]:
+    rows = distinct.unbind()
+    return generate((rows[order.row(step)] for step in range(order.steps)), thresholds)
 
 
-def _finish(spikes: Tensor, image_ndim: int, settings: Settings, dtype: torch.dtype) -> Tensor:
-    if settings.on_off:
-        spikes = to_on_off(spikes, channel_axis(image_ndim, settings.dims_for(image_ndim)))
-    return spikes.to(dtype)
+def _signed_or_on_off(spikes: Tensor, image_ndim: int, settings: Settings) -> Tensor:
+    return to_on_off(spikes, channel_axis(image_ndim, settings.dims_for(image_ndim))) if settings.on_off else spikes

@@ -55,6 +55,8 @@ def _run(loop: Callable[..., None], image: Tensor, transform: Transform, out: Te
 def _tables(transform: Transform) -> tuple[Any, ...]:
     blocks = transform.blocks
     # Unsigned indices spare Numba its check for negative ones.
-    indices = (memory.array(table).view(np.uint64) for table in (blocks.source, blocks.block_of, blocks.place_of))
-    weights = transform.schedule.weights.astype(np.float32)
-    return *indices, memory.array(transform.analysis), memory.array(transform.synthesis), weights
+    indices = (
+        table.view(np.uint64) for table in (*map(memory.array, (blocks.source, blocks.block_of)), blocks.place_of)
+    )
+    matrices = transform.analysis, transform.synthesis, transform.schedule.weights
+    return *indices, *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices)

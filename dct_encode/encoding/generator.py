@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.modes import cached_tables
 from ..support.statistics import percentile
 from .settings import Settings
 
@@ -51,19 +53,38 @@ def percentile_thresholds(currents: Tensor, percents: Sequence[float], period: i
 
 
 def generate(currents: Iterable[Tensor], thresholds: Thresholds) -> Iterator[Tensor]:
-    """Yield int8 spikes for each step's current.
+    """Yield each step's spikes plus 1, as int32. Currents must be contiguous.
 
     u += current
     spike = +1 if u > trigger * positive, -1 if u < trigger * negative, else 0
     u -= the threshold that was crossed
+
+    Looking these up in tables takes four launches a step.
     """
-    negative, positive, trigger = thresholds
-    charge: Tensor | float = 0.0
-    for current in currents:
-        charge = current + charge
-        up, down = charge > trigger * positive, charge < trigger * negative
-        charge = torch.where(up, charge - positive, torch.where(down, charge - negative, charge))
-        yield up.to(torch.int8) - down.to(torch.int8)
+    steps = iter(currents)
+    charge = next(steps)
+    bounds, spent = _tables(thresholds, charge)
+    yield (level := torch.bucketize(charge, bounds, out_int32=True))
+    for current in steps:
+        charge = charge - spent[level] + current
+        yield (level := torch.bucketize(charge, bounds, out_int32=True))
+
+
+def _tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:
+    negative, positive, _ = thresholds
+    if not (isinstance(negative, Tensor) and isinstance(positive, Tensor)):
+        return _fixed_tables(thresholds, like.dtype, like.device)
+    # A bucket holds its upper bound, so the lower one moves down by the least amount.
+    below = negative.nextafter(negative + negative)
+    return torch.stack([below, positive]), torch.stack([negative, torch.zeros_like(negative), positive])
+
+
+@cached_tables
+def _fixed_tables(thresholds: Thresholds, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    negative, positive, trigger = map(float, thresholds)
+    bounds = np.array([trigger * negative, trigger * positive], str(dtype).removeprefix("torch."))
+    bounds[0] = np.nextafter(bounds[0], -np.inf, dtype=bounds.dtype)
+    return torch.tensor(bounds, device=device), torch.tensor([negative, 0, positive], dtype=dtype, device=device)
 
 
 def channel_axis(ndim: int, dims: int) -> int:

@@ -1,21 +1,21 @@
-"""The linear half of the encoder in plain torch: image, components, currents.
-
-Sums run in a fixed order rather than through matmul. The result is then the same in any batch, under
-autocast and TF32, and in the fused kernel, to the last bit.
-"""
+"""The linear half of the encoder in plain torch: image, components, currents."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..support.modes import cached_tables
 from ..support.precision import widen
 from . import bases, colour, ranges, schedule
 from .blocks import Blocks
+from .ordered import sum_of_products
 from .settings import Settings
 
 
@@ -25,31 +25,34 @@ class Transform:
 
     blocks: Blocks
     schedule: schedule.Schedule
-    analysis: Tensor  # [place, frequency]
-    synthesis: Tensor  # [frequency, place]
+    analysis: bases.Matrix  # [place, frequency]
+    synthesis: bases.Matrix  # [frequency, place]
+    basis_images: Tensor  # [frequency, 1, output pixel]
+    factors: Tensor  # `analysis` as [place, frequency, 1, 1]
+    mixes: tuple[Tensor, ...]  # The schedule's rows as [frequency, 1, 1]; none for a cycle, which mixes nothing.
 
     def components(self, image: Tensor) -> Tensor:
         """[..., *image_shape] -> [frequency, ..., *shape]: each coefficient times its basis image."""
-        blocks = self.blocks
-        flat = image.flatten(-len(blocks.shape))
-        batch_axes = [1] * (flat.ndim - 1)
-        coefficients = flat.new_zeros(())
-        for pixels, factors in zip(blocks.source, self.analysis, strict=True):
-            coefficients = coefficients + flat[..., pixels] * factors.view(-1, *batch_axes, 1)
-        basis_images = self.synthesis[:, blocks.place_of].view(len(self.synthesis), *batch_axes, -1)
-        return (coefficients[..., blocks.block_of] * basis_images).unflatten(-1, blocks.shape)
-
-    def current(self, components: Tensor, row: int) -> Tensor:
-        """The components mixed by one row of the schedule."""
-        current = torch.zeros_like(components[0])
-        for frequency in np.flatnonzero(self.schedule.weights[row]):
-            current = current + components[frequency] * float(self.schedule.weights[row, frequency])
-        return current
+        return self._shaped(self._flat_components(image), image)
 
     def distinct_currents(self, image: Tensor) -> Tensor:
         """[..., *image_shape] -> [row, ..., *shape]; step t uses row `schedule.row(t)`."""
-        components = self.components(image)
-        return torch.stack([self.current(components, row) for row in range(len(self.schedule.weights))])
+        rows = self._flat_components(image)
+        if self.mixes:
+            rows = torch.stack([sum_of_products(rows, mix) for mix in self.mixes])
+        elif len(rows) < len(self.schedule.weights):
+            rows = F.pad(rows, (0, 0, 0, 0, 0, 1))
+        return self._shaped(rows, image)
+
+    def _flat_components(self, image: Tensor) -> Tensor:
+        """[frequency, plane, output pixel]."""
+        blocks = self.blocks
+        pixels = image.reshape(-1, 1, math.prod(blocks.image_shape))[..., blocks.source]
+        coefficients = sum_of_products(pixels.permute(2, 1, 0, 3), self.factors)
+        return coefficients.index_select(2, blocks.block_of) * self.basis_images
+
+    def _shaped(self, rows: Tensor, image: Tensor) -> Tensor:
+        return rows.reshape(len(rows), *image.shape[: -len(self.blocks.shape)], *self.blocks.shape)
 
 
 def recolour(image: Tensor, settings: Settings) -> Tensor:
@@ -84,10 +87,14 @@ def transform_for(image: Tensor, settings: Settings) -> Transform:
 def _build(settings: Settings, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Transform:
     side, stride, frequencies = settings.block(len(shape))
     matrix = bases.transform_matrix(settings, side, len(shape))
-    analysis, synthesis = (
-        torch.tensor(np.ascontiguousarray(table), dtype=dtype, device=device)
-        for table in (matrix[:, :frequencies], np.linalg.inv(matrix)[:frequencies])
-    )
+    analysis, synthesis = matrix[:, :frequencies], np.linalg.inv(matrix)[:frequencies]
+    blocks, order = Blocks.over(shape, side, stride, device), schedule.choose(settings, len(shape))
+    basis_images, factors = synthesis[:, None, blocks.place_of], analysis[..., None, None]
+    mixes = order.weights[..., None, None] if isinstance(order, schedule.Progressive) else ()
+
+    def tensor(table: Any) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(table), dtype=dtype, device=device)
+
     return Transform(
-        Blocks.over(shape, side, stride, device), schedule.choose(settings, len(shape)), analysis, synthesis
+        blocks, order, analysis, synthesis, tensor(basis_images), tensor(factors), tuple(map(tensor, mixes))
     )
