@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,10 @@ class Blocks:
         """The tables on a device."""
         shape = tuple(laid_out_length(length, side, stride) for length in image_shape)
         source, block_of, place_of = index_tables(image_shape, side, stride)
-        tables = (torch.tensor(table, device=device) for table in (source, block_of, source[place_of, block_of]))
-        return cls(tuple(image_shape), shape, *tables, place_of)
+        tensor = partial(torch.tensor, device=device)
+        return cls(
+            tuple(image_shape), shape, tensor(source), tensor(block_of), tensor(source[place_of, block_of]), place_of
+        )
 
     def lay_out(self, image: Tensor) -> Tensor:
         """[..., *image_shape] -> [..., *shape]."""

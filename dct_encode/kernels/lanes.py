@@ -17,8 +17,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from .runtime import LANES
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_ZEROS = ir.Constant(_VECTOR, None)
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
+ZEROS = ir.Constant(VECTOR, None)
 
 
 class _LanesType(types.Type):
@@ -26,20 +26,20 @@ class _LanesType(types.Type):
 
 
 _lanes = _LanesType("dct_encode.lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def spread(builder: Any, value: Any) -> Any:
     """Lanes as they are, and a float32 in every lane."""
-    if value.type == _VECTOR:
+    if value.type == VECTOR:
         return value
-    first = builder.insert_element(_ZEROS, value, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, _ZEROS, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None))
+    first = builder.insert_element(ZEROS, value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, ZEROS, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None))
 
 
 def _lanewise(build: Callable[..., Any], *operands: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return build(builder, *(_spread(builder, value) for value in values))
+        return build(builder, *(spread(builder, value) for value in values))
 
     return _lanes(*(kind if kind == _lanes else types.float32 for kind in operands)), generate
 
@@ -52,6 +52,12 @@ def where_above(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -
         return builder.select(builder.fcmp_ordered(">", left, right), then, otherwise)
 
     return _lanewise(build, left, right, then, otherwise)
+
+
+@intrinsic
+def zeros(typing: Any) -> Any:
+    """0 in every lane."""
+    return _lanewise(lambda builder: ZEROS)
 
 
 def _define(operation: Callable[..., Any], instruction: Callable[..., Any]) -> None:
@@ -68,10 +74,28 @@ _define(operator.mul, ir.IRBuilder.fmul)
 _define(operator.truediv, ir.IRBuilder.fdiv)
 
 
+def element(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
+    """A pointer to `array[index]`."""
+    return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), index)
+
+
+def vector_at(builder: Any, pointer: Any, offset: int = 0) -> Any:
+    """A pointer to the lanes that start `offset` floats after `pointer`."""
+    return builder.bitcast(builder.gep(pointer, [cgutils.intp_t(offset)]), VECTOR.as_pointer())
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, (array, row, start) = signature.args[0], values[:3]
-    array = context.make_array(kind)(context, builder, array)
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, [row, start]), _VECTOR.as_pointer())
+    return vector_at(builder, element(context, builder, signature.args[0], *values[:3]))
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    if signature.args[0].dtype == types.int8:
+        whole = builder.fptosi(values[3], ir.VectorType(cgutils.int32_t, LANES))
+        small = builder.trunc(whole, ir.VectorType(cgutils.int8_t, LANES))
+        pointer = element(context, builder, signature.args[0], *values[:3])
+        builder.store(small, builder.bitcast(pointer, small.type.as_pointer()), align=1)
+    else:
+        builder.store(values[3], _address(context, builder, signature, values), align=4)
 
 
 @intrinsic
@@ -86,12 +110,8 @@ def load(typing: Any, array: Any, row: Any, start: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, row: Any, start: Any, value: Any) -> Any:
-    """Write what `load` would read."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[3], _address(context, builder, signature, values), align=4)
-
-    return types.void(array, types.intp, types.intp, _lanes), generate
+    """Write what `load` would read, or whole numbers to an int8 matrix."""
+    return types.void(array, types.intp, types.intp, _lanes), _store
 
 
 @intrinsic
@@ -103,7 +123,7 @@ def stream(typing: Any, array: Any, row: Any, start: Any, value: Any) -> Any:
         write.set_metadata("nontemporal", builder.module.add_metadata([cgutils.int32_t(1)]))
         builder.fence("release", "singlethread")  # Or LLVM merges it with a plain store and drops the hint.
 
-    return types.void(array, types.intp, types.intp, _lanes), generate
+    return types.void(array, types.intp, types.intp, _lanes), generate if array.dtype == types.float32 else _store
 
 
 @intrinsic

@@ -27,7 +27,8 @@ THRESHOLD, GAIN, STATE, INVERSE, GRAD_THRESHOLD, GRAD_LEAK, MEMBRANES = range(7)
 
 
 @jit
-def _charge(before: Lanes, current: Lanes, threshold: Lanes, leak: np.float32) -> Lanes:
+def charge(before: Lanes, current: Lanes, threshold: Lanes, leak: np.float32) -> Lanes:
+    """The membrane after one more step."""
     return leak * before + current - where_above(before, threshold, threshold, ZERO)
 
 
@@ -38,7 +39,7 @@ def _slope(ratio: Lanes, inverse_threshold: Lanes, gamma: np.float32) -> Lanes:
 
 
 @jit
-def _scratch(rows: int, length: int) -> Array:
+def aligned_rows(rows: int, length: int) -> Array:
     """Rows aligned to cache lines, and one line longer so that they do not share cache sets."""
     space = np.empty(rows * (length + LANES) + LANES, np.float32)
     skipped = -np.intp(space.ctypes.data // 4) % LANES
@@ -86,8 +87,8 @@ def forward(
 ) -> None:  # fmt: skip
     """Fill `out` and the `final` membrane."""
     area = windows[0] ** 2
-    scratch, places = _scratch(INVERSE, tile * area), np.empty((tile * area // LANES, 2), np.intp)
-    totals = _scratch(BURST, 0)
+    scratch, places = aligned_rows(INVERSE, tile * area), np.empty((tile * area // LANES, 2), np.intp)
+    totals = aligned_rows(BURST, 0)
     for unit in range(first, last):
         groups = _open_tile(unit, tile, out.shape[1], windows, initial, thresholds, gains, scratch, places)
         for start in range(0, len(x), BURST):
@@ -96,7 +97,7 @@ def forward(
                 at, neuron, output, member = group * LANES, places[group, 0], places[group, 1], group & (area - 1)
                 threshold, gain, u = load(scratch, THRESHOLD, at), load(scratch, GAIN, at), load(scratch, STATE, at)
                 for step in range(start, stop):
-                    before, u = u, _charge(u, load(x, step, neuron), threshold, leak)
+                    before, u = u, charge(u, load(x, step, neuron), threshold, leak)
                     total = where_above(before if delay else u, threshold, gain, ZERO)
                     if member:
                         total = total + load(totals, step - start, 0)
@@ -123,7 +124,7 @@ def backward(
     before its gradients are written, so `grad_x` may be x if a step is whole groups of lanes.
     """
     length, learn = tile * windows[0] ** 2, grad_parameters.size > 0
-    scratch, places = _scratch(MEMBRANES + len(x) + 1, length), np.empty((length // LANES, 2), np.intp)
+    scratch, places = aligned_rows(MEMBRANES + len(x) + 1, length), np.empty((length // LANES, 2), np.intp)
     membranes = scratch[MEMBRANES:]
     for unit in range(first, last):
         groups = _open_tile(unit, tile, grad_out.shape[1], windows, initial, thresholds, gains, scratch, places)
@@ -139,7 +140,7 @@ def backward(
                 at, neuron = group * LANES, places[group, 0]
                 threshold, u = load(scratch, THRESHOLD, at), load(membranes, start, at)
                 for step in range(start, min(start + BURST, len(x))):
-                    u = _charge(u, load(x, step, neuron), threshold, leak)
+                    u = charge(u, load(x, step, neuron), threshold, leak)
                     store(membranes, step + 1, at, u)
 
         for stop in range(len(x), 0, -BURST):

@@ -41,13 +41,14 @@ def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:
     return tensor
 
 
+def view(x: Tensor) -> Any:
+    """A NumPy view of `x`. `x.numpy()` would mark its storage as not resizable for good, so this asks an alias."""
+    return from_dlpack(to_dlpack(x.resolve_neg() if x.is_neg() else x)).numpy()
+
+
 def array(x: Tensor) -> Any:
     """A contiguous NumPy view of `x`, or a copy where its layout has none."""
-    x = x.detach().resolve_neg()
-    if not x.is_contiguous():
-        x = empty(x.shape, x.dtype).copy_(x)
-    # `x.numpy()` would mark the storage as not resizable for good, so it is called on an alias.
-    return from_dlpack(to_dlpack(x)).numpy()
+    return view(x if x.is_contiguous() else empty(x.shape, x.dtype).copy_(x.detach()))
 
 
 def bypasses_cache(out: Tensor, row: int) -> bool:

@@ -21,9 +21,14 @@ def tiles(length: int) -> int:
     return -(-length // TILE)
 
 
+def threads_for(work: int) -> int:
+    """How many threads are worth waking for this many elements."""
+    return max(1, min(torch.get_num_threads(), work // WORK_PER_THREAD))
+
+
 def run(loop: Callable[..., None], units: int, work: int, *arguments: Any) -> None:
     """Call `loop(first, last, *arguments)` over `range(units)`, on up to `torch.get_num_threads()` threads."""
-    threads = min(torch.get_num_threads(), units, work // WORK_PER_THREAD)
+    threads = min(threads_for(work), units)
     if threads <= 1:
         loop(0, units, *arguments)
         return

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ..kernels.events import Window
 from ..support.modules import current_value
 
 KINDS: dict[str, Kind] = {}
@@ -71,14 +71,14 @@ class Kind:
         """How many spikes reach each output, from how many reach each input [N, ...]."""
         return layer(*counts)
 
-    # Merging with the neurons before
+    # Merging into kernels
 
     def tile_side(self, layer: Any) -> int | None:
         """The side of the squares that the layer averages, if that is all it does and they tile the image."""
         return None
 
-    def as_function(self, layer: Any) -> Callable[..., Tensor] | None:
-        """The layer as a function of its input, weight and bias."""
+    def window(self, layer: Any) -> Window | None:
+        """How the layer's weights move over its input, if the event-driven kernels cover it."""
         return None
 
 
@@ -92,6 +92,9 @@ def register(*kinds: Kind) -> None:
 
 def kind_of(layer: nn.Module) -> Kind:
     """The layer's kind. One that a user put in gets the defaults, and cannot be saved."""
+    likely = KINDS.get(type(layer).__name__)
+    if likely and likely.covers(layer):
+        return likely
     return next((kind for kind in KINDS.values() if kind.covers(layer)), _UNKNOWN)
 
 

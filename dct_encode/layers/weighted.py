@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..kernels.events import Window
 from .kind import Kind, register
 from .reading import Call, need_batch, reads
 
@@ -43,12 +41,17 @@ class Weighted(Kind):
     def operations(self, layer: Any, output: Tensor) -> int:
         return output.numel() * layer.weight[0].numel()
 
-    def as_function(self, layer: Any) -> Callable[..., Tensor] | None:
-        if type(layer) is nn.Conv2d and layer.padding_mode == "zeros":
-            return partial(
-                F.conv2d, stride=layer.stride, padding=layer.padding, dilation=layer.dilation, groups=layer.groups
-            )
-        return F.linear if type(layer) is nn.Linear else None
+    def window(self, layer: Any) -> Window | None:
+        if type(layer) is nn.Linear:
+            return Window()
+        if type(layer) not in (nn.Conv1d, nn.Conv2d) or (layer.groups, layer.padding_mode) != (1, "zeros"):
+            return None
+        kernel, padding = tuple(layer.weight.shape[2:]), layer.padding
+        if max(layer.dilation) > 1 or (padding == "same" and not all(side % 2 for side in kernel)):
+            return None
+        if isinstance(padding, str):
+            padding = tuple(side // 2 if padding == "same" else 0 for side in kernel)
+        return Window((1, *kernel)[-2:], (1, *layer.stride)[-2:], (0, *padding)[-2:])
 
 
 def absorb_before(layer: Any, scale: Tensor) -> None:

@@ -1,103 +1,83 @@
-"""Run a `LIF` together with the layers after it, which spares a network most of its traffic in spikes."""
+"""Merge a network's layers into stages for the CPU kernels, anew at each call, so that the network stays as it is."""
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from .. import kernels
 from ..layers import SteadyDropout, kind_of
-from ..neuron import LIF
-from ..neuron import fused as fused_lif
-from ..neuron.lif import operands
-from ..neuron.temporal import State, Temporal, each_step
+from ..neuron import LIF, Neurons
 from ..support import modes
 from ..support.modules import is_watched
 from .graph import Node
+from .stages import Firing, Weights
 
 
 def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
-    """Nodes that compute the same from inputs like `x`, with runs of layers merged where the kernel applies."""
-    if modes.is_traced() or not kernels.accepts(x) or torch.is_autocast_enabled("cpu"):
+    """Nodes that compute the same from inputs like `x`. Subclasses may differ, so only exact types are merged."""
+    if modes.is_traced() or modes.operations_are_watched() or not kernels.accepts(x):
         return list(nodes)
-    readers = Counter(source for node in nodes for source in node.inputs)
-    # These layers return a new tensor and do not keep it, so its one reader may overwrite it.
+    # Whoever asks for the definition, or for a framework's neurons, gets torch's layers around them.
+    if not all(type(layer) is LIF and layer.fused for _, layer, _ in nodes if isinstance(layer, Neurons)):
+        return list(nodes)
+    readers: defaultdict[str, list[Node]] = defaultdict(list)
+    for node in nodes:
+        for source in node.inputs:
+            readers[source].append(node)
+    weights = {node.name: stage for node in nodes if (stage := _as_weights(node))}
     private = not modes.saved_tensors_are_hooked()
-    fresh = {node.name for node in nodes if kind_of(node.layer).as_function(node.layer) and not is_watched(node.layer)}
-    fused, start = [], 0
-    while start < len(nodes):
-        disposable = private and all(source in fresh and readers[source] == 1 for source in nodes[start].inputs)
-        layer, count = _merge(_chain(nodes[start : start + 3], readers), disposable) or (nodes[start].layer, 1)
-        fused.append(Node(nodes[start + count - 1].name, layer, nodes[start].inputs))
-        start += count
+
+    def follower(node: Node, suits: Callable[[Any], object]) -> Node | None:
+        after = readers[node.name]
+        return after[0] if len(after) == 1 and suits(after[0].layer) and not is_watched(after[0].layer) else None
+
+    fused: list[Node] = []
+    merged: set[str] = set()
+    for node in nodes:
+        if node.name in merged:
+            continue
+        first = weights.get(node.name)
+        neurons = (
+            follower(node, _is_lif) if first else node if _is_lif(node.layer) and not is_watched(node.layer) else None
+        )
+        if neurons is None:
+            fused.append(node._replace(layer=first) if first else node)
+            continue
+        pool = follower(neurons, _is_tiled)
+        dropout = follower(pool or neurons, _is_dropout)
+        flatten = follower(dropout or pool or neurons, _is_flatten)
+        last = flatten or dropout or pool or neurons
+        merged.update(each.name for each in (neurons, pool, dropout, flatten) if each)
+        counted = bool(readers[last.name]) and all(reader.name in weights for reader in readers[last.name])
+        fused.append(Node(last.name, Firing(first, neurons, pool, dropout, flatten, counted, private), node.inputs))
     return fused
 
 
-def _chain(nodes: Sequence[Node], readers: Counter[str]) -> list[nn.Module]:
-    """The leading layers that each feed only the next, and that nobody watches."""
-    chain: list[Node] = []
-    for node in nodes:
-        if is_watched(node.layer) or (chain and (node.inputs != (chain[-1].name,) or readers[chain[-1].name] > 1)):
-            break
-        chain.append(node)
-    return [node.layer for node in chain]
-
-
-def _merge(chain: list[Any], disposable: bool) -> tuple[nn.Module, int] | None:
-    """One layer for the start of the chain, and how many it stands for. Subclasses may differ, so types are exact."""
-    if len(chain) < 2 or type(chain[0]) is not LIF or not chain[0].fused:
+def _as_weights(node: Node) -> Weights | None:
+    window = kind_of(node.layer).window(node.layer)
+    if window is None or is_watched(node.layer):
         return None
-    lif, *rest = chain
-    if side := kind_of(rest[0]).tile_side(rest[0]):
-        return _Pooled(lif, rest[0], side, disposable), 2
-    dropout = rest.pop(0) if type(rest[0]) is SteadyDropout else None
-    if lif.training and torch.is_grad_enabled() and rest and (weigh := kind_of(rest[0]).as_function(rest[0])):
-        return _Recomputed(lif, dropout, rest[0], weigh, disposable), 2 if dropout is None else 3
-    return None
+    tensors = [tensor for tensor in (node.layer.weight, node.layer.bias) if tensor is not None]
+    plain = all(type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided for each in tensors)
+    return Weights(node.layer, window) if plain and all(map(kernels.accepts, tensors)) else None
 
 
-class _Pooled(Temporal):
-    """Neurons and average pooling in one pass, so that the spikes themselves are never written."""
-
-    def __init__(self, lif: LIF, pool: nn.Module, side: int, disposable: bool) -> None:
-        super().__init__()
-        self.lif, self.pool, self.side, self.disposable = lif, pool, side, disposable
-
-    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        if fused_lif.can_pool(x, self.side):
-            pooled, membrane = fused_lif.lif(
-                x, *operands(self.lif, x, state), side=self.side, disposable=self.disposable
-            )
-            return pooled, (membrane,)
-        spikes, state = self.lif.advance(x, state)
-        return each_step(self.pool, spikes), state
+def _is_lif(layer: nn.Module) -> bool:
+    return type(layer) is LIF
 
 
-class _Recomputed(Temporal):
-    """Neurons, dropout and the layer that weighs the spikes, which are not kept for the backward pass.
+def _is_tiled(layer: nn.Module) -> bool:
+    return bool(kind_of(layer).tile_side(layer))
 
-    The neurons keep their input anyway, and fire again from it. A checkpoint stops once it has what
-    the backward pass needs, so the weighted layer does not run twice.
-    """
 
-    def __init__(
-        self, lif: LIF, dropout: SteadyDropout | None, layer: nn.Module, weigh: Callable[..., Tensor], disposable: bool
-    ) -> None:
-        super().__init__()
-        self.lif, self.dropout, self.layer, self.weigh, self.disposable = lif, dropout, layer, weigh, disposable
+def _is_dropout(layer: nn.Module) -> bool:
+    return type(layer) is SteadyDropout
 
-    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        mask = () if self.dropout is None else self.dropout.mask(x, state[1:])
-        # Weights are passed, not looked up again, so that a change before the backward pass cannot go unnoticed.
-        arguments = self.layer.weight, self.layer.bias, x, *operands(self.lif, x, state), *mask
-        output, membrane = checkpoint(self._fire_and_weigh, *arguments, use_reentrant=False, preserve_rng_state=False)
-        return output, (membrane, *mask)
 
-    def _fire_and_weigh(self, weight: Tensor, bias: Tensor | None, *arguments: Any) -> tuple[Tensor, Tensor]:
-        spikes, membrane = fused_lif.lif(*arguments, disposable=self.disposable)
-        return each_step(lambda batch: self.weigh(batch, weight, bias), spikes), membrane
+def _is_flatten(layer: nn.Module) -> bool:
+    return type(layer) is nn.Flatten and (layer.start_dim, layer.end_dim) == (1, -1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,11 +14,19 @@ from ..support.modes import is_transformed
 INPUT = "input"
 
 
+class Stage:
+    """Stands for one or more layers during a call, and keeps their states under their own names."""
+
+    def run(self, x: Any, states: dict[str, State]) -> Any:
+        """The last layer's output."""
+        raise NotImplementedError
+
+
 class Node(NamedTuple):
     """A layer, and the names of the nodes that feed it."""
 
     name: str
-    layer: nn.Module
+    layer: Any  # A module or, while the network runs, a `Stage`.
     inputs: tuple[str, ...]
 
 
@@ -42,7 +50,9 @@ def walk(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> Iterator
     values = {INPUT: x}
     for node in nodes:
         inputs = [values[source] for source in node.inputs]
-        if isinstance(node.layer, Temporal):
+        if isinstance(node.layer, Stage):
+            values[node.name] = node.layer.run(inputs[0], states)
+        elif isinstance(node.layer, Temporal):
             values[node.name], states[node.name] = resume(node.layer, inputs[0], states.get(node.name, ()))
         else:
             values[node.name] = each_step(node.layer, *inputs)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -61,15 +62,11 @@ class SpikingNetwork(nn.Module):
             len(spikes) if self.checkpoint_steps is None else whole_number("checkpoint_steps", self.checkpoint_steps)
         )
         recompute = stretch < len(spikes) and torch.is_grad_enabled() and not is_transformed()
-        nodes = fusion.fuse(nodes_of(self), as_input(self, spikes[:1, :1]))
-
-        def run(steps: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
-            return graph.run(nodes, as_input(self, steps), states)
-
         states: dict[str, State] = {}
         totals = []
+        run = partial(checkpoint, advance, use_reentrant=False) if recompute else advance
         for steps in spikes.split(stretch):
-            output, states = checkpoint(run, steps, states, use_reentrant=False) if recompute else run(steps, states)
+            output, states = run(self, steps, states)
             totals.append(output.sum(0))
         return read_out(self, torch.stack(totals).sum(0) / len(spikes))
 
@@ -137,7 +134,8 @@ def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
 
 def advance(net: SpikingNetwork, spikes: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
     """The output [T, N, ...] for some steps of spikes, and the states from which later steps go on."""
-    return graph.run(nodes_of(net), as_input(net, spikes), states)
+    x = as_input(net, spikes)
+    return graph.run(fusion.fuse(nodes_of(net), x), x, states)
 
 
 def read_out(net: SpikingNetwork, mean: Tensor) -> Tensor:

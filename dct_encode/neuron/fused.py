@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from ..kernels import memory, runtime
 from ..kernels.runtime import LANES
 from ..support.modes import is_traced
+from .counts import Counts
 
 NO_POOLING = [1, 1, 1]
 
@@ -21,37 +22,48 @@ _graph_is_retained = getattr(torch._C._autograd, "_get_current_graph_task_keep_g
 
 
 def lif(
-    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool,
-    mask: Tensor | None = None, *, side: int = 1, disposable: bool = False,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool, *, side: int = 1,
+    kept: Tensor | None = None, gain: float = 1.0, counted: bool = False, disposable: bool = False,
+) -> tuple[Any, Tensor]:  # fmt: skip
     """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...].
 
-    In the same pass the spikes can be multiplied by a constant `mask` [N, C, ...], or else averaged
-    over squares of a `side` that `can_pool` allows. If x is `disposable`, nothing else reads it, and
-    the last backward pass may write its gradient over it.
+    In the same pass the spikes can be averaged over squares of a `side` that `can_pool` allows, then multiplied by a
+    constant mask `kept` [N, C, ...] of 0 and 1, and by `gain`. With `counted` they come as `Counts`. If x is
+    `disposable`, nothing else reads it, and the last backward pass may write its gradient over it.
     """
     last = _channels_last(x)
+    shape = x.shape if side == 1 else (*x.shape[:3], x.shape[3] // side, x.shape[4] // side)
 
-    def pattern(values: Tensor) -> Tensor:
+    def pattern(values: Tensor, shape: Sequence[int] = x.shape) -> Tensor:
         """The values that repeat along a step, in memory order."""
         if last and values.ndim < x.ndim - 1:
             return values.flatten()
-        values = values.expand(x.shape[x.ndim - values.ndim :])
+        values = values.expand(shape[x.ndim - values.ndim :])
         return (values.movedim(1, -1) if last else values).flatten()
 
-    gains = x.new_full((1,), side**-2) if mask is None else pattern(mask)
+    def shaped(flat: Tensor, shape: Sequence[int], channel: int) -> Tensor:
+        if flat.shape[-1] != (length := math.prod(shape[channel - 1 :])):
+            flat = flat[..., :length].contiguous()
+        if not last:
+            return flat.view(shape)
+        return flat.view(*shape[:channel], *shape[channel + 1 :], shape[channel]).movedim(-1, channel)
+
+    scale = gain / side**2
+    gains = x.new_full((1,), scale) if kept is None else pattern(kept, shape) * scale
     windows = NO_POOLING if side == 1 else [side, x.shape[2], x.shape[4] // side]
-    stored = x.movedim(2, -1) if last else x
-    apply = _forward_operator if is_traced() else _Overwriting.apply if disposable else _Eager.apply
-    flat = stored.reshape(len(x), -1)
-    settings = pattern(membrane), pattern(threshold), gains, leak, gamma, delay, windows
+    flat = (x.movedim(2, -1) if last else x).reshape(len(x), -1)
     if flat.shape[1] < LANES:  # Copies fill the lanes.
-        out, final = (each[..., : flat.shape[1]].contiguous() for each in apply(flat.repeat(1, LANES), *settings))
+        flat = flat.repeat(1, LANES)
+    arguments = flat, pattern(membrane), pattern(threshold), gains, leak, gamma, delay, windows
+    counts: list[Tensor] = []
+    if is_traced():
+        out, final = _forward_operator(*arguments)
     else:
-        out, final = apply(flat, *settings)
-    shape = stored.shape if side == 1 else (*x.shape[:2], x.shape[3] // side, x.shape[4] // side, x.shape[2])
-    out, final = out.view(shape), final.view(stored.shape[1:])
-    return (out.movedim(-1, 2), final.movedim(-1, 1)) if last else (out, final)
+        out, final = _Eager.apply(counts.append if counted else None, disposable, *arguments)
+    spikes: Any = shaped(out, shape, 2)
+    if counted:
+        spikes = Counts(shaped(counts[0], shape, 2), scale, spikes if spikes.requires_grad else None)
+    return spikes, shaped(final, x.shape[1:], 1)
 
 
 def can_pool(x: Tensor, side: int) -> bool:
@@ -83,11 +95,11 @@ def _wrapped(pattern: Tensor) -> Any:
 
 def _forward(
     x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor, gamma: float, delay: bool,
-    windows: list[int],
+    windows: list[int], dtype: torch.dtype = torch.float32,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     from ..kernels import lif_loops
 
-    out, final = memory.empty((len(x), x.shape[1] // windows[0] ** 2)), memory.empty(x.shape[1:])
+    out, final = memory.empty((len(x), x.shape[1] // windows[0] ** 2), dtype), memory.empty(x.shape[1:])
     _run(lif_loops.forward, windows, out, x, (initial, thresholds, gains), np.float32(leak.item()), delay, out, final)
     return out, final
 
@@ -127,7 +139,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
 
 
 def _gradients(backward: Callable[..., Any], ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-    saved, needed = ctx.saved_tensors, ctx.needs_input_grad
+    saved, needed = ctx.saved_tensors, ctx.needs_input_grad[-5 - len(ctx.settings) :]
     grad_x, grad_initial, grad_parameters = backward(*grads, *saved, *ctx.settings, needed[2] or needed[4])
     return (
         grad_x,
@@ -139,22 +151,31 @@ def _gradients(backward: Callable[..., Any], ctx: Any, *grads: Tensor) -> tuple[
     )
 
 
-def _first_derivatives(backward: Callable[..., Any], ctx: Any, *grads: Tensor) -> Any:
+def refuse_second_derivative() -> None:
+    """Call this in a backward pass that is not itself differentiable."""
     if torch.is_grad_enabled():
         raise RuntimeError("The fused LIF has no second derivative. Build it with LIF(..., fused=False).")
-    return _gradients(backward, ctx, *grads)
 
 
 class _Eager(torch.autograd.Function):
     """Eager calls avoid the operator, whose first use spends seconds importing the compiler."""
 
-    forward = staticmethod(_forward)
-    setup_context = staticmethod(_save)
-    backward = staticmethod(partial(_first_derivatives, _backward))
+    @staticmethod
+    def forward(ctx: Any, take_counts: Any, disposable: bool, *arguments: Any) -> tuple[Tensor, Tensor]:
+        _save(ctx, arguments, None)
+        ctx.disposable = disposable
+        if take_counts is None:
+            return _forward(*arguments)
+        x, initial, thresholds, gains, *rest = arguments
+        values, final = _forward(x, initial, thresholds, gains.sign(), *rest, dtype=torch.int8)  # type: ignore[misc]
+        take_counts(values)  # As an output, they would be given a gradient of zeros.
+        return x.new_zeros(()).expand(values.shape), final
 
-
-class _Overwriting(_Eager):
-    backward = staticmethod(partial(_first_derivatives, _backward_over_input))
+    @staticmethod
+    def backward(ctx: Any, grad_out: Tensor, grad_final: Tensor) -> Any:
+        refuse_second_derivative()
+        backward = _backward_over_input if ctx.disposable else _backward
+        return None, None, *_gradients(backward, ctx, grad_out, grad_final)
 
 
 # Spelled out, as older versions of torch cannot read `list[int]`.

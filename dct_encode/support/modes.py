@@ -28,6 +28,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def operations_are_watched() -> bool:
+    """Whether a dispatch mode, such as torch's counter of operations, expects to see each of torch's calls."""
+    return bool(torch._C._len_torch_dispatch_stack())
+
+
 def cached_tables(build: Build) -> Build:
     """Remember a function's tensors, except the fake or wrapped ones that it makes for a tracer or `torch.func`."""
     remembered = lru_cache(maxsize=16)(torch.inference_mode(False)(build))  # They may later meet autograd.

@@ -46,9 +46,9 @@ def assert_equals_separate_layers(net, images):
     torch.testing.assert_close(*results, atol=1e-5, rtol=1e-4)
 
 
-def saved_elements(net, images):
+def saved_bytes(net, images):
     sizes = {}
-    with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.update({x.data_ptr(): x.numel()}) or x, lambda x: x):
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.update({x.data_ptr(): x.nbytes}) or x, lambda x: x):
         net(images)
     return sum(sizes.values())
 
@@ -141,11 +141,11 @@ def test_pooling_is_in_the_kernel_and_no_convolution_runs_twice(images):
     assert calls.count("aten::_convolution") == 2
 
 
-def test_training_does_not_keep_spikes(images):
+def test_training_keeps_spikes_as_bytes(images):
     net = network(SteadyDropout(0.2), nn.Conv2d(16, 16, 3, padding=1))
-    merged = saved_elements(net, images)
+    merged = saved_bytes(net, images)
     net.layers[1].register_forward_hook(lambda *call: None)
-    assert saved_elements(net, images) - merged >= 0.9 * 11 * len(images) * 16 * 8 * 8
+    assert saved_bytes(net, images) - merged >= 3 * 0.9 * 11 * len(images) * 16 * 8 * 8
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,149 @@
+"""The innermost steps of the event-driven layers, as LLVM code.
+
+A tile of outputs stays in registers while the events pass, so there is one copy of that loop for each tile width.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+from .lanes import VECTOR, ZEROS, element, spread, vector_at
+from .runtime import LANES
+
+BLOCK = 64  # Values tested for zero at once.
+
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 4
+WIDEST = {16: 8, 8: 6, 4: 3}[REGISTER_LANES]  # The groups of lanes that the registers hold, with a few to spare.
+
+_INDEX = cgutils.intp_t
+_WINDOW = types.UniTuple(types.intp, 7)
+
+
+@intrinsic
+def nonzero_bits(typing: Any, array: Any, start: Any) -> Any:
+    """Bit i says whether `array[start + i]` is not 0, for BLOCK values of float32 or int8."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        block = ir.VectorType(context.get_value_type(array.dtype), BLOCK)
+        loaded = builder.load(builder.bitcast(element(context, builder, array, *values), block.as_pointer()), align=1)
+        compare = builder.icmp_signed if array.dtype == types.int8 else builder.fcmp_unordered
+        return builder.bitcast(compare("!=", loaded, ir.Constant(block, None)), ir.IntType(BLOCK))
+
+    return types.int64(array, types.intp), generate
+
+
+@intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    """How many bits are set."""
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], cgutils.true_bit)
+
+
+@intrinsic
+def transpose_square(typing: Any, source: Any, row: Any, column: Any, target: Any, to_row: Any, to_column: Any) -> Any:
+    """Copy a square of LANES rows, transposed. Returns whether it is finite."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def line(kind: Any, corner: Any, index: int) -> Any:
+            array, first, start = corner
+            return vector_at(builder, element(context, builder, kind, array, builder.add(first, _INDEX(index)), start))
+
+        rows = [builder.load(line(source, values[:3], index), align=4) for index in range(LANES)]
+        total = rows
+        while len(total) > 1:
+            total = [builder.fadd(*pair) for pair in zip(total[::2], total[1::2], strict=True)]
+        spoilt = builder.fcmp_unordered("!=", builder.fsub(total[0], total[0]), ZEROS)
+        half = LANES // 2
+        interleavings = [
+            ir.Constant(ir.VectorType(cgutils.int32_t, LANES), [start + i // 2 + i % 2 * LANES for i in range(LANES)])
+            for start in (0, half)
+        ]
+        for _ in range(LANES.bit_length() - 1):
+            rows = [
+                builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in interleavings
+            ]
+        for index, value in enumerate(rows):
+            builder.store(value, line(target, values[3:], index), align=4)
+        return builder.icmp_unsigned("==", builder.bitcast(spoilt, ir.IntType(LANES)), ir.IntType(LANES)(0))
+
+    return types.boolean(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+def _over_events(to_table: bool) -> Callable[..., Any]:
+    def define(typing: Any, tile: Any, table: Any, starts: Any, offsets: Any, sizes: Any, window: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            arrays = [
+                context.make_array(kind)(context, builder, value)
+                for kind, value in zip(signature.args[:5], values[:5], strict=True)
+            ]
+            done = builder.append_basic_block()
+            choice = builder.switch(builder.extract_value(arrays[1].shape, 1), done)
+            for groups in range(1, WIDEST + 1):
+                case = builder.append_basic_block()
+                choice.add_case(_INDEX(groups * LANES), case)
+                builder.position_at_end(case)
+                _walk(builder, groups, to_table, arrays, values[5])
+                builder.branch(done)
+            builder.position_at_end(done)
+
+        return types.void(tile, table, starts, offsets, sizes, _WINDOW), generate
+
+    return intrinsic(define)
+
+
+def _walk(builder: Any, groups: int, to_table: bool, arrays: list[Any], window: Any) -> None:
+    """One line of the kernel goes through all steps before the next, so that its weights stay in the first cache."""
+    tile, (table, starts, offsets, sizes) = arrays[0], (array.data for array in arrays[1:])
+
+    def read(pointer: Any, index: Any) -> Any:
+        return builder.load(builder.gep(pointer, [index]))
+
+    def advanced(start: Any, index: Any, step: Any) -> Any:
+        return builder.add(start, builder.mul(index, step))
+
+    multiply_add = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(VECTOR, [VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
+    )
+    first, span, lines, steps, width, base, base_step = cgutils.unpack_tuple(builder, window)
+    tile_width, held = (
+        builder.extract_value(tile.shape, 1),
+        [cgutils.alloca_once(builder, VECTOR) for _ in range(groups)],
+    )
+    with cgutils.for_range(builder, lines) as line, cgutils.for_range(builder, steps) as step:
+        pixel = advanced(first, advanced(step.index, line.index, steps), width)
+        weights = builder.gep(table, [builder.mul(advanced(base, line.index, base_step), _INDEX(groups * LANES))])
+        begin, end = (builder.zext(read(starts, index), _INDEX) for index in (pixel, builder.add(pixel, span)))
+        here = builder.gep(tile.data, [builder.mul(step.index, tile_width)])
+        places = [vector_at(builder, here, group * LANES) for group in range(groups)]
+        for place, register in zip(places, held, strict=True):
+            builder.store(builder.load(place, align=4), register)
+        with cgutils.for_range(builder, end, start=begin) as event:
+            size, row = spread(builder, read(sizes, event.index)), builder.zext(read(offsets, event.index), _INDEX)
+            start = builder.gep(weights, [builder.mul(row, _INDEX(groups * LANES))])
+            for group, register in enumerate(held):
+                entry = vector_at(builder, start, group * LANES)
+                source, target = (register, entry) if to_table else (entry, register)
+                operands = size, builder.load(source, align=4), builder.load(target, align=4)
+                builder.store(builder.call(multiply_add, operands), target, align=4)
+        for place, register in zip(places, () if to_table else held, strict=False):
+            builder.store(builder.load(register), place, align=4)
+
+
+gather = _over_events(to_table=False)
+"""For each event in a window, add its size times its row of `table` to its step's row of `tile`."""
+
+scatter = _over_events(to_table=True)
+"""For each event in a window, add its size times its step's row of `tile` to its row of `table`."""

@@ -1,0 +1,112 @@
+"""Find a channels-last input's non-zero values, and list them as events in the order [image, y, step, x, channel].
+
+`starts` holds each pixel's first event, so the events under one line of a kernel lie together. An event's offset plus
+its window's base is a row of the transposed weights.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .event_lanes import BLOCK, count_bits, lowest_bit, nonzero_bits
+from .jit import jit
+from .lif_loops import ZERO
+
+Array = NDArray[Any]
+Source = tuple[Array, Array, np.float32, Array]
+"""The flat input as float32 or else as int8, its scale, and the offset and the x of each place in one of its lines."""
+Events = tuple[Array, Array, Array, int]
+"""Starts, offsets, sizes, and the first line of the input that they cover."""
+Geometry = tuple[int, ...]
+"""Steps, images; then height and width of the input, output, kernel, stride and padding; and the rows between taps."""
+
+SAMPLED_BLOCKS = 128
+GOLDEN = 0.6180339887  # Spreads samples evenly, in step with no image size.
+
+
+@jit
+def _bits(x: Array, start: int, stop: int) -> int:
+    """`nonzero_bits` for the values from `start` on that lie before `stop`."""
+    if start + BLOCK <= len(x):
+        bits = nonzero_bits(x, start)
+        return bits if start + BLOCK <= stop else bits & ((1 << (stop - start)) - 1)
+    bits = 0
+    for index in range(start, stop):
+        bits |= np.int64(x[index] != 0) << (index - start)
+    return bits
+
+
+@jit
+def density(x: Array) -> float:
+    """The share of non-zero values, from a sample."""
+    found = seen = 0
+    for sample in range(SAMPLED_BLOCKS):
+        start = int(sample * GOLDEN % 1 * len(x))
+        found += count_bits(_bits(x, start, len(x)))
+        seen += min(BLOCK, len(x) - start)
+    return found / seen
+
+
+@jit
+def events_for(source: Source, geometry: Geometry, first: int, last: int) -> Events:
+    """The events that the output's lines from `first` to before `last` see; lines are counted over all images."""
+    floats, counts, scale, places = source
+    height, out_height, tall, stride, padding = geometry[2], geometry[4], geometry[6], geometry[8], geometry[10]
+    top = first // out_height * height + min(max(first % out_height * stride - padding, 0), height)
+    bottom = (last - 1) // out_height * height + min(max((last - 1) % out_height * stride - padding + tall, 0), height)
+    if len(floats):
+        return _listed(floats, scale, places, geometry, top, bottom)
+    return _listed(counts, scale, places, geometry, top, bottom)
+
+
+@jit
+def _listed(x: Array, scale: np.float32, places: Array, geometry: Geometry, top: int, bottom: int) -> Events:
+    steps, images, height, width = geometry[:4]
+    length, total = len(places), 0
+    for step in range(steps):
+        stop = (step * images * height + bottom) * length
+        for block in range(stop - (bottom - top) * length, stop, BLOCK):
+            total += count_bits(_bits(x, block, stop))
+    starts = np.zeros((bottom - top) * steps * width + 1, np.uint32)
+    offsets, sizes, event = np.empty(total, np.uint32), np.empty(total, np.float32), np.uint64(0)
+    for line in range(top, bottom):
+        for step in range(steps):
+            start, after = (step * images * height + line) * length, ((line - top) * steps + step) * width + 1
+            for block in range(0, length, BLOCK):
+                bits = _bits(x, start + block, start + length)
+                while bits and event < total:  # The bound holds even if another thread writes to the input.
+                    place = np.uint64(block + lowest_bit(bits))
+                    offsets[event], sizes[event] = places[place, 0], x[np.uint64(start) + place] * scale
+                    event += np.uint64(1)
+                    starts[np.uint64(after) + places[place, 1]] = event
+                    bits &= bits - 1
+    reached = np.uint32(0)
+    for pixel in range(len(starts)):  # Silent pixels end where the one before does.
+        reached = starts[pixel] = max(reached, starts[pixel])
+    return starts, offsets, sizes, top
+
+
+@jit
+def window(geometry: Geometry, first_line: int, image: int, y: int, x: int) -> tuple[int, ...]:
+    """What an output sees: a first pixel, pixels, lines, steps, the input's width, and a base with its step a line."""
+    steps, _, height, width, _, _, tall, wide, stride_y, stride_x, padding_y, padding_x, tap = geometry
+    top, left = y * stride_y - padding_y, x * stride_x - padding_x
+    first_y, first_x = max(top, 0), min(max(left, 0), width)
+    first = (image * height + first_y - first_line) * steps * width + first_x
+    span, lines = max(min(left + wide, width) - first_x, 0), min(top + tall, height) - first_y
+    return first, span, lines, steps, width, ((first_y - top) * wide - left) * tap, wide * tap
+
+
+@jit
+def take_back_carry(first: int, last: int, tile: int, x: Array, carry: np.float32, out: Array) -> None:
+    """`out[step] = x[step] - carry * x[step + 1]`, on [step, value] arrays; a unit is a tile of values."""
+    for unit in range(first, last):
+        span = slice(unit * tile, min(unit * tile + tile, x.shape[1]))
+        for step in range(len(x)):
+            now, later, target = x[step, span], x[min(step + 1, len(x) - 1), span], out[step, span]
+            factor = carry if step + 1 < len(x) else ZERO
+            for i in range(len(now)):
+                target[i] = now[i] - factor * later[i]

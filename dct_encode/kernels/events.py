@@ -1,0 +1,192 @@
+"""Arrays in and out of the event-driven loops. Tensors are [T, N, C, ...], and weights [outputs, C, *kernel]."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import memory, runtime
+from .runtime import LANES
+
+TABLE_BYTES = 5 * 2**17  # A tile of weights should stay in a core's own cache.
+MOST_INPUTS = 2**32 - 1  # Events are numbered in 32 bits.
+EVENTS_PER_ROW = 16  # A task should use each row of weights this often, to be worth transposing them.
+LARGE_WEIGHTS = 2**22  # More than these come from memory, which costs four times as much.
+
+Pair = tuple[int, int]
+_NO_FLOATS, _NO_COUNTS = np.empty(0, np.float32), np.empty(0, np.int8)
+
+
+class Window(NamedTuple):
+    """How a convolution moves over its input."""
+
+    kernel: Pair = (1, 1)
+    stride: Pair = (1, 1)
+    padding: Pair = (0, 0)
+
+    def output_size(self, shape: tuple[int, ...]) -> Pair:
+        """The output's height and width, for an input [T, N, C, ...]."""
+        (tall, wide), (down, across), (above, beside), (height, width) = *self, _size(shape)
+        return (height + 2 * above - tall) // down + 1, (width + 2 * beside - wide) // across + 1
+
+
+def density(x: Tensor) -> float:
+    """An estimate of the share of non-zero values in a float32 or int8 tensor of any layout."""
+    from . import event_lists
+
+    return event_lists.density(memory.view(x).ravel("K"))
+
+
+def register_lanes() -> int:
+    """How many floats the compiled code handles in one instruction."""
+    from .event_lanes import REGISTER_LANES
+
+    return REGISTER_LANES
+
+
+def without_carry(x: Tensor, carry: float) -> Tensor:
+    """`x[t] - carry * x[t + 1]`."""
+    from . import event_lists
+
+    flat = _pixels(x).reshape(len(x), -1)
+    out = memory.empty((*x.shape[:2], *x.shape[3:], x.shape[2]))
+    arguments = runtime.TILE, flat, np.float32(carry), memory.view(out).reshape(flat.shape)
+    runtime.run(event_lists.take_back_carry, runtime.tiles(flat.shape[1]), flat.size, *arguments)
+    return out.movedim(-1, 2)
+
+
+class Layer:
+    """Weights on `x * scale`, of which about the share `density` is not 0."""
+
+    def __init__(self, x: Tensor, scale: float, density: float, weight: Tensor, window: Window) -> None:
+        from .event_lanes import WIDEST
+
+        flat, weights = _pixels(x).reshape(-1), memory.view(weight)
+        self._weight_shape, self._channels, (steps, images, inputs, *_) = weights.shape, len(weights), x.shape
+        self._taps_first = not weights.flags.c_contiguous and weight.movedim(1, -1).is_contiguous()
+        in_order = np.moveaxis(weights, 1, -1) if self._taps_first else weights
+        self._matrix = np.ascontiguousarray(in_order).reshape(self._channels, -1)
+        tap, channel_step = (inputs, 1) if self._taps_first else (1, math.prod(window.kernel))
+        size, self._size = _size(x.shape), window.output_size(x.shape)
+        self._geometry = steps, images, *size, *self._size, *window.kernel, *window.stride, *window.padding, tap
+        arrays = (flat, _NO_COUNTS) if flat.dtype == np.float32 else (_NO_FLOATS, flat)
+        self._source = *arrays, np.float32(scale), _places(size[1], inputs, tap, channel_step)
+        self._spatial_axes, self._padded = x.ndim - 3, -(-self._channels // LANES) * LANES
+
+        # As many channels in a tile as the registers and the cache hold, spread evenly.
+        groups = self._padded // LANES
+        fewest = -(-groups // min(WIDEST, max(2, TABLE_BYTES // (4 * LANES * self._matrix.shape[1]))))
+        self._tile = LANES * -(-groups // fewest)
+        self._tiles = -(-self._padded // self._tile)
+        pixels = steps * images * math.prod(self._size)
+        self._uses = pixels * density / (4 if weights.size > LARGE_WEIGHTS else 1)
+        self._work = int(weights.size * (1 + pixels * density / 4)) + pixels * self._channels
+
+    def weigh(self, bias: Tensor | None, carry: float = 0) -> Tensor | None:
+        """The currents; None if a weight is not finite, which silent inputs would hide. See `without_carry`."""
+        from . import event_loops
+
+        out = memory.empty((*self._geometry[:2], *self._size, self._padded))
+        arguments = self._rows(bias), _matrix(out), memory.bypasses_cache(out, LANES), np.float32(carry)
+        return self._channels_first(out) if self._run(event_loops.weigh, self._size[0], *arguments) else None
+
+    def weigh_and_fire(
+        self, bias: Tensor | None, membrane: Tensor, threshold: Tensor, leak: float, delay: bool, side: int
+    ) -> tuple[Tensor, Tensor] | None:
+        """`weigh`, then neurons: their int8 spike counts over squares of `side`, and their last membrane [N, C, ...].
+
+        The threshold is one value or one per channel; so is the membrane, or else it has the shape of the last.
+        """
+        from . import event_loops
+
+        (steps, images), (height, width) = self._geometry[:2], self._size
+        out = memory.empty((steps, images, height // side, width // side, self._padded), torch.int8)
+        final = memory.empty((images, height, width, self._padded))
+        initial = self._rows(membrane) if membrane.ndim < 2 else self._in_lanes(membrane[None])
+        neurons = self._rows(bias, threshold), initial, np.float32(leak), delay, side
+        if not self._run(event_loops.weigh_and_fire, -(-height // side), *neurons, _matrix(out), _matrix(final)):
+            return None
+        return self._channels_first(out), self._channels_first(final)
+
+    def gradients(self, grad: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of the weight and the bias, from that of the currents."""
+        from . import event_loops
+
+        # Each share of the lines sums on its own, so that the result does not depend on which thread is first.
+        tasks, shares = self._tasks(self._size[0], per_thread=1)
+        out, bias = memory.empty((shares, *self._matrix.shape)), np.zeros((shares, self._padded), np.float32)
+        arguments = tasks, self._tile, self._geometry, self._source, self._in_lanes(grad), memory.view(out), bias
+        runtime.run(event_loops.weight_gradient, len(tasks), self._work, *arguments)
+        total, (outputs, inputs, *kernel) = out[0] if shares == 1 else out.sum(0), self._weight_shape
+        total = (
+            total.view(outputs, *kernel, inputs).movedim(-1, 1) if self._taps_first else total.view(self._weight_shape)
+        )
+        return total, torch.from_numpy(bias[:, :outputs]).sum(0)
+
+    def _run(self, loop: Any, height: int, *arguments: Any) -> bool:
+        (tasks, _), finite = self._tasks(height, runtime.TASKS_PER_THREAD), np.ones(1, bool)
+        shared = tasks, self._tile, self._geometry, self._source, self._matrix
+        runtime.run(loop, len(tasks), self._work, *shared, *arguments, finite)
+        return bool(finite[0])
+
+    def _tasks(self, height: int, per_thread: int) -> tuple[Any, int]:
+        """Split by lines, which keeps an image with one core, unless the weights are used too little for that."""
+        threads, lines = runtime.threads_for(self._work), self._geometry[1] * height
+        worthwhile = int(self._uses / EVENTS_PER_ROW) // threads
+        if threads == 1 or (not worthwhile and self._tiles >= threads):
+            return _split(lines, 1, self._tiles, threads), 1
+        shares = min(lines, threads * max(1, min(per_thread, worthwhile // 4)))
+        return _split(lines, shares, self._tiles, min(self._tiles, -(-threads // shares))), shares
+
+    def _rows(self, *settings: Tensor | None) -> Any:
+        rows = np.zeros((len(settings), self._padded), np.float32)
+        for index, values in enumerate(settings):
+            if values is not None:
+                rows[index, : self._channels] = memory.view(values)
+        return rows
+
+    def _in_lanes(self, x: Tensor) -> Any:
+        """[T, N, outputs, ...] as a row of whole lanes for each pixel."""
+        rows = _pixels(x).reshape(-1, self._channels)
+        return rows if self._channels == self._padded else np.pad(rows, ((0, 0), (0, self._padded - self._channels)))
+
+    def _channels_first(self, x: Tensor) -> Tensor:
+        """[..., H, W, padded] -> [..., outputs, ...], with the input's spatial axes."""
+        if self._channels < self._padded:
+            x = x[..., : self._channels].contiguous()
+        if self._spatial_axes < 2:
+            x = x.squeeze((-3, -2)[: 2 - self._spatial_axes])
+        return x.movedim(-1, -1 - self._spatial_axes)
+
+
+def _size(shape: tuple[int, ...]) -> Pair:
+    *_, height, width = 1, 1, *shape[3:]
+    return height, width
+
+
+def _pixels(x: Tensor) -> Any:
+    return memory.array(x.movedim(2, -1))
+
+
+def _matrix(x: Tensor) -> Any:
+    return memory.view(x).reshape(-1, x.shape[-1])
+
+
+@lru_cache(maxsize=256)
+def _split(lines: int, shares: int, tiles: int, parts: int) -> Any:
+    """For each task, its first and last line and tile."""
+    by_lines = [(lines * share // shares, lines * (share + 1) // shares) for share in range(shares)]
+    return np.array(
+        [(*each, tiles * part // parts, tiles * (part + 1) // parts) for each in by_lines for part in range(parts)]
+    )
+
+
+@lru_cache(maxsize=64)
+def _places(width: int, channels: int, tap: int, channel_step: int) -> Any:
+    x, channel = np.divmod(np.arange(width * channels), channels)
+    return np.stack([x * tap + channel * channel_step, x], 1).astype(np.uint32)

@@ -1,0 +1,144 @@
+"""A convolution or linear layer on [T, N, C, ...], by events where few inputs spike, and otherwise by torch."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..kernels import events
+from ..kernels.events import Window
+from ..neuron.counts import Counts, to_floats
+from ..neuron.fused import refuse_second_derivative
+
+# The density at which events cost as much as torch's float32, by the floats in one of the kernel's instructions.
+BREAK_EVEN = {16: 0.42, 8: 0.34, 4: 0.18}
+BFLOAT16_SPEED = 2
+SCATTER_COST = 1.5  # Of the weight gradient, beside the forward pass.
+WRITING_COST = 8  # Of each current that torch writes and the neurons read, in multiply-accumulates.
+LISTING_COST = 48  # Of each event, in its own multiply-accumulates.
+TRANSPOSING_COST = 2  # Of the weights, in dense passes over one output pixel.
+LEAST_READ = 128  # Inputs of a neuron below which finding the events in its gradient costs more than they save.
+LEAST_WORK = 2**21  # Multiply-accumulates below which the calls cost more than events save.
+
+
+def dense_dtype() -> torch.dtype:
+    """The precision of what stays dense."""
+    return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
+
+
+def fits(x: Tensor, weight: Tensor, window: Window) -> bool:
+    """Whether this module can take the input. Torch has the right error, or the right answer, for any other."""
+    if x.ndim != weight.ndim + 1 or x.shape[2] != weight.shape[1] or x.dtype not in (torch.float32, torch.int8):
+        return False
+    return x.numel() > 0 and min(window.output_size(x.shape)) > 0
+
+
+def by_events(x: Counts, weight: Tensor, window: Window, dtype: torch.dtype, cost: float = 1) -> events.Layer | None:
+    """The event-driven layer, if at `cost` times its price in the forward pass it is faster than torch in `dtype`."""
+    density = _paying_density(x.values, weight, window, dtype, cost)
+    return None if density is None else events.Layer(x.values, x.scale, density, weight, window)
+
+
+def weigh(
+    x: Counts, weight: Tensor, bias: Tensor | None, window: Window, layer: events.Layer | None, leak: float | None
+) -> Tensor:
+    """The float32 output, by the `layer` from `by_events`, for neurons with this `leak`, if any.
+
+    Only `x.values` is kept for the backward pass.
+    """
+    return _Weigh.apply(x.handle, weight, bias, x._replace(handle=None), window, layer, leak)
+
+
+class _Weigh(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, handle: Tensor | None, weight: Tensor, bias: Tensor | None, x: Counts, window: Window,
+        layer: events.Layer | None, leak: float | None,
+    ) -> Tensor:  # fmt: skip
+        ctx.save_for_backward(x.values, weight)
+        ctx.scale, ctx.window, ctx.leak, ctx.dtype = x.scale, window, leak, dense_dtype()
+        currents = layer.weigh(bias) if layer else None
+        if currents is None:
+            dense = to_floats(x.values, x.scale, ctx.dtype).flatten(0, 1)
+            if weight.ndim == 2:
+                dense = F.linear(dense, weight, bias)
+            else:
+                dense = (F.conv2d if weight.ndim == 4 else F.conv1d)(dense, weight, bias, *_for(weight, *window[1:]))
+            currents = to_floats(dense.unflatten(0, x.values.shape[:2]), 1)
+        return currents.detach()  # Not a view, which could not be changed in place.
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        (x, weight), (of_input, of_weight, of_bias) = ctx.saved_tensors, ctx.needs_input_grad[:3]
+        grad_x = grad_weight = grad_bias = None
+        in_dtype = cache(lambda: (to_floats(grad, 1, ctx.dtype).flatten(0, 1), weight.to(ctx.dtype)))
+        with torch.autocast("cpu", enabled=False):
+            if of_weight or of_bias:
+                if layer := by_events(Counts(x, ctx.scale), weight, ctx.window, ctx.dtype, SCATTER_COST):
+                    grad_weight, grad_bias = layer.gradients(grad)
+                else:
+                    grad_weight, grad_bias = _weight_gradient(*in_dtype(), Counts(x, ctx.scale), ctx.window)
+            if of_input:
+                grad_x = _input_gradient_by_events(grad, weight, ctx.window, ctx.leak, ctx.dtype)
+                grad_x = _input_gradient(*in_dtype(), x, ctx.window) if grad_x is None else grad_x
+        return grad_x, grad_weight if of_weight else None, grad_bias if of_bias else None, None, None, None, None
+
+
+def _paying_density(x: Tensor, weight: Tensor, window: Window, dtype: torch.dtype, cost: float = 1) -> float | None:
+    pixels, weights = x.shape[0] * x.shape[1] * math.prod(window.output_size(x.shape)), weight.numel()
+    if pixels * weights < LEAST_WORK or x.numel() > events.MOST_INPUTS:
+        return None
+    speed = 1 if dtype == torch.float32 else BFLOAT16_SPEED
+    dense = 1 / speed + WRITING_COST * weight.shape[0] / weights - TRANSPOSING_COST / pixels
+    density = events.density(x)
+    price = density * (cost + LISTING_COST * x.numel() / (pixels * weights))
+    return density if price < BREAK_EVEN[events.register_lanes()] * dense else None
+
+
+def _input_gradient_by_events(
+    grad: Tensor, weight: Tensor, window: Window, leak: float | None, dtype: torch.dtype
+) -> Tensor | None:
+    """A neuron's gradient only leaks from step to step, except where its surrogate is not 0. Those are the events."""
+    padding = window.kernel[0] - 1 - window.padding[0], window.kernel[1] - 1 - window.padding[1]
+    if leak is None or window.stride != (1, 1) or min(padding) < 0 or weight.ndim == 2:
+        return None
+    if weight[0].numel() < LEAST_READ or grad.numel() * weight[0].numel() < LEAST_WORK:
+        return None
+    changes, backward = events.without_carry(grad, leak), Window(window.kernel, padding=padding)
+    density = _paying_density(changes, weight.transpose(0, 1), backward, dtype)
+    if density is None:
+        return None
+    mirrored = weight.transpose(0, 1).flip(tuple(range(2, weight.ndim)))
+    return events.Layer(changes, 1, density, mirrored.contiguous(), backward).weigh(None, leak)
+
+
+def _input_gradient(grad: Tensor, weight: Tensor, x: Tensor, window: Window) -> Tensor:
+    if weight.ndim == 2:
+        grad_x = grad @ weight
+    else:
+        kernel, stride, padding = _for(weight, *window)
+        axes = zip(x.shape[3:], kernel, stride, padding, strict=True)
+        left_out = [(size + 2 * pad - side) % step for size, side, step, pad in axes]
+        transposed = F.conv_transpose2d if weight.ndim == 4 else F.conv_transpose1d
+        grad_x = transposed(grad, weight, None, stride, padding, left_out)
+    return to_floats(grad_x.unflatten(0, x.shape[:2]), 1)
+
+
+def _weight_gradient(grad: Tensor, weight: Tensor, spikes: Counts, window: Window) -> tuple[Tensor, Tensor]:
+    x = to_floats(spikes.values, spikes.scale, grad.dtype).flatten(0, 1)
+    if weight.ndim == 2:
+        return grad.T @ x, grad.sum(0)
+    stride, padding, dilation, extra = _for(weight, *window[1:], (1, 1), (0, 0))
+    geometry = stride, padding, dilation, False, extra, 1
+    return torch.ops.aten.convolution_backward(grad, x, weight, [len(weight)], *geometry, (False, True, True))[1:]
+
+
+def _for(weight: Tensor, *pairs: tuple[int, int]) -> list[Any]:
+    """The pairs as a 1-D or 2-D convolution takes them."""
+    return [pair[4 - weight.ndim :] for pair in pairs]

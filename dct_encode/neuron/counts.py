@@ -1,0 +1,49 @@
+"""Spikes as bytes, on their way from a kernel of neurons to the weights that read them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels import memory
+
+
+class Counts(NamedTuple):
+    """The float32 tensor `values * scale`, which is never written.
+
+    Integers carry no gradient, so it flows through `handle`: a float tensor of the same shape that takes no memory.
+    """
+
+    values: Tensor
+    scale: float
+    handle: Tensor | None = None
+
+    def floats(self) -> Tensor:
+        """The tensor itself."""
+        return to_floats(self.values, self.scale) if self.handle is None else _Written.apply(*self)
+
+    def flattened(self) -> Counts:
+        """[T, N, ...] -> [T, N, features]."""
+        return Counts(self.values.flatten(2), self.scale, None if self.handle is None else self.handle.flatten(2))
+
+
+def to_floats(values: Tensor, scale: float, dtype: torch.dtype = torch.float32) -> Tensor:
+    """`values * scale`, in the same memory layout."""
+    if values.dtype == dtype and scale == 1:
+        return values
+    order = sorted(range(values.ndim), key=values.stride, reverse=True)
+    out = memory.empty([values.shape[axis] for axis in order], dtype).movedim(tuple(range(values.ndim)), order)
+    out.copy_(values)
+    return out if scale == 1 else out.mul_(scale)
+
+
+class _Written(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, scale: float, handle: Tensor) -> Tensor:
+        return to_floats(values, scale).detach()  # Not a view, which could not be changed in place.
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, grad
