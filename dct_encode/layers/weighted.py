@@ -51,7 +51,8 @@ class Weighted(Kind):
             return None
         if isinstance(padding, str):
             padding = tuple(side // 2 if padding == "same" else 0 for side in kernel)
-        return Window((1, *kernel)[-2:], (1, *layer.stride)[-2:], (0, *padding)[-2:])
+        pairs: Any = (1, *kernel)[-2:], (1, *layer.stride)[-2:], (0, *padding)[-2:]
+        return Window(*pairs)
 
 
 def absorb_before(layer: Any, scale: Tensor) -> None:

@@ -12,13 +12,15 @@ from torch import Tensor
 
 from ..kernels import events
 from ..kernels.events import Window
+from ..kernels.runtime import LANES
 from ..neuron.counts import Counts, to_floats
 from ..neuron.fused import refuse_second_derivative
 
 # The density at which events cost as much as torch's float32, by the floats in one of the kernel's instructions.
-BREAK_EVEN = {16: 0.42, 8: 0.34, 4: 0.18}
+BREAK_EVEN = {16: 0.42, 8: 0.38, 4: 0.18}
 BFLOAT16_SPEED = 2
 SCATTER_COST = 1.5  # Of the weight gradient, beside the forward pass.
+NARROW_COST = 2  # Of a layer with one group of lanes, in which each event waits for the one before.
 WRITING_COST = 8  # Of each current that torch writes and the neurons read, in multiply-accumulates.
 LISTING_COST = 48  # Of each event, in its own multiply-accumulates.
 TRANSPOSING_COST = 2  # Of the weights, in dense passes over one output pixel.
@@ -97,6 +99,7 @@ def _paying_density(x: Tensor, weight: Tensor, window: Window, dtype: torch.dtyp
     speed = 1 if dtype == torch.float32 else BFLOAT16_SPEED
     dense = 1 / speed + WRITING_COST * weight.shape[0] / weights - TRANSPOSING_COST / pixels
     density = events.density(x)
+    cost *= NARROW_COST if weight.shape[0] <= LANES else 1
     price = density * (cost + LISTING_COST * x.numel() / (pixels * weights))
     return density if price < BREAK_EVEN[events.register_lanes()] * dense else None
 
