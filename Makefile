@@ -32,7 +32,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy dct_encode adapters
 
 bench: $(INSTALLED)
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
 
 $(INSTALLED): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv

@@ -11,45 +11,19 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from importlib.metadata import version
+from pathlib import Path
 
+import networks
 import snntorch.spikegen
 import torch
 import workloads
 from measure import median_ms, peak_mb
+from rows import Row, at_least, at_most, verdict
 from spikingjelly.activation_based.encoding import PoissonEncoder
 
 import dct_encode
 
-Row = tuple[str, str, str, str, str]
 FRAMEWORKS = ("snnTorch", "SpikingJelly")
-
-
-def at_least(work: str, ours: float, peer: str, theirs: float, target: float) -> Row:
-    """A row for a speed-up."""
-    ratio = theirs / ours
-    return (
-        work,
-        f"{ours:.3g} ms",
-        f"{peer}: {theirs:.4g} ms",
-        f"{ratio:.3g}x as fast",
-        verdict(f"≥ {target}x", ratio >= target),
-    )
-
-
-def at_most(work: str, ours: float, peer: str, theirs: float, target: float, unit: str = "ms") -> Row:
-    """A row for a cost as a multiple of another."""
-    ratio = ours / theirs
-    return (
-        work,
-        f"{ours:.4g} {unit}",
-        f"{peer}: {theirs:.4g} {unit}",
-        f"{ratio:.2f}x",
-        verdict(f"≤ {target}x", ratio <= target),
-    )
-
-
-def verdict(target: str, met: bool) -> str:
-    return f"{target}, {'met' if met else 'MISSED'}"
 
 
 def encoders() -> Iterator[Row]:
@@ -96,20 +70,6 @@ def neurons() -> Iterator[Row]:
     yield at_least(work, times["ours"], "multi-step `LIFNode`", times["SpikingJelly"], 3)
 
 
-def training() -> Iterator[Row]:
-    cases = {"ours": ("ours", False)} | {
-        kind + ", channels last" * last: (kind, last) for kind in FRAMEWORKS for last in (False, True)
-    }
-    times = median_ms({name: workloads.training_step(*case, 32, 16) for name, case in cases.items()}, rounds=31)
-    work = "training step, quarter-width VGG9, 16 steps, batch 32"
-    ours = peak_mb(workloads.training_step, (*cases["ours"], 1, 1), (*cases["ours"], 32, 16))
-    for kind in FRAMEWORKS:
-        name = min((name for name in cases if name.startswith(kind)), key=times.__getitem__)
-        yield at_least(work, times["ours"], name, times[name], 1.5)
-        theirs = peak_mb(workloads.training_step, (*cases[name], 1, 1), (*cases[name], 32, 16))
-        yield at_most("its peak memory", ours, name, theirs, 0.6, "MB")
-
-
 def scaling() -> Iterator[Row]:
     # Both sizes are above 32 MiB, so that they are allocated and written in the same way.
     for title, build, fixed, tiny, base in (
@@ -151,19 +111,30 @@ def first_call() -> Iterator[Row]:
     )
 
 
-SECTIONS = {section.__name__: section for section in (encoders, neurons, training, scaling, first_call)}
+SECTIONS = {
+    "encoders": lambda args: encoders(),
+    "neurons": lambda args: neurons(),
+    "inference": lambda args: networks.inference(args.data),
+    "training": lambda args: networks.training(args.data),
+    "paths": lambda args: networks.paths(args.data),
+    "density": lambda args: networks.density(args.picture),
+    "scaling": lambda args: scaling(),
+    "first_call": lambda args: first_call(),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--data", help="CIFAR-10, in any form that the examples read; by default bundled pictures")
+    parser.add_argument("--picture", type=Path, default=Path("runs/density.png"))
     args = parser.parse_args()
     torch.manual_seed(0)
     packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "snntorch", "spikingjelly"))
     print(f"{platform.machine()}, {torch.get_num_threads()} threads; {packages}\n")
     print("| work | ours | compared with | ratio | target |\n| --- | --- | --- | --- | --- |")
     for name in args.only:
-        for row in SECTIONS[name]():
+        for row in SECTIONS[name](args):
             print(f"| {' | '.join(row)} |", flush=True)
 
 
