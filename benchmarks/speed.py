@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -42,6 +43,14 @@ def encoders() -> Iterator[Row]:
     yield at_least(work, times["ours"], "`spikegen.rate`", times["rate"], 10)
     yield at_least(work, times["ours"], "`PoissonEncoder`", times["poisson"], 4)
     yield at_most(work, times["ours"], "fill", times["fill"], 1.5)
+
+    for steps, target in ((4, 1), (48, 10)):
+        contenders = {"ours": partial(dct_encode.spikegen, whiten=True), "rate": snntorch.spikegen.rate}
+        times = median_ms({name: partial(encode, images, steps) for name, encode in contenders.items()}, 15, 3)
+        yield at_least(f"the same whitened, {steps} steps", times["ours"], "`spikegen.rate`", times["rate"], target)
+    small, large = (torch.rand(1, 3, side, side) for side in (512, 2048))
+    times = median_ms({"small": lambda: contenders["ours"](small, 4), "large": lambda: contenders["ours"](large, 4)}, 3)
+    yield at_most("whitened, one 2048x2048 picture", times["large"], "512x512", times["small"], 32)
 
     signed = images * 2 - 1
     per_batch, calibrated = dct_encode.DCTEncoder.paper(), dct_encode.DCTEncoder.paper().calibrate(signed)

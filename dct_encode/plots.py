@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .analysis import EnergyReport
 from .encoding.bases import transform_matrix
+from .encoding.whitening import whiten
 from .encoding.encoder import DCTEncoder, settings_of
 from .support.checks import whole_number
 from .support.inputs import as_float_tensor
@@ -34,6 +36,9 @@ def bases(encoder: DCTEncoder) -> Figure:
     dims = settings_of(encoder).usual_dims
     side, _, frequencies = settings_of(encoder).block(dims)
     vectors = np.linalg.inv(transform_matrix(settings_of(encoder), side, dims))[: min(frequencies, _MOST_BASES)]
+    if (settings := settings_of(encoder)).whiten:  # Each as strong as it is sent; faint, so that nothing is clipped.
+        faint = torch.tensor(vectors * 1e-6).view(-1, 1, *[side] * dims)
+        vectors = whiten(faint, replace(settings, dims=dims)).flatten(1).numpy()
     columns = min(8, len(vectors))
     rows = math.ceil(len(vectors) / columns)
     figure, axes = _subplots(rows, columns, (columns, 1.2 * rows))

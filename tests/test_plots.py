@@ -18,10 +18,14 @@ def test_bases():
     axes = plots.bases(DCTEncoder(16)).axes
     assert len(axes) == 16
     np.testing.assert_allclose(axes[0].images[0].get_array(), 0.25)
+    whitened = [np.abs(axis.images[0].get_array()).max() for axis in plots.bases(DCTEncoder(4, whiten=True)).axes]
+    assert whitened[-1] > 5 * whitened[0]
     assert len(plots.bases(DCTEncoder(4, dims=1, frequencies=4)).axes[3].lines[0].get_ydata()) == 16
 
 
-@pytest.mark.parametrize("encoder", [DCTEncoder(16), DCTEncoder.paper(), DCTEncoder(4, on_off=True)])
+@pytest.mark.parametrize(
+    "encoder", [DCTEncoder(16), DCTEncoder.paper(), DCTEncoder(4, on_off=True), DCTEncoder(4, whiten=True)]
+)
 def test_build_up_ends_on_the_image(encoder):
     image = torch.rand(3, 8, 8)
     axes = plots.build_up(encoder, image, [1, 4]).axes

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..encoding import colour
+from ..encoding import colour, whitening
 from ..encoding.encoder import settings_of
 from ..encoding.settings import Settings
-from ..encoding.transform import recolour, transform_for
+from ..encoding.transform import recolour, transform_for, without_idle_blocks
 from ..layers import is_weighted, kind_of
 from ..layers.kind import is_known
 from ..network import graph
@@ -165,11 +165,14 @@ def _first_layers(nodes: list[graph.Node]) -> set[str]:
 
 
 def _encoder_ops(image: Tensor, settings: Settings) -> int:
-    """The forward and the reverse transform, once however many cycles repeat them, and any colour change."""
-    recoloured = recolour(image, settings)
-    transform = transform_for(recoloured, settings)
+    """The forward and the reverse transform, once however many cycles repeat them, any whitening and colour change."""
+    dims = settings.dims_for(image.ndim)
+    whitened = whitening.operations(image, dims) if settings.whiten else 0
+    if without_idle_blocks(settings, dims).block_size == 1 and whitened:
+        return whitened
+    transform = transform_for(recolour(image, settings), settings)
     places, blocks = transform.blocks.source.shape
     planes = image.numel() // int(np.prod(transform.blocks.image_shape))
     terms = transform.schedule.frequencies + np.count_nonzero(transform.schedule.weights)
     converted = settings.ycbcr and colour.is_colour(image, len(transform.blocks.shape))
-    return int(planes * blocks * places * terms + (3 * image.numel() if converted else 0))
+    return whitened + int(planes * blocks * places * terms + (3 * image.numel() if converted else 0))

@@ -42,8 +42,8 @@ def convert(
         ann: A model from one tensor [N, ...] to one tensor of logits, which does not branch on values.
         batches: Training images, scaled as for the ANN: a DataLoader, a Dataset, an iterable of images
             or (images, labels) pairs, or one tensor. It is read once.
-        encoder: The network gets a copy, calibrated on the images unless it already is. By default
-            `DCTEncoder(16, schedule="progressive")`, or `DCTEncoder.paper()` for the paper's recipe.
+        encoder: The network gets a copy, calibrated on the images unless it already is or it whitens.
+            By default `DCTEncoder(16, schedule="progressive")`, or `DCTEncoder.paper()` for the paper's.
         recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning. "paper" gives leaky,
             delayed neurons with a percentile threshold per layer, to be fine-tuned.
         percentile: For the paper's recipe: 99.9 by default, and 100 for the maximum.
@@ -77,7 +77,7 @@ def convert(
     images = images.to(next(ann.parameters(), images))
     finite_peak(images)
     encoder = encoder.replace()
-    if settings_of(encoder).peak is None:
+    if settings_of(encoder).peak is None and not settings_of(encoder).whiten:  # The ANN was trained on its gains.
         encoder.calibrate(images)
     check_match(ann, encoder, images, labels)
     # The paper's recipe fits one number a layer, and is checked as well on the images that it saw.

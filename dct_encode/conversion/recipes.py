@@ -106,7 +106,7 @@ class Conversion:
     def _scale_input(self) -> None:
         """Turn the input's rates back into the values that the ANN was trained on."""
         settings, gain = settings_of(self.encoder), self._input_gain()
-        if not settings.channel_gains:
+        if settings.whiten or not settings.channel_gains:  # An ANN for whitened images saw them in the common range.
             self._scale(INPUT, gain)
             return
         silent = torch.zeros_like(self.images[:1])
@@ -120,7 +120,7 @@ class Conversion:
         """The pixel value that an input firing at every step stands for."""
         settings = settings_of(self.encoder)
         if not (settings.threshold or settings.percentiles):
-            return self.images.new_tensor(settings.peak or 1.0)
+            return self.images.new_tensor(settings.spike_range)
         # Given thresholds may differ by sign or saturate, so no one factor is exact: take the least squares.
         overlap = power = self.images.new_zeros(())
         for chunk in self.chunks:

@@ -1,4 +1,4 @@
-"""Fit an encoder's ranges, PCA basis and percentile thresholds in one pass, and keep them as one tensor."""
+"""Fit an encoder's ranges, gains, PCA basis and percentile thresholds in one pass, and keep them as one tensor."""
 
 from __future__ import annotations
 
@@ -12,15 +12,24 @@ from torch import Tensor
 from ..support.batches import Batches, pairs
 from ..support.inputs import as_float_tensor
 from ..support.statistics import Reservoir
-from . import bases
+from . import bases, whitening
 from .generator import percentile_thresholds
 from .guard import finite_peak
-from .ranges import Survey
+from .ranges import Survey, to_common_range
 from .settings import Settings
 from .transform import blocks_for, recolour, transform_for
 
 CURRENTS_KEPT = 2**24
-FITTED = ("peak", "fitted_threshold", "fitted_basis", "channel_axis", "channel_offsets", "channel_gains")
+PIXELS_KEPT = 2**22
+FITTED = (
+    "peak",
+    "fitted_threshold",
+    "fitted_basis",
+    "channel_axis",
+    "channel_offsets",
+    "channel_gains",
+    "fitted_gains",
+)
 UNFITTED: dict[str, Any] = dict.fromkeys(FITTED)
 COUNTED = -1  # Starts a state in which each field follows its length. Other states start with the peak.
 
@@ -34,6 +43,7 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     survey = None if in_own_units or per_channel is False else Survey()
     settings = replace(settings, **UNFITTED)
     sample: Reservoir | None = None
+    whole: Reservoir | None = None
     peak, count = 0.0, 0
     sums = products = np.zeros(())
     for data, _ in pairs(batches):
@@ -44,6 +54,11 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
         dims = settings.dims_for(image.ndim)
         if survey:
             survey.add(image, dims)
+        if settings.whiten:  # The gains serve any size, so images of the first size are enough.
+            batch = image if image.ndim > (3 if dims == 2 else 1) else image[None]
+            whole = whole or Reservoir(max(1, PIXELS_KEPT // batch[0].numel()))
+            if not whole.columns or whole.columns[0].shape[1:] == batch.shape[1:]:
+                whole.add(batch)
         side, _, frequencies = settings.block(dims)
         sample = sample or Reservoir(max(1, CURRENTS_KEPT // (side**dims * frequencies)))
         if settings.percentiles or settings.basis == "pca":
@@ -58,6 +73,8 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     settings = replace(settings, peak=peak or 1.0)
     if survey:
         settings = survey.fitted(settings, always=bool(per_channel))
+    if whole:
+        settings = whitening.fitted(settings, to_common_range(whole.columns[0], settings))
     if settings.basis == "pca":
         covariance = products / count - np.outer(sums, sums) / count**2
         settings = replace(settings, fitted_basis=tuple(bases.pca(covariance).flatten().tolist()))

@@ -35,6 +35,8 @@ class DCTEncoder(nn.Module):
 
     Args:
         num_steps: The number of steps.
+        whiten: Give fine detail as many spikes as brightness, which is far more accurate at few steps. A number
+            multiplies the gains: more spikes, and more accuracy. True is 1; images in [0, 1] do better with 2.
         block_size: A block's side. By default 4 for images and 16 for 1-D signals.
         stride: The distance between blocks; by default `block_size`. Overlapping blocks are laid
             side by side, which enlarges the output.
@@ -78,6 +80,7 @@ class DCTEncoder(nn.Module):
         on_off: bool = False,
         dtype: torch.dtype | None = None,
         fused: bool = True,
+        whiten: bool | float = False,
     ) -> None:
         super().__init__()
         charges = _floats(threshold)
@@ -98,6 +101,7 @@ class DCTEncoder(nn.Module):
                 on_off=bool(on_off),
                 dtype=None if dtype is None else str(dtype).removeprefix("torch."),
                 fused=bool(fused),
+                whiten=whiten,
             )
         )
 
@@ -166,13 +170,14 @@ class DCTEncoder(nn.Module):
         return torch.stack([distinct[transform.schedule.row(step)] for step in range(self.num_steps)])
 
     def ann_input(self, images: Any) -> Tensor:
-        """The images in this encoder's colours and block layout: what to train an ANN on.
+        """The images in this encoder's colours and block layout, and whitened if it whitens: what to train an ANN on.
 
         Example:
             >>> DCTEncoder.paper().ann_input(torch.rand(2, 3, 32, 32)).shape
             torch.Size([2, 3, 60, 60])
         """
-        image = recolour(as_float_tensor(images, self._settings.dims), self._settings)
+        prepare = condition if self._settings.whiten else recolour
+        image = prepare(as_float_tensor(images, self._settings.dims), self._settings)
         return blocks_for(image, self._settings).lay_out(image)
 
     def decode(self, spikes: Tensor) -> Tensor:
@@ -201,7 +206,7 @@ class DCTEncoder(nn.Module):
         return functional.decode(spikes, self._settings, *thresholds[:2])
 
     def calibrate(self, batches: Batches, *, per_channel: bool | None = None) -> Self:
-        """Fit the input range, percentile thresholds and PCA basis to data; `state_dict` keeps them.
+        """Fit the input range, whitening gains, percentile thresholds and PCA basis; `state_dict` keeps them.
 
         Args:
             batches: A DataLoader, a Dataset, an iterable of images or (images, labels) pairs, or one tensor.
@@ -225,7 +230,8 @@ class DCTEncoder(nn.Module):
             32
         """
         copy = DCTEncoder(**options_of(self._settings) | options)
-        if all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR):
+        alike = all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR)
+        if alike and bool(copy._settings.whiten) == bool(self._settings.whiten):
             fitted = {name: getattr(self._settings, name) for name in FITTED}
             if fitted["fitted_threshold"]:
                 ratio = self._period() / copy._period()
@@ -240,9 +246,9 @@ class DCTEncoder(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave."""
         settings = with_state(self._settings, state)
-        found = bool(settings.fitted_threshold), bool(settings.fitted_basis)
-        if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca"):
-            raise ValueError(f"This calibration is of an encoder with another basis or kind of threshold than {self}.")
+        found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
+        if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", bool(settings.whiten)):
+            raise ValueError(f"This calibration is for another basis, whitening or kind of threshold than {self} has.")
         self._adopt(settings)
 
     def extra_repr(self) -> str:

@@ -11,12 +11,12 @@ from torch import Tensor
 from .. import kernels
 from ..support.checks import fits_in_memory
 from ..support.precision import widen
-from . import colour, fused, ranges, schedule
+from . import colour, fused, ranges, schedule, whitening
 from .blocks import Blocks, laid_out_length, original_length
 from .generator import Thresholds, channel_axis, fixed_thresholds, generate, percentile_thresholds, to_on_off
 from .guard import RangeGuard
 from .settings import Settings
-from .transform import Transform, condition, transform_for
+from .transform import Transform, in_range, transform_for, without_idle_blocks
 
 STEPS_AT_ONCE = 32
 OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
@@ -99,15 +99,16 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
     charge = (up.sum(0) * positive + down.sum(0) * negative) / images
     side, stride, _ = settings.block(dims)
     shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]
-    image = ranges.from_common_range(Blocks.over(shape, side, stride, charge.device).merge(charge), settings)
+    image = Blocks.over(shape, side, stride, charge.device).merge(charge)
+    image = ranges.from_common_range(whitening.unwhiten(image, settings) if settings.whiten else image, settings)
     return colour.to_rgb(image) if settings.ycbcr and colour.is_colour(image, dims) else image
 
 
 def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Transform]:
-    image = condition(image.detach(), settings)
-    transform = transform_for(image, settings)
+    image = in_range(image.detach(), settings)
+    transform = transform_for(image, without_idle_blocks(settings, settings.dims_for(image.ndim)))
     guard.check(image, settings, transform.schedule)
-    return image, transform
+    return whitening.whiten(image, settings) if settings.whiten else image, transform
 
 
 def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:

@@ -31,7 +31,7 @@ def fixed_thresholds(settings: Settings, period: int) -> Thresholds | None:
         return Thresholds(pair[0], pair[1])
     if settings.percentiles:
         return None
-    charge = (settings.peak or 1.0) / period
+    charge = settings.spike_range / period
     return Thresholds(-charge, charge, trigger=0.5)
 
 

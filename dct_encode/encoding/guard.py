@@ -41,7 +41,7 @@ class RangeGuard:
         self._advice_given: set[str] = set()
 
     def check(self, image: Tensor, settings: Settings, schedule: Schedule) -> None:
-        """Check one conditioned batch."""
+        """Check one batch, before any whitening."""
         period = schedule.period
         if settings.schedule is None and not settings.last_frequencies and schedule.steps % period:
             self._check_last_cycle(schedule.steps, period)
@@ -52,7 +52,7 @@ class RangeGuard:
                 return
             self._checked_accelerator = True
         peak = finite_peak(image)
-        if settings.threshold:
+        if settings.threshold and not settings.whiten:
             limit, slack = max(1, settings.threshold[1] * period, -settings.threshold[0] * period), NOMINAL_SLACK
         elif settings.peak:
             limit, slack = settings.peak, CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK

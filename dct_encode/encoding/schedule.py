@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 
 from .settings import Settings
 
+LEAD = 5 / 3  # The first step's share of a whitened image, in even shares. Early answers live on it.
+
 
 @dataclass(frozen=True)
 class Cyclic:
@@ -85,12 +87,42 @@ class Progressive:
         return sorted(set(self._entries))
 
 
-Schedule = Cyclic | Progressive
+@dataclass(frozen=True)
+class Eager:
+    """The progressive schedule for whitened images: all frequencies enter at once, and the first step carries more."""
+
+    steps: int
+    frequencies: int
+
+    @property
+    def period(self) -> int:
+        """The steps over which one whole image enters."""
+        return self.steps
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        """The distinct rows: the first step's, and that of all others."""
+        first = min(1, LEAD / self.steps)
+        shares = [first, (1 - first) / (self.steps - 1)] if self.steps > 1 else [first]
+        return np.outer(shares, np.ones(self.frequencies))
+
+    def row(self, step: int) -> int:
+        """The row of `weights` that this step uses."""
+        return min(step, 1)
+
+    def readable(self, steps: int) -> tuple[int, float]:
+        """How many of the first `steps` to decode, and how many images' worth of charge they carry."""
+        return steps, float(self.weights[0, 0] + self.weights[-1, 0] * (steps - 1))
+
+
+Schedule = Cyclic | Progressive | Eager
 
 
 def choose(settings: Settings, dims: int) -> Schedule:
     """The schedule asked for; by default cyclic if a whole cycle fits."""
     *_, frequencies = settings.block(dims)
+    if settings.whiten:
+        return Eager(settings.num_steps, frequencies)
     cycle_fits = settings.num_steps >= frequencies
     if settings.schedule == "cyclic" or (settings.schedule is None and (cycle_fits or settings.last_frequencies)):
         return Cyclic(settings.num_steps, frequencies, settings.last_frequencies or frequencies)

@@ -37,12 +37,14 @@ class Settings:
     on_off: bool
     dtype: str | None
     fused: bool
+    whiten: float = 0.0
     peak: float | None = None
     fitted_threshold: tuple[float, ...] | None = None
     fitted_basis: tuple[float, ...] | None = None
     channel_axis: int | None = None
     channel_offsets: tuple[float, ...] | None = None
     channel_gains: tuple[float, ...] | None = None
+    fitted_gains: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_steps", whole_number("num_steps", self.num_steps))
@@ -60,6 +62,7 @@ class Settings:
         if self.last_frequencies and self.schedule == "progressive":
             raise ValueError('last_frequencies needs cycles. Use schedule="cyclic", or frequencies instead.')
         self._check_thresholds()
+        self._check_whitening()
         self.block(self.usual_dims)
 
     def _check_thresholds(self) -> None:
@@ -76,6 +79,21 @@ class Settings:
             raise ValueError(
                 f"percentiles must be a rising pair within 0..100, like (6.5, 93.5), but got {percentiles}."
             )
+
+    def _check_whitening(self) -> None:
+        if isinstance(self.whiten, str) or not 0 <= self.whiten < math.inf:
+            raise ValueError(f"whiten must be True, False or a positive gain, like 2.0, but got {self.whiten!r}.")
+        object.__setattr__(self, "whiten", float(self.whiten))
+        given = {"ycbcr": self.ycbcr, "percentiles": self.percentiles, "last_frequencies": self.last_frequencies}
+        given['schedule="cyclic"'] = self.schedule == "cyclic"
+        if self.whiten and any(given.values()):
+            clashing = ", ".join(name for name, value in given.items() if value)
+            raise ValueError(f"whiten has its own colours, range and schedule, and does not go with {clashing}.")
+
+    @property
+    def spike_range(self) -> float:
+        """The value that a spike at every step stands for, with the default thresholds."""
+        return 1.0 if self.whiten else self.peak or 1.0
 
     @property
     def usual_dims(self) -> int:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..support.modes import cached_tables
 from ..support.precision import widen
-from . import bases, colour, ranges, schedule
+from . import bases, colour, ranges, schedule, whitening
 from .blocks import Blocks
 from .ordered import sum_of_products
 from .settings import Settings
@@ -65,9 +66,24 @@ def recolour(image: Tensor, settings: Settings) -> Tensor:
     return colour.to_ycbcr(image) if settings.ycbcr and colour.is_colour(image, dims) else image
 
 
-def condition(image: Tensor, settings: Settings) -> Tensor:
-    """The image as it is cut into blocks: recoloured, and with its channels in one range."""
+def in_range(image: Tensor, settings: Settings) -> Tensor:
+    """The image recoloured, and with its channels in one range."""
     return ranges.to_common_range(recolour(image, settings), settings)
+
+
+def condition(image: Tensor, settings: Settings) -> Tensor:
+    """The image as it is cut into blocks: `in_range`, and whitened if that is asked for."""
+    image = in_range(image, settings)
+    return whitening.whiten(image, settings) if settings.whiten else image
+
+
+@lru_cache(maxsize=16)
+def without_idle_blocks(settings: Settings, dims: int) -> Settings:
+    """Blocks that do not overlap, and whose frequencies all enter at once, change nothing: single pixels do the same."""
+    side, stride, frequencies = settings.block(dims)
+    if not settings.whiten or stride < side or frequencies < side**dims:
+        return settings
+    return replace(settings, block_size=1, stride=None, frequencies=None, basis="dct", fitted_basis=None)
 
 
 def blocks_for(image: Tensor, settings: Settings) -> Blocks:
@@ -90,7 +106,7 @@ def _build(settings: Settings, shape: tuple[int, ...], dtype: torch.dtype, devic
     analysis, synthesis = matrix[:, :frequencies], np.linalg.inv(matrix)[:frequencies]
     blocks, order = Blocks.over(shape, side, stride, device), schedule.choose(settings, len(shape))
     basis_images, factors = synthesis[:, None, blocks.place_of], analysis[..., None, None]
-    mixes = order.weights[..., None, None] if isinstance(order, schedule.Progressive) else ()
+    mixes = order.weights[..., None, None] if not isinstance(order, schedule.Cyclic) else ()
 
     def tensor(table: Any) -> Tensor:
         return torch.tensor(np.ascontiguousarray(table), dtype=dtype, device=device)

@@ -21,6 +21,15 @@ def is_traced() -> bool:
     return any(torch._C._get_dispatch_mode(key) is not None for key in (keys.FAKE, keys.PROXY))
 
 
+def is_exported() -> bool:
+    """Whether the graph being recorded is to leave Python, and so must hold torch's own operations alone."""
+    if not is_traced():
+        return False
+    return getattr(torch.compiler, "is_exporting", bool)() or (
+        torch.jit.is_tracing() and torch.onnx.is_in_onnx_export()
+    )
+
+
 def is_transformed() -> bool:
     """Whether tensors may be wrapped by `torch.func` or carry tangents, so that only torch's operations suit them."""
     if torch.compiler.is_compiling():

@@ -161,3 +161,9 @@ def test_a_pruned_network_keeps_its_mask(adapter, net, images):
     twin = adapter.from_network(net)
     torch.testing.assert_close(twin(images), net(images), atol=0.01, rtol=0)
     assert twin.layers[0].weight_mask.equal(net.layers[0].weight_mask)
+
+
+@both
+def test_the_encoder_layer_whitens(adapter, images):
+    layer = adapter.DCTEncoder(4, whiten=True)
+    assert torch.stack([layer(images) for _ in range(4)]).equal(dct_encode.spikegen(images, 4, whiten=True))

@@ -1,0 +1,105 @@
+"""Weight an image's frequencies, so that fine detail gets as many spikes as brightness does.
+
+    whitened = clip(inverse DCT(gain(frequency) * DCT(image)), -1, 1)
+
+The gains depend on the frequency per pixel alone, so one set serves every size. A colour image's brightness, which
+is the mean of its channels, and its differences from that have gains of their own.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.modes import cached_tables
+from .colour import is_colour
+from .cosine import dct
+from .settings import Settings
+
+# Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
+SCALE, FLOOR, EXPONENT, COLOUR_GAIN = 3.8, 0.03, 0.7, 2.5
+
+# Calibration fits a gain at each of these frequencies, to the data's amplitude there to the power -FLATTENING.
+KNOTS = np.geomspace(FLOOR, math.sqrt(2), 12)
+FLATTENING = 0.6
+WIDEST_RATIO = 100  # Between two gains, so that a band with nothing in it is not raised without end.
+SPIKE_RATE = 0.4
+
+
+def whiten(image: Tensor, settings: Settings) -> Tensor:
+    """The whitened image, within [-1, 1]."""
+    return _filter(image, settings, inverse=False).clamp(-1, 1)
+
+
+def unwhiten(whitened: Tensor, settings: Settings) -> Tensor:
+    """The inverse of `whiten`, but for what that clipped."""
+    return _filter(whitened, settings, inverse=True)
+
+
+def operations(image: Tensor, dims: int) -> int:
+    """The multiply-accumulates of `whiten` when it is done with matrices."""
+    return image.numel() * (2 * sum(image.shape[-dims:]) + (3 if is_colour(image, dims) else 1))
+
+
+def fitted(settings: Settings, images: Tensor) -> Settings:
+    """The settings with gains that suit the images' spectrum, and that make no more spikes than rate coding would."""
+    dims = settings.dims_for(images.ndim)
+    spectrum = dct(images.cpu().double(), dims)
+    bands = [spectrum]
+    if is_colour(images, dims):
+        bands = [brightness := spectrum.mean(-3, keepdim=True), spectrum - brightness]
+    gains = np.concatenate([_flattening_gains(band.square().numpy(), dims) for band in bands * (3 - len(bands))])
+    gains = gains.clip(max=WIDEST_RATIO * gains.min())
+    unit = replace(settings, whiten=1.0, fitted_gains=tuple(gains.tolist()))
+    whitened = _filter(images, unit, inverse=False).abs()
+    wanted = min(SPIKE_RATE, 0.95 * float(images.abs().mean()) / (settings.peak or 1))
+    scale = wanted / float(whitened.mean()) if wanted else 1
+    for _ in range(8 if wanted else 0):  # Clipping takes some of it back.
+        scale *= wanted / float((whitened * scale).clamp(max=1).mean())
+    return replace(settings, fitted_gains=tuple((gains * scale).tolist()))
+
+
+def _flattening_gains(power: Any, dims: int) -> Any:
+    shape = power.shape[-dims:]
+    nearest = np.digitize(_log_frequencies(shape).flatten(), np.log(KNOTS[1:] * KNOTS[:-1]) / 2)
+    counts = np.bincount(nearest, minlength=len(KNOTS))
+    totals = np.bincount(nearest, power.reshape(-1, math.prod(shape)).mean(0), len(KNOTS))
+    (seen,) = counts.nonzero()
+    log_power = np.interp(range(len(KNOTS)), seen, np.log(totals[seen] / counts[seen] + 1e-300))
+    return np.exp(-FLATTENING / 2 * log_power)
+
+
+def _filter(image: Tensor, settings: Settings, inverse: bool) -> Tensor:
+    dims = settings.dims_for(image.ndim)
+    # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
+    wide = image if image.device.type == "mps" else image.double()
+    shape = tuple(map(int, image.shape[-dims:]))
+    brightness, colour = _gains(settings.whiten, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)
+    spectrum = dct(wide, dims)
+    if is_colour(image, dims):
+        spectrum = torch.addcmul(spectrum * colour, spectrum.mean(-3, keepdim=True), brightness - colour)
+    else:
+        spectrum = spectrum * brightness
+    return dct(spectrum, dims, inverse=True).to(image.dtype, memory_format=torch.contiguous_format)
+
+
+def _log_frequencies(shape: tuple[int, ...]) -> Any:
+    squares = sum(np.meshgrid(*((np.arange(length) / length) ** 2 for length in shape), indexing="ij", sparse=True))
+    return np.log(squares + FLOOR**2) / 2
+
+
+@cached_tables
+def _gains(
+    strength: float, fitted_gains: tuple[float, ...] | None, shape: tuple[int, ...], inverse: bool, dtype: torch.dtype,
+    device: torch.device,
+) -> list[Tensor]:  # fmt: skip
+    """Of each coefficient, for brightness and for colour."""
+    at_knots = np.reshape(fitted_gains or np.outer([1, COLOUR_GAIN], SCALE * KNOTS**EXPONENT), (2, -1))
+    frequencies = _log_frequencies(shape)
+    logs = (np.interp(frequencies, np.log(KNOTS), np.log(strength * band)) for band in at_knots)
+    return [torch.tensor(np.exp(-each if inverse else each), dtype=dtype, device=device) for each in logs]
