@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -32,7 +31,8 @@ class SteadyDropout(Temporal):
             return ()
         if state:
             return state
-        ones = x.new_ones(*x.shape[1:3], *[1] * (x.ndim - 3)) if self.channels else torch.ones_like(x[0])
+        # Not `ones_like`: the mask would follow the memory layout, which depends on the path that a layer took.
+        ones = x.new_ones((*x.shape[1:3], *[1] * (x.ndim - 3)) if self.channels else x.shape[1:])
         return (F.dropout(ones, self.p),)
 
     def extra_repr(self) -> str:
