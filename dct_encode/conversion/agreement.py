@@ -10,8 +10,9 @@ from ..network import SpikingNetwork
 from ..support.checks import advise
 
 MISMATCH = (
-    "This encoder changes the images' size, colours or spectrum, so the ANN must be trained on encoder.ann_input(images), "
-    "while convert takes the plain images. For an ANN trained on plain images, use the default encoder."
+    "This encoder changes the images' size, colours or spectrum, so the ANN must be trained on "
+    "encoder.ann_input(images), while convert takes the plain images. For an ANN trained on plain images, use the "
+    "default encoder."
 )
 MISMATCH_MARGIN = 0.1
 HELD_OUT = 128

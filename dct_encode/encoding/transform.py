@@ -79,7 +79,7 @@ def condition(image: Tensor, settings: Settings) -> Tensor:
 
 @lru_cache(maxsize=16)
 def without_idle_blocks(settings: Settings, dims: int) -> Settings:
-    """Blocks that do not overlap, and whose frequencies all enter at once, change nothing: single pixels do the same."""
+    """Whole blocks that do not overlap change nothing if all their frequencies enter at once: use single pixels."""
     side, stride, frequencies = settings.block(dims)
     if not settings.whiten or stride < side or frequencies < side**dims:
         return settings

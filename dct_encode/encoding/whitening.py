@@ -23,6 +23,7 @@ from .settings import Settings
 
 # Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
 SCALE, FLOOR, EXPONENT, COLOUR_GAIN = 3.8, 0.03, 0.7, 2.5
+WITHOUT_COLOUR = 0.5  # Such data is often sharp shapes on black, for which rate coding needs few spikes.
 
 # Calibration fits a gain at each of these frequencies, to the data's amplitude there to the power -FLATTENING.
 KNOTS = np.geomspace(FLOOR, math.sqrt(2), 12)
@@ -79,7 +80,8 @@ def _filter(image: Tensor, settings: Settings, inverse: bool) -> Tensor:
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
     wide = image if image.device.type == "mps" else image.double()
     shape = tuple(map(int, image.shape[-dims:]))
-    brightness, colour = _gains(settings.whiten, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)
+    strength = settings.whiten * (1 if settings.fitted_gains or is_colour(image, dims) else WITHOUT_COLOUR)
+    brightness, colour = _gains(strength, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)
     spectrum = dct(wide, dims)
     if is_colour(image, dims):
         spectrum = torch.addcmul(spectrum * colour, spectrum.mean(-3, keepdim=True), brightness - colour)
