@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from .event_lanes import BLOCK, count_bits, lowest_bit, nonzero_bits
 from .jit import jit
-from .lif_loops import ZERO
 
 Array = NDArray[Any]
 Source = tuple[Array, Array, np.float32, Array]
@@ -101,12 +100,11 @@ def window(geometry: Geometry, first_line: int, image: int, y: int, x: int) -> t
 
 
 @jit
-def take_back_carry(first: int, last: int, tile: int, x: Array, carry: np.float32, out: Array) -> None:
-    """`out[step] = x[step] - carry * x[step + 1]`, on [step, value] arrays; a unit is a tile of values."""
+def take_back_carry(first: int, last: int, tile: int, x: Array, carry: np.float32) -> None:
+    """`x[step] -= carry * x[step + 1]`, on a [step, value] array; a unit is a tile of values."""
     for unit in range(first, last):
         span = slice(unit * tile, min(unit * tile + tile, x.shape[1]))
-        for step in range(len(x)):
-            now, later, target = x[step, span], x[min(step + 1, len(x) - 1), span], out[step, span]
-            factor = carry if step + 1 < len(x) else ZERO
+        for step in range(len(x) - 1):
+            now, later = x[step, span], x[step + 1, span]
             for i in range(len(now)):
-                target[i] = now[i] - factor * later[i]
+                now[i] -= carry * later[i]

@@ -49,15 +49,16 @@ def register_lanes() -> int:
     return REGISTER_LANES
 
 
-def without_carry(x: Tensor, carry: float) -> Tensor:
-    """`x[t] - carry * x[t + 1]`."""
+def take_back_carry(x: Tensor, carry: float) -> Tensor:
+    """`x[t] - carry * x[t + 1]`, written over x if that is channels last."""
     from . import event_lists
 
-    flat = _pixels(x).reshape(len(x), -1)
-    out = memory.empty((*x.shape[:2], *x.shape[3:], x.shape[2]))
-    arguments = runtime.TILE, flat, np.float32(carry), memory.view(out).reshape(flat.shape)
-    runtime.run(event_lists.take_back_carry, runtime.tiles(flat.shape[1]), flat.size, *arguments)
-    return out.movedim(-1, 2)
+    pixels = x.movedim(2, -1).contiguous()
+    flat = memory.view(pixels).reshape(len(x), -1)
+    runtime.run(
+        event_lists.take_back_carry, runtime.tiles(flat.shape[1]), flat.size, runtime.TILE, flat, np.float32(carry)
+    )
+    return pixels.movedim(-1, 2)
 
 
 class Layer:
@@ -88,7 +89,7 @@ class Layer:
         self._work = int(weights.size * (1 + pixels * density / 4)) + pixels * self._channels
 
     def weigh(self, bias: Tensor | None, carry: float = 0) -> Tensor | None:
-        """The currents; None if a weight is not finite, which silent inputs would hide. See `without_carry`."""
+        """The currents; None if a weight is not finite, which silent inputs would hide. See `take_back_carry`."""
         from . import event_loops
 
         out = memory.empty((*self._geometry[:2], *self._size, self._padded))

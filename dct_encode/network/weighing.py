@@ -92,15 +92,19 @@ class _Weigh(torch.autograd.Function):
         return grad_x, grad_weight if of_weight else None, grad_bias if of_bias else None, None, None, None, None
 
 
-def _paying_density(x: Tensor, weight: Tensor, window: Window, dtype: torch.dtype, cost: float = 1) -> float | None:
-    pixels, weights = x.shape[0] * x.shape[1] * math.prod(window.output_size(x.shape)), weight.numel()
-    if pixels * weights < LEAST_WORK or x.numel() > events.MOST_INPUTS:
+def _paying_density(
+    x: Tensor, weight: Tensor, window: Window, dtype: torch.dtype, cost: float = 1, images: int = 1
+) -> float | None:
+    """The density of x, if events pay for `images` times such an input."""
+    inputs = images * x.numel()
+    pixels, weights = images * x.shape[0] * x.shape[1] * math.prod(window.output_size(x.shape)), weight.numel()
+    if pixels * weights < LEAST_WORK or inputs > events.MOST_INPUTS:
         return None
     speed = 1 if dtype == torch.float32 else BFLOAT16_SPEED
     dense = 1 / speed + WRITING_COST * weight.shape[0] / weights - TRANSPOSING_COST / pixels
     density = events.density(x)
     cost *= NARROW_COST if weight.shape[0] <= LANES else 1
-    price = density * (cost + LISTING_COST * x.numel() / (pixels * weights))
+    price = density * (cost + LISTING_COST * inputs / (pixels * weights))
     return density if price < BREAK_EVEN[events.register_lanes()] * dense else None
 
 
@@ -113,12 +117,15 @@ def _input_gradient_by_events(
         return None
     if weight[0].numel() < LEAST_READ or grad.numel() * weight[0].numel() < LEAST_WORK:
         return None
-    changes, backward = events.without_carry(grad, leak), Window(window.kernel, padding=padding)
-    density = _paying_density(changes, weight.transpose(0, 1), backward, dtype)
+    backward, first_image = Window(window.kernel, padding=padding), events.take_back_carry(grad[:, :1].clone(), leak)
+    density = _paying_density(first_image, weight.transpose(0, 1), backward, dtype, images=grad.shape[1])
     if density is None:
         return None
-    mirrored = weight.transpose(0, 1).flip(tuple(range(2, weight.ndim)))
-    return events.Layer(changes, 1, density, mirrored.contiguous(), backward).weigh(None, leak)
+    mirrored = weight.transpose(0, 1).flip(tuple(range(2, weight.ndim))).contiguous()
+    if not mirrored.sum().isfinite():
+        return None
+    # The gradient came from the stage's own neurons, and this is its last use.
+    return events.Layer(events.take_back_carry(grad, leak), 1, density, mirrored, backward).weigh(None, leak)
 
 
 def _input_gradient(grad: Tensor, weight: Tensor, x: Tensor, window: Window) -> Tensor:

@@ -23,7 +23,7 @@ from dct_encode.support.modules import deep_copy
 @pytest.fixture
 def always(monkeypatch):
     """Events at any size and density, on two threads."""
-    monkeypatch.setattr(weighing, "_paying_density", lambda x, *rest: events.density(x))
+    monkeypatch.setattr(weighing, "_paying_density", lambda x, *rest, **more: events.density(x))
     monkeypatch.setattr(weighing, "LEAST_WORK", 0)
     monkeypatch.setattr(weighing, "LEAST_READ", 0)
     monkeypatch.setattr(runtime, "WORK_PER_THREAD", 2**10)
