@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from ..support.modes import is_transformed
 from ..support.modules import deep_copy
 from . import fusion, graph
 from .graph import Node
+from .stages import Firing
 
 
 class SpikingNetwork(nn.Module):
@@ -58,17 +59,39 @@ class SpikingNetwork(nn.Module):
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
         spikes = encode(self, images)
-        stretch = (
-            len(spikes) if self.checkpoint_steps is None else whole_number("checkpoint_steps", self.checkpoint_steps)
-        )
-        recompute = stretch < len(spikes) and torch.is_grad_enabled() and not is_transformed()
-        states: dict[str, State] = {}
-        totals = []
-        run = partial(checkpoint, advance, use_reentrant=False) if recompute else advance
-        for steps in spikes.split(stretch):
-            output, states = run(self, steps, states)
-            totals.append(output.sum(0))
+        totals = [output.sum(0) for output, _ in in_stretches(self, spikes)]
         return read_out(self, torch.stack(totals).sum(0) / len(spikes))
+
+    def outputs(self, images: Any) -> Tensor:
+        """Images [N, ...] -> each step's own output [T, N, classes], whose mean over the steps is the logits.
+
+        A last softmax or the like belongs after that mean, and is not applied.
+
+        Example:
+            >>> net.outputs(images).shape
+            torch.Size([16, 32, 10])
+        """
+        return torch.cat([output for output, _ in in_stretches(self, encode(self, images))])
+
+    def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
+        """One step from any spikes or event frame [N, ...]: its own output [N, classes], and the state to go on from.
+
+        The state is None at first. It is a dict of tuples of batch-first tensors, and is never changed in place.
+
+        Example:
+            >>> state = None
+            >>> for spikes in net.encoder.stream(images):
+            ...     output, state = net.step(spikes, state)
+            >>> torch.allclose(output, net.outputs(images)[-1], atol=1e-5)
+            True
+        """
+        if not isinstance(spikes, Tensor) or spikes.ndim != self._image_ndim:
+            found = list(spikes.shape) if isinstance(spikes, Tensor) else type(spikes).__name__
+            raise ValueError(f"Expected one step, a tensor [N, ...] with {self._image_ndim} axes, but got {found}.")
+        if any(part.shape[0] != spikes.shape[0] for parts in (state or {}).values() for part in parts):
+            raise ValueError(f"This state is not of a batch of {len(spikes)}. Start each new batch with state=None.")
+        output, state = advance(self, spikes[None], state or {})
+        return output[0], state
 
     def named_layers(self) -> dict[str, nn.Module]:
         """The layers in running order, under their names in the ANN.
@@ -134,8 +157,29 @@ def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
 
 def advance(net: SpikingNetwork, spikes: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
     """The output [T, N, ...] for some steps of spikes, and the states from which later steps go on."""
-    x = as_input(net, spikes)
-    return graph.run(fusion.fuse(nodes_of(net), x), x, states)
+    return _advance(net, spikes, states, False)[:2]
+
+
+def in_stretches(net: SpikingNetwork, spikes: Tensor, rates: bool = False) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    """The output for each stretch of `checkpoint_steps`, and if asked the mean rate of each layer of neurons."""
+    steps = spikes.shape[0]
+    stretch = steps if net.checkpoint_steps is None else whole_number("checkpoint_steps", net.checkpoint_steps)
+    recompute = stretch < steps and torch.is_grad_enabled() and not is_transformed()
+    run = partial(checkpoint, _advance, use_reentrant=False) if recompute else _advance
+    states: dict[str, State] = {}
+    for part in spikes.split(stretch):
+        output, states, means = run(net, part, states, rates)
+        yield output, means
+
+
+def _advance(
+    net: SpikingNetwork, spikes: Tensor, states: dict[str, State], rates: bool
+) -> tuple[Tensor, dict[str, State], list[Tensor]]:
+    x, states, means = as_input(net, spikes), dict(states), []
+    for node, output in graph.walk(fusion.fuse(nodes_of(net), x), x, states):
+        if rates and isinstance(node.layer, Neurons | Firing):  # Pooling and dropout keep the mean.
+            means.append(output.mean())
+    return output, states, means
 
 
 def read_out(net: SpikingNetwork, mean: Tensor) -> Tensor:

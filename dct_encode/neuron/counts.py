@@ -24,6 +24,11 @@ class Counts(NamedTuple):
         """The tensor itself."""
         return to_floats(self.values, self.scale) if self.handle is None else _Written.apply(*self)
 
+    def mean(self) -> Tensor:
+        """The mean of the tensor."""
+        mean = self.values.sum() * (self.scale / self.values.numel())
+        return mean if self.handle is None else mean + self.handle.mean()  # A handle holds zeros.
+
     def flattened(self) -> Counts:
         """[T, N, ...] -> [T, N, features]."""
         return Counts(self.values.flatten(2), self.scale, None if self.handle is None else self.handle.flatten(2))
