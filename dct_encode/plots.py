@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .analysis import EnergyReport
 from .encoding.bases import transform_matrix
-from .encoding.whitening import whiten
 from .encoding.encoder import DCTEncoder, settings_of
+from .encoding.whitening import whiten
 from .support.checks import whole_number
 from .support.inputs import as_float_tensor
 

@@ -25,7 +25,7 @@ LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 
 def pairs(batches: Batches, shuffle: bool = False) -> Iterator[tuple[Any, Any]]:
     """Yield (images, labels) for each batch, with None where there are no labels. Only a Dataset can be shuffled."""
-    indexed = isinstance(batches, Dataset) and isinstance(batches, Sized) and not isinstance(batches, IterableDataset)
+    indexed = _is_indexed(batches)
     if indexed:
         order = torch.randperm(len(batches), device="cpu").tolist() if shuffle else range(len(batches))
         items = (_split(batches[index]) for index in order)
@@ -38,19 +38,14 @@ def pairs(batches: Batches, shuffle: bool = False) -> Iterator[tuple[Any, Any]]:
     else:
         items = (_split(batch) for batch in batches)
     for first in items:
-        images, labels = first
         everything = itertools.chain([first], items)
-        if indexed:
-            samples = not _label_each(labels, images)
-        else:
-            samples = (_shape(labels) == () and _shape(images) is not None) or hasattr(images, "getbands")
-        yield from _stacked(everything) if samples else everything
+        yield from _stacked(everything) if _is_sample(*first, indexed) else everything
 
 
 def labelled(batches: Batches, device: torch.device, shuffle: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield images on `device`, and their labels wherever they are; refuse unlabelled batches, or none at all."""
-    if isinstance(batches, tuple | list) and len(batches) == 2 and all(map(_shape, batches)):
-        batches = [batches]  # Two batches without labels would be of no use here.
+    if _is_one_labelled_batch(batches):
+        batches = [batches]
     count = 0
     for images, labels in pairs(batches, shuffle):
         if labels is None:
@@ -65,6 +60,20 @@ def labelled(batches: Batches, device: torch.device, shuffle: bool = False) -> I
             yield images, labels
     if not count:
         raise ValueError("The batches hold no images. A generator is empty after one pass; use a list or DataLoader.")
+
+
+def count_batches(batches: Batches) -> int | None:
+    """How many batches `labelled` will yield, if that can be told without reading them all."""
+    if _is_one_batch(batches) or _is_one_labelled_batch(batches):
+        return 1
+    try:
+        count = len(batches)
+    except TypeError:  # Also from a DataLoader over an iterable dataset.
+        return None
+    if isinstance(batches, Dataset | list | tuple) and count:
+        first = next(iter(batches)) if isinstance(batches, IterableDataset) else batches[0]
+        return -(-count // BATCH_SIZE) if _is_sample(*_split(first), _is_indexed(batches)) else count
+    return count
 
 
 def sample_images(batches: Batches, count: int) -> tuple[Tensor, Tensor | None]:
@@ -102,6 +111,21 @@ def _is_one_batch(batches: Batches) -> bool:
         return False
     smaller = len(labels) < len(images) or labels[1:] == (1,) != images[1:]
     return smaller and (len(labels) == 1 or labels[0] == images[0])
+
+
+def _is_one_labelled_batch(batches: Batches) -> bool:
+    """Where labels are needed, any two arrays are a pair."""
+    return isinstance(batches, tuple | list) and len(batches) == 2 and all(map(_shape, batches))
+
+
+def _is_indexed(batches: Batches) -> bool:
+    return isinstance(batches, Dataset) and isinstance(batches, Sized) and not isinstance(batches, IterableDataset)
+
+
+def _is_sample(images: Any, labels: Any, indexed: bool) -> bool:
+    if indexed:
+        return not _label_each(labels, images)
+    return (_shape(labels) == () and _shape(images) is not None) or hasattr(images, "getbands")  # Or a PIL image.
 
 
 def _label_each(labels: Any, images: Any) -> bool:

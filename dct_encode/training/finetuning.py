@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Literal
 
 import torch
-import torch.nn.functional as F
-from torch import nn
+from torch import Tensor, nn
 
 from ..network.module import SpikingNetwork, require_network
-from ..support.batches import Batches, device_of
+from ..support.batches import Batches, count_batches, device_of
 from ..support.checks import one_of, whole_number
 from ..support.modules import mode
-from .labels import Loss, targets_for
+from .labels import Loss
 from .loop import with_progress
+from .objective import Objective
 
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5
+WARM_UP = 0.05
 
 
 def finetune(
@@ -29,7 +30,10 @@ def finetune(
     *,
     lr: float = 1e-4,
     loss: Loss | None = None,
-    schedule: Literal["cosine", "paper"] = "cosine",
+    schedule: Literal["cosine", "paper", "one-cycle"] = "cosine",
+    every_step: bool = False,
+    spike_penalty: float = 0.0,
+    teacher: Callable[[Tensor], Tensor] | None = None,
     checkpoint_steps: int | None = None,
     progress: bool = True,
 ) -> list[float]:
@@ -40,11 +44,16 @@ def finetune(
         batches: (images, labels) pairs that can be read once per epoch, such as a DataLoader. A Dataset is
             shuffled into batches of 32.
         epochs: The number of passes.
-        lr: The first epoch's learning rate.
+        lr: The highest learning rate.
         loss: Gives a batch's mean loss from the output and the labels, as `F.mse_loss` does. By default
             cross-entropy on class indices.
         schedule: "cosine" lowers it from epoch to epoch. "paper" halves it every 5 epochs, with
-            weight decay 5e-4.
+            weight decay 5e-4. "one-cycle" moves it with each batch, up to `lr` over the first twentieth and
+            then down to 0.
+        every_step: Score the running mean of the output after each step, so that the network answers early.
+        spike_penalty: Add this times the share of neurons that fire in a step, averaged over the layers.
+        teacher: Gives logits for the images, as an ANN does. Half of the loss is then the divergence from them, at
+            temperature 2.
         checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
         progress: Show a progress bar.
 
@@ -54,23 +63,22 @@ def finetune(
         >>> len(finetune(net, [(images, labels)], epochs=3))
         3
     """
-    one_of("schedule", schedule, ("cosine", "paper"))
+    one_of("schedule", schedule, ("cosine", "paper", "one-cycle"))
     if whole_number("epochs", epochs) > 1 and isinstance(batches, Iterator):
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
+    objective, rate = Objective(net, loss, every_step, spike_penalty, teacher), _rate(schedule, epochs, batches)
     optimizer = torch.optim.Adam(net.parameters(), lr, weight_decay=PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
     losses = []
+    teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
     torch.clear_autocast_cache()  # Weights that were cast under no_grad would get no gradient.
-    with mode(net, training=True), _checkpointing(net, checkpoint_steps), torch.enable_grad():
+    with teaching, mode(net, training=True), _checkpointing(net, checkpoint_steps), torch.enable_grad():
         for epoch in range(epochs):
-            cosine = (1 + math.cos(math.pi * epoch / epochs)) / 2
-            optimizer.param_groups[0]["lr"] = lr * (
-                0.5 ** (epoch // PAPER_HALVING_EPOCHS) if schedule == "paper" else cosine
-            )
             total, count = torch.zeros((), device=device_of(net)), 0
-            for images, labels in with_progress(net, batches, f"epoch {epoch + 1}/{epochs}", progress, shuffle=True):
+            data = with_progress(net, batches, f"epoch {epoch + 1}/{epochs}", progress, shuffle=True)
+            for index, (images, labels) in enumerate(data):
+                optimizer.param_groups[0]["lr"] = lr * rate(epoch, index)
                 optimizer.zero_grad()
-                output = net(images)
-                value = (loss or F.cross_entropy)(output, targets_for(loss, labels, output))
+                value = objective(images, labels)
                 value.backward()
                 optimizer.step()
                 torch.clear_autocast_cache()  # Or a surrounding autocast would go on using the old weights.
@@ -78,6 +86,25 @@ def finetune(
             losses.append(float(total) / count)
     optimizer.zero_grad()
     return losses
+
+
+def _rate(schedule: str, epochs: int, batches: Batches) -> Callable[[int, int], float]:
+    """The factor on the learning rate, by epoch and batch."""
+    if schedule == "paper":
+        return lambda epoch, index: 0.5 ** (epoch // PAPER_HALVING_EPOCHS)
+    if schedule == "cosine":
+        return lambda epoch, index: (1 + math.cos(math.pi * epoch / epochs)) / 2
+    per_epoch = count_batches(batches)
+    if per_epoch is None:
+        raise ValueError('schedule="one-cycle" must know the number of batches. Pass a list, DataLoader or Dataset.')
+    steps = epochs * per_epoch
+    rise = math.ceil(WARM_UP * steps)
+
+    def one_cycle(epoch: int, index: int) -> float:
+        step = epoch * per_epoch + index
+        return max(0, min((step + 1) / rise, (steps - step) / (steps - rise + 1)))
+
+    return one_cycle
 
 
 @contextmanager

@@ -1,0 +1,65 @@
+"""What `finetune` minimises."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..network.module import encode, in_stretches, read_out, require_network
+from .labels import Loss, check_logits, targets_for
+
+TEACHER_SHARE = 0.5
+TEMPERATURE = 2
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The loss on the labels and on a teacher's answers, after the last step or each, plus a price on spikes."""
+
+    net: Any
+    loss: Loss | None
+    every_step: bool
+    spike_penalty: float
+    teacher: Callable[[Tensor], Tensor] | None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.spike_penalty < math.inf:
+            raise ValueError(f"spike_penalty must be at least 0, but got {self.spike_penalty}.")
+        if self.every_step or self.spike_penalty:
+            require_network(self.net, "finetune with every_step or spike_penalty")
+
+    def __call__(self, images: Tensor, labels: Tensor) -> Tensor:
+        """One batch's mean loss."""
+        answers, rate = self._answers(images)
+        targets = targets_for(self.loss, labels, answers[0])
+        value: Any = sum((self.loss or F.cross_entropy)(answer, targets) for answer in answers) / len(answers)
+        if self.teacher:
+            with torch.no_grad():
+                taught = self.teacher(images)
+            distance = sum(_distance(answer, taught) for answer in answers) / len(answers)
+            value = (1 - TEACHER_SHARE) * value + TEACHER_SHARE * distance
+        return value + self.spike_penalty * rate if self.spike_penalty else value
+
+    def _answers(self, images: Tensor) -> tuple[list[Tensor], Any]:
+        """The logits to score, and the mean over the layers of the share of neurons that fire in a step."""
+        if not (self.every_step or self.spike_penalty):
+            return [self.net(images)], 0
+        stretches = list(in_stretches(self.net, encode(self.net, images), rates=bool(self.spike_penalty)))
+        totals = torch.cat([output for output, _ in stretches]).cumsum(0)
+        answers = [read_out(self.net, total / steps) for steps, total in enumerate(totals, 1)]
+        rate = sum(sum(means) / max(1, len(means)) * len(output) for output, means in stretches) / len(totals)
+        return answers if self.every_step else answers[-1:], rate
+
+
+def _distance(logits: Tensor, taught: Tensor) -> Tensor:
+    check_logits(logits)
+    if taught.shape != logits.shape:
+        raise ValueError(f"The teacher gives {list(taught.shape)}, but the network's logits are {list(logits.shape)}.")
+    ours, theirs = ((each.float() / TEMPERATURE).log_softmax(1) for each in (logits, taught))
+    return F.kl_div(ours, theirs, reduction="batchmean", log_target=True) * TEMPERATURE**2
