@@ -131,12 +131,9 @@ def _input_gradient_by_events(
 def _input_gradient(grad: Tensor, weight: Tensor, x: Tensor, window: Window) -> Tensor:
     if weight.ndim == 2:
         grad_x = grad @ weight
-    else:
-        kernel, stride, padding = _for(weight, *window)
-        axes = zip(x.shape[3:], kernel, stride, padding, strict=True)
-        left_out = [(size + 2 * pad - side) % step for size, side, step, pad in axes]
-        transposed = F.conv_transpose2d if weight.ndim == 4 else F.conv_transpose1d
-        grad_x = transposed(grad, weight, None, stride, padding, left_out)
+    else:  # Only the input's shape and layout matter, so its memory is never touched.
+        like = grad.new_empty(len(grad), *x.shape[3:], x.shape[2]).movedim(-1, 1)
+        grad_x = _convolution_backward(grad, like, weight, window, (True, False, False))[0]
     return to_floats(grad_x.unflatten(0, x.shape[:2]), 1)
 
 
@@ -144,9 +141,14 @@ def _weight_gradient(grad: Tensor, weight: Tensor, spikes: Counts, window: Windo
     x = to_floats(spikes.values, spikes.scale, grad.dtype).flatten(0, 1)
     if weight.ndim == 2:
         return grad.T @ x, grad.sum(0)
+    return _convolution_backward(grad, x, weight, window, (False, True, True))[1:]
+
+
+def _convolution_backward(grad: Tensor, x: Tensor, weight: Tensor, window: Window, wanted: tuple[bool, ...]) -> Any:
     stride, padding, dilation, extra = _for(weight, *window[1:], (1, 1), (0, 0))
-    geometry = stride, padding, dilation, False, extra, 1
-    return torch.ops.aten.convolution_backward(grad, x, weight, [len(weight)], *geometry, (False, True, True))[1:]
+    return torch.ops.aten.convolution_backward(
+        grad, x, weight, [len(weight)], stride, padding, dilation, False, extra, 1, wanted
+    )
 
 
 def _for(weight: Tensor, *pairs: tuple[int, int]) -> list[Any]:
