@@ -9,12 +9,12 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..support.modes import is_transformed
+from ..support.modes import is_exported, is_transformed
 
 
 def accepts(x: Tensor) -> bool:
     """Whether a kernel can take this tensor."""
-    if x.device.type != "cpu" or x.dtype != torch.float32 or x.numel() == 0 or is_transformed():
+    if x.device.type != "cpu" or x.dtype != torch.float32 or x.numel() == 0 or is_transformed() or is_exported():
         return False
     return torch.compiler.is_compiling() or _numba_loads()
 

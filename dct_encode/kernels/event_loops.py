@@ -94,7 +94,7 @@ def weigh(
 @jit
 def weigh_and_fire(
     first: int, last: int, tasks: Array, tile: int, geometry: Geometry, source: Source, weight: Array, settings: Array,
-    initial: Array, leak: np.float32, delay: bool, side: int, out: Array, final: Array, finite: Array,
+    initial: Array, leak: np.float32, delay: bool, to_zero: bool, side: int, out: Array, final: Array, finite: Array,
 ) -> None:  # fmt: skip
     """`weigh`, neurons, and a count of their spikes over squares of `side`; a task's lines are bands of squares.
 
@@ -123,7 +123,8 @@ def weigh_and_fire(
                             bias, threshold = load(settings, BIAS, at), load(settings, THRESHOLD, at)
                             u = load(initial, pixel if len(initial) > 1 else 0, at)
                             for step in range(steps):
-                                before, u = u, charge(u, load(currents, step, lane) + bias, threshold, leak)
+                                current = load(currents, step, lane) + bias
+                                before, u = u, charge(u, current, threshold, leak, to_zero)
                                 store(currents, step, lane, zeros())
                                 count = where_above(before if delay else u, threshold, ONE, ZERO)
                                 if seen > 1:

@@ -97,7 +97,14 @@ class Layer:
         return self._channels_first(out) if self._run(event_loops.weigh, self._size[0], *arguments) else None
 
     def weigh_and_fire(
-        self, bias: Tensor | None, membrane: Tensor, threshold: Tensor, leak: float, delay: bool, side: int
+        self,
+        bias: Tensor | None,
+        membrane: Tensor,
+        threshold: Tensor,
+        leak: float,
+        delay: bool,
+        to_zero: bool,
+        side: int,
     ) -> tuple[Tensor, Tensor] | None:
         """`weigh`, then neurons: their int8 spike counts over squares of `side`, and their last membrane [N, C, ...].
 
@@ -109,7 +116,7 @@ class Layer:
         out = memory.empty((steps, images, height // side, width // side, self._padded), torch.int8)
         final = memory.empty((images, height, width, self._padded))
         initial = self._rows(membrane) if membrane.ndim < 2 else self._in_lanes(membrane[None])
-        neurons = self._rows(bias, threshold), initial, np.float32(leak), delay, side
+        neurons = self._rows(bias, threshold), initial, np.float32(leak), delay, to_zero, side
         if not self._run(event_loops.weigh_and_fire, -(-height // side), *neurons, _matrix(out), _matrix(final)):
             return None
         return self._channels_first(out), self._channels_first(final)

@@ -27,8 +27,10 @@ THRESHOLD, GAIN, STATE, INVERSE, GRAD_THRESHOLD, GRAD_LEAK, MEMBRANES = range(7)
 
 
 @jit
-def charge(before: Lanes, current: Lanes, threshold: Lanes, leak: np.float32) -> Lanes:
+def charge(before: Lanes, current: Lanes, threshold: Lanes, leak: np.float32, to_zero: bool) -> Lanes:
     """The membrane after one more step."""
+    if to_zero:
+        return where_above(before, threshold, ZERO, leak * before) + current
     return leak * before + current - where_above(before, threshold, threshold, ZERO)
 
 
@@ -83,7 +85,7 @@ def _close_tile(scratch: Array, row: int, places: Array, target: Array, target_r
 @jit
 def forward(
     first: int, last: int, tile: int, windows: Windows, past_cache: bool, x: Array, initial: Array, thresholds: Array,
-    gains: Array, leak: np.float32, delay: bool, out: Array, final: Array,
+    gains: Array, leak: np.float32, delay: bool, to_zero: bool, out: Array, final: Array,
 ) -> None:  # fmt: skip
     """Fill `out` and the `final` membrane."""
     area = windows[0] ** 2
@@ -97,7 +99,7 @@ def forward(
                 at, neuron, output, member = group * LANES, places[group, 0], places[group, 1], group & (area - 1)
                 threshold, gain, u = load(scratch, THRESHOLD, at), load(scratch, GAIN, at), load(scratch, STATE, at)
                 for step in range(start, stop):
-                    before, u = u, charge(u, load(x, step, neuron), threshold, leak)
+                    before, u = u, charge(u, load(x, step, neuron), threshold, leak, to_zero)
                     total = where_above(before if delay else u, threshold, gain, ZERO)
                     if member:
                         total = total + load(totals, step - start, 0)
@@ -115,8 +117,8 @@ def forward(
 @jit
 def backward(
     first: int, last: int, tile: int, windows: Windows, past_cache: bool, x: Array, initial: Array, thresholds: Array,
-    gains: Array, leak: np.float32, delay: bool, gamma: np.float32, grad_out: Array, grad_final: Array, grad_x: Array,
-    grad_initial: Array, grad_parameters: Array,
+    gains: Array, leak: np.float32, delay: bool, to_zero: bool, gamma: np.float32, grad_out: Array, grad_final: Array,
+    grad_x: Array, grad_initial: Array, grad_parameters: Array,
 ) -> None:  # fmt: skip
     """Fill `grad_x`, `grad_initial` and, if it has them, the threshold's and the leak's row of `grad_parameters`.
 
@@ -140,7 +142,7 @@ def backward(
                 at, neuron = group * LANES, places[group, 0]
                 threshold, u = load(scratch, THRESHOLD, at), load(membranes, start, at)
                 for step in range(start, min(start + BURST, len(x))):
-                    u = charge(u, load(x, step, neuron), threshold, leak)
+                    u = charge(u, load(x, step, neuron), threshold, leak, to_zero)
                     store(membranes, step + 1, at, u)
 
         for stop in range(len(x), 0, -BURST):
@@ -152,16 +154,17 @@ def backward(
                     through_spike = load(grad_out, step, output) * gain * _slope(ratio, inverse, gamma)
                     # A delayed spike comes from the membrane before this step, so this step's current misses it.
                     grad = grad_u if delay else grad_u + through_spike
-                    grad_u = leak * grad + through_spike if delay else leak * grad
+                    before, threshold = load(membranes, step, at), load(scratch, THRESHOLD, at)
+                    kept = where_above(before, threshold, ZERO, grad) if to_zero else grad
+                    grad_u = leak * kept + through_spike if delay else leak * kept
                     if past_cache:
                         stream(grad_x, step, neuron, grad)
                     else:
                         store(grad_x, step, neuron, grad)
                     if learn:
-                        before = load(membranes, step, at)
-                        lost = through_spike * ratio + where_above(before, load(scratch, THRESHOLD, at), grad, ZERO)
+                        lost = through_spike * ratio + where_above(before, threshold, kept, ZERO)
                         store(scratch, GRAD_THRESHOLD, at, load(scratch, GRAD_THRESHOLD, at) - lost)
-                        store(scratch, GRAD_LEAK, at, load(scratch, GRAD_LEAK, at) + grad * before)
+                        store(scratch, GRAD_LEAK, at, load(scratch, GRAD_LEAK, at) + kept * before)
                 store(scratch, STATE, at, grad_u)
 
         _close_tile(scratch, STATE, places[:groups], grad_initial, 0)
@@ -169,3 +172,22 @@ def backward(
             _close_tile(scratch, GRAD_THRESHOLD, places[:groups], grad_parameters, 0)
             _close_tile(scratch, GRAD_LEAK, places[:groups], grad_parameters, 1)
     flush()
+
+
+@jit
+def signed(
+    first: int, last: int, tile: int, x: Array, thresholds: Array, totals: Array, counts: Array, out: Array
+) -> None:
+    """`neuron.signed.step` over [step, sample, neuron], advancing the one step of `totals` and `counts`."""
+    tiles = -(-x.shape[2] // tile)
+    for unit in range(first, last):
+        sample, start = unit // tiles, unit % tiles * tile
+        span = slice(start, min(start + tile, x.shape[2]))
+        threshold, total, count = thresholds[0, 0, span], totals[0, sample, span], counts[0, sample, span]
+        for step in range(len(x)):
+            current, spikes = x[step, sample, span], out[step, sample, span]
+            for i in range(len(current)):
+                u, fired = total[i] + current[i], count[i]
+                up, down = u > (fired + ONE) * threshold[i], (fired > ZERO) & (u < fired * threshold[i])
+                spike = (ONE if up else ZERO) - (ONE if down else ZERO)
+                total[i], count[i], spikes[i] = u, fired + spike, spike

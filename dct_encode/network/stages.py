@@ -101,10 +101,10 @@ class Firing(Stage):
         if self.pool and (x.ndim < 5 or side > min(*size, LARGEST_SIDE)):
             return None
         channels = layer.weight.shape[0]
-        membrane, threshold, leak, _, delay = operands(lif, layer.weight.new_empty(0, 0, channels), state)
+        membrane, threshold, leak, _, delay, to_zero = operands(lif, layer.weight.new_empty(0, 0, channels), state)
         if state:
             membrane = membrane.float().expand(x.shape[1], channels, *size[5 - x.ndim :])
-        result = by_events.weigh_and_fire(layer.bias, membrane, threshold, leak.item(), delay, side)
+        result = by_events.weigh_and_fire(layer.bias, membrane, threshold, leak.item(), delay, to_zero, side)
         if result is None:
             return None
         states[name] = result[1:]

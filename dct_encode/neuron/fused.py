@@ -22,8 +22,8 @@ _graph_is_retained = getattr(torch._C._autograd, "_get_current_graph_task_keep_g
 
 
 def lif(
-    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool, *, side: int = 1,
-    kept: Tensor | None = None, gain: float = 1.0, counted: bool = False, disposable: bool = False,
+    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool, to_zero: bool, *,
+    side: int = 1, kept: Tensor | None = None, gain: float = 1.0, counted: bool = False, disposable: bool = False,
 ) -> tuple[Any, Tensor]:  # fmt: skip
     """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...].
 
@@ -54,7 +54,7 @@ def lif(
     flat = (x.movedim(2, -1) if last else x).reshape(len(x), -1)
     if flat.shape[1] < LANES:  # Copies fill the lanes.
         flat = flat.repeat(1, LANES)
-    arguments = flat, pattern(membrane), pattern(threshold), gains, leak, gamma, delay, windows
+    arguments = flat, pattern(membrane), pattern(threshold), gains, leak, gamma, delay, to_zero, windows
     counts: list[Tensor] = []
     if is_traced():
         out, final = _forward_operator(*arguments)
@@ -95,20 +95,31 @@ def _wrapped(pattern: Tensor) -> Any:
 
 def _forward(
     x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor, gamma: float, delay: bool,
-    windows: list[int], dtype: torch.dtype = torch.float32,
+    to_zero: bool, windows: list[int], dtype: torch.dtype = torch.float32,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     from ..kernels import lif_loops
 
     out, final = memory.empty((len(x), x.shape[1] // windows[0] ** 2), dtype), memory.empty(x.shape[1:])
-    _run(lif_loops.forward, windows, out, x, (initial, thresholds, gains), np.float32(leak.item()), delay, out, final)
+    _run(
+        lif_loops.forward,
+        windows,
+        out,
+        x,
+        (initial, thresholds, gains),
+        np.float32(leak.item()),
+        delay,
+        to_zero,
+        out,
+        final,
+    )
     return out, final
 
 
 def _backward(
     grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor,
-    gamma: float, delay: bool, windows: list[int], learn: bool,
+    gamma: float, delay: bool, to_zero: bool, windows: list[int], learn: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    settings = initial, thresholds, gains, leak, gamma, delay, windows, learn
+    settings = initial, thresholds, gains, leak, gamma, delay, to_zero, windows, learn
     return _backward_into(memory.empty(x.shape), grad_out, grad_final, x, *settings)
 
 
@@ -123,12 +134,12 @@ def _backward_over_input(grad_out: Tensor, grad_final: Tensor, x: Tensor, *setti
 
 def _backward_into(
     grad_x: Tensor, grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor,
-    leak: Tensor, gamma: float, delay: bool, windows: list[int], learn: bool,
+    leak: Tensor, gamma: float, delay: bool, to_zero: bool, windows: list[int], learn: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     from ..kernels import lif_loops
 
     grads = grad_x, memory.empty(x.shape[1:]), memory.empty((2 * learn, x.shape[1]))
-    settings = np.float32(leak.item()), delay, np.float32(gamma)
+    settings = np.float32(leak.item()), delay, to_zero, np.float32(gamma)
     _run(lif_loops.backward, windows, grad_x, x, (initial, thresholds, gains), *settings, grad_out, grad_final, *grads)
     return grads
 
@@ -180,7 +191,8 @@ class _Eager(torch.autograd.Function):
 
 # Spelled out, as older versions of torch cannot read `list[int]`.
 _SETTINGS = (
-    "Tensor x, Tensor initial, Tensor thresholds, Tensor gains, Tensor leak, float gamma, bool delay, int[] windows"
+    "Tensor x, Tensor initial, Tensor thresholds, Tensor gains, Tensor leak, float gamma, bool delay, bool to_zero, "
+    "int[] windows"
 )
 _forward_operator = torch.library.custom_op(
     "dct_encode::lif", _forward, mutates_args=(), schema=f"({_SETTINGS}) -> (Tensor, Tensor)"

@@ -3,34 +3,44 @@
 from __future__ import annotations
 
 import math
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
 
 from .. import kernels
 from ..support.channels import PerChannel, channel_values, per_channel
+from ..support.checks import one_of
 from ..support.precision import narrow, widen
 from . import fused as fused_lif
 from .surrogate import GAMMA, fire
 from .temporal import State, Temporal
 
 LEAK = 0.9901
+Reset = Literal["subtract", "zero"]
+RESETS = ("subtract", "zero")
+NOT_IN_NIR = (
+    'NIR has no soft reset, and no delay or initial potential in a neuron. Build it with reset="zero", or convert with '
+    'reset="zero" and use dct_encode.export.to_nir.'
+)
 LEAST_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
 
 
 def lif(
-    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool
+    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool, to_zero: bool
 ) -> tuple[Tensor, Tensor]:
     """The definition: currents [T, ...] and the membrane before them -> spikes, and the membrane after.
 
     u[t] = leak * u[t-1] + x[t] - threshold * spike[t-1]
     spike[t] = u[t] > threshold
+
+    With `to_zero`, the first line is u[t] = leak * u[t-1] * (1 - spike[t-1]) + x[t].
     """
     u = membrane.expand(x.shape[1:])
     spikes = [fire(u - threshold, threshold, gamma)]
     for current in x:
-        u = leak * u + current - threshold * spikes[-1].detach()
+        fired = spikes[-1].detach()
+        u = leak * u * (1 - fired) + current if to_zero else leak * u + current - threshold * fired
         spikes.append(fire(u - threshold, threshold, gamma))
     return torch.stack(spikes[:-1] if delay else spikes[1:]), u
 
@@ -77,6 +87,7 @@ class LIF(Neurons):
         gamma: The height of the surrogate gradient.
         delay: Emit each spike one step later, as the paper's code does.
         initial: The membrane before the first step, as a share of the threshold up to 1; may be per channel.
+        reset: "subtract" as above, or "zero": a spike clears the membrane, the only reset that NIR has.
         learn_threshold: Train the threshold.
         learn_leak: Train the leak, which is held within [0, 1].
         fused: Use the CPU kernel where it applies. Turn it off for second derivatives by `torch.autograd`.
@@ -88,6 +99,8 @@ class LIF(Neurons):
 
     threshold: Tensor
     initial: Tensor
+    # Not `reset`, which SpikingJelly would call. The default serves pickles of release 0.1.0.
+    reset_mechanism: Reset = "subtract"
 
     def __init__(
         self,
@@ -97,11 +110,14 @@ class LIF(Neurons):
         delay: bool = False,
         *,
         initial: PerChannel = 0.0,
+        reset: Reset = "subtract",
         learn_threshold: bool = False,
         learn_leak: bool = False,
         fused: bool = True,
     ) -> None:
         super().__init__()
+        one_of("reset", reset, RESETS)
+        self.reset_mechanism = reset
         register(self, "threshold", checked_threshold(threshold, leak, gamma), learn_threshold)
         self.register_buffer("initial", channel_values("initial", initial).to(self.threshold))
         if (self.initial > 1).any():
@@ -120,16 +136,17 @@ class LIF(Neurons):
     def extra_repr(self) -> str:
         """The settings, for `print`."""
         threshold = f"<{len(self.threshold)} channels>" if self.threshold.ndim else f"{self.threshold.item():g}"
-        return f"threshold={threshold}, leak={leak_of(self):g}, gamma={self.gamma:g}, delay={self.delay}"
+        reset = ", reset='zero'" if self.reset_mechanism == "zero" else ""
+        return f"threshold={threshold}, leak={leak_of(self):g}, gamma={self.gamma:g}, delay={self.delay}{reset}"
 
 
-def operands(layer: LIF, current: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor, float, bool]:
+def operands(layer: LIF, current: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor, float, bool, bool]:
     """The arguments of `lif` that follow the current."""
     step = current.shape[1:]
     threshold = per_channel(layer.threshold, step).to(current).clamp(min=LEAST_THRESHOLD)
     leak = layer.leak.to(current).clamp(0, 1) if isinstance(layer.leak, Tensor) else current.new_full((), layer.leak)
     membrane = state[0] if state else per_channel(layer.initial, step).to(current) * threshold
-    return membrane, threshold, leak, layer.gamma, layer.delay
+    return membrane, threshold, leak, layer.gamma, layer.delay, layer.reset_mechanism == "zero"
 
 
 def leak_of(layer: LIF) -> float:
@@ -144,6 +161,12 @@ def options_of(layer: LIF) -> dict[str, Any]:
         "leak": leak_of(layer),
         "gamma": layer.gamma,
         "delay": layer.delay,
+        "reset": layer.reset_mechanism,
         "learn_threshold": isinstance(layer.threshold, nn.Parameter),
         "learn_leak": isinstance(layer.leak, Tensor),
     }
+
+
+def is_plain(layer: LIF) -> bool:
+    """Whether the neurons have one fixed threshold, start at rest and have no delay, as the frameworks' own do."""
+    return not (layer.threshold.ndim or isinstance(layer.threshold, nn.Parameter) or layer.initial.any() or layer.delay)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.modes import is_transformed
+from ..support.modes import is_exported, is_transformed
 
 GAMMA = 0.3
 
@@ -30,7 +30,7 @@ class _Triangle(torch.autograd.Function):
 def fire(excess: Tensor, threshold: Tensor | float, gamma: float) -> Tensor:
     """1 where `excess = u - threshold` is above 0, with slope gamma * max(0, 1 - |excess / threshold|) / threshold."""
     ratio = excess / threshold
-    if not (is_transformed() or torch.jit.is_tracing()):
+    if not (is_transformed() or torch.jit.is_tracing() or is_exported()):
         return _Triangle.apply(ratio, gamma)
     # The same in plain operations, which cost more but can be transformed in any way.
     near = ratio.clamp(-1, 1)

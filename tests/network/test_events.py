@@ -96,7 +96,7 @@ def test_any_convolution(data):
         *[AvgPool2d(side)] * (side > 1),
         *[SteadyDropout(0.5, channels=True)] * draw(st.booleans()),
         nn.Conv2d(first, second, kernel, stride, padding, bias=draw(st.booleans())),
-        LIF(3, leak),
+        LIF(3, leak, reset=draw(st.sampled_from(["subtract", "zero"]))),
         nn.Conv2d(second, 5, 1),
         steps=draw(st.integers(2, 7)),
     )

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dct_encode import LIF
+from dct_encode.neuron.signed import SignedIF
 
 both_ways = pytest.mark.parametrize("fused", [True, False])
 
@@ -85,8 +86,9 @@ def test_bad_options(options):
     st.lists(st.integers(1, 9), min_size=1, max_size=5),
     st.sampled_from([0.0, 0.5, 0.9901, 1.0]),
     *[st.booleans()] * 4,
+    st.sampled_from(["subtract", "zero"]),
 )
-def test_the_lif_kernel_equals_the_definition(shape, leak, delay, learn, per_channel, channels_last):
+def test_the_lif_kernel_equals_the_definition(shape, leak, delay, learn, per_channel, channels_last, reset):
     torch.manual_seed(0)
     x = torch.randn(shape) + 0.3
     if channels_last and len(shape) > 3:
@@ -94,9 +96,36 @@ def test_the_lif_kernel_equals_the_definition(shape, leak, delay, learn, per_cha
     threshold = torch.rand(shape[2]) + 0.2 if per_channel and len(shape) > 2 else 0.7
     results = []
     for fused in (True, False):
-        lif = LIF(threshold, leak, delay=delay, initial=0.4, learn_threshold=learn, learn_leak=learn, fused=fused)
+        lif = LIF(
+            threshold, leak, delay=delay, initial=0.4, reset=reset, learn_threshold=learn, learn_leak=learn, fused=fused
+        )
         spikes = lif(x.requires_grad_())
         anchor = 0 * (x.sum() + sum(each.sum() for each in lif.parameters()))  # A lone delayed step uses neither.
         results.append((spikes, gradients(spikes + anchor, [x, *lif.parameters()])))
     assert results[0][0].equal(results[1][0])
     torch.testing.assert_close(results[0][1], results[1][1], atol=1e-4, rtol=1e-4)
+
+
+@both_ways
+def test_a_reset_to_zero_loses_the_excess(fused):
+    assert LIF(leak=1, reset="zero", fused=fused)(torch.full((6,), 0.9)).tolist() == [0, 1, 0, 1, 0, 1]
+
+
+@both_ways
+def test_a_signed_neuron_takes_back_only_what_it_fired(fused):
+    x = torch.tensor([2.2, 0, -1, -3, 0, 1, 1.5])[:, None]
+    assert SignedIF(1.0, fused=fused)(x).flatten().tolist() == [1, 1, -1, -1, 0, 0, 1]
+
+
+@pytest.mark.parametrize("shape", [(9, 5), (9, 2, 5), (9, 2, 5, 3), (9, 2, 5, 30, 20)])
+@pytest.mark.parametrize("channels_last", [False, True])
+def test_the_signed_kernel_equals_the_definition(shape, channels_last):
+    x = torch.randn(shape).movedim(min(2, len(shape) - 1), -1).contiguous().movedim(-1, min(2, len(shape) - 1))
+    x, results = (x if channels_last else x.contiguous()).requires_grad_(), []
+    for fused in (True, False):
+        neurons = SignedIF(torch.linspace(0.5, 1, 5) if len(shape) > 2 else 0.7, fused=fused)
+        first, state = neurons.advance(x[:4], ())
+        spikes = torch.cat([first, neurons.advance(x[4:], state)[0]])
+        results.append((spikes, gradients(spikes, x)))
+    assert results[0][0].equal(results[1][0])
+    torch.testing.assert_close(results[0][1], results[1][1])
