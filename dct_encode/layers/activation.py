@@ -8,10 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from ..neuron.lif import LEAST_THRESHOLD, LIF, options_of
+from ..neuron.signed import SignedIF
+from ..support.channels import per_channel
 from .kind import Kind, register
-from .reading import Call, UnfaithfulError, need, reads
+from .on_rates import FUNCTIONS, Curve
+from .reading import KEEP_BATCH, Call, need, reads
 
-USE_RELU = "A firing rate can only stand for a ReLU. Use nn.ReLU (or ReLU6) there and retrain."
+UNBOUNDED = 1e30  # JSON has no infinity.
 
 
 class Rectifier(nn.Module):
@@ -23,6 +26,67 @@ class Rectifier(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x.clamp(0, self.ceiling)
+
+
+class Last(nn.Module):
+    """A softmax or log_softmax, which may only follow the average over the steps."""
+
+    def __init__(self, name: str, dim: int) -> None:
+        super().__init__()
+        self.name, self.dim = name, dim
+
+    def forward(self, x: Tensor) -> Tensor:
+        return getattr(x, self.name)(self.dim)
+
+
+class Fan(nn.Module):
+    """Gives each unit several neurons: [N, C, ...] -> [N, copies * C, ...], each copy with a sign and its own shift."""
+
+    sign: Tensor
+    shift: Tensor
+
+    def __init__(self, sign: Tensor, shift: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("sign", sign.detach().clone())
+        self.register_buffer("shift", shift.detach().clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        copies = torch.cat([x] * len(self.sign), 1)
+        signs = self.sign.repeat_interleave(len(self.shift) // len(self.sign))
+        return torch.addcmul(per_channel(self.shift, copies.shape), copies, per_channel(signs, copies.shape))
+
+
+class Merge(nn.Module):
+    """The inverse of `Fan`: each unit is `level` [C] plus its neurons' spikes times `weight` [copies, C]."""
+
+    weight: Tensor
+    level: Tensor
+
+    def __init__(self, weight: Tensor, level: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("weight", weight.detach().clone())
+        self.register_buffer("level", level.detach().clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = x.chunk(len(self.weight), 1)
+        total = per_channel(self.level, parts[0].shape)
+        for part, weight in zip(parts, self.weight, strict=True):
+            total = torch.addcmul(total, part, per_channel(weight, part.shape))
+        return total
+
+
+class _Fan(Kind):
+    tensors = ("sign", "shift")
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> None:
+        return None
+
+
+class _Merge(Kind):
+    tensors = ("weight", "level")
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+        return counts[0].unflatten(1, (len(layer.weight), -1)).sum(1)
 
 
 class _Rectifier(Kind):
@@ -46,7 +110,24 @@ class _Neurons(Kind):
         return options and options | {name: value for name, value in options_of(layer).items() if name != "threshold"}
 
 
-register(_Neurons(LIF, "fused"), _Rectifier(Rectifier))
+class _Signed(_Neurons):
+    tensors = ("threshold", "initial", "signed")
+
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        return Kind.describe(self, layer)
+
+    def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
+        return SignedIF(tensors["threshold"], tensors["initial"], **options)
+
+
+register(_Signed(SignedIF, "fused"), _Neurons(LIF, "fused"), _Rectifier(Rectifier), _Fan(Fan), _Merge(Merge))
+
+
+def clipping(least: float | None, most: float | None) -> Curve:
+    """A clamp as a `Curve`; None is no bound."""
+    return Curve(
+        "hardtanh", {"min_val": -UNBOUNDED if least is None else least, "max_val": UNBOUNDED if most is None else most}
+    )
 
 
 @reads("relu", "relu6")
@@ -56,8 +137,8 @@ def _relu(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
 
 @reads("clamp", "clip", "clamp_min")
 def _clip(call: Call, input: Tensor, min: Any = None, max: Any = None) -> nn.Module:
-    need(not isinstance(min, Tensor) and not isinstance(max, Tensor) and min == 0, USE_RELU)
-    return Rectifier(max)
+    need(not isinstance(min, Tensor) and not isinstance(max, Tensor), "Clamp between numbers, not between tensors.")
+    return Rectifier(max) if min == 0 else clipping(min, max)
 
 
 @reads("hardtanh")
@@ -65,17 +146,18 @@ def _hardtanh(call: Call, input: Tensor, min_val: float = -1, max_val: float = 1
     return _clip(call, input, min_val, max_val)
 
 
-@reads("log_softmax")
-def _log_softmax(call: Call, input: Tensor, dim: int | None = None, *args: Any, **kwargs: Any) -> nn.Module:
-    need(input.ndim == 2 and dim in (None, 1, -1), "Only a last log_softmax over [N, classes] is supported.")
-    return nn.LogSoftmax(1)
+@reads(*FUNCTIONS.keys() - {"hardtanh"})
+def _curve(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
+    if call.name == "prelu":
+        return Curve("prelu", {}, *args, **kwargs)
+    names = FUNCTIONS[call.name]
+    return Curve(
+        call.name, dict(zip(names, args, strict=False)) | {name: kwargs[name] for name in names if name in kwargs}
+    )
 
 
-@reads("softmax")
-def _softmax(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnfaithfulError("Convert the model without it, and apply softmax to the network's logits.")
-
-
-@reads("sigmoid", "tanh", "gelu", "silu", "elu", "selu", "leaky_relu", "prelu", "hardswish", "mish", "softplus")
-def _curve(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnfaithfulError(USE_RELU)
+@reads("softmax", "log_softmax")
+def _softmax(call: Call, input: Tensor, dim: int | None = None, *args: Any, **kwargs: Any) -> nn.Module:
+    dim = (0 if input.ndim in (1, 3) else 1) if dim is None else dim % input.ndim  # torch's own default
+    need(dim > 0, KEEP_BATCH)
+    return Last(call.name, dim)

@@ -1,4 +1,4 @@
-"""Sums of activations, and fixed scales and shifts such as batch norm."""
+"""Sums, differences and products of activations, and fixed scales and shifts such as batch norm."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..support.channels import per_channel
 from .kind import Kind, register
+from .on_rates import Product
 from .reading import SUPPORTED, Call, UnfaithfulError, need, reads
 
 _OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
@@ -37,6 +38,13 @@ class Add(nn.Module):
         return first + second
 
 
+class Subtract(nn.Module):
+    """The difference of two activations."""
+
+    def forward(self, first: Tensor, second: Tensor) -> Tensor:
+        return first - second
+
+
 class _Affine(Kind):
     tensors = ("scale", "shift")
 
@@ -58,7 +66,17 @@ class Join(Kind):
         return True
 
 
-register(_Affine(Affine), Join(Add))
+class _Subtract(Join):
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+        return counts[0] + counts[1]
+
+
+register(_Affine(Affine), Join(Add), _Subtract(Subtract))
+
+
+@reads("neg", "negative")
+def _negate(call: Call, input: Tensor) -> nn.Module:
+    return Affine(input.new_full((), -1), input.new_zeros(()))
 
 
 @reads(*_OPERATORS, "rsub", many_signals=True)
@@ -68,12 +86,17 @@ def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     if name == "rsub":
         name, args = "sub", args[::-1]
     if len(call.signals) == 2:
-        need(name == "add", "Of two activations, only the sum has a spiking form. Remove the gate or difference.")
-        return Add()
-    need(name != "div" or args[0] is x, "Dividing by an activation is not linear. " + SUPPORTED)
+        first, second = call.signals
+        need(name != "div", "Dividing by an activation is not converted. Multiply by a gate instead.")
+        need(first.ndim == second.ndim and call.name != "rsub", "Give both activations the same number of axes.")
+        gate = None if first.numel() == second.numel() else int(second.numel() < first.numel())
+        return Product(gate) if name == "mul" else Add() if name == "add" else Subtract()
+    need(name != "div" or args[0] is x, "Dividing by an activation is not converted. Multiply by a gate instead.")
     constant = torch.as_tensor(args[1] if args[0] is x else args[0]).to(x)
     axes = [1] * (x.ndim - constant.ndim) + list(constant.shape)
-    need(call.result.shape == x.shape and constant.numel() == axes[1], "Use one constant, or one for each channel.")
+    need(
+        call.result.shape == x.shape and constant.numel() == [*axes, 1][1], "Use one constant, or one for each channel."
+    )
     constant = constant.flatten()
     at_zero, at_one = (
         _OPERATORS[name](*((value, constant) if args[0] is x else (constant, value))) for value in (0.0, 1.0)

@@ -50,6 +50,6 @@ class _Dropout(Kind):
 register(_Dropout(SteadyDropout, "p", "channels", name="Dropout"))
 
 
-@reads("dropout", "dropout1d", "dropout2d")
+@reads("dropout", "dropout1d", "dropout2d", "dropout3d")
 def _dropout(call: Call, input: Tensor, p: float = 0.5, *args: Any, **kwargs: Any) -> nn.Module:
     return SteadyDropout(p, channels=call.name != "dropout")

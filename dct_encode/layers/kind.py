@@ -36,6 +36,10 @@ class Kind:
         """Whether scaling the input, by one factor or one per channel, scales the output alike."""
         return False
 
+    def takes_scale(self, layer: Any, scale: Tensor) -> bool:
+        """Whether the layer's weights can take over a scale of its input."""
+        return False
+
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         """Take over a scale and shift of the output, if that is possible."""
         return False
@@ -67,9 +71,13 @@ class Kind:
         """The ANN's multiply-accumulates for one sample's output."""
         return 0
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
-        """How many spikes reach each output, from how many reach each input [N, ...]."""
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor | None:
+        """How many spikes reach each output, from how many reach each input [N, ...]; None if they turn analog."""
         return layer(*counts)
+
+    def multiplications(self, layer: Any, output: Tensor) -> int:
+        """What a layer without weights computes in each step of one sample, other than by adding spikes."""
+        return 0
 
     # Merging into kernels
 

@@ -32,7 +32,8 @@ class RateMaxPool(Temporal):
             totals = totals + state[0]
         leaders = each_step(self.pool, totals)
         before = state[1] if state else torch.zeros_like(leaders[0])
-        return leaders.diff(dim=0, prepend=before[None]).to(x.dtype), (totals[-1].clone(), leaders[-1].clone())
+        growth = leaders - torch.cat([before[None], leaders[:-1]])
+        return growth.to(x.dtype), (totals[-1].clone(), leaders[-1].clone())
 
 
 class AvgPool2d(nn.AvgPool2d):
@@ -79,6 +80,13 @@ class Mean(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x.mean(self.dims, self.keepdim)
+
+
+class Sum(Mean):
+    """The sum over some axes other than the batch."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.sum(self.dims, self.keepdim)
 
 
 class _Pool(Kind):
@@ -136,12 +144,18 @@ register(
     _Maximum(nn.MaxPool2d, "max_pool2d", *_MAXIMUM),
     _Maximum(nn.AdaptiveMaxPool1d, "adaptive_max_pool1d", "output_size"),
     _Maximum(nn.AdaptiveMaxPool2d, "adaptive_max_pool2d", "output_size"),
+    _Average(nn.AvgPool3d, "avg_pool3d", *_AVERAGE, "divisor_override"),
+    _Average(nn.AdaptiveAvgPool3d, "adaptive_avg_pool3d", "output_size"),
+    _Maximum(nn.MaxPool3d, "max_pool3d", *_MAXIMUM),
+    _Maximum(nn.AdaptiveMaxPool3d, "adaptive_max_pool3d", "output_size"),
+    _Mean(Sum, "dims", "keepdim"),
     _Mean(Mean, "dims", "keepdim"),
 )
 
 
-@reads("mean")
-def _mean(call: Call, input: Tensor, dim: Any = None, keepdim: bool = False) -> nn.Module:
+@reads("mean", "sum")
+def _mean(call: Call, input: Tensor, dim: Any = None, keepdim: bool = False, **options: Any) -> nn.Module:
+    dim, keepdim = options.get("axis", dim), options.get("keepdims", keepdim)
     axes = sorted(axis % input.ndim for axis in ([dim] if isinstance(dim, int) else dim or []))
-    need(bool(axes) and 0 not in axes, "It mixes the samples of a batch. Average over other axes only.")
-    return Mean(axes, keepdim)
+    need(bool(axes) and 0 not in axes, "It mixes the samples of a batch. Reduce over other axes only.")
+    return (Mean if call.name == "mean" else Sum)(axes, keepdim)

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
-SUPPORTED = (
-    "Build it from convolutions, linear layers, batch norm, ReLU, pooling, dropout, reshapes, sums and "
-    "concatenation, or move it out of the model."
-)
+SUPPORTED = "It is not among the operations in docs/conversion.md. Rewrite it with those, or move it out of the model."
+KEEP_BATCH = "It moves or mixes the batch axis. Keep that first, as in x.view(x.size(0), -1)."
 
 Reader = TypeVar("Reader", bound=Callable[..., "nn.Module | None"])
 _READERS: dict[str | type[nn.Module], tuple[Callable[..., nn.Module | None], bool]] = {}
@@ -26,7 +24,6 @@ class Call(NamedTuple):
     name: str
     signals: list[Tensor]
     result: Tensor
-    part: int = 0  # Which of several results it is.
 
     @property
     def x(self) -> Tensor:
@@ -55,8 +52,13 @@ def need(condition: bool, way_out: str) -> None:
 
 def need_batch(x: Tensor, spatial_dims: int) -> None:
     """Refuse input without exactly one batch axis, which the steps are folded into."""
-    expected = ("[N, features]", "[N, C, L]", "[N, C, H, W]")[spatial_dims]
+    expected = ("[N, features]", "[N, C, L]", "[N, C, H, W]", "[N, C, D, H, W]")[spatial_dims]
     need(x.ndim == spatial_dims + 2, f"Its input is {list(x.shape)}; reshape it to {expected} first.")
+
+
+def need_batch_first(call: Call) -> None:
+    """Refuse an operation that moved the batch axis."""
+    need(call.result.shape[:1] == call.x.shape[:1], KEEP_BATCH)
 
 
 def plain_name(function: str) -> str:
@@ -83,3 +85,11 @@ def has_reader(module: nn.Module) -> bool:
 def read_module(call: Call, module: nn.Module) -> nn.Module | None:
     """The layer for a module that `has_reader`."""
     return next(_READERS[each] for each in type(module).__mro__ if each in _READERS)[0](call, module)
+
+
+@reads(nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase, nn.TransformerEncoderLayer)
+@reads("matmul", "bmm", "einsum", "scaled_dot_product_attention", many_signals=True)
+def _attention_or_recurrence(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+    raise UnfaithfulError(
+        "Attention and recurrence are not converted. For a product with fixed weights, use nn.Linear."
+    )

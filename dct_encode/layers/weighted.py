@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..kernels.events import Window
-from .kind import Kind, register
-from .reading import Call, need_batch, reads
+from .kind import Kind, kind_of, register
+from .reading import Call, need, need_batch, reads
 
 
 class Weighted(Kind):
@@ -17,6 +18,9 @@ class Weighted(Kind):
 
     weighted = True
     tensors = ("weight", "bias")
+
+    def takes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return True
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         if layer.bias is not None or shift.any():
@@ -55,14 +59,48 @@ class Weighted(Kind):
         return Window(*pairs)
 
 
+class PlacewiseLinear(nn.Linear):
+    """A linear layer on the last of more than two axes, which is not the axis of the channels."""
+
+
+class _Placewise(Weighted):
+    def takes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return scale.numel() == 1
+
+    def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
+        return scale.numel() == shift.numel() == 1 and super().absorb_after(layer, scale, shift)
+
+
+class _Transposed(Weighted):
+    """Weights [inputs, outputs of a group, *kernel]."""
+
+    def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
+        if layer.bias is not None or shift.any():
+            layer.bias = nn.Parameter(bias_of(layer) * scale + shift)
+        layer.weight.mul_(_over_second_axis(scale.flatten(), layer))
+        return True
+
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        return Kind.describe(self, layer)
+
+    def operations(self, layer: Any, output: Tensor) -> int:
+        return output.numel() * layer.weight.numel() // (layer.out_channels * math.prod(layer.stride))
+
+
+def has_rows(layer: Any) -> bool:
+    """Whether each output channel is one row of the weight, applied to all input channels."""
+    return type(kind_of(layer)) is Weighted and getattr(layer, "groups", 1) == 1
+
+
 def absorb_before(layer: Any, scale: Tensor) -> None:
     """Take over a scale of the input, one factor or one for each channel that it had before any flattening."""
-    layer.weight.mul_(_over_inputs(scale, layer))
+    transposed = getattr(layer, "transposed", False)
+    layer.weight.mul_(scale.view(-1, *[1] * (layer.weight.ndim - 1)) if transposed else _over_second_axis(scale, layer))
 
 
 def absorb_shift_before(layer: Any, shift: Tensor) -> None:
-    """The same for a shift, which is exact unless the layer `pads_with_zeros`."""
-    layer.bias = nn.Parameter(bias_of(layer) + (layer.weight * _over_inputs(shift, layer)).flatten(1).sum(1))
+    """The same for a shift, which is exact for a layer that `has_rows`, unless it `pads_with_zeros`."""
+    layer.bias = nn.Parameter(bias_of(layer) + (layer.weight * _over_second_axis(shift, layer)).flatten(1).sum(1))
 
 
 def pads_with_zeros(layer: Any) -> bool:
@@ -73,47 +111,68 @@ def pads_with_zeros(layer: Any) -> bool:
 
 def bias_of(layer: Any) -> Tensor:
     """The bias, or zeros for a layer without one."""
-    return layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias
+    outputs = layer.out_channels if getattr(layer, "transposed", False) else len(layer.weight)
+    return layer.weight.new_zeros(outputs) if layer.bias is None else layer.bias
 
 
-def _over_inputs(values: Tensor, layer: Any) -> Tensor:
+def _over_second_axis(values: Tensor, layer: Any) -> Tensor:
     groups, (outputs, inputs, *kernel) = getattr(layer, "groups", 1), layer.weight.shape
     per_group = values.repeat_interleave(groups * inputs // len(values)).view(groups, inputs, *[1] * len(kernel))
     return per_group if groups == 1 else per_group.repeat_interleave(outputs // groups, 0)
 
 
 def add_negated_inputs(layer: Any) -> None:
-    """Double an ungrouped layer's inputs; the new ones get the weights with the other sign."""
+    """Double the inputs of a layer that `has_rows`; the new ones get the weights with the other sign."""
     layer.weight = nn.Parameter(torch.cat([layer.weight, -layer.weight], 1))
     setattr(layer, "in_features" if isinstance(layer, nn.Linear) else "in_channels", layer.weight.shape[1])
 
 
 _CONV = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups", "padding_mode")
-register(Weighted(nn.Conv1d, *_CONV), Weighted(nn.Conv2d, *_CONV), Weighted(nn.Linear, "in_features", "out_features"))
+_CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+_TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
+register(
+    _Placewise(PlacewiseLinear, "in_features", "out_features"),
+    Weighted(nn.Linear, "in_features", "out_features"),
+    *(Weighted(layer_type, *_CONV) for layer_type in _CONVOLUTIONS.values()),
+    *(_Transposed(layer_type, *_CONV, "output_padding") for layer_type in _TRANSPOSED.values()),
+)
 
 
 @reads("linear")
 def _linear(call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> nn.Module:
-    need_batch(input, 0)
-    return _with_weights(nn.Linear(weight.shape[1], len(weight), device="meta"), weight, bias)
+    need(input is call.x and input.ndim > 1, "Its input must be the activations, with a batch axis.")
+    layer_type = nn.Linear if input.ndim == 2 else PlacewiseLinear
+    return _with_weights(layer_type(weight.shape[1], len(weight), device="meta"), weight, bias)
 
 
-@reads("conv1d", "conv2d")
+@reads("conv1d", "conv2d", "conv3d")
 def _conv(
     call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None, stride: Any = 1, padding: Any = 0,
     dilation: Any = 1, groups: int = 1, padding_mode: Any = "zeros",
 ) -> nn.Module:  # fmt: skip
     need_batch(input, weight.ndim - 2)
-    layer_type: Any = nn.Conv2d if weight.ndim == 4 else nn.Conv1d
     shape = weight.shape[1] * groups, len(weight), tuple(weight.shape[2:])
+    layer_type: Any = _CONVOLUTIONS[weight.ndim - 2]
     layer = layer_type(*shape, stride, padding, dilation, groups, padding_mode=padding_mode, device="meta")
     return _with_weights(layer, weight, bias)
 
 
-@reads(nn.Conv1d, nn.Conv2d)
+@reads(*_CONVOLUTIONS.values())
 def _conv_module(call: Call, module: Any) -> nn.Module:
     """Read whole, so that its padding mode stays a part of it."""
     return _conv(call, call.x, module.weight, module.bias, *(getattr(module, name) for name in _CONV[3:]))
+
+
+@reads("conv_transpose1d", "conv_transpose2d", "conv_transpose3d")
+def _conv_transpose(
+    call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None, stride: Any = 1, padding: Any = 0,
+    output_padding: Any = 0, groups: int = 1, dilation: Any = 1,
+) -> nn.Module:  # fmt: skip
+    need_batch(input, weight.ndim - 2)
+    shape = len(weight), weight.shape[1] * groups, tuple(weight.shape[2:])
+    layer_type: Any = _TRANSPOSED[weight.ndim - 2]
+    layer = layer_type(*shape, stride, padding, output_padding, groups, dilation=dilation, device="meta")
+    return _with_weights(layer, weight, bias)
 
 
 def _with_weights(layer: nn.Module, weight: Tensor, bias: Tensor | None) -> nn.Module:

@@ -1,0 +1,85 @@
+"""Padding and interpolation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .kind import Kind, register
+from .reading import KEEP_BATCH, Call, need, reads
+
+
+class Pad(nn.Module):
+    """`F.pad`."""
+
+    def __init__(self, pad: Sequence[int], mode: str, value: float) -> None:
+        super().__init__()
+        self.pad, self.mode, self.value = tuple(pad), mode, value
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.pad(x, self.pad, self.mode, self.value)
+
+
+class Interpolate(nn.Module):
+    """`F.interpolate`, with its options."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__()
+        self.options = options
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.interpolate(x, **self.options)
+
+
+class ChannelPad(Pad):
+    """Padding that adds or removes channels."""
+
+
+class _Pad(Kind):
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return not layer.value and (scale.numel() == 1 or not isinstance(layer, ChannelPad))
+
+    def needs_units(self, layer: Any) -> bool:
+        return bool(layer.value)
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+        return F.pad(counts[0], layer.pad, layer.mode)
+
+
+class _Interpolate(Kind):
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return True
+
+    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor | None:
+        return None if self.multiplications(layer, counts[0]) else layer(*counts)
+
+    def multiplications(self, layer: Any, output: Tensor) -> int:
+        taps = {"linear": 2, "bilinear": 4, "trilinear": 8, "bicubic": 16}
+        return taps.get(layer.options.get("mode"), 0) * output.numel()
+
+
+register(
+    _Pad(ChannelPad, "pad", "mode", "value"), _Pad(Pad, "pad", "mode", "value"), _Interpolate(Interpolate, "options")
+)
+
+
+@reads("pad")
+def _pad(
+    call: Call, input: Tensor, pad: Sequence[int], mode: str = "constant", value: float | None = None
+) -> nn.Module:
+    sides = [int(side) for side in pad]
+    need(not any(sides[2 * input.ndim - 2 :]), KEEP_BATCH)
+    layer_type = ChannelPad if any(sides[2 * input.ndim - 4 :]) else Pad
+    return layer_type(sides[: 2 * input.ndim - 2], mode, float(value or 0))
+
+
+@reads("interpolate")
+def _interpolate(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
+    names = "size", "scale_factor", "mode", "align_corners", "recompute_scale_factor", "antialias"
+    options = {
+        name: value for name, value in (dict(zip(names, args, strict=False)) | kwargs).items() if value is not None
+    }
+    return Interpolate(options | ({"size": list(call.result.shape[2:])} if "size" in options else {}))
