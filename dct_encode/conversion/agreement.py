@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..network import SpikingNetwork
+from ..network.readout import leaves
 from ..support.checks import advise
 
 MISMATCH = (
@@ -54,8 +55,9 @@ def hold_out(images: Tensor, samples: int, always: bool) -> tuple[Tensor, Tensor
 def check_agreement(ann: nn.Module, net: SpikingNetwork, images: Tensor, unseen: bool, recipe: str) -> None:
     """Warn if the network's output is far from the ANN's."""
     chunks = images.split(max(1, min(16, CHUNK_VALUES // (images[0].numel() * net.encoder.num_steps))))
-    expected = torch.cat([ann(net.encoder.ann_input(chunk)) for chunk in chunks])
-    found = torch.cat([net(chunk) for chunk in chunks])
+    # Of several outputs, the first speaks for all; of a large map, an even sample of it does.
+    expected = torch.cat([_thinned(ann(net.encoder.ann_input(chunk))) for chunk in chunks])
+    found = torch.cat([_thinned(net(chunk)) for chunk in chunks])
     classes = _are_classes(expected)
     changed = int((found.argmax(1) != expected.argmax(1)).sum()) if classes else 0
     spread = float((expected - expected.mean(0)).norm())
@@ -69,6 +71,11 @@ def check_agreement(ann: nn.Module, net: SpikingNetwork, images: Tensor, unseen:
     if far:
         which = "that it was not fitted to" if unseen else "that it was fitted to"
         advise(f"The converted network {finding} {len(images)} samples {which}. {_remedy(net, images, recipe)}")
+
+
+def _thinned(outputs: object) -> Tensor:
+    first = leaves(outputs)[0]
+    return first if first.ndim <= 2 else first.flatten(1)[:, None, :: 1 + first[0].numel() // 4099].clone()
 
 
 def _are_classes(output: object) -> bool:

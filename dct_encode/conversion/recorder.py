@@ -25,6 +25,7 @@ QUERIES = {
     *("zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"),
     *("new_tensor", "grad_fn", "is_leaf"),
 }
+TAKE_A_PATTERN = ("to", "type_as", "view_as", "reshape_as", "expand_as")  # Of their argument, only its form counts.
 READS_VALUES = "A graph cannot trace a forward that branches on a tensor's values, or writes into part of a tensor."
 
 
@@ -35,6 +36,7 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.nodes: list[Node] = []
         self.blockers: dict[str, tuple[str, str]] = {}  # A node's description, and the way out.
+        self.places: dict[str, str] = {}  # How to name each node to the user.
         self.escapes: list[str] = []  # Nodes whose values left torch, and may have steered the model.
         self._signals: dict[int, tuple[Tensor, str]] = {}  # Holding each tensor keeps its id from being reused.
         self._names = {INPUT}
@@ -65,16 +67,18 @@ class Recorder(TorchFunctionMode):
         signals = [each for each in _tensors((args, kwargs)) if id(each) in self._signals]
         if self._paused or not signals or name.strip("_") in QUERIES:
             return result
-        if name in ("to", "type_as") and id(args[0]) not in self._signals:  # A constant moved to a signal's device.
-            return result
+        if name in TAKE_A_PATTERN:
+            if id(args[0]) not in self._signals:
+                return result
+            name, signals = name if name in ("to", "type_as") else name.removesuffix("_as"), signals[:1]
         if result is signals[0] and not (name.endswith("_") or kwargs.get("inplace") or "out" in kwargs):
             result = result.view_as(result)  # Such as dropout in eval mode: other readers of its input must not get it.
         name = reading.plain_name(name)
         if isinstance(result, Tensor):
             self._note(Call(name, signals, result), lambda call: reading.read_function(call, args, kwargs))
         elif parts := list(_tensors(result)):
-            for index, part in enumerate(parts):
-                self._note(Call(name, signals, part, index), lambda call: reading.read_function(call, args, kwargs))
+            for part in parts:
+                self._note(Call(name, signals, part), lambda call: reading.read_function(call, args, kwargs))
         else:
             self.escapes.append(self._add(Call(name, signals, signals[0]), nn.Identity(), READS_VALUES))
         return result
@@ -112,8 +116,9 @@ class Recorder(TorchFunctionMode):
             name = f"{stem}#{use}"
         self._names.add(name)
         self.nodes.append(Node(name, layer, tuple(self._signals[id(signal)][1] for signal in call.signals)))
+        self.places[name] = f"'{name}' ({type(module).__name__ if _is_torchs(module) else call.name})"
         if way_out:
-            self.blockers[name] = f"'{name}' ({type(module).__name__ if _is_torchs(module) else call.name})", way_out
+            self.blockers[name] = self.places[name], way_out
         return name
 
 

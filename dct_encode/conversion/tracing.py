@@ -2,34 +2,72 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 from torch import Tensor, nn
 
 from ..layers import is_weighted
+from ..layers.activation import Last
+from ..layers.on_rates import Curve
+from ..layers.shape import Pack
 from ..network import graph
 from ..network.graph import Node
+from ..network.readout import LAST_FUNCTIONS, Readout, leaves, nesting_of, unpack
 from .recorder import Recorder
 
 # Loose enough for TF32 convolutions; a misread graph is off by far more.
 TOLERANCE = 1e-2
+ONLY_LAST = "It may only come last. Convert the model without it, and apply softmax to the network's logits."
 
 
-def trace(ann: nn.Module, example: Tensor) -> list[Node]:
+class Traced(NamedTuple):
+    """An ANN's nodes, and what follows the average over the steps."""
+
+    nodes: list[Node]
+    log_softmax: bool
+    readout: Readout | None
+
+
+def trace(ann: nn.Module, example: Tensor) -> Traced:
     """The ANN as nodes with copies of its weights. `ann` must be in eval mode, and `example` hold several samples."""
     recorder = Recorder()
-    output = recorder.run(ann, example.clone())
-    result = recorder.name_of(output)
-    if result is None:
-        raise ValueError("The model must return one tensor of logits. Wrap it in a module that picks them out.")
-    nodes = graph.needed_for(recorder.nodes, {result, *recorder.escapes})
-    if blockers := [recorder.blockers[node.name] for node in nodes if node.name in recorder.blockers]:
-        raise ValueError(_refusal(blockers))
+    returned = recorder.run(ann, example.clone())
+    by_name = {node.name: node for node in recorder.nodes}
+    results: list[str] = []
+    outputs: list[dict[str, Any]] = []
+
+    def note(value: Any) -> int:
+        name = recorder.name_of(value)
+        if name is None:
+            raise ValueError(
+                f"The model must return tensors that follow from its input, alone or in tuples, lists or dicts, but "
+                f"returns {value!r:.60}. Wrap it in a module that picks them out."
+            )
+        last = _last_function(by_name[name].layer) if name in by_name else None
+        results.append(by_name[name].inputs[0] if last else name)
+        outputs.append({"shape": list(value.shape[1:]), "last": last})
+        return len(results) - 1
+
+    readout = {"nesting": nesting_of(returned, note), "outputs": outputs}
+    nodes = graph.needed_for(recorder.nodes, {*results, *recorder.escapes})
+    blockers = recorder.blockers | {
+        name: (recorder.places[name], ONLY_LAST) for name, layer, _ in nodes if isinstance(layer, Last)
+    }
+    if found := [blockers[node.name] for node in nodes if node.name in blockers]:
+        raise ValueError(_refusal(found))
     if not any(is_weighted(node.layer) for node in nodes):
         raise ValueError(f"{type(ann).__name__} has no convolution or linear layer, so there is nothing to convert.")
-    for node in nodes[:-1]:
-        if isinstance(node.layer, nn.LogSoftmax):
-            raise ValueError(f"Cannot convert '{node.name}' (log_softmax). It may only be the model's last operation.")
-    _check_reading(ann, nodes, example[1:])  # Another batch size, which the graph must not depend on.
-    return nodes
+    if len(results) > 1:
+        nodes.append(Node(":outputs", Pack(), tuple(results)))
+    _check_reading(ann, nodes, readout, example[1:])  # Another batch size, which the graph must not depend on.
+    plain = readout["nesting"] == 0 and outputs[0]["last"] in (None, ["log_softmax", 1])
+    return Traced(nodes, plain and bool(outputs[0]["last"]), None if plain else readout)
+
+
+def _last_function(layer: nn.Module) -> list[Any] | None:
+    if isinstance(layer, Last):
+        return [layer.name, layer.dim]
+    return [layer.name] if isinstance(layer, Curve) and layer.name in LAST_FUNCTIONS else None
 
 
 def _refusal(blockers: list[tuple[str, str]]) -> str:
@@ -40,13 +78,16 @@ def _refusal(blockers: list[tuple[str, str]]) -> str:
     return "\n".join(f"Cannot convert {', '.join(names)}. {way_out}" for way_out, names in places.items())
 
 
-def _check_reading(ann: nn.Module, nodes: list[Node], example: Tensor) -> None:
-    expected = ann(example.clone())
+def _check_reading(ann: nn.Module, nodes: list[Node], readout: Readout, example: Tensor) -> None:
+    expected = leaves(ann(example.clone()))
     try:
-        found = graph.run(nodes, example[None], {})[0][0]
+        found = leaves(unpack(readout, graph.run(nodes, example[None], {})[0][0], finish=True))
     except RuntimeError:
-        found = example.new_empty(0)
-    if found.shape != expected.shape or (found - expected).abs().max() > TOLERANCE * expected.abs().max():
+        found = []
+    if [each.shape for each in found] != [each.shape for each in expected] or any(
+        (ours - theirs).abs().max() > TOLERANCE * theirs.abs().max()
+        for ours, theirs in zip(found, expected, strict=True)
+    ):
         raise ValueError(
             f"The traced graph of {type(ann).__name__} does not give the model's own output. Remove its forward "
             "hooks and randomness, anything that mixes samples, and any in-place change of a view of a tensor."

@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from .. import kernels
 from ..layers import SteadyDropout, kind_of
 from ..neuron import LIF, Neurons
+from ..neuron.signed import SignedIF
 from ..support import modes
 from ..support.modules import is_watched
+from . import graph
 from .graph import Node
 from .stages import Firing, Weights
 
@@ -23,7 +25,7 @@ def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
     if modes.is_traced() or modes.operations_are_watched() or not kernels.accepts(x):
         return list(nodes)
     # Whoever asks for the definition, or for a framework's neurons, gets torch's layers around them.
-    if not all(type(layer) is LIF and layer.fused for _, layer, _ in nodes if isinstance(layer, Neurons)):
+    if not all(type(layer) in (LIF, SignedIF) and layer.fused for _, layer, _ in nodes if isinstance(layer, Neurons)):
         return list(nodes)
     readers: defaultdict[str, list[Node]] = defaultdict(list)
     for node in nodes:
@@ -56,6 +58,12 @@ def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
         counted = bool(readers[last.name]) and all(reader.name in weights for reader in readers[last.name])
         fused.append(Node(last.name, Firing(first, neurons, pool, dropout, flatten, counted, private), node.inputs))
     return fused
+
+
+def apply(node: Node, inputs: list[Tensor]) -> Tensor:
+    """Run one node from rest, by events where that pays."""
+    stage = _as_weights(node) if kernels.accepts(inputs[0]) else None
+    return stage.run(inputs[0], {}) if stage else graph.apply(node.layer, *inputs)
 
 
 def _as_weights(node: Node) -> Weights | None:

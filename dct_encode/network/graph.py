@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..neuron.temporal import State, Temporal, each_step, resume
-from ..support.modes import is_transformed
+from ..support.modes import is_exported, is_transformed
 
 INPUT = "input"
 
@@ -41,7 +41,7 @@ def needed_for(nodes: Sequence[Node], names: set[str]) -> list[Node]:
 
 def apply(layer: nn.Module, *inputs: Tensor) -> Tensor:
     """Run any layer on [T, N, ...] inputs, from rest."""
-    return layer(*inputs) if isinstance(layer, Temporal) else each_step(layer, *inputs)
+    return layer(_one_or_all(inputs)) if isinstance(layer, Temporal) else each_step(layer, *inputs)
 
 
 def walk(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> Iterator[tuple[Node, Tensor]]:
@@ -53,10 +53,12 @@ def walk(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> Iterator
         if isinstance(node.layer, Stage):
             values[node.name] = node.layer.run(inputs[0], states)
         elif isinstance(node.layer, Temporal):
-            values[node.name], states[node.name] = resume(node.layer, inputs[0], states.get(node.name, ()))
+            values[node.name], states[node.name] = resume(node.layer, _one_or_all(inputs), states.get(node.name, ()))
         else:
             values[node.name] = each_step(node.layer, *inputs)
-        values = {name: value for name, value in values.items() if last_reader.get(name) != node.name}
+        for source in node.inputs:
+            if last_reader[source] == node.name:
+                values.pop(source, None)
         yield node, values[node.name]
 
 
@@ -70,6 +72,10 @@ def run(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> tuple[Ten
 
 def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
     """Spikes [T, N, ...] in the network's dtype. Images go channels last, where convolutions are faster."""
-    if spikes.ndim != 5 or is_transformed():
+    if spikes.ndim != 5 or is_transformed() or is_exported():
         return spikes.to(dtype)
     return spikes.flatten(0, 1).to(dtype, memory_format=torch.channels_last).unflatten(0, spikes.shape[:2])
+
+
+def _one_or_all(inputs: Sequence[Tensor]) -> Tensor | tuple[Tensor, ...]:
+    return inputs[0] if len(inputs) == 1 else tuple(inputs)

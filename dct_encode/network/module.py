@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..neuron import LIF, Neurons
+from ..neuron.signed import SignedIF
 from ..neuron.temporal import State
 from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
@@ -20,13 +21,15 @@ from ..support.modes import is_transformed
 from ..support.modules import deep_copy
 from . import fusion, graph
 from .graph import Node
+from .readout import Readout, unpack
 from .stages import Firing
 
 
 class SpikingNetwork(nn.Module):
     """An encoder and a graph of layers: images [N, ...] -> logits [N, classes]. Keeps no state.
 
-    The logits are the last layer's output, averaged over the steps. Get a network from `convert`,
+    The logits are the last layer's output, averaged over the steps; an ANN's maps, tuples and dicts come
+    back as such. Get a network from `convert`,
     `load` or `models.load_authors_snn`; the constructor is not public.
 
     Attributes:
@@ -41,6 +44,8 @@ class SpikingNetwork(nn.Module):
         torch.Size([5, 10])
     """
 
+    _readout: Readout | None = None  # For pickles of release 0.1.0.
+
     def __init__(
         self,
         encoder: DCTEncoder,
@@ -48,6 +53,7 @@ class SpikingNetwork(nn.Module):
         image_ndim: int,
         log_softmax: bool = False,
         least_steps: int = 1,
+        readout: Readout | None = None,
     ) -> None:
         super().__init__()
         self.encoder = encoder
@@ -55,6 +61,7 @@ class SpikingNetwork(nn.Module):
         self.layers = nn.ModuleList(node.layer for node in nodes)
         self._wiring = [(node.name, node.inputs) for node in nodes]
         self._image_ndim, self._log_softmax, self._least_steps = image_ndim, log_softmax, least_steps
+        self._readout = readout
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
@@ -71,7 +78,8 @@ class SpikingNetwork(nn.Module):
             >>> net.outputs(images).shape
             torch.Size([16, 32, 10])
         """
-        return torch.cat([output for output, _ in in_stretches(self, encode(self, images))])
+        steps = torch.cat([output for output, _ in in_stretches(self, encode(self, images))])
+        return unpack(self._readout, steps, finish=False)
 
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
         """One step from any spikes or event frame [N, ...]: its own output [N, classes], and the state to go on from.
@@ -91,7 +99,7 @@ class SpikingNetwork(nn.Module):
         if any(part.shape[0] != spikes.shape[0] for parts in (state or {}).values() for part in parts):
             raise ValueError(f"This state is not of a batch of {len(spikes)}. Start each new batch with state=None.")
         output, state = advance(self, spikes[None], state or {})
-        return output[0], state
+        return unpack(self._readout, output[0], finish=False), state
 
     def named_layers(self) -> dict[str, nn.Module]:
         """The layers in running order, under their names in the ANN.
@@ -104,12 +112,9 @@ class SpikingNetwork(nn.Module):
         return {node.name: node.layer for node in nodes_of(self)}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        # Release 0.1.0 left out the biases that a conversion had too few samples to fit.
-        whole = f"{prefix}encoder._extra_state" in state_dict
-        for index, layer in enumerate(self.layers):
-            stem, bias = f"{prefix}layers.{index}.", getattr(layer, "bias", None)
-            if isinstance(bias, nn.Parameter) and f"{stem}weight" in state_dict and whole:
-                state_dict.setdefault(f"{stem}bias", torch.zeros_like(bias))
+        if f"{prefix}encoder._extra_state" in state_dict:  # A whole network's, and not a part.
+            for index, layer in enumerate(self.layers):
+                self.layers[index] = _ready_for(layer, state_dict, f"{prefix}layers.{index}.")
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
@@ -119,6 +124,7 @@ class Ends(NamedTuple):
     image_ndim: int
     log_softmax: bool = False
     least_steps: int = 1
+    readout: Readout | None = None
 
 
 def nodes_of(net: SpikingNetwork) -> list[Node]:
@@ -128,7 +134,7 @@ def nodes_of(net: SpikingNetwork) -> list[Node]:
 
 def ends_of(net: SpikingNetwork) -> Ends:
     """The constructor's arguments after the encoder and the nodes."""
-    return Ends(net._image_ndim, net._log_softmax, net._least_steps)
+    return Ends(net._image_ndim, net._log_softmax, net._least_steps, net._readout)
 
 
 def encode(net: SpikingNetwork, images: Any) -> Tensor:
@@ -184,7 +190,7 @@ def _advance(
 
 def read_out(net: SpikingNetwork, mean: Tensor) -> Tensor:
     """The logits, from the output averaged over the steps."""
-    return mean.log_softmax(1) if net._log_softmax else mean
+    return mean.log_softmax(1) if net._log_softmax else unpack(net._readout, mean, finish=True)
 
 
 def require_network(net: object, function: str) -> None:
@@ -201,3 +207,12 @@ def with_neurons(net: SpikingNetwork, build: Callable[[LIF], Neurons]) -> Spikin
         if isinstance(layer, Neurons):
             twin.layers[index] = build(layer.as_lif()).train(layer.training)
     return twin
+
+
+def _ready_for(layer: nn.Module, state: dict[str, Any], stem: str) -> nn.Module:
+    """Release 0.1.0 had no signed neurons, and left out the biases that a conversion had too few samples to fit."""
+    if isinstance(bias := getattr(layer, "bias", None), nn.Parameter) and f"{stem}weight" in state:
+        state.setdefault(f"{stem}bias", torch.zeros_like(bias))
+    if type(layer) is SignedIF and f"{stem}threshold" in state and f"{stem}signed" not in state:
+        return LIF(layer.threshold, leak=1, initial=layer.initial, fused=layer.fused).train(layer.training)
+    return layer

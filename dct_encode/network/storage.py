@@ -17,7 +17,7 @@ from ..support.checks import advise
 from ..support.modules import has_own_hooks, mode
 from . import container
 from .graph import INPUT, Node
-from .module import SpikingNetwork, ends_of, nodes_of, require_network
+from .module import Ends, SpikingNetwork, ends_of, nodes_of, require_network
 
 _MALFORMED = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
 
@@ -100,7 +100,7 @@ def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwor
         if unknown := set(entry["inputs"]) - {INPUT, *(node.name for node in nodes)}:
             raise KeyError(unknown)
         nodes.append(Node(entry["name"], _build(entry, own), tuple(entry["inputs"])))
-    return SpikingNetwork(encoder, nodes, network["image_ndim"], network["log_softmax"], network["least_steps"]).eval()
+    return SpikingNetwork(encoder, nodes, **{name: network[name] for name in Ends._fields if name in network}).eval()
 
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
