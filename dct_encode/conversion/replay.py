@@ -1,51 +1,112 @@
-"""Run the calibration images up to one node after another, in bounded memory."""
+"""Run the calibration images up to one node after another, in bounded memory and in time that grows with the depth."""
 
 from __future__ import annotations
 
+import tempfile
+import weakref
 from collections.abc import Callable, Iterator, Sequence
+from typing import IO, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..layers import is_weighted
 from ..layers.activation import Rectifier
-from ..network import graph
+from ..layers.on_rates import Curve
+from ..network import fusion, graph
 from ..network.graph import INPUT, Node
 from ..neuron import Neurons
+from ..neuron.signed import SignedIF
 
-CACHE_BYTES = 2**30
-RECENT = 3  # Activations kept although unused, as a shortcut may soon need them.
+CACHE_BYTES = 2**29  # Beyond this, kept outputs go to temporary files.
 
 
 class Replay:
     """Gives any node's output [T, n, ...] for each chunk of images.
 
-    The latest activations are cached while they fit in `CACHE_BYTES`, so that the next layer does not
-    start from the images again. A node must not change once a later node has been asked for.
+    It keeps the outputs of activations, and those that cost a weighted layer and have several readers, for as long
+    as a later node may need them. Everything else is a layer or two away from those, and is computed again.
     """
 
-    def __init__(self, chunks: Sequence[Tensor], start: Callable[[Tensor], Tensor]) -> None:
-        self._chunks, self._start = chunks, start
-        self._caches: list[dict[str, Tensor]] = [{} for _ in chunks]
+    def __init__(self, chunks: Sequence[Tensor], start: Callable[[Tensor], Tensor], shared: set[str]) -> None:
+        self._chunks, self._start, self._shared = chunks, start, shared
+        self._kept: dict[str, _Store] = {}
 
     def outputs(self, nodes: Sequence[Node], name: str) -> Iterator[Tensor]:
-        """The output of the node called `name`, chunk by chunk."""
-        room = CACHE_BYTES
-        for chunk, cache in zip(self._chunks, self._caches, strict=True):
-            needed = {name}
-            for node in reversed(nodes):
-                if node.name in needed and node.name not in cache:
-                    needed.update(node.inputs)
-            values = {INPUT: self._start(chunk)} if INPUT in needed else {}
-            kept = dict(list(cache.items())[-RECENT:])
-            for node in (node for node in nodes if node.name in needed):
-                if node.name in cache:
-                    value = cache[node.name].to(chunk.dtype)
-                else:
-                    value = graph.apply(node.layer, *(values[source] for source in node.inputs))
-                values[node.name] = value
-                if isinstance(node.layer, Neurons | Rectifier):
-                    kept[node.name] = value.to(torch.int8) if isinstance(node.layer, Neurons) else value
-            room -= sum(value.nbytes for value in kept.values())
-            cache.clear()
-            cache.update(kept if room >= 0 else {})
+        """The output of the node called `name`, chunk by chunk. A node must not change once it has been run."""
+        sources, to_run = self._plan(nodes, {name})
+        stores, costly = {}, set()
+        for node in to_run:
+            if is_weighted(node.layer) or not costly.isdisjoint(node.inputs):
+                costly.add(node.name)
+            if isinstance(node.layer, Neurons | Rectifier | Curve) or node.name in costly & self._shared:
+                costly.discard(node.name)
+                signs = (1, -1) if isinstance(node.layer, SignedIF) else (1,) if isinstance(node.layer, Neurons) else ()
+                stores[node.name] = _Store(signs)
+        for index, chunk in enumerate(self._chunks):
+            values = {each: self._start(chunk) if each == INPUT else self._kept[each].get(index) for each in sources}
+            for node in to_run:
+                inputs = [values[source] for source in node.inputs]
+                values[node.name] = fusion.apply(node, inputs)
+                if node.name in stores:
+                    held = sum(store.held for store in (*self._kept.values(), *stores.values()))
+                    stores[node.name].add(values[node.name], in_memory=held < CACHE_BYTES)
             yield values[name]
+        self._kept |= stores
+
+    def keep_only(self, nodes: Sequence[Node], names: set[str]) -> None:
+        """Forget what these nodes do not need."""
+        sources, _ = self._plan(nodes, names)
+        self._kept = {name: store for name, store in self._kept.items() if name in sources}
+
+    def _plan(self, nodes: Sequence[Node], names: set[str]) -> tuple[set[str], list[Node]]:
+        to_run = graph.needed_for([node for node in nodes if node.name not in self._kept], names)
+        read = names.union(*(node.inputs for node in to_run))
+        return {name for name in read if name == INPUT or name in self._kept}, to_run
+
+
+class _Item(NamedTuple):
+    like: Tensor  # On the meta device, for its shape, strides and dtype.
+    device: torch.device
+    data: bytes | tuple[int, int]  # Or where it is in the file.
+
+
+class _Store:
+    """One node's output for each chunk. Spikes take one bit for each of their `signs`."""
+
+    def __init__(self, signs: tuple[int, ...]) -> None:
+        self.held, self._signs = 0, signs
+        self._items: list[_Item] = []
+        self._file: IO[bytes] | None = None
+
+    def add(self, value: Tensor, in_memory: bool) -> None:
+        like = torch.empty_like(value, device="meta")
+        flat = _in_memory_order(value, like).reshape(-1).numpy(force=True)
+        data = (np.concatenate([np.packbits(flat == sign) for sign in self._signs]) if self._signs else flat).tobytes()
+        if in_memory:
+            self.held += len(data)
+            self._items.append(_Item(like, value.device, data))
+            return
+        if self._file is None:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+        self._items.append(_Item(like, value.device, (self._file.seek(0, 2), self._file.write(data))))
+
+    def get(self, index: int) -> Tensor:
+        like, device, data = self._items[index]
+        if isinstance(data, tuple):
+            assert self._file
+            self._file.seek(data[0])
+            data = self._file.read(data[1])
+        if self._signs:
+            planes = np.frombuffer(data, np.uint8).reshape(len(self._signs), -1)
+            bits = np.unpackbits(planes, axis=1, count=like.numel()).view(np.int8)
+            flat = torch.from_numpy(bits[0] - bits[1] if len(bits) > 1 else bits[0])
+        else:
+            flat = torch.frombuffer(bytearray(data), dtype=like.dtype)
+        return flat.to(device, like.dtype).as_strided(like.shape, like.stride())
+
+
+def _in_memory_order(value: Tensor, like: Tensor) -> Tensor:
+    return value.permute(sorted(range(like.ndim), key=like.stride, reverse=True))
