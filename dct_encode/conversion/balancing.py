@@ -1,7 +1,4 @@
-"""The paper's threshold balancing, on neurons of any kind.
-
-The frameworks' neurons are known by their attributes, so that neither has to be imported.
-"""
+"""The paper's threshold balancing, on neurons of any kind."""
 
 from __future__ import annotations
 
@@ -15,7 +12,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..network import SpikingNetwork
-from ..neuron import LIF
+from ..neuron.foreign import fires, reset_all, takes_one_step
 from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import whole_number
 from ..support.modes import fitting
@@ -94,10 +91,10 @@ def balance_thresholds(
 
         handles = [layer.register_forward_pre_hook(before, with_kwargs=True) for layer in layers]
         try:
-            _reset(net)
+            reset_all(net)
             (run or net)(chunk)
         finally:
-            _reset(net)
+            reset_all(net)
             for handle in handles:
                 handle.remove()
 
@@ -117,17 +114,11 @@ def balance_thresholds(
 
 
 def _neurons(net: nn.Module) -> dict[nn.Module, str]:
-    names = {layer: name for name, layer in net.named_modules() if _fires(layer)}
+    names = {layer: name for name, layer in net.named_modules() if fires(layer)}
     if isinstance(net, SpikingNetwork):
         for name, layer in net.named_layers().items():
             names.update({part: name for part in layer.modules() if part in names})
     return names
-
-
-def _fires(layer: nn.Module) -> bool:
-    # An snnTorch neuron without a reset is a readout that integrates.
-    in_snntorch = getattr(layer, "reset_mechanism", "none") != "none"
-    return isinstance(layer, LIF) or in_snntorch or hasattr(layer, "v_threshold")
 
 
 def _check_calls(calls: Counter[nn.Module], neurons: dict[nn.Module, str]) -> None:
@@ -136,7 +127,7 @@ def _check_calls(calls: Counter[nn.Module], neurons: dict[nn.Module, str]) -> No
     for layer, name in neurons.items():
         if not calls[layer]:
             report_silent(name)
-        elif calls[layer] == 1 and not isinstance(layer, LIF) and getattr(layer, "step_mode", "s") == "s":
+        elif calls[layer] == 1 and takes_one_step(layer):
             raise ValueError(
                 f"Layer '{name}' takes one step per call and ran only once. Pass a function that runs all steps, "
                 "such as run=lambda images: [net(step) for step in encoder(images)]."
@@ -152,10 +143,3 @@ def _set_threshold(layer: Any, threshold: float) -> None:
         layer.v_threshold.fill_(threshold)
     else:
         layer.v_threshold = threshold
-
-
-def _reset(net: nn.Module) -> None:
-    for layer in net.modules():
-        for method in ("reset_mem", "reset"):
-            if callable(reset := getattr(layer, method, None)):
-                reset()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..encoding.guard import finite_peak
 from ..network import SpikingNetwork
+from ..neuron.lif import RESETS, Reset
 from ..support.batches import Batches, sample_images
 from ..support.checks import one_of, whole_number
 from ..support.modes import fitting
@@ -17,8 +18,9 @@ from ..support.modules import deep_copy
 from ..support.precision import widen
 from .agreement import HELD_OUT, check_agreement, check_match, hold_out
 from .balancing import check_percentile
+from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
-from .recipes import Conversion
+from .recipes import Conversion, needs_signed
 from .tracing import trace
 
 
@@ -31,15 +33,17 @@ def convert(
     *,
     percentile: float | None = None,
     anytime: bool = False,
+    signed: bool | None = None,
+    reset: Reset = "subtract",
     samples: int = 512,
     progress: bool = True,
 ) -> SpikingNetwork:
-    """Convert a trained ReLU network to a spiking one, in eval mode. Neither `ann` nor `encoder` is changed.
+    """Convert a trained network to a spiking one, in eval mode. Neither `ann` nor `encoder` is changed.
 
     It warns if the result is far from the ANN on samples that it held out.
 
     Args:
-        ann: A model from one tensor [N, ...] to one tensor of logits, which does not branch on values.
+        ann: A model from one tensor [N, ...] to tensors, alone or in tuples or dicts. It must not branch on values.
         batches: Training images, scaled as for the ANN: a DataLoader, a Dataset, an iterable of images
             or (images, labels) pairs, or one tensor. It is read once.
         encoder: The network gets a copy, calibrated on the images unless it already is or it whitens.
@@ -50,6 +54,10 @@ def convert(
         anytime: For the calibrated recipe. By default neurons wait before they first fire, which is most
             accurate after all steps but leaves the early ones uninformative. Set this for early exit, or
             to run the network with fewer steps than it was converted for.
+        signed: For the calibrated recipe: hidden neurons may take a spike back with a -1. By default they do in
+            networks with over 12 ReLUs in a row, or with other activations. They need no `anytime`.
+        reset: "zero" gives neurons that start at rest and are cleared by a spike, as NIR needs. That costs
+            accuracy, which fine-tuning wins back.
         samples: The most images to calibrate on, drawn evenly from all batches. Up to 128 others are held out.
         progress: Show a progress bar.
 
@@ -66,6 +74,9 @@ def convert(
             raise ValueError('percentile belongs to recipe="paper"; the default recipe fits its own thresholds.')
     if anytime and recipe == "paper":
         raise ValueError('anytime belongs to recipe="calibrated"; the paper\'s neurons always start at rest.')
+    one_of("reset", reset, RESETS)
+    if signed and (recipe == "paper" or reset == "zero"):
+        raise ValueError('signed goes only with recipe="calibrated" and reset="subtract".')
     if encoder is None:
         encoder = DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
     if not isinstance(encoder, DCTEncoder):
@@ -83,17 +94,17 @@ def convert(
     # The paper's recipe fits one number a layer, and is checked as well on the images that it saw.
     images, unseen = hold_out(images, samples, always=recipe != "paper")
 
-    nodes = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
-    log_softmax = isinstance(nodes[-1].layer, nn.LogSoftmax)
-    signed = encoder.replace(on_off=False, dtype=None)
-    conversion = Conversion(fold(nodes[:-1] if log_softmax else nodes), signed, images, progress)
-    nodes = conversion.paper(percentile or 99.9) if recipe == "paper" else conversion.calibrated(anytime)
+    nodes, log_softmax, readout = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
+    conversion = Conversion(nodes := fold(nodes), encoder.replace(on_off=False, dtype=None), images, progress)
+    signed = needs_signed(nodes) if signed is None else signed
+    style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "waiting"
+    nodes = conversion.paper(percentile or 99.9, reset) if recipe == "paper" else conversion.calibrated(style)
     fold_input_offset(nodes)
     nodes = fold(nodes)
     if settings_of(encoder).on_off:
         take_on_off(nodes)
-    least_steps = 1 if anytime or recipe == "paper" else encoder.num_steps
-    net = SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps).eval()
+    least_steps = encoder.num_steps if recipe != "paper" and style == "waiting" else 1
+    net = SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps, readout).eval()
     check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], bool(len(unseen)), recipe)
     return net
 

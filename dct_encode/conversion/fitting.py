@@ -3,17 +3,29 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..neuron import LIF
+from ..neuron.signed import SignedIF
 
 # Channels seen active less often than this, or than twice the steps, would fit noise alone. They keep a
 # cautious threshold and start at half of it, and share one head start and gain.
 LEAST_ACTIVE = 24
 STRIDES = (1.0, 1.0, 0.5, 0.5, 0.25)
+
+
+Style = Literal["waiting", "anytime", "signed", "zero"]
+"""Neurons that start below rest; at half their threshold; the same, and signed; or at rest, with a reset to zero."""
+
+
+def neurons(style: Style, threshold: Tensor, initial: Tensor) -> LIF:
+    """The neurons of a style."""
+    if style == "signed":
+        return SignedIF(threshold, initial)
+    return LIF(threshold, leak=1, initial=initial, reset="zero" if style == "zero" else "subtract")
 
 
 class Fit(NamedTuple):
@@ -25,11 +37,10 @@ class Fit(NamedTuple):
     gain: Tensor
 
 
-def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, anytime: bool) -> Fit:
+def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, style: Style) -> Fit:
     """Search for the least squared error, simulating the real spike trains.
 
     `currents` is [T, K, C], and `wanted` [K, C] is the ANN's input to its ReLU at the same K places.
-    With `anytime`, every neuron starts at half its threshold.
     """
     steps = len(currents)
     target = wanted.clamp(0, ceiling)
@@ -44,15 +55,15 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, anytime
     # one sets the count, and the other how long a neuron listens before it first fires.
     def simulate(threshold: Tensor, head_start: Tensor, initial: Tensor) -> tuple[Tensor, Fit]:
         shift = drift + (head_start - initial) * threshold / steps
-        rate = LIF(threshold, leak=1, initial=initial)(currents + shift).mean(0)
+        rate = neurons(style, threshold, initial)(currents + shift).mean(0)
         overlap = pooled((rate * target).sum(0) / threshold)
         gain = threshold * torch.where(overlap > 0, overlap / pooled(rate.square().sum(0)), 1)
         return pooled(((rate * gain - target) / cautious).square().sum(0)), Fit(threshold, initial, shift, gain)
 
     # Starting below rest keeps early noise from firing a spike that cannot be undone.
     half = torch.full_like(drift, 0.5)
-    may_wait = alone & (not anytime)
-    patient = half - may_wait * min(1, steps / 12)
+    may_wait = alone & (style == "waiting")
+    patient = half * (style != "zero") - may_wait * min(1, steps / 12)
     best = torch.stack([torch.where(alone, _rounding_threshold(target, steps), cautious), half, patient])
     least, _ = simulate(*best)
     for stride in STRIDES:

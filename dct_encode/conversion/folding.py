@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..layers import Affine, is_weighted, kind_of
-from ..layers.weighted import absorb_before, absorb_shift_before, add_negated_inputs, pads_with_zeros
+from ..layers.weighted import absorb_before, absorb_shift_before, add_negated_inputs, has_rows, pads_with_zeros
 from ..network.graph import INPUT, Node
 
 
@@ -26,7 +26,7 @@ def fold_input_offset(nodes: list[Node]) -> None:
         return
     while (readers := _readers(nodes, name)) and [type(node.layer) for node in readers] == [nn.Flatten]:
         name = readers[0].name
-    if readers and all(is_weighted(node.layer) and not pads_with_zeros(node.layer) for node in readers):
+    if readers and all(has_rows(node.layer) and not pads_with_zeros(node.layer) for node in readers):
         for node in readers:
             absorb_shift_before(node.layer, affine.shift)
         affine.shift = affine.shift.new_zeros(())
@@ -36,7 +36,7 @@ def take_on_off(nodes: list[Node]) -> None:
     """Give the first layers a second, negated copy of their weights, for the OFF channels."""
     for reader in _readers(nodes, INPUT):
         layers = _weights_behind(nodes, reader, torch.tensor([1, -1]))
-        if layers is None or any(getattr(layer, "groups", 1) > 1 for layer in layers):
+        if layers is None or not all(map(has_rows, layers)):
             raise ValueError(
                 f"With on_off=True the input must reach a linear layer or an ungrouped convolution first, but it "
                 f"reaches '{reader.name}'. Use a signed encoder."
@@ -75,7 +75,7 @@ def _weights_behind(nodes: list[Node], node: Node, scale: Tensor) -> list[nn.Mod
     """The weighted layers that `node` leads to, if a scale passes unchanged along every path to them."""
     layer = node.layer
     if is_weighted(layer):
-        return [layer]
+        return [layer] if kind_of(layer).takes_scale(layer, scale) else None
     if not kind_of(layer).passes_scale(layer, scale) or node is nodes[-1]:
         return None
     found: list[nn.Module] = []

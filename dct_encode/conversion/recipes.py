@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -12,22 +13,45 @@ from tqdm.auto import tqdm
 
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers import Affine, SteadyDropout, is_weighted, kind_of
-from ..layers.activation import Rectifier
+from ..layers.activation import Rectifier, clipping
+from ..layers.on_rates import Curve, OnRates, Product
 from ..layers.weighted import bias_of
 from ..network import graph
 from ..network.graph import INPUT, Node
 from ..neuron import LIF
+from ..neuron.lif import Reset
 from ..support.channels import per_channel
 from ..support.statistics import Distribution
 from .balancing import report_silent, threshold_from
-from .fitting import Fit, fit_neurons
+from .curves import fit_curve
+from .fitting import Style, fit_neurons, neurons
 from .regression import refit
 from .replay import Replay
 
 PAPER_DROPOUT = 0.2
+DEEPEST_UNSIGNED = 12
 CHUNK_VALUES = 2**22  # Per layer and chunk of images: small enough to stay in cache.
 FIT_PLACES = 8192
 FIT_VALUES = 2**24
+
+
+def only_for_gates(ann: list[Node]) -> set[str]:
+    """The nodes that serve a gate alone. They are few, and do not spike, as their noise would reach a whole channel."""
+    cut = [
+        node._replace(inputs=(node.inputs[1 - node.layer.gate],))
+        if isinstance(node.layer, Product) and node.layer.gate is not None
+        else node
+        for node in ann
+    ]
+    return {node.name for node in ann} - {node.name for node in graph.needed_for(cut, {ann[-1].name})}
+
+
+def needs_signed(ann: list[Node]) -> bool:
+    """Whether plain neurons would lose much: in a deep network, or where they must saturate to follow a curve."""
+    depths = {INPUT: 0}
+    for name, layer, inputs in ann:
+        depths[name] = max(depths[source] for source in inputs) + isinstance(layer, Rectifier)
+    return max(depths.values()) > DEEPEST_UNSIGNED or any(isinstance(node.layer, OnRates) for node in ann)
 
 
 class Conversion:
@@ -38,12 +62,21 @@ class Conversion:
         example = encoder.ann_input(images[:1])[None]
         widest = max(output.numel() for _, output in graph.walk(ann, example, {}))
         self.chunks = images.split(max(1, CHUNK_VALUES // (widest * encoder.num_steps)))
-        self.spiking = Replay(self.chunks, lambda chunk: graph.as_input(encoder(chunk), images.dtype))
+        readers = Counter(source for node in ann for source in set(node.inputs))
+        shared = {name for name, count in readers.items() if count > 1}
+        self.spiking = Replay(self.chunks, lambda chunk: graph.as_input(encoder(chunk), images.dtype), shared)
+        self.analog = Replay(
+            self.chunks, lambda chunk: graph.as_input(encoder.ann_input(chunk)[None], images.dtype), shared
+        )
         self.nodes: list[Node] = []
         self._renamed: dict[str, str] = {}
 
-    def paper(self, percentile: float) -> list[Node]:
+    def paper(self, percentile: float, reset: Reset) -> list[Node]:
         """Leaky, delayed neurons whose threshold is a percentile of their input current."""
+        if others := [f"'{node.name}'" for node in self.ann if isinstance(node.layer, OnRates)]:
+            raise ValueError(
+                f"The paper's recipe is for ReLUs, and cannot convert {', '.join(others)}. Use the default."
+            )
         # The paper passes spikes on unscaled. That is only harmless where nothing else sets a scale.
         scaled = any(kind_of(node.layer).needs_units(node.layer) for node in self.ann)
         if scaled := scaled or bool(settings_of(self.encoder).channel_gains):
@@ -57,7 +90,7 @@ class Conversion:
                 currents.add(current)
             threshold = self.images.new_tensor(threshold_from(currents, percentile, node.name) or 1.0)
             threshold = threshold.clamp(max=node.layer.ceiling or math.inf)
-            self.nodes.append(node._replace(layer=LIF(threshold, delay=True)))
+            self.nodes.append(node._replace(layer=LIF(threshold, delay=True, reset=reset)))
             if scaled:
                 self._scale(node.name, threshold)
         for node in self.nodes:
@@ -65,36 +98,50 @@ class Conversion:
                 node.layer.p = PAPER_DROPOUT
         return self.nodes
 
-    def calibrated(self, anytime: bool) -> list[Node]:
+    def calibrated(self, style: Style) -> list[Node]:
         """Non-leaky neurons whose thresholds, biases and initial potentials are fitted to the ANN."""
-        analog = Replay(self.chunks, lambda chunk: self.encoder.ann_input(chunk)[None])
-        ann_inputs = {node.name: node.inputs[0] for node in self.ann}
+        ann_inputs, gating = {node.name: node.inputs[0] for node in self.ann}, only_for_gates(self.ann)
         self._scale_input()
         for node in self._each_node():
             currents = self.spiking.outputs(self.nodes, node.inputs[0])
-            if isinstance(node.layer, Rectifier):
-                current, value = self._places(currents, analog.outputs(self.ann, ann_inputs[node.name]))
-                self._add_neurons(node, fit_neurons(current, value, node.layer.ceiling, anytime), current)
+            if node.name in gating and isinstance(node.layer, Rectifier):
+                node = node._replace(layer=clipping(0, node.layer.ceiling))
+            elif node.name not in gating and isinstance(node.layer, Rectifier | Curve):
+                current, value = self._places(currents, self.analog.outputs(self.ann, ann_inputs[node.name]))
+                (self._add_curve if isinstance(node.layer, Curve) else self._add_neurons)(node, current, value, style)
                 continue
-            if is_weighted(node.layer):
-                wanted = (value[0] for value in analog.outputs(self.ann, node.name))
+            elif is_weighted(node.layer):
+                wanted = (value[0] for value in self.analog.outputs(self.ann, node.name))
                 # Even where nothing is refitted, so that any two conversions have the same `state_dict` keys.
                 node.layer.bias = nn.Parameter(bias_of(node.layer))
                 refit(node.layer, (current.mean(0) for current in currents), wanted, len(self.images))
             self.nodes.append(node)
         return self.nodes
 
-    def _add_neurons(self, node: Node, fit: Fit, current: Tensor) -> None:
-        neurons = LIF(fit.threshold, leak=1, initial=fit.initial)
-        if not neurons(current + fit.shift).any():
+    def _add_neurons(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:
+        fit = fit_neurons(current, value, node.layer.ceiling, style)
+        layer, before = neurons(style, fit.threshold, fit.initial), Affine(fit.shift.new_ones(()), fit.shift)
+        if not layer(current + fit.shift).any():
             report_silent(node.name)
-        shift = Node(f"{node.name}:shift", Affine(fit.shift.new_ones(()), fit.shift), node.inputs)
-        self.nodes += [shift, Node(node.name, neurons, (shift.name,))]
+        if style == "zero":  # Importers of NIR and the frameworks' own neurons take one threshold for a layer.
+            layer = neurons(style, fit.threshold.new_ones(()), fit.threshold.new_zeros(()))
+            before = Affine(1 / fit.threshold, fit.shift / fit.threshold)
+        self.nodes += [Node(f"{node.name}:shift", before, node.inputs), Node(node.name, layer, (f"{node.name}:shift",))]
         self._scale(node.name, fit.gain)
+
+    def _add_curve(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:
+        names = f"{node.name}:fan", node.name, f"{node.name}:merge"
+        layers = fit_curve(node.layer, current, value, style)
+        self.nodes += map(Node, names, layers, (node.inputs, names[:1], names[1:2]))
+        self._renamed[node.name] = names[2]
 
     def _each_node(self) -> Iterator[Node]:
         """Copies of the ANN's nodes, wired to the spiking nodes so far."""
-        for name, layer, inputs in tqdm(self.ann, "convert", unit="layer", disable=not self.progress, leave=False):
+        bar = tqdm(self.ann, "convert", unit="layer", disable=not self.progress, leave=False)
+        for index, (name, layer, inputs) in enumerate(bar):
+            to_be_read = {source for node in self.ann[index:] for source in node.inputs}
+            self.analog.keep_only(self.ann[:index], to_be_read)
+            self.spiking.keep_only(self.nodes, {self._renamed.get(source, source) for source in to_be_read})
             yield Node(name, copy.deepcopy(layer), tuple(self._renamed.get(source, source) for source in inputs))
 
     def _scale(self, name: str, gain: Tensor, shift: Tensor | None = None) -> None:

@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..layers.weighted import has_rows
+
 PLACES = 2**15
 MOST_INPUTS = 4608  # A 3x3 convolution on 512 channels; the solve is cubic in this.
 # The pull towards the ANN's weights, in places per input. It keeps a small sample from being memorised.
@@ -23,7 +25,7 @@ MASKED_ROUNDS = 60
 def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images: int) -> None:
     """Move the layer's weights and bias so that `layer(rate)` is closest to `wanted`, chunk by chunk [n, ...]."""
     inputs = layer.weight[0].numel()
-    if getattr(layer, "groups", 1) > 1 or inputs > MOST_INPUTS:
+    if not has_rows(layer) or inputs > MOST_INPUTS:
         return
     random = torch.Generator().manual_seed(0)
     gram = layer.weight.new_zeros(inputs + 1, inputs + 1)

@@ -141,9 +141,6 @@ def test_a_silent_layer_is_named(images, recipe):
 @pytest.mark.parametrize(
     ("layer", "way_out"),
     [
-        (nn.GELU(), "nn.ReLU"),
-        (nn.LeakyReLU(), "nn.ReLU"),
-        (nn.Hardtanh(), "nn.ReLU"),
         (nn.GroupNorm(2, 6), "batch norm"),
         (nn.BatchNorm2d(6, track_running_stats=False), "track_running_stats"),
         (nn.Softmax(1), "apply softmax"),
@@ -159,12 +156,15 @@ def test_an_unfaithful_layer_is_named(images, layer, way_out):
 @pytest.mark.parametrize(
     ("wiring", "message"),
     [
-        (lambda m, x: m.head(torch.sigmoid(m.first(x))), "sigmoid.*nn.ReLU"),
-        (lambda m, x: m.head(m.first(x) * m.first(x)), "mul.*only the sum"),
+        (lambda m, x: m.head(m.first(x) / m.first(x)), "div.*Dividing"),
+        (lambda m, x: m.first(x)[1:], "batch axis"),
+        (lambda m, x: m.first(x).transpose(0, 1), "batch axis"),
+        (lambda m, x: m.first(x)[:, [0, 2]], "slices"),
+        (lambda m, x: (y := m.first(x)) @ y, "Attention"),
         (lambda m, x: m.first(x).view(-1, 64), "batch axis"),
         (lambda m, x: m.first(x).max(1)[0], "max"),
         (lambda m, x: m.head(m.first(x)) if x.sum() > 0 else x, "cannot trace"),
-        (lambda m, x: (m.first(x), x), "one tensor"),
+        (lambda m, x: (m.first(x), "done"), "must return tensors"),
         (lambda m, x: m.head(m.first(x).log_softmax(1)), "log_softmax"),
     ],
 )
