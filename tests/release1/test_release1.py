@@ -72,7 +72,7 @@ def test_pickled_reports_surrogates_and_functions_open():
     others = torch.load(OURS / "others.pickle", weights_only=False)
     report = dct_encode.analysis.energy(dct_encode.load(OURS / "paper.safetensors"), outputs(OURS)[0])
     assert others["report"].ratio == pytest.approx(report.ratio)
-    assert str(others["report"]) == str(report)
+    assert set(str(others["report"]).splitlines()) < set(str(report).splitlines())
     assert [surrogate(torch.tensor([-1.0, 1])).tolist() for surrogate in others["surrogates"]] == [[0, 1]] * 2
     assert others["names"].items() <= dict(surface.public_names()).items()
 

@@ -1,0 +1,134 @@
+"""Count the operations of a network that the user built, by watching it run."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..encoding.cost import operations
+from ..encoding.encoder import DCTEncoder, settings_of
+from ..neuron.foreign import fires, reset_all, takes_one_step
+from ..support.checks import advise
+from ..support.inputs import as_float_tensor
+from .report import EnergyReport, LayerCost, report
+
+WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)))
+# What these make of spikes still counts as spikes, as pooled spikes do in the paper.
+PASSING = ("mean", "add", "cat", "stack", "flatten", "unflatten", "view", "reshape", "contiguous", "getitem", "dropout")
+
+
+def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any]) -> EnergyReport:
+    """The report for `run` on each batch."""
+    watcher, count = _Watcher(), 0
+    with ExitStack() as hooks:
+        for name, module in net.named_modules():
+            hooks.enter_context(module.register_forward_pre_hook(partial(watcher.enter, name)))
+            hooks.enter_context(module.register_forward_hook(watcher.leave))
+        for images in batches:
+            reset_all(net)
+            with watcher:
+                run(images)
+            count, watcher.batches = count + len(images), watcher.batches + 1
+    reset_all(net)
+    watcher.check(net)
+    layers = []
+    for name, ops in watcher.ann_ops.items():
+        rate = None if name in watcher.analog else watcher.arriving[name] / count
+        layers.append(LayerCost(name, ops, rate, ops * (watcher.uses[name] / count if rate is None else rate)))
+    rates = {
+        name: fired / watcher.updates[name] * watcher.steps[name] / watcher.batches
+        for name, fired in watcher.fired.items()
+    }
+    if layers[0].spike_rate is not None:
+        rates = {"input": layers[0].spike_rate} | rates
+    fired, updates = (sum(each.values()) / count for each in (watcher.fired, watcher.updates))
+    return report(layers, rates, watcher.encoder_ops, 0, fired, updates)
+
+
+def uncountable(name: str, layer: nn.Module) -> ValueError:
+    """The error for a layer with weights that were not counted."""
+    return ValueError(
+        f"Cannot count the operations of layer '{name}', a {type(layer).__module__}.{type(layer).__name__}. Only "
+        "torch's own convolutions and linear layers count, so measure a network before quantising it."
+    )
+
+
+class _Watcher(TorchFunctionMode):
+    """Sums over all calls, by the name of the module in which they happen."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.batches = self.encoder_ops = 0
+        self.ann_ops: dict[str, int] = {}
+        self.analog: set[str] = set()
+        # Of weighted layers: inputs of one sample and step, and the spikes per input. Of neurons: the other three.
+        self.uses, self.arriving, self.fired, self.updates, self.steps = (
+            defaultdict[str, float](float) for _ in range(5)
+        )
+        self._running: list[str] = []
+        self._called: set[str] = set()
+        self._from_spikes = WeakIdKeyDictionary()
+
+    def enter(self, name: str, module: nn.Module, inputs: Any) -> None:
+        self._running.append(name)
+        self._called.add(name)
+
+    def leave(self, module: nn.Module, inputs: Any, output: Any) -> None:
+        name = self._running.pop()
+        if isinstance(module, DCTEncoder):
+            settings = settings_of(module)
+            self.encoder_ops = operations(as_float_tensor(inputs[0], settings.dims)[:1], settings)
+        elif fires(module):
+            spikes = output[0] if isinstance(output, tuple) else output
+            self.fired[name] += int(spikes.count_nonzero())
+            self.updates[name] += spikes.numel()
+            self.steps[name] += 1 if takes_one_step(module) else len(spikes)
+
+    def check(self, net: nn.Module) -> None:
+        """Refuse counts that cannot be the whole truth."""
+        if not self.steps or not self.ann_ops:
+            raise ValueError("No spiking neuron or no weighted layer ran. For an ANN, use dct_encode.convert first.")
+        single = [name for name, steps in self.steps.items() if steps == self.batches]
+        if single and all(takes_one_step(net.get_submodule(name)) for name in single):
+            advise(
+                f"Layer '{single[0]}' takes one step per call and ran only once. Unless that is meant, pass a function "
+                "that runs all steps, such as run=lambda images: [net(step) for step in encoder(images)]."
+            )
+        for name, module in net.named_modules():
+            weights = [
+                each for key, each in module.named_parameters(recurse=False) if "weight" in key and each.ndim > 1
+            ]
+            if (weights or hasattr(module, "_packed_params")) and name in self._called and name not in self.ann_ops:
+                raise uncountable(name, module)
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = function(*args, **kwargs or {}), function.__name__.strip("_")
+        if name in WEIGHING:
+            x, weight = (*args, *((kwargs or {})[key] for key in ("input", "weight")[len(args) :]))[:2]
+            self._weigh(x, weight, result, transposed="transpose" in name)
+        elif (name in PASSING or "pool" in name) and isinstance(result, Tensor) and args:
+            sources = args[0] if isinstance(args[0], tuple | list) else args[: 1 + (name == "add")]
+            self._from_spikes[result] = all(isinstance(each, Tensor) and self._are_spikes(each) for each in sources)
+        return result
+
+    def _weigh(self, x: Tensor, weight: Tensor, output: Tensor, transposed: bool) -> None:
+        name, axes = self._running[-1] if self._running else "", weight.ndim - 1
+        sample = math.prod(x.shape[-axes:])
+        ops = (sample if transposed else math.prod(output.shape[-axes:])) * weight[0].numel()
+        if self.ann_ops.setdefault(name, ops) != ops:
+            raise ValueError(f"'{name}' applies several weights of its own. Give each a module, such as nn.Linear.")
+        self.uses[name] += x.numel() // sample
+        self.arriving[name] += float(x.float().abs().sum()) / sample
+        if not self._are_spikes(x):
+            self.analog.add(name)
+
+    def _are_spikes(self, x: Tensor) -> bool:
+        return self._from_spikes.get(x) or not x.is_floating_point() or bool((x == x.sign()).all())

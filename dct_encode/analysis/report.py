@@ -1,0 +1,96 @@
+"""Operation counts and the paper's energy ratio."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+MAC_PJ = 4.6
+ADD_PJ = 0.9
+
+
+@dataclass(frozen=True)
+class LayerCost:
+    """One convolution or linear layer's work per image.
+
+    Attributes:
+        name: The layer's name.
+        ann_ops: Its multiply-accumulates in the ANN.
+        spike_rate: Spikes per neuron feeding it, over all steps. None where another weighted layer feeds
+            it directly: it then multiplies at every step.
+        snn_ops: Its additions, `spike_rate * ann_ops`, or else its multiply-accumulates.
+
+    Example:
+        >>> energy(net, images).layers[0].ann_ops
+        2048
+    """
+
+    name: str
+    ann_ops: int
+    spike_rate: float | None
+    snn_ops: float
+
+
+@dataclass(frozen=True)
+class EnergyReport:
+    """What `energy` measured, per image. `print` gives a table, and `dataclasses.asdict` plain data.
+
+    Attributes:
+        layers: The cost of each weighted layer.
+        spike_rates: Spikes per neuron over all steps, for "input" and each layer of neurons.
+        encoder_ops: The encoder's multiply-accumulates.
+        ann_pj: The ANN's energy, at 4.6 pJ for a multiply-accumulate.
+        snn_pj: The spiking network's, at 0.9 pJ for an addition, encoder included.
+        ratio: `ann_pj / snn_pj`, the paper's alpha.
+        synaptic_ops: The additions that spikes cause.
+        multiplications: All multiply-accumulates, the encoder's included.
+        spikes: The spikes of all neurons, without the input's.
+        neuron_updates: Neurons times steps.
+
+    Example:
+        >>> list(energy(net, images).spike_rates)
+        ['input', '2']
+    """
+
+    layers: tuple[LayerCost, ...]
+    spike_rates: dict[str, float]
+    encoder_ops: int
+    ann_pj: float
+    snn_pj: float
+    ratio: float
+    # Reports that release 0.1.0 pickled lack these.
+    synaptic_ops: float | None = None
+    multiplications: float | None = None
+    spikes: float | None = None
+    neuron_updates: float | None = None
+
+    def __str__(self) -> str:
+        rows = [
+            ("layer", "ANN ops", "input spikes/neuron", "SNN ops"),
+            ("encoder", "", "analog", f"{self.encoder_ops:,}"),
+        ]
+        for layer in self.layers:
+            rate = "analog" if layer.spike_rate is None else f"{layer.spike_rate:.3f}"
+            rows.append((layer.name, f"{layer.ann_ops:,}", rate, f"{layer.snn_ops:,.0f}"))
+        width = max(len(row[0]) for row in rows)
+        lines = [f"{name:<{width}} {ann:>14} {rate:>20} {snn:>14}" for name, ann, rate, snn in rows]
+        summary = f"ANN {self.ann_pj / 1e6:.4g} uJ, SNN {self.snn_pj / 1e6:.4g} uJ, energy ratio {self.ratio:.2f}"
+        if self.spikes is not None:
+            lines.append(
+                f"{self.synaptic_ops:,.0f} synaptic operations, {self.multiplications:,.0f} multiplications, "
+                f"{self.spikes:,.0f} spikes, {self.neuron_updates:,.0f} neuron updates"
+            )
+        return "\n".join([*lines, summary])
+
+
+def report(
+    layers: list[LayerCost], rates: dict[str, float], encoder_ops: int, analog_ops: int, spikes: float, updates: float
+) -> EnergyReport:
+    """Price the counts. `analog_ops` are the multiplications outside the encoder and the weighted layers."""
+    additions = sum(layer.snn_ops for layer in layers if layer.spike_rate is not None)
+    multiplications = encoder_ops + analog_ops + sum(layer.snn_ops for layer in layers if layer.spike_rate is None)
+    ann_pj, snn_pj = MAC_PJ * sum(layer.ann_ops for layer in layers), ADD_PJ * additions + MAC_PJ * multiplications
+    ratio = ann_pj / snn_pj if snn_pj else math.inf
+    return EnergyReport(
+        tuple(layers), rates, encoder_ops, ann_pj, snn_pj, ratio, additions, multiplications, spikes, updates
+    )
