@@ -8,7 +8,8 @@ except ImportError as error:
     ) from error
 
 from ._layers import Accumulator, DCTEncoder, Dropout
+from ._native import to_native
 from ._network import from_network
 from ._neuron import lif, triangle
 
-__all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "triangle"]
+__all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "to_native", "triangle"]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 import dct_encode
 from dct_encode.encoding.cursor import Cursor, as_encoder
 from dct_encode.layers import SteadyDropout
-from dct_encode.neuron.temporal import State
+from dct_encode.neuron.temporal import Held, State, Temporal, carry_on
 
 from ._listing import ListedLeaky, enlist
 from ._neuron import triangle
@@ -82,6 +82,23 @@ class Dropout(_Resettable):
 
     def _forget(self) -> None:
         self._mask: list[State] = [()]
+
+
+class Stepwise(_Resettable):
+    """One of this library's layers with a state, one step [N, ...] per call, until `utils.reset` or `reset_mem`."""
+
+    def __init__(self, layer: Temporal) -> None:
+        super().__init__()
+        self.layer = layer
+        self._forget()
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        """This step's output."""
+        output, self._held = carry_on(self.layer, [x[None] for x in inputs], self._held)
+        return output[0]
+
+    def _forget(self) -> None:
+        self._held: Held | None = None
 
 
 class Accumulator(ListedLeaky):

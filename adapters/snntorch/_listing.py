@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import weakref
 from typing import Any
 
@@ -25,6 +26,17 @@ class ListedLeaky(snn.Leaky):
         if self._listed:
             enlist(self)
 
+    def __getattr__(self, name: str) -> Any:
+        # snnTorch's exporter takes any `Leaky` for one that resets to zero, and has no other hook.
+        read = name in ("beta", "threshold") and not torch.compiler.is_compiling()
+        if read and sys._getframe(1).f_globals.get("__name__") == "snntorch.export_nir":  # noqa: SLF001
+            return self.for_nir(name)
+        return super().__getattr__(name)
+
+    def for_nir(self, name: str) -> Tensor:
+        """`beta` or `threshold` for each neuron, as the exporter needs them."""
+        raise ValueError(f"NIR cannot express dct_encode's {type(self).__name__}. Export the layers around it alone.")
+
     def unlist(self) -> None:
         """Leave the list, so that other networks' resets cannot clear this neuron."""
         self._listed = False
@@ -47,7 +59,7 @@ class _Entry(snn.Leaky):
     @mem.setter
     def mem(self, value: Tensor) -> None:
         if (neuron := self.neuron()) is not None:
-            neuron.mem = value
+            neuron.reset_mem()  # snnTorch assigns only zeros here.
 
 
 def enlist(neuron: snn.Leaky) -> None:

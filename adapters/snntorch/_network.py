@@ -9,11 +9,12 @@ from dct_encode import LIF, SpikingNetwork
 from dct_encode.network.module import with_neurons
 from dct_encode.neuron import Neurons
 from dct_encode.neuron.lif import LEAST_THRESHOLD, leak_of, options_of
+from dct_encode.neuron.signed import CellOverTime, SignedIF
 from dct_encode.neuron.temporal import State
 from dct_encode.support.channels import per_channel
 from dct_encode.support.modules import exclusive
 
-from ._neuron import lif
+from ._neuron import SignedLeaky, lif
 
 
 class LeakyOverTime(Neurons):
@@ -50,6 +51,7 @@ class LeakyOverTime(Neurons):
             neuron.gamma,
             neuron.delay,
             initial=self.initial,
+            reset=neuron.reset_mechanism,
             learn_threshold=isinstance(neuron.threshold, nn.Parameter),
             learn_leak=isinstance(neuron.beta, nn.Parameter),
         )
@@ -62,4 +64,12 @@ def from_network(net: SpikingNetwork) -> SpikingNetwork:
         >>> torch.allclose(from_network(net)(images), net(images), atol=1e-5)
         True
     """
-    return with_neurons(net, LeakyOverTime)
+    return with_neurons(net, _over_time)
+
+
+def _over_time(source: LIF) -> Neurons:
+    if not isinstance(source, SignedIF):
+        return LeakyOverTime(source)
+    neuron = SignedLeaky(source).to(source.threshold.device)
+    neuron.unlist()
+    return CellOverTime(neuron)

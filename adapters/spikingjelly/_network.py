@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,13 +10,23 @@ from torch import Tensor, nn
 from dct_encode import LIF, SpikingNetwork
 from dct_encode.network.module import with_neurons
 from dct_encode.neuron import Neurons
-from dct_encode.neuron.lif import LEAST_THRESHOLD, options_of
+from dct_encode.neuron.lif import LEAST_THRESHOLD, Reset, options_of
+from dct_encode.neuron.signed import CellOverTime, SignedIF
 from dct_encode.neuron.temporal import State
 from dct_encode.support.channels import per_channel
+from dct_encode.support.checks import advise
 from dct_encode.support.modules import exclusive
 from dct_encode.support.precision import widen
 
-from ._neuron import lif
+from ._neuron import SignedIFNode, paper_node
+
+
+def node_options(source: LIF) -> dict[str, Any]:
+    """The arguments of `lif` for these neurons."""
+    options = options_of(source)
+    if options.pop("learn_leak"):
+        advise("SpikingJelly's LIFNode cannot learn its leak, which keeps its present value.")
+    return options
 
 
 class NodeOverTime(Neurons):
@@ -26,10 +36,7 @@ class NodeOverTime(Neurons):
 
     def __init__(self, source: LIF) -> None:
         super().__init__()
-        options = options_of(source)
-        if options.pop("learn_leak"):
-            warnings.warn("SpikingJelly's LIFNode cannot learn its leak, which keeps its present value.", stacklevel=4)
-        self.node = lif(**options, step_mode="m")
+        self.node = paper_node(**node_options(source), step_mode="m")
         self.register_buffer("initial", source.initial.clone())
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
@@ -46,10 +53,13 @@ class NodeOverTime(Neurons):
 
     def as_lif(self) -> LIF:
         node = self.node
-        if node.v_reset is not None or node.v_threshold != 1 / node.leak:
+        if (node.v_threshold, node.v_reset) not in ((1 / node.leak, None), (1, 0)) or node.v_reset == 0 != node.rest:
             raise ValueError("A node's v_threshold or v_reset was changed, which LIF cannot follow. Set its threshold.")
         threshold, learn = node.threshold.clamp(min=LEAST_THRESHOLD), isinstance(node.threshold, nn.Parameter)
-        return LIF(threshold, node.leak, node.gamma, node.delay, initial=self.initial, learn_threshold=learn)
+        reset: Reset = "subtract" if node.v_reset is None else "zero"
+        return LIF(
+            threshold, node.leak, node.gamma, node.delay, initial=self.initial, reset=reset, learn_threshold=learn
+        )
 
 
 def from_network(net: SpikingNetwork) -> SpikingNetwork:
@@ -59,4 +69,6 @@ def from_network(net: SpikingNetwork) -> SpikingNetwork:
         >>> torch.allclose(from_network(net)(images), net(images), atol=1e-5)
         True
     """
-    return with_neurons(net, NodeOverTime)
+    return with_neurons(
+        net, lambda lif: CellOverTime(SignedIFNode(lif, "m")) if isinstance(lif, SignedIF) else NodeOverTime(lif)
+    )

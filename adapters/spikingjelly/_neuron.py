@@ -8,19 +8,32 @@ thresholds, where `v_threshold` is one float. Only `forward` is overridden, so t
 
 from __future__ import annotations
 
+from traceback import walk_stack
 from typing import Any
 
 import torch
 from spikingjelly.activation_based import neuron, surrogate
 from torch import Tensor
 
-from dct_encode.neuron.lif import LEAK, LEAST_THRESHOLD, checked_threshold, register
+from dct_encode.neuron.lif import LEAK, LEAST_THRESHOLD, NOT_IN_NIR, RESETS, Reset, checked_threshold, register
+from dct_encode.neuron.signed import SignedCell, SignedIF
 from dct_encode.neuron.surrogate import GAMMA
 from dct_encode.support.channels import PerChannel, per_channel
+from dct_encode.support.checks import one_of
 from dct_encode.support.precision import narrow, widen
+
+from ._surrogate import Triangle
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.
 TIE_EPSILONS = 2
+
+
+def refuse_nir() -> None:
+    """SpikingJelly's exporter first saves the memories, and later fails on a subclass without saying why."""
+    if any(frame.f_globals.get("__name__", "").endswith("nir_exchange.to_nir") for frame, _ in walk_stack(None)):
+        raise ValueError(
+            f"SpikingJelly exports only neurons with one fixed threshold, and none with a sign. {NOT_IN_NIR}"
+        )
 
 
 class PaperNode(neuron.BaseNode):
@@ -28,7 +41,8 @@ class PaperNode(neuron.BaseNode):
 
     def adopt(self, threshold: Tensor, leak: float, gamma: float, delay: bool, learn_threshold: bool) -> None:
         register(self, "threshold", threshold, learn_threshold)
-        self.leak, self.gamma, self.delay, self.rest = leak, gamma, delay, 1 / leak - 1
+        self.leak, self.gamma, self.delay = leak, gamma, delay
+        self.rest = 1 / leak - 1 if self.v_reset is None else 0.0
         self.set_reset_value("v", self.rest)
         self.reset()
 
@@ -40,11 +54,17 @@ class PaperNode(neuron.BaseNode):
         super().detach()
         self.pending = None if self.pending is None else self.pending.detach()
 
+    def named_memories(self) -> Any:
+        refuse_nir()
+        return super().named_memories()
+
     def forward(self, x: Tensor) -> Tensor:
         shape = x.shape[1:] if self.step_mode == "m" else x.shape
         if isinstance(self.v, Tensor) and self.v.shape != shape:
             self.reset()  # SpikingJelly would restart from 0, not from `rest`.
         current = widen(x)
+        if hasattr(self, "initial") and not isinstance(self.v, Tensor):
+            self.v = (per_channel(self.initial, shape).to(current) + self.rest).expand(shape).contiguous()
         threshold = per_channel(self.threshold, shape).to(current).clamp(min=LEAST_THRESHOLD)
         scale = (1 - TIE_EPSILONS * torch.finfo(current.dtype).eps) / threshold
         spikes = self._run_stock(torch.addcmul(current.new_full((), self.rest * (1 - self.leak)), current, scale))
@@ -74,12 +94,34 @@ class PaperIFNode(PaperNode, neuron.IFNode):
     pass
 
 
+class SignedIFNode(SignedCell, neuron.IFNode):
+    """A signed neuron in either step mode. SpikingJelly has no such dynamics of its own."""
+
+    def __init__(self, source: SignedIF, step_mode: str = "s") -> None:
+        super().__init__(v_reset=None, step_mode=step_mode)
+        self.adopt(source)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.stack([self.fire_signed(each) for each in x]) if self.step_mode == "m" else self.fire_signed(x)
+
+    def reset(self) -> None:
+        self.state = ()
+
+    def detach(self) -> None:
+        self.state = tuple(each.detach() for each in self.state)
+
+    def named_memories(self) -> Any:
+        refuse_nir()
+        return super().named_memories()
+
+
 def lif(
     threshold: PerChannel = 1.0,
     leak: float = LEAK,
     gamma: float = GAMMA,
     delay: bool = False,
     *,
+    reset: Reset = "subtract",
     learn_threshold: bool = False,
     **options: Any,
 ) -> neuron.BaseNode:
@@ -87,19 +129,44 @@ def lif(
 
     It takes [N, ...] or, with `step_mode="m"`, [T, N, ...]. `options` are SpikingJelly's, such as `step_mode`
     and `store_v_seq`. The threshold is the node's `threshold`; `v` is in units of it, so leave `v_threshold` alone.
+    With `reset="zero"`, one fixed threshold and no delay, it is the stock class itself, and has only `v_threshold`.
 
     Example:
         >>> lif(threshold=0.7, step_mode="m")(torch.full((4, 1), 0.4)).flatten()
         tensor([0., 1., 0., 1.])
     """
-    tensor, leak = checked_threshold(threshold, leak, gamma), float(leak)
-    if not leak:
-        raise ValueError("SpikingJelly's LIFNode cannot express leak=0. Use a positive leak, or dct_encode.LIF.")
     if "learn_leak" in options:
         raise TypeError("SpikingJelly's LIFNode cannot learn its leak. Use dct_encode.LIF(learn_leak=True) instead.")
-    stock = {"v_threshold": 1 / leak, "v_reset": None, "detach_reset": True}
-    leaky = {"tau": 1 / (1 - leak), "decay_input": False} if leak < 1 else {}
+    one_of("reset", reset, RESETS)
+    tensor = checked_threshold(threshold, leak, gamma)
+    if reset == "subtract" or tensor.ndim or delay or learn_threshold:
+        return paper_node(tensor, leak, gamma, delay, reset, learn_threshold, **options)
+    # The next number up turns the node's >= into the paper's >.
+    above = float(tensor.nextafter(2 * tensor))
+    stock = {
+        "v_threshold": above,
+        "v_reset": 0.0,
+        "detach_reset": True,
+        "surrogate_function": Triangle(above, gamma, inclusive=True),
+    }
+    return (neuron.LIFNode if leak < 1 else neuron.IFNode)(**stock, **_leak_options(leak), **options)
+
+
+def paper_node(
+    threshold: Tensor, leak: float, gamma: float, delay: bool, reset: Reset, learn_threshold: bool, **options: Any
+) -> PaperNode:
+    """`lif`, always as a subclass."""
+    leaky, leak = _leak_options(leak), float(leak)
+    stock = {"v_threshold": 1 / leak, "v_reset": None} if reset == "subtract" else {"v_threshold": 1.0, "v_reset": 0.0}
     kind = PaperLIFNode if leaky else PaperIFNode
-    node = kind(surrogate_function=surrogate.PiecewiseQuadratic(alpha=1.0), **stock, **leaky, **options)
-    node.adopt(tensor, leak, gamma, delay, learn_threshold)
+    node = kind(
+        surrogate_function=surrogate.PiecewiseQuadratic(alpha=1.0), detach_reset=True, **stock, **leaky, **options
+    )
+    node.adopt(threshold.detach().clone(), leak, gamma, delay, learn_threshold)
     return node
+
+
+def _leak_options(leak: float) -> dict[str, Any]:
+    if not leak:
+        raise ValueError("SpikingJelly's LIFNode cannot express leak=0. Use a positive leak, or dct_encode.LIF.")
+    return {"tau": 1 / (1 - float(leak)), "decay_input": False} if leak < 1 else {}

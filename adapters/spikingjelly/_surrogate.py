@@ -10,13 +10,16 @@ from dct_encode.neuron.surrogate import GAMMA, fire
 
 
 class Triangle(surrogate.SurrogateFunctionBase):
-    def __init__(self, threshold: float, gamma: float) -> None:
+    inclusive = False
+
+    def __init__(self, threshold: float, gamma: float, inclusive: bool = False) -> None:
         super().__init__(alpha=1 / threshold, spiking=True)
-        self.gamma = gamma
+        self.gamma, self.inclusive = gamma, inclusive
 
     def forward(self, x: Tensor) -> Tensor:
         if self.spiking:
-            return fire(x, 1 / self.alpha, self.gamma)
+            # `inclusive` fires at 0 too, as a stock node does in eval mode, where it skips its surrogate.
+            return 1 - fire(-x, 1 / self.alpha, self.gamma) if self.inclusive else fire(x, 1 / self.alpha, self.gamma)
         return self.gamma * surrogate.PiecewiseQuadratic.primitive_function(x, self.alpha)
 
 

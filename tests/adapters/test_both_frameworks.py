@@ -52,6 +52,8 @@ NEURONS = {
         {},
         {"threshold": 0.7, "delay": True},
         {"leak": 1, "gamma": 1},
+        {"threshold": 0.7, "reset": "zero"},
+        {"threshold": [0.5, 1, 2], "leak": 1, "reset": "zero", "delay": True, "learn_threshold": True},
         {"threshold": [0.5, 1, 2], "leak": 0.75, "learn_threshold": True},
     ],
 )
@@ -67,7 +69,9 @@ def test_spikes_and_gradients_are_those_of_lif(kind, dtype, options):
 
 
 @pytest.mark.parametrize("kind", NEURONS)
-@pytest.mark.parametrize("options", [{"leak": 1}, {}, {"threshold": 0.7}, {"threshold": 0.5, "leak": 0.5}])
+@pytest.mark.parametrize(
+    "options", [{"leak": 1}, {}, {"threshold": 0.7}, {"threshold": 0.5, "leak": 0.5}, {"leak": 1, "reset": "zero"}]
+)
 @pytest.mark.parametrize("training", [True, False])
 def test_reaching_the_threshold_is_not_enough(kind, options, training):
     x = torch.tensor([1, 0.5, 0.25]).expand(12, 1, 3) * options.get("threshold", 1)
@@ -109,9 +113,9 @@ def test_the_encoder_layer_never_replays_an_old_batch(adapter, images, change):
 
 
 @both
-@pytest.mark.parametrize("recipe", ["calibrated", "paper"])
-def test_from_network(adapter, recipe, images, tmp_path):
-    net = dct_encode.convert(small_ann().double(), images.double(), dct_encode.DCTEncoder(16), recipe)
+@pytest.mark.parametrize("options", [{}, {"recipe": "paper"}, {"reset": "zero"}, {"signed": True}], ids=str)
+def test_from_network(adapter, options, images, tmp_path):
+    net = dct_encode.convert(small_ann().double(), images.double(), dct_encode.DCTEncoder(16), **options)
     twin, x = adapter.from_network(net), images.double()
     kind = snntorch.Leaky if adapter is dct_snn else neuron.BaseNode
     assert [isinstance(module, kind) for module in twin.modules() if isinstance(module, kind | LIF)] == [True, True]

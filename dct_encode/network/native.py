@@ -1,0 +1,61 @@
+"""A network's graph as an ordinary module, for an adapter to fill with its framework's layers."""
+
+from __future__ import annotations
+
+import re
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..support.modules import deep_copy
+from .graph import INPUT
+from .module import SpikingNetwork, ends_of, nodes_of, require_network
+from .readout import Readout, unpack
+
+
+class Wired(nn.Module):
+    """Layers that are not a plain chain. They are direct children, which is where snnTorch's reset looks."""
+
+    def __init__(self, layers: OrderedDict[str, nn.Module], inputs: dict[str, tuple[str, ...]]) -> None:
+        super().__init__()
+        self.inputs = inputs
+        for name, layer in layers.items():
+            self.add_module(name, layer)
+
+    def forward(self, spikes: Tensor) -> Any:
+        values = {INPUT: spikes}
+        for name, sources in self.inputs.items():
+            values[name] = output = getattr(self, name)(*(values[source] for source in sources))
+        return output
+
+
+class Unpack(nn.Module):
+    """Several outputs, in the ANN's own nesting."""
+
+    def __init__(self, readout: Readout) -> None:
+        super().__init__()
+        self.readout = readout
+
+    def forward(self, output: Tensor) -> Any:
+        return unpack(self.readout, output, finish=False)
+
+
+def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.Module:
+    """Translated copies of the layers, without the encoder: an `nn.Sequential` if they form a chain."""
+    require_network(net, "to_native")
+    names, inputs = {INPUT: INPUT}, {}
+    layers: OrderedDict[str, nn.Module] = OrderedDict()
+    for name, layer, sources in nodes_of(deep_copy(net)):
+        names[name] = re.sub(r"\W", "_", name)
+        while names[name] in layers or hasattr(nn.Sequential, names[name]) or names[name] in ("inputs", "training"):
+            names[name] += "_"
+        layers[names[name]] = translate(layer).train(layer.training)
+        inputs[names[name]] = tuple(names[source] for source in sources)
+    if (readout := ends_of(net).readout) and readout["nesting"] != 0:
+        layers["unpack_"], inputs["unpack_"] = Unpack(readout), (next(reversed(layers)),)
+    chain = list(inputs.values()) == [(name,) for name in [INPUT, *layers][:-1]]
+    module = nn.Sequential(layers) if chain else Wired(layers, inputs)
+    module.training = net.training
+    return module
