@@ -26,7 +26,7 @@ class Cursor:
     def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
         """The next step's spikes. None stands for the batch in progress."""
         if images is not None:
-            image = as_float_tensor(images, settings_of(encoder).dims).detach()
+            image = as_float_tensor(images, settings_of(encoder).dims)
             if self._step and not self._holds(image):
                 warnings.warn(
                     f"The encoder got a new batch at step {self._step} of {encoder.num_steps}, and starts again with "
@@ -36,7 +36,7 @@ class Cursor:
                 )
                 self._step = 0
             if not self._step:
-                self._batch = image, image.clone(), encoder(image)
+                self._batch = image.detach(), image.detach().clone(), encoder(image)
                 self._version = 0 if image.is_inference() else image._version
         if self._batch is None:
             raise ValueError("The encoder has no batch yet. Pass the images in the first step after a reset.")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.modes import is_transformed
+from ..support.modes import is_exported, is_transformed
 from . import functional
 from .functional import spike_shape
 from .guard import RangeGuard
@@ -20,6 +20,17 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     if is_transformed():
         return _Unwrapped.apply(image.detach(), lambda plain: functional.encode(plain, settings, guard))
     return functional.encode(image, settings, guard)
+
+
+def encode_traced(image: Tensor, settings: Settings, settings_json: str) -> Tensor:
+    """The operator, or plain operations if the graph is to be exported."""
+    if is_exported() and not (settings.percentiles and not settings.fitted_threshold):
+        return functional.encode_plainly(image, settings)
+    if is_exported() and torch.onnx.is_in_onnx_export():
+        raise ValueError(
+            "ONNX cannot take thresholds from each batch. Fix them first, with encoder.calibrate(batches)."
+        )
+    return encode_operator(image.detach(), settings_json)
 
 
 class _Unwrapped(torch.autograd.Function):

@@ -17,6 +17,7 @@ from ..support.inputs import as_float_tensor
 from . import bases, dispatch, functional, schedule
 from .calibration import FITTED, calibrated, to_state, with_state
 from .generator import fixed_thresholds
+from .gradient import straight_through
 from .guard import RangeGuard
 from .settings import Settings
 from .transform import blocks_for, condition, recolour, transform_for
@@ -55,6 +56,7 @@ class DCTEncoder(nn.Module):
         on_off: Give 0/1 spikes with twice the channels: all ON channels, then all OFF channels.
         dtype: The spikes' dtype, such as `torch.int8`. By default that of a float input, else float32.
         fused: Use the CPU kernel where it applies. The spikes are the same either way.
+        differentiable: Pass a gradient to the image, as if each step's spikes were its current over the threshold.
 
     Example:
         >>> encoder = DCTEncoder(num_steps=16)
@@ -81,6 +83,7 @@ class DCTEncoder(nn.Module):
         dtype: torch.dtype | None = None,
         fused: bool = True,
         whiten: bool | float = False,
+        differentiable: bool = False,
     ) -> None:
         super().__init__()
         charges = _floats(threshold)
@@ -102,6 +105,7 @@ class DCTEncoder(nn.Module):
                 dtype=None if dtype is None else str(dtype).removeprefix("torch."),
                 fused=bool(fused),
                 whiten=whiten,
+                differentiable=bool(differentiable),
             )
         )
 
@@ -129,12 +133,16 @@ class DCTEncoder(nn.Module):
         fixed = fixed_thresholds(self._settings, self._period())
         return (float(fixed.negative), float(fixed.positive)) if fixed else None
 
-    def forward(self, images: Any) -> Tensor:
-        """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. No gradient flows back through them."""
+    def forward(self, images: Any, *others: Any) -> Any:
+        """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. Any `others`, such as a label, come back after them."""
         image = as_float_tensor(images, self._settings.dims)
         if modes.is_traced():
-            return dispatch.encode_operator(image.detach(), self._settings_json)
-        return dispatch.encode(image, self._settings, self._guard)
+            spikes = dispatch.encode_traced(image, self._settings, self._settings_json)
+        else:
+            spikes = dispatch.encode(image, self._settings, self._guard)
+        if self._settings.differentiable:
+            spikes = straight_through(spikes, image, self._settings)
+        return (spikes, *others) if others else spikes
 
     def stream(self, images: Any) -> Iterator[Tensor]:
         """Yield the steps of `forward` one by one, in memory that does not grow with `num_steps`.
@@ -143,7 +151,10 @@ class DCTEncoder(nn.Module):
             >>> next(DCTEncoder(10**9).stream(torch.rand(8, 1, 28, 28))).shape
             torch.Size([8, 1, 28, 28])
         """
-        return functional.stream(as_float_tensor(images, self._settings.dims), self._settings, self._guard)
+        image = as_float_tensor(images, self._settings.dims)
+        if self._settings.differentiable and image.requires_grad and torch.is_grad_enabled():
+            return iter(self(image).unbind())  # The backward pass needs all steps anyway.
+        return functional.stream(image, self._settings, self._guard)
 
     def components(self, images: Any) -> Tensor:
         """[...] -> [frequencies, ...]: each coefficient times its basis image. Differentiable.
@@ -165,9 +176,7 @@ class DCTEncoder(nn.Module):
         """
         image = self._conditioned(images)
         functional.check_size(functional.spike_shape(image, self._settings), image.dtype, image.device)
-        transform = transform_for(image, self._settings)
-        distinct = transform.distinct_currents(image)
-        return torch.stack([distinct[transform.schedule.row(step)] for step in range(self.num_steps)])
+        return transform_for(image, self._settings).currents(image)
 
     def ann_input(self, images: Any) -> Tensor:
         """The images in this encoder's colours and block layout, and whitened if it whitens: what to train an ANN on.

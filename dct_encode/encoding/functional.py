@@ -16,7 +16,7 @@ from .blocks import Blocks, laid_out_length, original_length
 from .generator import Thresholds, channel_axis, fixed_thresholds, generate, percentile_thresholds, to_on_off
 from .guard import RangeGuard
 from .settings import Settings
-from .transform import Transform, in_range, transform_for, without_idle_blocks
+from .transform import Transform, condition, in_range, transform_for, without_idle_blocks
 
 STEPS_AT_ONCE = 32
 OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
@@ -62,6 +62,16 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     if isinstance(thresholds.positive, Tensor):
         vars(spikes)[OWN_THRESHOLDS] = tuple(thresholds)
     return spikes
+
+
+def encode_plainly(image: Tensor, settings: Settings) -> Tensor:
+    """`encode` with fixed thresholds, in operations that ONNX has. It does not check the values."""
+    dtype, image = settings.spike_dtype(image.dtype), condition(image.detach(), settings)
+    transform = transform_for(image, without_idle_blocks(settings, settings.dims_for(image.ndim)))
+    thresholds = fixed_thresholds(settings, transform.schedule.period)
+    assert thresholds
+    levels = _levels(transform.distinct_currents(image), transform.schedule, thresholds)
+    return _signed_or_on_off(torch.stack(list(levels)) - 1, image.ndim, settings).to(dtype)
 
 
 def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Tensor]:

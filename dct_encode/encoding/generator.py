@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import cached_tables
+from ..support.modes import cached_tables, is_exported
 from ..support.statistics import percentile
 from .settings import Settings
 
@@ -64,10 +64,16 @@ def generate(currents: Iterable[Tensor], thresholds: Thresholds) -> Iterator[Ten
     steps = iter(currents)
     charge = next(steps)
     bounds, spent = _tables(thresholds, charge)
-    yield (level := torch.bucketize(charge, bounds, out_int32=True))
+    yield (level := _level(charge, bounds))
     for current in steps:
         charge = charge - spent[level] + current
-        yield (level := torch.bucketize(charge, bounds, out_int32=True))
+        yield (level := _level(charge, bounds))
+
+
+def _level(charge: Tensor, bounds: Tensor) -> Tensor:
+    if is_exported():  # ONNX has no search.
+        return (charge > bounds[0]).long() + (charge > bounds[1]).long()
+    return torch.bucketize(charge, bounds, out_int32=True)
 
 
 def _tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,6 +38,7 @@ class Settings:
     dtype: str | None
     fused: bool
     whiten: float = 0.0
+    differentiable: bool = False
     peak: float | None = None
     fitted_threshold: tuple[float, ...] | None = None
     fitted_basis: tuple[float, ...] | None = None
@@ -59,6 +60,8 @@ class Settings:
             one_of("basis", self.basis, NAMED_BASES)
         if self.dtype in ("uint8", "bool") and not self.on_off:
             raise ValueError(f"{self.dtype} cannot hold a spike of -1. Use dtype=torch.int8, or on_off=True.")
+        if self.differentiable and self.dtype and "float" not in self.dtype:
+            raise ValueError(f"{self.dtype} spikes cannot carry a gradient. Leave out dtype or differentiable.")
         if self.last_frequencies and self.schedule == "progressive":
             raise ValueError('last_frequencies needs cycles. Use schedule="cyclic", or frequencies instead.')
         self._check_thresholds()

@@ -14,6 +14,7 @@ from ..support.inputs import as_float_tensor
 from ..support.precision import widen
 from . import dispatch, functional
 from .encoder import DCTEncoder, settings_of
+from .gradient import straight_through
 from .guard import RangeGuard
 from .settings import Settings
 
@@ -67,12 +68,18 @@ def spikegen(
 
     if time_var_input:
         # A bare series is a signal of one value at each step; `squeeze` leaves ON and OFF apart.
-        spikes = functional.encode_frames(image if image.ndim > 1 else image[:, None], *_prepared(steps, options))
+        frames, (settings, guard) = image if image.ndim > 1 else image[:, None], _prepared(steps, options)
+        spikes = functional.encode_frames(frames, settings, guard)
+        spikes = straight_through(spikes, frames, settings, frames=True) if settings.differentiable else spikes
         spikes = spikes if image.ndim > 1 else spikes.squeeze(1)
+    elif modes.is_exported():
+        spikes = DCTEncoder(steps, **options)(image)
     elif modes.is_traced():
         spikes = dispatch.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
         spikes = dispatch.encode(image, *_prepared(steps, options))
+    if options.get("differentiable") and not (time_var_input or modes.is_exported()):
+        spikes = straight_through(spikes, image, _prepared(steps, options)[0])
     if silent_steps:
         functional.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
         spikes = torch.cat([spikes.new_zeros(silent_steps, *spikes.shape[1:]), spikes])

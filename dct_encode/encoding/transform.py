@@ -45,6 +45,11 @@ class Transform:
             rows = F.pad(rows, (0, 0, 0, 0, 0, 1))
         return self._shaped(rows, image)
 
+    def currents(self, image: Tensor) -> Tensor:
+        """[..., *image_shape] -> [step, ..., *shape]."""
+        distinct = self.distinct_currents(image).unbind()
+        return torch.stack([distinct[self.schedule.row(step)] for step in range(self.schedule.steps)])
+
     def _flat_components(self, image: Tensor) -> Tensor:
         """[frequency, plane, output pixel]."""
         blocks = self.blocks

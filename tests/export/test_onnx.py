@@ -1,0 +1,60 @@
+import io
+
+import pytest
+import torch
+from helpers import small_ann
+from wirings import WIRINGS, Model
+
+from dct_encode import DCTEncoder, convert
+
+
+def through_onnx(net, images, dynamo):
+    import onnxruntime
+
+    if dynamo:
+        model = torch.onnx.export(
+            net, (images,), dynamic_shapes=[{0: "batch"}], verbose=False
+        ).model_proto.SerializeToString()
+    else:
+        torch.onnx.export(
+            net, (images,), file := io.BytesIO(), input_names=["x"], dynamic_axes={"x": {0: "n"}}, dynamo=False
+        )
+        model = file.getvalue()
+    session = onnxruntime.InferenceSession(model)
+    return lambda x: torch.from_numpy(session.run(None, {session.get_inputs()[0].name: x.numpy()})[0])
+
+
+CASES = {
+    "default": lambda x: convert(small_ann(), x, DCTEncoder(5)),
+    "whitened, signed": lambda x: convert(Model(WIRINGS["residual"]), x, DCTEncoder(3, whiten=True), signed=True),
+    "paper": lambda x: convert(Model(WIRINGS["size"]), x, DCTEncoder.paper(4, stride=4), "paper", percentile=90),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dynamo", [True, False])
+@pytest.mark.parametrize("case", CASES)
+def test_onnxruntime_gives_the_same_answers_for_any_batch(images, case, dynamo):
+    net = CASES[case](images)
+    exported = through_onnx(net, images[:3], dynamo)
+    for count in (1, 20):
+        x = torch.rand(count, 3, 8, 8) * 2 - 1
+        assert ((exported(x) - net(x)).abs().amax(1) < 1e-4).float().mean() >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_thresholds_from_each_batch_are_refused(images):
+    with pytest.raises(Exception, match="calibrate"):
+        through_onnx(DCTEncoder.paper(4), images, dynamo=False)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("case", CASES)
+def test_jit_trace_with_gradients_on(images, case):
+    net = CASES[case](images)
+    traced = torch.jit.trace(net, images[:3])
+    torch.testing.assert_close(traced(images[3:9]), net(images[3:9]))
+    traced(images[:3]).sum().backward()
+    assert net.layers[0].weight.grad.any()
