@@ -1,10 +1,10 @@
 """DCT spike encoding for snnTorch and SpikingJelly.
 
-The public names are those in `__all__` here and in `analysis`, `models`, `plots` and the two adapters.
+The public names are those in `__all__` here and in `analysis`, `export`, `models`, `plots` and the two adapters.
 Every other module is internal.
 """
 
-from . import _aliases, analysis, models, plots  # noqa: F401
+from . import _aliases, analysis, export, models, plots  # noqa: F401
 from .conversion.balancing import balance_thresholds
 from .conversion.convert import convert
 from .encoding.collate import collate_time_first
@@ -26,6 +26,7 @@ __all__ = [
     "collate_time_first",
     "convert",
     "evaluate",
+    "export",
     "finetune",
     "load",
     "models",

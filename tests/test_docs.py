@@ -16,7 +16,7 @@ from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = (dct_encode, dct_encode.analysis, dct_encode.models, dct_encode.plots, dct_snn, dct_sj)
+MODULES = (dct_encode, dct_encode.analysis, dct_encode.export, dct_encode.models, dct_encode.plots, dct_snn, dct_sj)
 PUBLIC = {
     f"{module.__name__}.{name}": value
     for module in MODULES

@@ -1,0 +1,194 @@
+"""A network as a graph of the Neuromorphic Intermediate Representation.
+
+Importers differ in what they read, so only the nodes and settings on which they agree are used.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..layers import Add, Affine, Mean, Reshape, SteadyDropout
+from ..layers.pooling import Sum
+from ..layers.weighted import bias_of
+from ..network import SpikingNetwork, graph
+from ..network.module import as_input, encode, nodes_of, require_network
+from ..neuron import Neurons
+from ..neuron.lif import LIF, leak_of, options_of
+from ..neuron.signed import SignedIF
+from ..support.batches import device_of
+from ..support.channels import per_channel
+from ..support.inputs import as_float_tensor
+from ..support.modes import fitting
+from ..support.modules import current_value, mode
+
+LEAST_LOSS = 2**-30  # A step's leak that stands for none: float32 cannot tell the two apart.
+TO_ZERO = 'Convert the ANN with reset="zero", and fine-tune it.'
+RETRAIN = "Use convolutions, linear layers, average pooling, flattening and sums in the ANN."
+
+
+class InexpressibleError(Exception):
+    """NIR has no node for a layer; the message says why, and gives the way out."""
+
+
+@fitting()
+def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
+    """The network's layers as a `nir.NIRGraph`: one step of spikes in, that step's output out. Needs the `nir` extra.
+
+    The encoder, the mean over the steps and any last softmax stay outside the graph.
+
+    Args:
+        net: A network that was converted with `reset="zero"`.
+        images: A batch [N, ...], which gives the shapes.
+        dt: The seconds in a step. snnTorch's importer assumes 1e-4; pass the same to Norse's.
+
+    Example:
+        >>> ann = nn.Sequential(nn.Flatten(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
+        >>> type(to_nir(dct_encode.convert(ann, images, reset="zero"), images)).__name__
+        'NIRGraph'
+    """
+    try:
+        import nir
+    except ImportError as error:
+        raise ImportError('to_nir needs nir. Install the extra: pip install "dct_encode[nir]"') from error
+    require_network(net, "to_nir")
+    if not 0 < dt < math.inf:
+        raise ValueError(f"dt is the length of a step in seconds and must be positive, but got {dt}.")
+    spikes = as_input(net, encode(net, as_float_tensor(images)[:1].to(device_of(net)))[:1])
+    nodes: dict[str, Any] = {"input": nir.Input(np.array(spikes.shape[2:]))}
+    edges: list[tuple[str, str]] = []
+    # NIR sums whatever edges meet at a node, so a value is a list of the nodes that add up to it.
+    ends, shapes = {graph.INPUT: ["input"]}, {graph.INPUT: tuple(spikes.shape[2:])}
+    blockers: dict[str, list[str]] = {}
+    only_flattened = _read_by(net, flatten=True) - _read_by(net, flatten=False)
+    with mode(net, training=False):
+        for (name, layer, inputs), output in graph.walk(nodes_of(net), spikes, {}):
+            shapes[name], ends[name] = tuple(output.shape[2:]), [end for source in inputs for end in ends[source]]
+            if isinstance(layer, Reshape) and name in only_flattened:
+                shapes[name] = shapes[inputs[0]]
+                continue
+            try:
+                parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], dt)
+            except InexpressibleError as error:
+                blockers.setdefault(str(error), []).append(f"'{name}' ({type(layer).__name__})")
+                continue
+            if len(set(ends[name])) < len(ends[name]):  # Importers drop a second edge between the same two nodes.
+                blockers.setdefault(f"It adds a value to itself. {RETRAIN}", []).append(f"'{name}'")
+            for part in parts:
+                key = f"n{len(nodes)}_" + re.sub(r"\W", "_", name)  # Importers make attributes of the keys.
+                nodes[key] = part
+                edges += [(end, key) for end in ends[name]]
+                ends[name] = [key]
+    if blockers:
+        raise ValueError("\n".join(f"NIR cannot express {', '.join(names)}. {why}" for why, names in blockers.items()))
+    nodes["output"] = nir.Output(np.array(shapes[name]))
+    return nir.NIRGraph(nodes, edges + [(end, "output") for end in ends[name]])
+
+
+def _read_by(net: SpikingNetwork, flatten: bool) -> set[str]:
+    return {name for node in nodes_of(net) if isinstance(node.layer, nn.Flatten) == flatten for name in node.inputs}
+
+
+def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tuple[int, ...], dt: float) -> list[Any]:
+    shape = inputs[0]
+    if isinstance(layer, Neurons):
+        return _neurons(nir, layer.as_lif(), shape, dt)
+    if isinstance(layer, SteadyDropout) or (type(layer) is Add and shape == inputs[1]):
+        return []
+    if isinstance(layer, nn.Flatten | Reshape) and len(output) == 1:
+        return _flatten(nir, shape)
+    if isinstance(layer, Affine):
+        return [_per_channel(nir, layer.scale, layer.shift, shape)]
+    if isinstance(layer, nn.Linear) and len(shape) == 1:
+        return [nir.Affine(*_weights(layer))]
+    if isinstance(layer, nn.Conv1d | nn.Conv2d) and layer.padding_mode == "zeros":
+        return [_convolution(nir, layer, shape)]
+    if window := _averaged_window(layer, shape, output):
+        # As a convolution, since snnTorch reads only average pooling, and Norse and Sinabs only sum pooling.
+        kernel, stride, padding = window
+        share = 1 if isinstance(layer, Sum) else 1 / (getattr(layer, "divisor_override", None) or math.prod(kernel))
+        weight = np.eye(shape[0], dtype=np.float32)[..., None, None] * np.full(kernel, share, np.float32)
+        pool = nir.Conv2d(shape[1:], weight, stride, padding, (1, 1), 1, np.zeros(shape[0], np.float32))
+        return [pool, *(_flatten(nir, (shape[0], 1, 1)) if len(output) == 1 else [])]
+    raise InexpressibleError(RETRAIN)
+
+
+def _neurons(nir: Any, lif: LIF, shape: tuple[int, ...], dt: float) -> list[Any]:
+    if isinstance(lif, SignedIF) or lif.reset_mechanism != "zero" or lif.initial.any():
+        raise InexpressibleError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
+    # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
+    loss, threshold = max(1 - leak_of(lif), LEAST_LOSS), options_of(lif)["threshold"].detach()
+    parts = []
+    if threshold.unique().numel() > 1:  # snnTorch reads one threshold for a layer.
+        parts, threshold = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)], threshold.new_ones(())
+    settings = {
+        "tau": dt / loss,
+        "r": 1,
+        "v_leak": 0,
+        "v_threshold": float(threshold.flatten()[0]) * loss,
+        "v_reset": 0,
+    }
+    parts.append(nir.LIF(**{name: np.full(shape, value, np.float32) for name, value in settings.items()}))
+    return [*parts, nir.Delay(np.full(shape, dt, np.float32))] if lif.delay else parts
+
+
+def _flatten(nir: Any, shape: tuple[int, ...]) -> list[Any]:
+    # Counted from the end, as importers disagree on whether the batch is an axis.
+    return [nir.Flatten({"input": np.array(shape)}, -len(shape), -1)] if len(shape) > 1 else []
+
+
+def _per_channel(nir: Any, scale: Tensor, shift: Tensor, shape: tuple[int, ...]) -> Any:
+    scales, shifts = (_array(per_channel(each, (1, shape[0])).expand(shape[0])) for each in (scale, shift))
+    if len(shape) == 1:
+        return nir.Affine(np.diag(scales), shifts)
+    if len(shape) == 2:
+        return nir.Conv1d(shape[1], np.diag(scales)[..., None], 1, 0, 1, 1, shifts)
+    if len(shape) == 3:
+        return nir.Conv2d(shape[1:], np.diag(scales)[..., None, None], (1, 1), (0, 0), (1, 1), 1, shifts)
+    raise InexpressibleError(RETRAIN)
+
+
+def _convolution(nir: Any, layer: Any, shape: tuple[int, ...]) -> Any:
+    weight, bias = _weights(layer)
+    if layer.groups > 1:  # Written out, as importers take the weight's second axis for all the inputs.
+        groups = np.eye(layer.groups, dtype=np.float32)
+        grouped = weight.reshape(layer.groups, -1, *weight.shape[1:])
+        weight = np.einsum("goi...,gh->gohi...", grouped, groups).reshape(len(weight), shape[0], *weight.shape[2:])
+    if isinstance(layer, nn.Conv2d):
+        return nir.Conv2d(shape[1:], weight, layer.stride, layer.padding, layer.dilation, 1, bias)
+    padding = layer.padding if isinstance(layer.padding, str) else layer.padding[0]
+    return nir.Conv1d(shape[1], weight, layer.stride[0], padding, layer.dilation[0], 1, bias)
+
+
+def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]) -> tuple[Any, ...] | None:
+    """The kernel, stride and padding of a layer that weighs all places of its windows alike."""
+    if len(shape) != 3:
+        return None
+    if isinstance(layer, Mean) and layer.dims == (2, 3):
+        return shape[1:], (1, 1), (0, 0)
+    if isinstance(layer, nn.AdaptiveAvgPool2d) and shape[1] % output[1] == shape[2] % output[2] == 0:
+        kernel = shape[1] // output[1], shape[2] // output[2]
+        return kernel, kernel, (0, 0)
+    if (
+        isinstance(layer, nn.AvgPool2d)
+        and not layer.ceil_mode
+        and (layer.count_include_pad or not np.any(layer.padding))
+    ):
+        return tuple(
+            tuple(np.broadcast_to(each, 2).tolist()) for each in (layer.kernel_size, layer.stride, layer.padding)
+        )
+    return None
+
+
+def _weights(layer: Any) -> tuple[Any, Any]:
+    bias = current_value(layer, "bias")
+    return _array(current_value(layer, "weight")), _array(bias_of(layer) if bias is None else bias)
+
+
+def _array(x: Tensor) -> Any:
+    return x.detach().to("cpu", torch.float32, copy=True, memory_format=torch.contiguous_format).numpy()

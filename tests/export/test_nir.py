@@ -1,0 +1,123 @@
+"""NIR, through the real importers."""
+
+import itertools
+
+import nir
+import pytest
+import torch
+from helpers import small_ann
+from sklearn.datasets import load_digits
+from torch import nn
+from wirings import WIRINGS, Model
+
+import dct_encode
+from dct_encode import LIF, DCTEncoder, convert, evaluate, finetune
+from dct_encode.adapters import snntorch as dct_snn
+from dct_encode.adapters import spikingjelly as dct_sj
+from dct_encode.export import to_nir
+
+importers = pytest.mark.newest_frameworks
+
+
+def run(module, spikes):
+    outputs, state = [], None
+    for step in spikes:
+        output = module(step) if state is None else module(step, state)
+        output, state = output if isinstance(output, tuple) else (output, None)
+        outputs.append(output)
+    return torch.stack(outputs)
+
+
+def in_snntorch(graph):
+    from snntorch.import_nir import import_from_nir
+
+    return import_from_nir(graph)
+
+
+def in_norse(graph):
+    import norse.torch
+
+    return norse.torch.from_nir(graph, dt=1e-4)
+
+
+def assert_same(found, expected):
+    """But for the few samples in which a rounding tie moved a spike."""
+    assert expected.std(1).mean() > 1e-3
+    assert ((found - expected).abs().amax((0, 2)) < 1e-3).float().mean() >= 0.9
+
+
+@pytest.fixture(scope="module")
+def trained():
+    torch.manual_seed(0)
+    x, y = map(torch.tensor, load_digits(return_X_y=True))
+    x = x.float().view(-1, 1, 8, 8) / 16
+    ann = nn.Sequential(
+        *(nn.Conv2d(1, 8, 3, padding=1), nn.BatchNorm2d(8), nn.ReLU(), nn.AvgPool2d(2), nn.Conv2d(8, 16, 3), nn.ReLU()),
+        *(nn.Dropout(0.1), nn.Flatten(), nn.Linear(64, 10)),
+    )
+    finetune(ann, list(zip(x[200:].split(64), y[200:].split(64), strict=True)), 6, lr=0.01, progress=False)
+    return convert(ann, x[200:], reset="zero"), x[:200], y[:200]
+
+
+@importers
+@pytest.mark.parametrize("load", [in_snntorch, in_norse])
+def test_a_trained_network_gives_the_same_answers(trained, load, tmp_path):
+    net, x, y = trained
+    assert evaluate(net, (x, y)) > 0.85
+    nir.write(tmp_path / "net.nir", to_nir(net, x))
+    assert_same(run(load(nir.read(tmp_path / "net.nir")), net.encoder(x)), net.outputs(x))
+
+
+@importers
+@pytest.mark.parametrize(
+    ("wiring", "load"),
+    [
+        *itertools.product(["mean", "size", "normalises", "norm after relu", "leaky"], [in_snntorch, in_norse]),
+        ("residual", in_snntorch),  # Norse runs a graph depth first, and reaches a sum before its second branch.
+    ],
+)
+def test_other_graphs(images, wiring, load):
+    grouped = nn.Sequential(
+        nn.Conv2d(3, 6, 3, groups=3), nn.ReLU(), nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(24, 3)
+    )
+    net = convert(grouped if wiring == "leaky" else Model(WIRINGS[wiring]), images, reset="zero")
+    if wiring == "leaky":
+        net.layers[1] = LIF(torch.rand(6) + 0.5, 0.9, reset="zero")
+    assert_same(run(load(to_nir(net, images)), net.encoder(images)), net.outputs(images))
+
+
+def test_the_papers_delay_is_a_node(images):
+    net = convert(
+        nn.Sequential(nn.Flatten(), nn.Linear(192, 4), nn.ReLU()), images, DCTEncoder(16), "paper", reset="zero"
+    )
+    assert [type(node) for node in to_nir(net, images).nodes.values()][3:5] == [nir.LIF, nir.Delay]
+
+
+def test_all_that_is_in_the_way_is_named(images):
+    with pytest.raises(ValueError, match=r"""(?s)'2' \(LIF\), '5'.*reset="zero".*'3' \(RateMaxPool\).*average"""):
+        to_nir(convert(small_ann(), images), images)
+
+
+def by_snntorch(**options):
+    from snntorch.export_nir import export_to_nir
+
+    net = nn.Sequential(nn.Linear(6, 9), dct_snn.lif(**options, init_hidden=True), nn.Linear(9, 2))
+    return net, export_to_nir(net, torch.rand(1, 6), ignore_dims=[0])
+
+
+def by_spikingjelly(**options):
+    from spikingjelly.activation_based.nir_exchange import export_to_nir
+
+    net = nn.Sequential(nn.Linear(6, 9), dct_sj.lif(**options), nn.Linear(9, 2))
+    return net, export_to_nir(net, torch.rand(1, 6))
+
+
+@importers
+@pytest.mark.parametrize(("export", "leak"), [(by_snntorch, 0.9), (by_snntorch, 1), (by_spikingjelly, 0.9)])
+def test_the_frameworks_own_exporters(export, leak):
+    net, graph = export(threshold=0.5, leak=leak, reset="zero")
+    spikes = dct_encode.spikegen(torch.rand(30, 6), 16)
+    assert_same(run(in_snntorch(graph), spikes), net[2](LIF(0.5, leak, reset="zero")(net[0](spikes))))
+    for options in ({}, {"reset": "zero", "delay": True}):
+        with pytest.raises(ValueError, match="NIR has no soft reset"):
+            export(**options)
