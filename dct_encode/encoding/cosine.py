@@ -21,7 +21,7 @@ def dct(x: Tensor, dims: int, inverse: bool = False) -> Tensor:
         elif x.numel():
             order, places, turns = _fft_tables(length, x.dtype, x.device)
             x = torch.fft.fft(x * turns).real[..., places] if inverse else (torch.fft.fft(x[..., order]) * turns).real
-        x = x.mT if dims == 2 else x
+        x = x.transpose(-1, -2) if dims == 2 else x
     return x
 
 

@@ -44,4 +44,5 @@ def carry_on(layer: Temporal, inputs: Sequence[Tensor], held: Held | None) -> tu
 
 def each_step(layer: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """Apply a layer without memory to [T, N, ...] inputs, all steps as one batch."""
-    return layer(*(x.flatten(0, 1) for x in inputs)).unflatten(0, inputs[0].shape[:2])
+    output = layer(*(x.flatten(0, 1) for x in inputs))
+    return output.view(*inputs[0].shape[:2], *output.shape[1:])  # `unflatten` fixes the batch in a traced ONNX graph.
