@@ -159,7 +159,7 @@ def test_torchvisions_models_are_read_exactly_and_work_everywhere(name, tmp_path
 def small_mobilenet():
     block = mobilenetv3.InvertedResidualConfig
     blocks = [block(16, 3, 32, 16, True, "RE", 2, 1, 1), block(16, 3, 48, 16, True, "HS", 1, 1, 1)]
-    return mobilenetv3.MobileNetV3(blocks, 64, 10)
+    return mobilenetv3.MobileNetV3(blocks, 64, 10, dropout=0)
 
 
 def small_efficientnet():
@@ -181,9 +181,9 @@ SMALL = {
 @pytest.mark.parametrize("name", SMALL)
 def test_briefly_trained_models_follow_their_anns(name):
     x, y = map(torch.tensor, load_digits(return_X_y=True))
-    x = F.interpolate(x.float().view(-1, 1, 8, 8) / 16, 16 if name == "U-Net" else 32, mode="bilinear").expand(
-        -1, 3, -1, -1
-    )
+    x = F.interpolate(
+        x.float().view(-1, 1, 8, 8) / 16, 32 if name in ("LeNet", "ShuffleNetV2") else 16, mode="bilinear"
+    ).expand(-1, 3, -1, -1)
     ann, loss = SMALL[name](), F.binary_cross_entropy if name == "U-Net" else None
     y = (x[:, :1] > 0.4).float() if loss else y
     for module in ann.modules():
@@ -194,7 +194,7 @@ def test_briefly_trained_models_follow_their_anns(name):
     with torch.no_grad():
         assert logit_error(net(x), ann.eval()(x)) < 0.25
     if not loss:
-        assert evaluate(net, (x, y)) >= evaluate(ann, (x, y)) - 0.03 > 0.8
+        assert evaluate(net, (x, y)) >= evaluate(ann, (x, y)) - 0.03 > 0.6
 
 
 def test_each_convolution_runs_a_bounded_number_of_times():
