@@ -87,6 +87,8 @@ class Dropout(_Resettable):
 class Stepwise(_Resettable):
     """One of this library's layers with a state, one step [N, ...] per call, until `utils.reset` or `reset_mem`."""
 
+    _held: Held | None
+
     def __init__(self, layer: Temporal) -> None:
         super().__init__()
         self.layer = layer
@@ -98,7 +100,7 @@ class Stepwise(_Resettable):
         return output[0]
 
     def _forget(self) -> None:
-        self._held: Held | None = None
+        self._held = None
 
 
 class Accumulator(ListedLeaky):

@@ -8,7 +8,7 @@ import snntorch as snn
 from torch import nn
 
 from dct_encode import LIF, SpikingNetwork
-from dct_encode.layers import AvgPool2d, SteadyDropout
+from dct_encode.layers import AvgPool2d, SteadyDropout, kind_of
 from dct_encode.network.native import as_module
 from dct_encode.neuron import Neurons
 from dct_encode.neuron.lif import is_plain, options_of
@@ -40,7 +40,7 @@ def _translate(layer: Any) -> nn.Module:
     if isinstance(layer, SteadyDropout) and not layer.channels:
         return Dropout(layer.p)
     if type(layer) is AvgPool2d:
-        layer.__class__ = nn.AvgPool2d
+        return nn.AvgPool2d(**{name: getattr(layer, name) for name in kind_of(layer).options})
     return Stepwise(layer) if isinstance(layer, Temporal) else layer
 
 

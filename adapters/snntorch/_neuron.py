@@ -32,6 +32,8 @@ def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor],
 class PaperLeaky(ListedLeaky):
     """Reads its threshold at every step, so the surrogate follows a learned or balanced one."""
 
+    mem: Tensor
+
     def __init__(self, threshold: Tensor, leak: float, gamma: float, delay: bool, **options: Any) -> None:
         super().__init__(threshold.new_tensor(leak), threshold, spike_grad=triangle(gamma=gamma), **options)
         self.gamma, self.delay = gamma, delay
@@ -80,6 +82,8 @@ class PaperLeaky(ListedLeaky):
 
 class SignedLeaky(SignedCell, ListedLeaky):
     """A signed neuron with its state inside, one step [N, ...] per call. snnTorch has no such dynamics of its own."""
+
+    mem: Tensor
 
     def __init__(self, source: SignedIF) -> None:
         super().__init__(beta=1.0, spike_grad=triangle(), init_hidden=True)

@@ -41,6 +41,8 @@ def to_native(net: SpikingNetwork) -> nn.Module:
 class Stepped(base.MemoryModule):
     """A layer that SpikingJelly does not have, in either step mode."""
 
+    _held: Held | None
+
     def __init__(self, inner: nn.Module) -> None:
         super().__init__()
         self.layer = inner
@@ -54,7 +56,7 @@ class Stepped(base.MemoryModule):
         return output[0] if single else output
 
     def reset(self) -> None:
-        self._held: Held | None = None
+        self._held = None
 
     def detach(self) -> None:
         if self._held:

@@ -40,7 +40,8 @@ class NodeOverTime(Neurons):
         self.register_buffer("initial", source.initial.clone())
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        node, shape = self.node, x.shape[1:]
+        node: Any = self.node
+        shape = x.shape[1:]
         start = widen(per_channel(self.initial, shape).expand(shape)) + node.rest
         with exclusive(self):
             try:

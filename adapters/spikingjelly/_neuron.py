@@ -38,6 +38,7 @@ def refuse_nir() -> None:
 
 class PaperNode(neuron.BaseNode):
     threshold: Tensor
+    v: Any
 
     def adopt(self, threshold: Tensor, leak: float, gamma: float, delay: bool, learn_threshold: bool) -> None:
         register(self, "threshold", threshold, learn_threshold)

@@ -7,7 +7,7 @@ then saturates, so a unit near 0 is silent. The unit's value is the weighted sum
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,11 +81,12 @@ def _side(sign: int, inputs: Tensor, rise: Tensor, tolerated: Tensor) -> list[Pi
         return float((ramps @ (torch.linalg.pinv(ramps.T @ ramps) @ (ramps.T @ rise)) - rise).square().sum())
 
     for count in range(1, MOST_PIECES + 1):
-        choices = (
-            [Piece(sign, start, end and end - start) for start, end in itertools.pairwise((0, *cuts))]
-            for cuts in itertools.combinations((*CUTS, None), count)
-        )
+        choices = (_between(sign, (0, *cuts)) for cuts in itertools.combinations((*CUTS, None), count))
         best = min(choices, key=error)
         if error(best) <= tolerated:
             break
     return best
+
+
+def _between(sign: int, cuts: tuple[Any, ...]) -> list[Piece]:
+    return [Piece(sign, start, end and end - start) for start, end in itertools.pairwise(cuts)]

@@ -36,7 +36,8 @@ class Replay:
     def outputs(self, nodes: Sequence[Node], name: str) -> Iterator[Tensor]:
         """The output of the node called `name`, chunk by chunk. A node must not change once it has been run."""
         sources, to_run = self._plan(nodes, {name})
-        stores, costly = {}, set()
+        stores: dict[str, _Store] = {}
+        costly: set[str] = set()
         for node in to_run:
             if is_weighted(node.layer) or not costly.isdisjoint(node.inputs):
                 costly.add(node.name)
