@@ -25,9 +25,8 @@ def main() -> None:
     warnings.simplefilter("ignore")  # Untrained weights convert badly.
     dct_encode.convert(torchvision.models.get_model(args.model), batches)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(
-        f"{(time.monotonic() - start) / 60:.1f} minutes, {gigabytes:.2f} GB at the peak, {torch.get_num_threads()} threads"
-    )
+    minutes = (time.monotonic() - start) / 60
+    print(f"{minutes:.1f} minutes, {gigabytes:.2f} GB at the peak, {torch.get_num_threads()} threads")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from mlxtend.data import mnist_data
 from sklearn.datasets import load_sample_images
 from torch import Tensor
 
@@ -18,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 sys.path.append(str(ROOT / "examples"))
 
 from common import data  # noqa: E402
+from common.data import digits  # noqa: E402
 from common.training import Run  # noqa: E402
 
 SHIPPED = ROOT / "examples" / "weights" / "cifar10.safetensors"
@@ -64,7 +64,8 @@ def paper_vgg(source: str | None) -> tuple[dct_encode.SpikingNetwork, data.Split
 
 
 def _digits() -> tuple[data.Split, data.Split]:
-    pixels, labels = mnist_data()
-    images = F.pad(torch.tensor(pixels, dtype=torch.uint8).view(-1, 1, 28, 28), [2] * 4).expand(-1, 3, -1, -1)
-    digits = data.Split(images, torch.tensor(labels)).sample(4999)
-    return digits[1000:], digits[:1000]
+    def as_split(images: Tensor, labels: Tensor) -> data.Split:
+        return data.Split(F.pad(images * 255, [2] * 4).round().byte().expand(-1, 3, -1, -1), labels)
+
+    train, test = digits.plain()
+    return as_split(*train.tensors), as_split(*test.tensors)
