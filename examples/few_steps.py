@@ -1,0 +1,101 @@
+"""Which input is best at few steps? Train one small spiking network from scratch on each.
+
+python examples/few_steps.py --data cifar10 --steps 2 --epochs 3
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import dct_encode
+from common import data
+from common.networks.small_spiking import SmallSpiking
+from common.studies import rival_encoders
+from common.training import Run
+
+VALIDATION_IMAGES = 5000
+BATCH_SIZE = 128
+
+# 1. The contenders, from images in [-1, 1], a number of steps and a gain to [T, N, C, H, W].
+ENCODERS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
+    "whitened": lambda x, steps, gain: dct_encode.spikegen(x, steps, whiten=gain),
+    "rate": lambda x, steps, gain: rival_encoders.signed_rate((x * gain).clamp(-1, 1), steps),
+    "delta-sigma": lambda x, steps, gain: rival_encoders.delta_sigma((x * gain).clamp(-1, 1), steps),
+    "latency": lambda x, steps, gain: rival_encoders.latency((x + 1) / 2, steps),
+    "analog": lambda x, steps, gain: rival_encoders.analog(x, steps),
+    "analog-whitened": lambda x, steps, gain: rival_encoders.analog(
+        dct_encode.DCTEncoder(1, whiten=gain).ann_input(x), steps
+    ),
+}
+
+
+# 2. The loss scores the answer after every step.
+def loss(net: nn.Module, images: Tensor, labels: Tensor, bfloat16: bool) -> Tensor:
+    """Cross-entropy, averaged over the steps."""
+    with torch.autocast(images.device.type, torch.bfloat16, enabled=bfloat16):
+        answers = net(images)
+    return F.cross_entropy(answers.flatten(0, 1), labels.repeat(len(answers)))
+
+
+@torch.no_grad()
+def accuracy_per_step(net: nn.Module, split: data.Split) -> list[float]:
+    """In percent."""
+    guesses = torch.cat([net(images).argmax(2) for images, _ in split.batches(100)], 1)
+    return [round(100 * each, 2) for each in (guesses == split.labels).double().mean(1).tolist()]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", default="cifar10", help=data.SOURCES)
+    parser.add_argument("--encoders", nargs="+", default=list(ENCODERS), help="a name, or name:gain")
+    parser.add_argument("--steps", type=int, default=2)
+    parser.add_argument("--epochs", type=int, default=12)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--bfloat16", action="store_true", help="faster where the CPU has it")
+    parser.add_argument("--out", type=Path, default=Path("runs/few-steps"), help="the same command resumes it")
+    args = parser.parse_args()
+    contenders = [(name, float(gain or 1)) for name, _, gain in (each.partition(":") for each in args.encoders)]
+    if unknown := [name for name, _ in contenders if name not in ENCODERS]:
+        parser.error(f"unknown encoder {unknown[0]}; choose from {', '.join(ENCODERS)}")
+
+    # 3. The validation images are for choosing gains. The test images are only reported.
+    train, test = data.load(args.data)
+    held_out = min(VALIDATION_IMAGES, len(train) // 10)
+    train, validation = train[:-held_out], train[-held_out:]
+    run = Run(args.out, {name: getattr(args, name) for name in ("data", "steps", "epochs", "bfloat16")}, args.seed)
+
+    # 4. Every contender gets the same first weights, optimiser and budget.
+    for name, gain in contenders:
+        run.reseed("weights")
+        encode = partial(ENCODERS[name], steps=args.steps, gain=gain)
+        net = SmallSpiking(encode, train.pixels.shape[1:], int(train.labels.max()) + 1)
+        run.fit(
+            f"{name}-{gain:g}",
+            net,
+            train,
+            [torch.optim.AdamW(net.parameters(), 6e-3, weight_decay=0.02, fused=True)],
+            epochs=args.epochs,
+            batch_size=BATCH_SIZE,
+            rate=lambda epoch: min(0.02 + 7 * epoch, 1 - epoch / args.epochs),
+            loss=partial(loss, bfloat16=args.bfloat16),
+        )
+        run.reseed("evaluate")
+        sample = data.to_signed(validation.pixels[:1000])
+        run.log(
+            encoder=name,
+            gain=gain,
+            validation=accuracy_per_step(net, validation),
+            test=accuracy_per_step(net, test),
+            input_spikes=round(int(encode(sample).count_nonzero()) / len(sample)),
+        )
+
+
+if __name__ == "__main__":
+    main()
