@@ -97,10 +97,27 @@ def test_each_full_size_preset_takes_real_steps(tmp_path, preset, framework, siz
 
 def test_the_demo(tmp_path):
     printed = python(EXAMPLES / "quickstart.py", cwd=tmp_path)
-    ours = re.findall(r"(?:dct_encode\.spikegen|DCTEncoder) +([\d.]+)%", printed)
-    assert len(ours) == 2
-    assert min(map(float, ours)) >= 90
+    rate, ours = (
+        np.array(re.findall(rf"(?:{names}) +([\d.]+)% \S+ +([\d.]+)%", printed), float)
+        for names in (r"spikegen\.rate|PoissonEncoder", r"dct_encode\.spikegen|DCTEncoder")
+    )
+    assert ours.shape == rate.shape == (2, 2)
+    assert ours[:, 0].min() >= 90
+    assert (ours[:, 1] > rate[:, 1]).all()
     assert (tmp_path / "runs" / "build_up.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
+def test_a_walkthrough(tmp_path, framework):
+    printed = python(EXAMPLES / f"walkthrough_{framework}.py", "--out", tmp_path)
+    tuned, saved = (float(re.search(rf"{stage}: ([\d.]+)%", printed)[1]) for stage in ("fine-tuned", "saved"))
+    assert 90 < tuned == pytest.approx(saved, abs=0.3)
+    assert {"net.nir", "net.onnx"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_every_contender_at_few_steps_trains(tmp_path):
+    python(EXAMPLES / "few_steps.py", *options(data=dataset(tmp_path, 16, count=150), epochs=1, out=tmp_path))
+    assert [len(line["test"]) for line in metrics(tmp_path) if "test" in line] == [2] * 6
 
 
 def test_a_study_writes_its_table_and_plot(tmp_path):

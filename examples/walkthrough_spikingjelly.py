@@ -1,0 +1,71 @@
+"""From a data set to a trained, measured and exported network, with SpikingJelly. Nothing is downloaded."""
+
+import argparse
+from pathlib import Path
+
+import nir
+import torch
+import torch.nn.functional as F
+from spikingjelly.activation_based import functional
+from torch import nn
+from torch.utils.data import DataLoader
+
+import dct_encode
+from common.data import digits
+from dct_encode.adapters import spikingjelly as dct_sj
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--out", type=Path, default=Path("runs/walkthrough-spikingjelly"))
+out = parser.parse_args().out
+out.mkdir(parents=True, exist_ok=True)
+torch.manual_seed(0)
+
+# 1. Data, and an encoder whose gains are fitted to it.
+train, test = digits.plain()
+encoder = dct_encode.DCTEncoder(4, whiten=True).calibrate(train)
+loader = DataLoader(train, 64, shuffle=True)
+
+# 2. Train an ANN on what the spikes will stand for.
+ann = nn.Sequential(
+    *(nn.Conv2d(1, 16, 5), nn.BatchNorm2d(16), nn.ReLU(), nn.AvgPool2d(2)),
+    *(nn.Conv2d(16, 32, 3, stride=2), nn.BatchNorm2d(32), nn.ReLU()),
+    *(nn.Flatten(), nn.Linear(800, 10)),
+)
+dct_encode.finetune(ann, [(encoder.ann_input(x), y) for x, y in loader], epochs=4, lr=5e-3, schedule="one-cycle")
+print(f"ANN: {dct_encode.evaluate(ann, (encoder.ann_input(test[:][0]), test[:][1])):.1%}")
+
+# 3. Convert it. NIR needs neurons that reset to zero; without NIR, leave that out.
+net = dct_encode.convert(ann, train, encoder, reset="zero")
+print(f"converted: {dct_encode.evaluate(net, test):.1%}")
+
+# 4. Fine-tune it as an ordinary SpikingJelly module.
+native = dct_sj.to_native(net)
+functional.set_step_mode(native, "m")
+print(native)
+
+
+def run(images: torch.Tensor) -> torch.Tensor:
+    """Each step's output, [T, N, classes]."""
+    functional.reset_net(native)
+    return native(encoder(images))
+
+
+optimizer = torch.optim.Adam(native.parameters(), 1e-3)
+for images, labels in loader:
+    optimizer.zero_grad()
+    F.cross_entropy(run(images).mean(0), labels).backward()
+    optimizer.step()
+
+# 5. Measure it.
+with torch.no_grad():
+    images, labels = test[:]
+    print(f"fine-tuned: {(run(images).mean(0).argmax(1) == labels).float().mean():.1%}")
+print(dct_encode.analysis.energy(native, test, run=run))
+
+# 6. Copy the weights back, then save and export.
+for ours, tuned in zip(net.parameters(), native.parameters(), strict=True):
+    ours.detach().copy_(tuned)
+dct_encode.save(net, out / "net.safetensors")
+nir.write(out / "net.nir", dct_encode.export.to_nir(net, images))
+torch.onnx.export(net, (images[:2],), out / "net.onnx", dynamic_shapes=[{0: "batch"}], verbose=False)
+print(f"saved: {dct_encode.evaluate(dct_encode.load(out / 'net.safetensors'), test):.1%}, in {out}")
