@@ -178,12 +178,15 @@ class Conversion:
     def _places(self, currents: Iterable[Tensor], wanted: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         """Currents [T, K, C] and the ANN's values [K, C] at the same random images and positions."""
         random = torch.Generator().manual_seed(0)
-        picked = []
+        filled = 0
         for current, value in zip(currents, wanted, strict=True):
             steps, count, channels = current.shape[:3]
             places = max(len(self.images), min(FIT_PLACES, FIT_VALUES // (steps * channels)))
+            if not filled:  # One block: a small piece kept from each chunk would pin the freed memory around it.
+                picked = current.new_empty(steps + 1, places, channels)
             current, value = (x.movedim(2, -1).flatten(1, -2) for x in (current, value))
             order = torch.randperm(value.shape[1], generator=random, device="cpu")
             chosen = order[: places * count // len(self.images)]
-            picked.append((current[:, chosen], value[0, chosen]))
-        return torch.cat([current for current, _ in picked], 1), torch.cat([value for _, value in picked])
+            picked[:, filled : filled + len(chosen)] = torch.cat([current[:, chosen], value[:, chosen]])
+            filled += len(chosen)
+        return picked[:-1, :filled].contiguous(), picked[-1, :filled].clone()

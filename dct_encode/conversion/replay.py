@@ -5,7 +5,6 @@ from __future__ import annotations
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from ..network.graph import INPUT, Node
 from ..neuron import Neurons
 from ..neuron.signed import SignedIF
 
-CACHE_BYTES = 2**29  # Beyond this, kept outputs go to temporary files.
+CACHE_BYTES = 2**26  # A kept output that is larger goes to a temporary file.
 
 
 class Replay:
@@ -51,8 +50,7 @@ class Replay:
                 inputs = [values[source] for source in node.inputs]
                 values[node.name] = fusion.apply(node, inputs)
                 if node.name in stores:
-                    held = sum(store.held for store in (*self._kept.values(), *stores.values()))
-                    stores[node.name].add(values[node.name], in_memory=held < CACHE_BYTES)
+                    stores[node.name].add(values[node.name])
             yield values[name]
         self._kept |= stores
 
@@ -67,39 +65,26 @@ class Replay:
         return {name for name in read if name == INPUT or name in self._kept}, to_run
 
 
-class _Item(NamedTuple):
-    like: Tensor  # On the meta device, for its shape, strides and dtype.
-    device: torch.device
-    data: bytes | tuple[int, int]  # Or where it is in the file.
-
-
 class _Store:
     """One node's output for each chunk. Spikes take one bit for each of their `signs`."""
 
     def __init__(self, signs: tuple[int, ...]) -> None:
-        self.held, self._signs = 0, signs
-        self._items: list[_Item] = []
-        self._file: IO[bytes] | None = None
+        self._signs, self._offsets = signs, [0]
+        self._layouts: list[tuple[Tensor, torch.device]] = []  # A meta tensor has the shape, strides and dtype.
+        self._file = tempfile.SpooledTemporaryFile(CACHE_BYTES + 1)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
 
-    def add(self, value: Tensor, in_memory: bool) -> None:
+    def add(self, value: Tensor) -> None:
         like = torch.empty_like(value, device="meta")
         flat = _in_memory_order(value, like).reshape(-1).numpy(force=True)
-        data = (np.concatenate([np.packbits(flat == sign) for sign in self._signs]) if self._signs else flat).tobytes()
-        if in_memory:
-            self.held += len(data)
-            self._items.append(_Item(like, value.device, data))
-            return
-        if self._file is None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
-        self._items.append(_Item(like, value.device, (self._file.seek(0, 2), self._file.write(data))))
+        data = np.concatenate([np.packbits(flat == sign) for sign in self._signs]) if self._signs else flat
+        self._offsets.append(self._offsets[-1] + self._file.write(data.data.cast("B")))
+        self._layouts.append((like, value.device))
 
     def get(self, index: int) -> Tensor:
-        like, device, data = self._items[index]
-        if isinstance(data, tuple):
-            assert self._file
-            self._file.seek(data[0])
-            data = self._file.read(data[1])
+        like, device = self._layouts[index]
+        self._file.seek(self._offsets[index])
+        data = self._file.read(self._offsets[index + 1] - self._offsets[index])
         if self._signs:
             planes = np.frombuffer(data, np.uint8).reshape(len(self._signs), -1)
             bits = np.unpackbits(planes, axis=1, count=like.numel()).view(np.int8)
