@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..neuron.temporal import State, Temporal, each_step
+from ..neuron.temporal import State, Temporal
 from ..support.modes import is_traced, is_transformed
 from ..support.precision import widen
 from .kind import Kind, register
@@ -27,13 +27,13 @@ class RateMaxPool(Temporal):
         self.pool = pool
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        totals = widen(x).cumsum(0)
-        if state:
-            totals = totals + state[0]
-        leaders = each_step(self.pool, totals)
-        before = state[1] if state else torch.zeros_like(leaders[0])
-        growth = leaders - torch.cat([before[None], leaders[:-1]])
-        return growth.to(x.dtype), (totals[-1].clone(), leaders[-1].clone())
+        total, leader = state or (0, 0)
+        growth = []
+        for step in widen(x):  # Unlike `cumsum`, this keeps the memory layout and stays in cache.
+            total = total + step
+            before, leader = leader, self.pool(total)
+            growth.append(leader - before)
+        return torch.cat(growth).view(*x.shape[:2], *growth[0].shape[1:]).to(x.dtype), (total, leader)
 
 
 class AvgPool2d(nn.AvgPool2d):
