@@ -7,10 +7,9 @@ from collections.abc import Callable
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
 from ..data import Split
-from ..training import Run
+from ..training import Run, muon
 
 STAGES = ((32,), (64, 96), (128, 192), (256, 256))
 CEILING = 3.0
@@ -27,16 +26,6 @@ class QuantizedReLU(nn.Module):
         clipped = x.clamp(0, CEILING)
         counted = torch.floor(clipped * (LEVELS / CEILING) + 0.5) * (CEILING / LEVELS)
         return clipped + (counted - clipped).detach()
-
-
-class KernelAsMatrix(nn.Module):
-    """Stores a 3x3 kernel as a matrix, the only shape that Muon takes."""
-
-    def forward(self, matrix: Tensor) -> Tensor:
-        return matrix.unflatten(1, (3, 3, -1)).permute(0, 3, 1, 2)
-
-    def right_inverse(self, kernel: Tensor) -> Tensor:
-        return kernel.permute(0, 2, 3, 1).flatten(1)
 
 
 def build() -> nn.Sequential:
@@ -66,26 +55,16 @@ def penalized_loss(ann: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
 def train(run: Run, data: Split, epochs: int, score: Callable[[nn.Module], float]) -> nn.Sequential:
     """Train the network and return it with plain clipped ReLUs, ready to convert."""
     ann = build().to(run.device)
-    convs = [layer for layer in ann if isinstance(layer, nn.Conv2d)]
-    for conv in convs:
-        parametrize.register_parametrization(conv, "weight", KernelAsMatrix())
-    kernels = [parameter for conv in convs for parameter in conv.parameters()]
-    others = [parameter for layer in ann if layer not in convs for parameter in layer.parameters()]
-    optimizers = [
-        torch.optim.Muon(kernels, lr=0.02, weight_decay=0.06, momentum=0.9, ns_steps=4),
-        torch.optim.AdamW(others, lr=0.005, weight_decay=0.01),
-    ]
-    run.fit(
-        "ann",
-        ann,
-        data,
-        optimizers,
-        epochs=epochs,
-        batch_size=BATCH_SIZE,
-        rate=lambda epoch: min(0.05 + 3 * epoch, 1 - epoch / epochs),
-        loss=torch.compile(penalized_loss),
-        validate=lambda: score(ann),
-    )
-    for conv in convs:
-        parametrize.remove_parametrizations(conv, "weight")
+    with muon(ann) as optimizers:
+        run.fit(
+            "ann",
+            ann,
+            data,
+            optimizers,
+            epochs=epochs,
+            batch_size=BATCH_SIZE,
+            rate=lambda epoch: min(0.05 + 3 * epoch, 1 - epoch / epochs),
+            loss=torch.compile(penalized_loss),
+            validate=lambda: score(ann),
+        )
     return nn.Sequential(*(nn.Hardtanh(0, CEILING) if isinstance(layer, QuantizedReLU) else layer for layer in ann))

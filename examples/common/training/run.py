@@ -97,7 +97,8 @@ class Run:
         rate: Callable[[float], float],
         loss: Loss = cross_entropy,
         scale: Callable[[Tensor], Tensor] = to_signed,
-        validate: Callable[[], float] | None = None,
+        augment: Callable[[Tensor], Tensor] = crop_and_flip,
+        validate: Callable[[], object] | None = None,
     ) -> None:
         """Train `model`, or go on from the stage's checkpoint.
 
@@ -126,7 +127,7 @@ class Run:
                 group["lr"] = peak * rate(step / steps_per_epoch)
             self.reseed(stage, "augment", step)
             batch = data[order[position]]
-            share = Split(crop_and_flip(batch.pixels), batch.labels)[self.rank :: self.ranks]
+            share = Split(augment(batch.pixels), batch.labels)[self.rank :: self.ranks]
             self.reseed(stage, "dropout", step, self.rank)
             value = loss(trained, scale(share.pixels.to(self.device)), share.labels.to(self.device))
             model.zero_grad()
