@@ -59,6 +59,13 @@ class Run:
         folder.mkdir(parents=True, exist_ok=True)
         self._claim_folder({**settings, "seed": seed})
         self.reseed("start")
+        self._clock = folder / "seconds.json"
+        self._earlier_seconds = json.loads(self._clock.read_bytes()) if self._clock.exists() else 0
+
+    @property
+    def core_hours(self) -> float:
+        """The processor time of this process, and of earlier attempts up to their last checkpoint."""
+        return (self._earlier_seconds + time.process_time()) / 3600
 
     def reseed(self, *place: object) -> None:
         """Seed torch from the run's seed and a place in the run."""
@@ -177,6 +184,7 @@ class Run:
             "loss_sum": loss_sum,
         }
         self._write(self.folder / f"{stage}.pt", lambda file: torch.save(state, file))
+        self._write(self._clock, lambda file: file.write(json.dumps(3600 * self.core_hours).encode()))
 
     def _restore(self, stage: str, model: nn.Module, optimizers: Sequence[Optimizer]) -> tuple[int, Tensor]:
         path = self.folder / f"{stage}.pt"

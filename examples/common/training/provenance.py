@@ -1,0 +1,32 @@
+"""What a record says about the run that made it."""
+
+from __future__ import annotations
+
+import platform
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+
+def provenance() -> dict[str, str]:
+    """The command, the commit and the hardware."""
+    return {"command": shlex.join(["python", *sys.argv]), "commit": _commit(), "hardware": _hardware()}
+
+
+def _commit() -> str:
+    describe = ["git", "describe", "--always", "--dirty"]
+    try:
+        return subprocess.check_output(describe, cwd=Path(__file__).parent, text=True, stderr=subprocess.PIPE).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
+
+
+def _hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
+    processor, vectors = named[1] if named else platform.machine(), torch.backends.cpu.get_cpu_capability()
+    return f"{processor} ({vectors}), threads: {torch.get_num_threads()}, torch {torch.__version__}"
