@@ -1,11 +1,12 @@
 """Which input is best at few steps? Train one small spiking network from scratch on each.
 
-python examples/few_steps.py --data cifar10 --steps 2 --epochs 3
+python examples/few_steps.py --data cifar10 --steps 2
 """
 
 from __future__ import annotations
 
 import argparse
+import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ import dct_encode
 from common import data
 from common.networks.small_spiking import SmallSpiking
 from common.studies import rival_encoders
-from common.training import Run
+from common.training import Run, muon, provenance
 
 VALIDATION_IMAGES = 5000
 BATCH_SIZE = 128
@@ -56,10 +57,11 @@ def main() -> None:
     parser.add_argument("--data", default="cifar10", help=data.SOURCES)
     parser.add_argument("--encoders", nargs="+", default=list(ENCODERS), help="a name, or name:gain")
     parser.add_argument("--steps", type=int, default=2)
-    parser.add_argument("--epochs", type=int, default=12)
+    parser.add_argument("--epochs", type=int, default=6)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--bfloat16", action="store_true", help="faster where the CPU has it")
     parser.add_argument("--out", type=Path, default=Path("runs/few-steps"), help="the same command resumes it")
+    parser.add_argument("--record", type=Path, help="also append each result to this file, for few_steps_report.py")
     args = parser.parse_args()
     contenders = [(name, float(gain or 1)) for name, _, gain in (each.partition(":") for each in args.encoders)]
     if unknown := [name for name, _ in contenders if name not in ENCODERS]:
@@ -69,32 +71,39 @@ def main() -> None:
     train, test = data.load(args.data)
     held_out = min(VALIDATION_IMAGES, len(train) // 10)
     train, validation = train[:-held_out], train[-held_out:]
-    run = Run(args.out, {name: getattr(args, name) for name in ("data", "steps", "epochs", "bfloat16")}, args.seed)
+    setting = {"data": Path(args.data).stem, "steps": args.steps, "epochs": args.epochs, "seed": args.seed}
+    run = Run(args.out / "-".join(map(str, setting.values())), setting | {"bfloat16": args.bfloat16}, args.seed)
 
     # 4. Every contender gets the same first weights, optimiser and budget.
     for name, gain in contenders:
         run.reseed("weights")
         encode = partial(ENCODERS[name], steps=args.steps, gain=gain)
         net = SmallSpiking(encode, train.pixels.shape[1:], int(train.labels.max()) + 1)
-        run.fit(
-            f"{name}-{gain:g}",
-            net,
-            train,
-            [torch.optim.AdamW(net.parameters(), 6e-3, weight_decay=0.02, fused=True)],
-            epochs=args.epochs,
-            batch_size=BATCH_SIZE,
-            rate=lambda epoch: min(0.02 + 7 * epoch, 1 - epoch / args.epochs),
-            loss=partial(loss, bfloat16=args.bfloat16),
-        )
+        with muon(net) as optimizers:
+            run.fit(
+                f"{name}-{gain:g}",
+                net,
+                train,
+                optimizers,
+                epochs=args.epochs,
+                batch_size=BATCH_SIZE,
+                rate=lambda epoch: min(0.02 + 7 * epoch, 1 - epoch / args.epochs),
+                loss=partial(loss, bfloat16=args.bfloat16),
+                augment=partial(data.crop_and_flip, padding=2, mode="reflect"),
+            )
         run.reseed("evaluate")
         sample = data.to_signed(validation.pixels[:1000])
-        run.log(
-            encoder=name,
-            gain=gain,
-            validation=accuracy_per_step(net, validation),
-            test=accuracy_per_step(net, test),
-            input_spikes=round(int(encode(sample).count_nonzero()) / len(sample)),
-        )
+        result = {
+            "encoder": name,
+            "gain": gain,
+            "validation": accuracy_per_step(net, validation),
+            "test": accuracy_per_step(net, test),
+            "input_spikes": round(int(encode(sample).count_nonzero()) / len(sample)),
+        }
+        run.log(**result)
+        if args.record:
+            with args.record.open("a", encoding="utf-8") as file:
+                print(json.dumps(setting | result | provenance()), file=file)
 
 
 if __name__ == "__main__":

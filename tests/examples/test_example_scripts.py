@@ -117,7 +117,7 @@ def test_a_walkthrough(tmp_path, framework):
 
 def test_every_contender_at_few_steps_trains(tmp_path):
     python(EXAMPLES / "few_steps.py", *options(data=dataset(tmp_path, 16, count=150), epochs=1, out=tmp_path))
-    assert [len(line["test"]) for line in metrics(tmp_path) if "test" in line] == [2] * 6
+    assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 6
 
 
 def test_a_study_writes_its_table_and_plot(tmp_path):

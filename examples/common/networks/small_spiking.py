@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 import dct_encode
 
-WIDTHS = (16, 32, 64, 64, 128)
-POOLED = (True, False, True, True, True)
+WIDTHS = (16, 32, 64, 96, 128)
+POOLED = (True, True, False, True, True)
 
 
 class SmallSpiking(nn.Module):
