@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..encoding.encoder import DCTEncoder, settings_of
+from ..kernels.memory import trimming
 from ..network import SpikingNetwork
 from ..network.readout import leaves
 from ..support.checks import advise
@@ -56,8 +57,8 @@ def check_agreement(ann: nn.Module, net: SpikingNetwork, images: Tensor, unseen:
     """Warn if the network's output is far from the ANN's."""
     chunks = images.split(max(1, min(16, CHUNK_VALUES // (images[0].numel() * net.encoder.num_steps))))
     # Of several outputs, the first speaks for all; of a large map, an even sample of it does.
-    expected = torch.cat([_thinned(ann(net.encoder.ann_input(chunk))) for chunk in chunks])
-    found = torch.cat([_thinned(net(chunk)) for chunk in chunks])
+    expected = torch.cat([_thinned(ann(net.encoder.ann_input(chunk))) for chunk in trimming(chunks)])
+    found = torch.cat([_thinned(net(chunk)) for chunk in trimming(chunks)])
     classes = _are_classes(expected)
     changed = int((found.argmax(1) != expected.argmax(1)).sum()) if classes else 0
     spread = float((expected - expected.mean(0)).norm())

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.memory import trimming
 from ..layers import is_weighted
 from ..layers.activation import Rectifier
 from ..layers.on_rates import Curve
@@ -44,7 +45,7 @@ class Replay:
                 costly.discard(node.name)
                 signs = (1, -1) if isinstance(node.layer, SignedIF) else (1,) if isinstance(node.layer, Neurons) else ()
                 stores[node.name] = _Store(signs)
-        for index, chunk in enumerate(self._chunks):
+        for index, chunk in enumerate(trimming(self._chunks)):
             values = {each: self._start(chunk) if each == INPUT else self._kept[each].get(index) for each in sources}
             for node in to_run:
                 inputs = [values[source] for source in node.inputs]
