@@ -29,11 +29,11 @@ class SpikingNetwork(nn.Module):
     """An encoder and a graph of layers: images [N, ...] -> logits [N, classes]. Keeps no state.
 
     The logits are the last layer's output, averaged over the steps; an ANN's maps, tuples and dicts come
-    back as such. Get a network from `convert`,
-    `load` or `models.load_authors_snn`; the constructor is not public.
+    back as such. Get a network from `convert`, `load` or `models`; the constructor is not public.
 
     Attributes:
         encoder: The `DCTEncoder`, which may be replaced.
+        classes: The names of the outputs, or None. `save` keeps them.
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
             stretch in the backward pass, so that memory follows this number and not `num_steps`.
 
@@ -44,7 +44,9 @@ class SpikingNetwork(nn.Module):
         torch.Size([5, 10])
     """
 
-    _readout: Readout | None = None  # For pickles of release 0.1.0.
+    # These defaults serve pickles of release 0.1.0.
+    classes: Sequence[str] | None = None
+    _readout: Readout | None = None
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class SpikingNetwork(nn.Module):
         log_softmax: bool = False,
         least_steps: int = 1,
         readout: Readout | None = None,
+        classes: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         self.encoder = encoder
@@ -61,7 +64,7 @@ class SpikingNetwork(nn.Module):
         self.layers = nn.ModuleList(node.layer for node in nodes)
         self._wiring = [(node.name, node.inputs) for node in nodes]
         self._image_ndim, self._log_softmax, self._least_steps = image_ndim, log_softmax, least_steps
-        self._readout = readout
+        self._readout, self.classes = readout, classes
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
@@ -125,6 +128,7 @@ class Ends(NamedTuple):
     log_softmax: bool = False
     least_steps: int = 1
     readout: Readout | None = None
+    classes: Sequence[str] | None = None
 
 
 def nodes_of(net: SpikingNetwork) -> list[Node]:
@@ -134,7 +138,8 @@ def nodes_of(net: SpikingNetwork) -> list[Node]:
 
 def ends_of(net: SpikingNetwork) -> Ends:
     """The constructor's arguments after the encoder and the nodes."""
-    return Ends(net._image_ndim, net._log_softmax, net._least_steps, net._readout)
+    classes = None if net.classes is None else [str(name) for name in net.classes]
+    return Ends(net._image_ndim, net._log_softmax, net._least_steps, net._readout, classes)
 
 
 def encode(net: SpikingNetwork, images: Any) -> Tensor:

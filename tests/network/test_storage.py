@@ -42,6 +42,13 @@ def test_round_trip(tmp_path_factory, wiring, options, recipe, dtype):
     assert repr(loaded) == repr(net)
 
 
+def test_class_names_are_kept(net, path):
+    assert load(path).classes is None
+    net.classes = ("a", "é", 3, "d", "e")
+    save(net, path)
+    assert load(path).classes == ["a", "é", "3", "d", "e"]
+
+
 def test_learned_neurons_stay_learnable(net, images, path):
     net.layers[1] = LIF(0.3, 0.8, 0.5, True, learn_threshold=True, learn_leak=True)
     save(net.to(memory_format=torch.channels_last), path)
