@@ -80,6 +80,10 @@ class Run:
                 self._write(path, lambda file: file.write("\n".join([*earlier, line, ""]).encode()))
             tqdm.write(line)
 
+    def metrics(self) -> list[dict[str, Any]]:
+        """All that was logged."""
+        return list(map(json.loads, (self.folder / "metrics.jsonl").read_text(encoding="utf-8").splitlines()))
+
     def wait_for_all_ranks(self) -> None:
         """Return once every rank has got here."""
         if self.ranks > 1:

@@ -1,0 +1,124 @@
+"""Train a network of `dct_encode.models.pretrained` from nothing, measure it, and write its record.
+
+python examples/pretrain.py cifar10
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import dct_encode
+from common import data
+from common.data import Split, to_signed
+from common.data.class_names import CLASS_NAMES
+from common.networks import counting_resnet
+from common.training import Run, provenance
+from dct_encode import DCTEncoder, SpikingNetwork, analysis
+from dct_encode.adapters import snntorch as dct_snn
+from dct_encode.adapters import spikingjelly as dct_sj
+
+ENCODER = DCTEncoder(4, whiten=True)
+VALIDATION_IMAGES = 2000
+CALIBRATION_IMAGES = 1024
+ROUND_IMAGES = 12_000  # Fine-tuning saves its work this often.
+LEARNING_RATE = 3e-4
+SPIKE_PENALTY = 0.5
+EARLY_EXIT_LOSS = 0.002  # The accuracy that early exit may cost on the validation images.
+
+
+def spiking(run: Run, ann: nn.Module, train: Split, validation: Split, rounds: int) -> SpikingNetwork:
+    """Convert the ANN and fine-tune every step's answer, or go on from the last round that was saved."""
+    paths = [run.folder / f"round-{index}.safetensors" for index in range(rounds + 1)]
+    if not paths[0].exists():
+        images = to_signed(train.pixels[:CALIBRATION_IMAGES])
+        dct_encode.save(dct_encode.convert(ann, images, ENCODER, anytime=True, samples=len(images)), paths[0])
+    for index in (index for index in range(rounds) if not paths[index + 1].exists()):
+        run.reseed("round", index)
+        net, chosen = dct_encode.load(paths[index]), train[torch.randperm(len(train))[:ROUND_IMAGES]]
+        with torch.autocast("cpu", torch.bfloat16):
+            (loss,) = dct_encode.finetune(
+                net,
+                Split(counting_resnet.augment(chosen.pixels), chosen.labels).batches(64),
+                lr=LEARNING_RATE * (1 - (index + 0.5) / rounds),
+                loss=partial(F.cross_entropy, label_smoothing=0.1),
+                every_step=True,
+                spike_penalty=SPIKE_PENALTY,
+            )
+        dct_encode.save(net, paths[index + 1])
+        curve = analysis.accuracy_per_step(net, validation.batches(20))
+        run.log(stage="snn", round=index + 1, loss=loss, validation=curve)
+    return dct_encode.load(paths[-1])
+
+
+def early_exit(net: SpikingNetwork, split: Split, confidence: float) -> dict[str, float]:
+    """The accuracy, and the mean number of steps that an image ran."""
+    results = [analysis.early_exit(net, images, confidence) for images, _ in split.batches(50)]
+    logits, steps = map(torch.cat, zip(*results, strict=True))
+    correct = int((logits.argmax(1) == split.labels).sum())
+    return {"confidence": confidence, "accuracy": correct / len(split), "steps": int(steps.sum()) / len(split)}
+
+
+def least_confidence(net: SpikingNetwork, validation: Split) -> float:
+    """The lowest that costs little accuracy. Label smoothing keeps all confidences low."""
+    enough = dct_encode.evaluate(net, validation.batches(20)) - EARLY_EXIT_LOSS
+    confidences = (round(1.2**power / len(net.classes), 4) for power in range(2, 13))
+    return next((each for each in confidences if early_exit(net, validation, each)["accuracy"] >= enough), 1.0)
+
+
+def measure(net: SpikingNetwork, validation: Split, test: Split) -> dict[str, Any]:
+    """The only use of the test images."""
+    batches = test.batches(20)
+    report = analysis.energy(net, batches[:50])
+    return {
+        "steps": net.encoder.num_steps,
+        "test_images": len(test),
+        "accuracy_per_step": analysis.accuracy_per_step(net, batches),
+        "accuracy": {
+            "snntorch": dct_encode.evaluate(dct_snn.from_network(net), batches),
+            "spikingjelly": dct_encode.evaluate(dct_sj.from_network(net), batches),
+        },
+        "early_exit": early_exit(net, test, least_confidence(net, validation)),
+        "energy_ratio": report.ratio,
+        "spike_rates": report.spike_rates,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("name", choices=CLASS_NAMES)
+    parser.add_argument("--data", help=f"a local copy of it: {data.SOURCES}")
+    parser.add_argument("--epochs", type=int, default=32, help="as an ANN")
+    parser.add_argument("--rounds", type=int, default=8, help=f"of fine-tuning, on {ROUND_IMAGES:,} images each")
+    parser.add_argument("--width", type=float, default=1.0)
+    parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
+    args = parser.parse_args()
+    train, test = data.load(args.data or args.name)
+    held_out = min(VALIDATION_IMAGES, len(train) // 10)
+    train, validation = train[:-held_out], train[-held_out:]
+    run = Run(args.out or Path("runs") / args.name, {"epochs": args.epochs, "width": args.width})
+
+    # 1. Train an ANN whose input and activations are spike counts. An epoch costs a quarter of a spiking one.
+    ann = counting_resnet.train(run, ENCODER, train, validation, args.epochs, args.width)
+
+    # 2. Convert it, and fine-tune it with real spikes.
+    net = spiking(run, ann, train, validation, args.rounds)
+    net.classes = CLASS_NAMES[args.name].split()
+    dct_encode.save(net, run.folder / f"{args.name}.safetensors")
+
+    # 3. Measure it in both frameworks.
+    record = provenance() | measure(net, validation, test) | {"core_hours": round(run.core_hours, 2)}
+    print(json.dumps(record, indent=2))
+    record["learning_curve"] = run.metrics()
+    (run.folder / f"pretrained-{args.name}.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
