@@ -115,9 +115,24 @@ def test_a_walkthrough(tmp_path, framework):
     assert {"net.nir", "net.onnx"} <= {path.name for path in tmp_path.iterdir()}
 
 
-def test_every_contender_at_few_steps_trains(tmp_path):
-    python(EXAMPLES / "few_steps.py", *options(data=dataset(tmp_path, 16, count=150), epochs=1, out=tmp_path))
+def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
+    record, source = tmp_path / "record.jsonl", dataset(tmp_path, 16, count=150)
+    python(EXAMPLES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record))
     assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 6
+    rate = json.loads(record.read_text().splitlines()[1])
+    best_on_validation = rate | {"gain": 2, "validation": [0, 101], "test": [1, 2], "input_spikes": 7}
+    record.write_text(record.read_text() + json.dumps(best_on_validation))
+    assert "| rate | 2 | 1 | 1.0 | 2.0 | 7 |" in python(EXAMPLES / "few_steps_report.py", record, "--out", tmp_path)
+    assert (tmp_path / "data-2-1.png").exists()
+
+
+def test_pretraining_from_nothing(tmp_path):
+    sizes = options(data=dataset(tmp_path, 32, count=230), epochs=1, rounds=1, width=0.1, out=tmp_path)
+    python(EXAMPLES / "pretrain.py", "cifar10", *sizes, TORCHDYNAMO_DISABLE="1")
+    record = json.loads((tmp_path / "pretrained-cifar10.json").read_text())
+    assert set(record["accuracy"].values()) == {record["accuracy_per_step"][3]}
+    assert dct_encode.load(tmp_path / "cifar10.safetensors").classes[-1] == "truck"
+    assert not result(tmp_path, "round-0")["layers.0.weight"].equal(result(tmp_path, "cifar10")["layers.0.weight"])
 
 
 def test_a_study_writes_its_table_and_plot(tmp_path):
