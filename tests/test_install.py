@@ -1,6 +1,7 @@
 """The package as pip installs it, used from outside the checkout."""
 
 import os
+import re
 import shutil
 import sysconfig
 from pathlib import Path
@@ -25,6 +26,7 @@ for adapter in (snntorch, spikingjelly):
     assert adapter.__file__.startswith(sys.argv[1])
     torch.testing.assert_close(adapter.from_network(net)(images), net(images), atol=0.01, rtol=0)
 """
+README = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL))
 WITHOUT_FRAMEWORKS = """
 import pytest
 for name in ("snntorch", "spikingjelly"):
@@ -62,6 +64,6 @@ def test_install(built, tmp_path, source):
     python("-m", "pip", "install", "--no-deps", "--target", target, requirement, cwd=tmp_path)
     assert [path.name for path in target.iterdir() if path.suffix != ".dist-info"] == ["dct_encode"]
     assert (target / "dct_encode" / "py.typed").exists()
-    use(CORE + WITH_FRAMEWORKS, target)
+    use(CORE + WITH_FRAMEWORKS + README, target)
     if source == "*.whl":
         use(CORE + WITHOUT_FRAMEWORKS, target, hidden=("snntorch", "spikingjelly", "matplotlib", "torchvision", "PIL"))
