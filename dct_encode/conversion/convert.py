@@ -57,7 +57,7 @@ def convert(
         signed: For the calibrated recipe: hidden neurons may take a spike back with a -1. By default they do in
             networks with over 12 ReLUs in a row, or with other activations. They need no `anytime`.
         reset: "zero" gives neurons that start at rest and are cleared by a spike, as NIR needs. That costs
-            accuracy, which fine-tuning wins back.
+            accuracy, of which fine-tuning wins back a part.
         samples: The most images to calibrate on, drawn evenly from all batches. Up to 128 others are held out.
         progress: Show a progress bar.
 
