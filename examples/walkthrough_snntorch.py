@@ -38,7 +38,7 @@ net = dct_encode.convert(ann, train, encoder, reset="zero")
 print(f"converted: {dct_encode.evaluate(net, test):.1%}")
 
 # 4. Fine-tune it as an ordinary snnTorch module.
-native = dct_snn.to_native(net)
+native = dct_snn.to_native(net).train()
 print(native)
 
 
@@ -55,6 +55,7 @@ for images, labels in loader:
     optimizer.step()
 
 # 5. Measure it.
+native.eval()
 with torch.no_grad():
     images, labels = test[:]
     print(f"fine-tuned: {functional.accuracy_rate(run(images), labels):.1%}")

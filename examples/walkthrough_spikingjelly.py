@@ -39,7 +39,7 @@ net = dct_encode.convert(ann, train, encoder, reset="zero")
 print(f"converted: {dct_encode.evaluate(net, test):.1%}")
 
 # 4. Fine-tune it as an ordinary SpikingJelly module.
-native = dct_sj.to_native(net)
+native = dct_sj.to_native(net).train()
 functional.set_step_mode(native, "m")
 print(native)
 
@@ -57,6 +57,7 @@ for images, labels in loader:
     optimizer.step()
 
 # 5. Measure it.
+native.eval()
 with torch.no_grad():
     images, labels = test[:]
     print(f"fine-tuned: {(run(images).mean(0).argmax(1) == labels).float().mean():.1%}")
