@@ -21,7 +21,7 @@ class LayerCost:
         snn_ops: Its additions, `spike_rate * ann_ops`, or else its multiply-accumulates.
 
     Example:
-        >>> energy(net, images).layers[0].ann_ops
+        >>> dct_encode.analysis.energy(net, images).layers[0].ann_ops
         2048
     """
 
@@ -48,7 +48,7 @@ class EnergyReport:
         neuron_updates: Neurons times steps.
 
     Example:
-        >>> list(energy(net, images).spike_rates)
+        >>> list(dct_encode.analysis.energy(net, images).spike_rates)
         ['input', '2']
     """
 

@@ -27,7 +27,7 @@ class RateMaxPool(Temporal):
         self.pool = pool
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        total, leader = state or (0, 0)
+        total, leader = state or (x.new_zeros(()), x.new_zeros(()))
         growth = []
         for step in widen(x):  # Unlike `cumsum`, this keeps the memory layout and stays in cache.
             total = total + step
