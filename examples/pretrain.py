@@ -46,7 +46,7 @@ def spiking(run: Run, ann: nn.Module, train: Split, validation: Split, rounds: i
         with torch.autocast("cpu", torch.bfloat16):
             (loss,) = dct_encode.finetune(
                 net,
-                Split(counting_resnet.augment(chosen.pixels), chosen.labels).batches(64),
+                Split(counting_resnet.shift_and_distort(chosen.pixels), chosen.labels).batches(64),
                 lr=LEARNING_RATE * (1 - (index + 0.5) / rounds),
                 loss=partial(F.cross_entropy, label_smoothing=0.1),
                 every_step=True,

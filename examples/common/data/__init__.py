@@ -1,6 +1,7 @@
 """Data sets, in memory as bytes."""
 
+from .augmentation import crop_and_flip, distort
 from .sources import SOURCES, load
-from .splits import Batch, Split, crop_and_flip, to_signed
+from .splits import Batch, Split, to_signed
 
-__all__ = ["SOURCES", "Batch", "Split", "crop_and_flip", "load", "to_signed"]
+__all__ = ["SOURCES", "Batch", "Split", "crop_and_flip", "distort", "load", "to_signed"]

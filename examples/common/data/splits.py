@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 Batch = tuple[Tensor, Tensor]
@@ -15,15 +14,6 @@ Batch = tuple[Tensor, Tensor]
 def to_signed(pixels: Tensor) -> Tensor:
     """Scale 0..255 to [-1, 1], as the paper does."""
     return pixels / 255 * 2 - 1
-
-
-def crop_and_flip(pixels: Tensor, padding: int = 4, mode: str = "constant") -> Tensor:
-    """The paper's augmentation, drawn per image for a whole [N, C, H, W] batch."""
-    count, _, height, width = pixels.shape
-    top, left = torch.randint(2 * padding + 1, (2, count))
-    windows = F.pad(pixels, [padding] * 4, mode).unfold(2, height, 1).unfold(3, width, 1)
-    crops = windows[torch.arange(count), :, top, left]
-    return torch.where(torch.rand(count, 1, 1, 1) < 0.5, crops.flip(-1), crops)
 
 
 @dataclass(frozen=True)

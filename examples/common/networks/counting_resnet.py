@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from dct_encode import DCTEncoder
 
-from ..data import Split, crop_and_flip
+from ..data import Split, crop_and_flip, distort
 from ..training import Run, muon
 
 WIDTHS = (32, 64, 160, 320)
@@ -20,7 +21,12 @@ CEILING = 2.0  # The activation of a neuron that fires at every step.
 ANSWER_AFTER = (1, 2, 4)  # Each training image is seen as after one of these numbers of steps.
 RATE_PENALTY = 0.1
 BATCH_SIZE = 200
-augment = partial(crop_and_flip, padding=3, mode="reflect")  # Whitening would make a black border a strong edge.
+shift = partial(crop_and_flip, padding=3, mode="reflect")  # Whitening would make a black border a strong edge.
+
+
+def shift_and_distort(pixels: Tensor) -> Tensor:
+    """The stronger augmentation."""
+    return distort(shift(pixels))
 
 
 def counted(x: Tensor, steps: Tensor) -> Tensor:
@@ -101,17 +107,21 @@ def train(run: Run, encoder: DCTEncoder, data: Split, validation: Split, epochs:
         steps = torch.tensor(ANSWER_AFTER)[torch.randint(len(ANSWER_AFTER), labels.shape)]
         return compiled(ann, rates_after(encoder, images, steps), steps, labels)
 
-    with muon(ann) as optimizers:
-        run.fit(
-            "ann",
-            ann,
-            data,
-            optimizers,
-            epochs=epochs,
-            batch_size=BATCH_SIZE,
-            rate=lambda epoch: min(0.05 + 3 * epoch, 1 - epoch / epochs),
-            loss=loss,
-            augment=augment,
-            validate=lambda: accuracies(ann, encoder, validation[:500]),
-        )
+    def fit(stage: str, epochs: int, peak: float, augment: Callable[[Tensor], Tensor]) -> None:
+        with muon(ann) as optimizers:
+            run.fit(
+                stage,
+                ann,
+                data,
+                optimizers,
+                epochs=epochs,
+                batch_size=BATCH_SIZE,
+                rate=lambda epoch: peak * min(0.05 + 3 * epoch, 1 - epoch / epochs),
+                loss=loss,
+                augment=augment,
+                validate=lambda: accuracies(ann, encoder, validation[:500]),
+            )
+
+    fit("ann", epochs, 1, shift)
+    fit("distorted", math.ceil(epochs / 4), 0.5, shift_and_distort)  # By now it knows the plain images by heart.
     return ann
