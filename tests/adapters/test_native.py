@@ -45,8 +45,8 @@ def test_outputs_gradients_and_state(way, options, build, images):
     x = images.double()
     net = dct_encode.convert(build().double(), x, DCTEncoder(8), **options)
     native, spikes, expected = adapter.to_native(net), net.encoder(x), net.outputs(x)
-    for layer in native.modules():  # In eval mode, SpikingJelly 0.0.0.0.14's own neurons pass no gradient.
-        layer.training = hasattr(layer, "v_threshold")
+    for part in native.modules():  # In eval mode, SpikingJelly 0.0.0.0.14's own neurons pass no gradient.
+        part.training = hasattr(part, "v_threshold")
     found = torch.cat([run(native, spikes[:3]), run(native, spikes[3:])])
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(gradients(found, list(native.parameters())), gradients(expected, list(net.parameters())))
