@@ -106,6 +106,16 @@ def test_augmentation_moves_and_mirrors():
     assert columns.unique().tolist() == [*range(1, 10), *range(22, 31)]
 
 
+def test_distortion_changes_each_image_in_its_own_way_and_never_wraps_around():
+    halves = torch.zeros(200, 3, 16, 24, dtype=torch.uint8)
+    halves[..., 12:] = 255
+    found = data.distort(halves)
+    assert (found.shape, found.dtype) == (halves.shape, halves.dtype)
+    assert len(found.flatten(1).unique(dim=0)) > 150
+    assert found[..., :6].max() < 192
+    assert found[..., 18:].min() > 64
+
+
 def test_the_coefficient_baseline_is_the_dct():
     x = torch.rand(1, 1, 4, 8)
     np.testing.assert_allclose(
