@@ -1,6 +1,7 @@
 """Train a network of `dct_encode.models.pretrained` from nothing, measure it, and write its record.
 
-python examples/pretrain.py cifar10
+python examples/pretrain.py cifar10 --distorted-epochs 8
+python examples/pretrain.py cifar100 --epochs 16
 """
 
 from __future__ import annotations
@@ -29,8 +30,8 @@ ENCODER = DCTEncoder(4, whiten=True)
 VALIDATION_IMAGES = 2000
 CALIBRATION_IMAGES = 1024
 ROUND_IMAGES = 12_000  # Fine-tuning saves its work this often.
-LEARNING_RATE = 3e-4
-SPIKE_PENALTY = 0.5
+LEARNING_RATE = 1e-4
+SPIKE_PENALTY = 0.1
 EARLY_EXIT_LOSS = 0.002  # The accuracy that early exit may cost on the validation images.
 
 
@@ -46,7 +47,7 @@ def spiking(run: Run, ann: nn.Module, train: Split, validation: Split, rounds: i
         with torch.autocast("cpu", torch.bfloat16):
             (loss,) = dct_encode.finetune(
                 net,
-                Split(counting_resnet.shift_and_distort(chosen.pixels), chosen.labels).batches(64),
+                Split(counting_resnet.shift(chosen.pixels), chosen.labels).batches(64),
                 lr=LEARNING_RATE * (1 - (index + 0.5) / rounds),
                 loss=partial(F.cross_entropy, label_smoothing=0.1),
                 every_step=True,
@@ -95,18 +96,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("name", choices=CLASS_NAMES)
     parser.add_argument("--data", help=f"a local copy of it: {data.SOURCES}")
-    parser.add_argument("--epochs", type=int, default=32, help="as an ANN")
-    parser.add_argument("--rounds", type=int, default=8, help=f"of fine-tuning, on {ROUND_IMAGES:,} images each")
+    parser.add_argument("--epochs", type=int, default=30, help="as an ANN")
+    parser.add_argument("--distorted-epochs", type=int, default=0, help="more of those, with stronger augmentation")
+    parser.add_argument("--rounds", type=int, default=3, help=f"of fine-tuning, on {ROUND_IMAGES:,} images each")
     parser.add_argument("--width", type=float, default=1.0)
     parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
     args = parser.parse_args()
     train, test = data.load(args.data or args.name)
     held_out = min(VALIDATION_IMAGES, len(train) // 10)
     train, validation = train[:-held_out], train[-held_out:]
-    run = Run(args.out or Path("runs") / args.name, {"epochs": args.epochs, "width": args.width})
+    settings = {name: getattr(args, name) for name in ("epochs", "distorted_epochs", "rounds", "width")}
+    run = Run(args.out or Path("runs") / args.name, settings)
 
     # 1. Train an ANN whose input and activations are spike counts. An epoch costs a quarter of a spiking one.
-    ann = counting_resnet.train(run, ENCODER, train, validation, args.epochs, args.width)
+    ann = counting_resnet.train(run, ENCODER, train, validation, args.epochs, args.distorted_epochs, args.width)
 
     # 2. Convert it, and fine-tune it with real spikes.
     net = spiking(run, ann, train, validation, args.rounds)

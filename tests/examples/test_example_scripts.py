@@ -127,7 +127,9 @@ def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
 
 
 def test_pretraining_from_nothing(tmp_path):
-    sizes = options(data=dataset(tmp_path, 32, count=230), epochs=1, rounds=1, width=0.1, out=tmp_path)
+    sizes = options(
+        data=dataset(tmp_path, 32, count=230), epochs=1, distorted_epochs=1, rounds=1, width=0.1, out=tmp_path
+    )
     python(EXAMPLES / "pretrain.py", "cifar10", *sizes, TORCHDYNAMO_DISABLE="1")
     record = json.loads((tmp_path / "pretrained-cifar10.json").read_text())
     assert set(record["accuracy"].values()) == {record["accuracy_per_step"][3]}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -22,11 +21,6 @@ ANSWER_AFTER = (1, 2, 4)  # Each training image is seen as after one of these nu
 RATE_PENALTY = 0.1
 BATCH_SIZE = 200
 shift = partial(crop_and_flip, padding=3, mode="reflect")  # Whitening would make a black border a strong edge.
-
-
-def shift_and_distort(pixels: Tensor) -> Tensor:
-    """The stronger augmentation."""
-    return distort(shift(pixels))
 
 
 def counted(x: Tensor, steps: Tensor) -> Tensor:
@@ -98,7 +92,9 @@ def accuracies(ann: nn.Module, encoder: DCTEncoder, split: Split) -> list[float]
     return [hits / len(split) for hits in correct.tolist()]
 
 
-def train(run: Run, encoder: DCTEncoder, data: Split, validation: Split, epochs: int, width: float) -> CountingResNet:
+def train(
+    run: Run, encoder: DCTEncoder, data: Split, validation: Split, epochs: int, distorted_epochs: int, width: float
+) -> CountingResNet:
     """Train it at the cost of one step an image, or go on from the run's checkpoint."""
     run.reseed("weights")
     ann, compiled = CountingResNet(int(data.labels.max()) + 1, width), torch.compile(counting_loss)
@@ -123,5 +119,5 @@ def train(run: Run, encoder: DCTEncoder, data: Split, validation: Split, epochs:
             )
 
     fit("ann", epochs, 1, shift)
-    fit("distorted", math.ceil(epochs / 4), 0.5, shift_and_distort)  # By now it knows the plain images by heart.
+    fit("distorted", distorted_epochs, 0.5, lambda pixels: distort(shift(pixels)))
     return ann
