@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import argparse
 import json
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import nn
+from torch import Tensor, nn
 
 import dct_encode
 from common import data
@@ -22,25 +23,34 @@ from common.data import Split, to_signed
 from common.data.class_names import CLASS_NAMES
 from common.networks import counting_resnet
 from common.training import Run, provenance
-from dct_encode import DCTEncoder, SpikingNetwork, analysis
+from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
 ENCODER = DCTEncoder(4, whiten=True)
 VALIDATION_IMAGES = 2000
-CALIBRATION_IMAGES = 1024
+CALIBRATION_IMAGES = 64
 ROUND_IMAGES = 12_000  # Fine-tuning saves its work this often.
-LEARNING_RATE = 1e-4
-SPIKE_PENALTY = 0.1
+LEARNING_RATE = 5e-5
 EARLY_EXIT_LOSS = 0.002  # The accuracy that early exit may cost on the validation images.
+
+
+def as_it_was_trained(ann: nn.Module, images: Tensor) -> SpikingNetwork:
+    """Keep the weights, and put in the neurons whose counts they learned on. A refit would lose what they learned."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The converted network")  # That is about the neurons which go now.
+        net = dct_encode.convert(ann, images, ENCODER, "paper", percentile=100)
+    for index, layer in enumerate(net.layers):
+        if isinstance(layer, LIF):
+            net.layers[index] = LIF(layer.threshold, leak=1, gamma=0.5, initial=0.5)
+    return net
 
 
 def spiking(run: Run, ann: nn.Module, train: Split, validation: Split, rounds: int) -> SpikingNetwork:
     """Convert the ANN and fine-tune every step's answer, or go on from the last round that was saved."""
     paths = [run.folder / f"round-{index}.safetensors" for index in range(rounds + 1)]
     if not paths[0].exists():
-        images = to_signed(train.pixels[:CALIBRATION_IMAGES])
-        dct_encode.save(dct_encode.convert(ann, images, ENCODER, anytime=True, samples=len(images)), paths[0])
+        dct_encode.save(as_it_was_trained(ann, to_signed(train.pixels[:CALIBRATION_IMAGES])), paths[0])
     for index in (index for index in range(rounds) if not paths[index + 1].exists()):
         run.reseed("round", index)
         net, chosen = dct_encode.load(paths[index]), train[torch.randperm(len(train))[:ROUND_IMAGES]]
@@ -51,7 +61,6 @@ def spiking(run: Run, ann: nn.Module, train: Split, validation: Split, rounds: i
                 lr=LEARNING_RATE * (1 - (index + 0.5) / rounds),
                 loss=partial(F.cross_entropy, label_smoothing=0.1),
                 every_step=True,
-                spike_penalty=SPIKE_PENALTY,
             )
         dct_encode.save(net, paths[index + 1])
         curve = analysis.accuracy_per_step(net, validation.batches(20))
@@ -98,7 +107,7 @@ def main() -> None:
     parser.add_argument("--data", help=f"a local copy of it: {data.SOURCES}")
     parser.add_argument("--epochs", type=int, default=30, help="as an ANN")
     parser.add_argument("--distorted-epochs", type=int, default=0, help="more of those, with stronger augmentation")
-    parser.add_argument("--rounds", type=int, default=3, help=f"of fine-tuning, on {ROUND_IMAGES:,} images each")
+    parser.add_argument("--rounds", type=int, default=2, help=f"of fine-tuning, on {ROUND_IMAGES:,} images each")
     parser.add_argument("--width", type=float, default=1.0)
     parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
     args = parser.parse_args()
