@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import warnings
 from functools import partial
 from pathlib import Path
@@ -36,7 +37,7 @@ EARLY_EXIT_LOSS = 0.002  # The accuracy that early exit may cost on the validati
 
 
 def as_it_was_trained(ann: nn.Module, images: Tensor) -> SpikingNetwork:
-    """Keep the weights, and put in the neurons whose counts they learned on. A refit would lose what they learned."""
+    """Keep the weights, and put in the neurons whose counts they learned on, so that step 1 is exactly the ANN."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The converted network")  # That is about the neurons which go now.
         net = dct_encode.convert(ann, images, ENCODER, "paper", percentile=100)
@@ -79,7 +80,8 @@ def early_exit(net: SpikingNetwork, split: Split, confidence: float) -> dict[str
 def least_confidence(net: SpikingNetwork, validation: Split) -> float:
     """The lowest that costs little accuracy. Label smoothing keeps all confidences low."""
     enough = dct_encode.evaluate(net, validation.batches(20)) - EARLY_EXIT_LOSS
-    confidences = (round(1.2**power / len(net.classes), 4) for power in range(2, 13))
+    classes = len(net.classes)
+    confidences = (round(1.2**power / classes, 4) for power in range(2, math.ceil(math.log(classes, 1.2))))
     return next((each for each in confidences if early_exit(net, validation, each)["accuracy"] >= enough), 1.0)
 
 
