@@ -18,6 +18,7 @@ assert dct_encode.__file__.startswith(sys.argv[1])
 assert not {"snntorch", "spikingjelly", "matplotlib", "numba"} & set(sys.modules)
 images = torch.rand(16, 1, 8, 8)
 assert dct_encode.spikegen(images, 4).shape == (4, 16, 1, 8, 8)
+assert len(dct_encode.models.pretrained("cifar100").classes) == 100
 net = dct_encode.convert(nn.Sequential(nn.Flatten(), nn.Linear(64, 9), nn.ReLU(), nn.Linear(9, 2)), images)
 """
 WITH_FRAMEWORKS = """

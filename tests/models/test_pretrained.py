@@ -1,0 +1,55 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, python
+
+import dct_encode
+from common import data
+from dct_encode import LIF, models
+from dct_encode.adapters import snntorch as dct_snn
+from dct_encode.adapters import spikingjelly as dct_sj
+
+each_network = pytest.mark.parametrize("name", ["cifar10", "cifar100"])
+
+
+@each_network
+def test_it_is_small_named_and_made_of_binary_neurons(name):
+    net, images = models.pretrained(name), torch.rand(4, 3, 32, 32) * 2 - 1
+    assert (ROOT / "dct_encode" / "models" / "weights" / f"{name}.safetensors").stat().st_size < 12e6
+    assert not net.training
+    fired = []
+    for layer in net.layers:
+        if isinstance(layer, LIF):
+            layer.register_forward_hook(lambda layer, inputs, spikes: fired.append(spikes.unique().tolist()))
+    assert net.outputs(images).shape == (4, 4, len(set(net.classes)))
+    assert fired == [[0, 1]] * 7
+    assert net.encoder(images).unique().tolist() == [-1, 0, 1]
+
+
+def test_each_call_gives_its_own_copy():
+    for parameter in models.pretrained("cifar10").parameters():
+        parameter.data.zero_()
+    assert next(models.pretrained("cifar10").parameters()).any()
+
+
+def test_another_name_is_refused():
+    with pytest.raises(ValueError, match="one of 'cifar10', 'cifar100'"):
+        models.pretrained("imagenet")
+
+
+@pytest.mark.slow
+@each_network
+def test_it_scores_what_its_record_says_in_both_frameworks(name, tmp_path):
+    source = ROOT.parent / "shared" / name
+    if not source.exists():
+        pytest.skip("CIFAR is not distributed with this project")
+    python(source / "unpack.py", tmp_path / "data.npz")
+    batches, net = data.load(str(tmp_path / "data.npz"))[1][:500].batches(20), models.pretrained(name)
+    record = json.loads((ROOT / "examples" / "records" / f"pretrained-{name}.json").read_text(encoding="utf-8"))
+    assert list(net.classes) == np.load(source / "labels.npz")["classes"].tolist()
+    curve = dct_encode.analysis.accuracy_per_step(net, batches)
+    assert curve == pytest.approx(record["accuracy_per_step"], abs=0.05)
+    for adapter in (dct_snn, dct_sj):
+        assert dct_encode.evaluate(adapter.from_network(net), batches) == pytest.approx(curve[-1], abs=0.01)
