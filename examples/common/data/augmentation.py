@@ -7,11 +7,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def crop_and_flip(pixels: Tensor, padding: int = 4, mode: str = "constant") -> Tensor:
-    """The paper's augmentation."""
+def crop_and_flip(pixels: Tensor, padding: int = 4, mode: str = "constant", trim: int = 0) -> Tensor:
+    """The paper's augmentation. The crops are `trim` pixels smaller than the images."""
     count, _, height, width = pixels.shape
-    top, left = torch.randint(2 * padding + 1, (2, count))
-    windows = F.pad(pixels, [padding] * 4, mode).unfold(2, height, 1).unfold(3, width, 1)
+    top, left = torch.randint(2 * padding + trim + 1, (2, count))
+    windows = F.pad(pixels, [padding] * 4, mode).unfold(2, height - trim, 1).unfold(3, width - trim, 1)
     crops = windows[torch.arange(count), :, top, left]
     return torch.where(torch.rand(count, 1, 1, 1) < 0.5, crops.flip(-1), crops)
 

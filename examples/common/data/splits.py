@@ -37,4 +37,11 @@ class Split:
         """A fixed random subset, safe where images are sorted by class; everything for None."""
         if count is None or count >= len(self):
             return self
-        return self[torch.randperm(len(self), generator=torch.Generator().manual_seed(0))[:count]]
+        return self[self._shuffled()[:count]]
+
+    def without_sample(self, count: int) -> Split:
+        """The images that `sample` leaves."""
+        return self[self._shuffled()[count:]]
+
+    def _shuffled(self) -> Tensor:
+        return torch.randperm(len(self), generator=torch.Generator().manual_seed(0))
