@@ -1,7 +1,8 @@
 """Training runs that resume, their optimisers and their records."""
 
 from .muon import muon
+from .precision import bfloat16_where_fast
 from .provenance import provenance
 from .run import Run
 
-__all__ = ["Run", "muon", "provenance"]
+__all__ = ["Run", "bfloat16_where_fast", "muon", "provenance"]
