@@ -1,23 +1,21 @@
 """The paper's whole method, with the spiking network in SpikingJelly.
 
-python examples/vgg_spikingjelly.py --preset reduced
+python examples/vgg_spikingjelly.py --preset quick
 torchrun --nproc-per-node 2 examples/vgg_spikingjelly.py --preset vgg9-cifar10
 """
 
-import dct_encode
-from common.paper.reproduction import Reproduction, parse_arguments
+from common.paper.arguments import from_command_line
 from dct_encode.adapters import spikingjelly as dct_sj
 
 
 def main() -> None:
-    paper = Reproduction(*parse_arguments(__doc__, "spikingjelly"))
+    paper = from_command_line(__doc__, "spikingjelly")
 
     # 1. Train an ANN without biases or batch norm, on the images as the encoder lays them out.
     ann = paper.train_ann()
 
     # 2. Copy its weights, and balance the thresholds layer by layer.
-    images = paper.calibration_images
-    net = paper.convert_once(lambda: dct_encode.convert(ann, images, paper.encoder, "paper", samples=len(images)))
+    net = paper.convert(ann)
 
     # 3. Put in SpikingJelly's neurons, and fine-tune with surrogate gradients.
     snn = dct_sj.from_network(net)

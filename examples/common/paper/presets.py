@@ -30,7 +30,25 @@ class Preset:
     test_images: int = 0
 
 
+@dataclass(frozen=True)
+class ShortPreset(Preset):
+    """The short recipe, which trains the same network in hours. It has no dropout, and its rates fall linearly."""
+
+    dropout: bool = False
+    narrow_epochs: int = 0  # At half the width, before the `ann_epochs`.
+    narrow_size: int = 0  # The side of the crops in those epochs; 0 for whole images.
+    ann_epochs: int = 10
+    ann_lr: float = 0.03
+    ann_batch_size: int = 128
+    snn_epochs: int = 1
+    snn_lr: float = 1e-3  # As a share of each layer's typical weight.
+    snn_batch_size: int = 16
+    snn_images: int = 4000
+    compile: bool = True  # The ANN, by `torch.compile`, which needs a C++ compiler.
+
+
 PRESETS = {
+    "vgg5-cifar10": Preset(depth=5, stride=4),
     "vgg9-cifar10": Preset(),
     "vgg11-cifar100": Preset(data="cifar100", depth=11),
     "vgg13-tinyimagenet": Preset(data="data/tiny-imagenet-200", image_size=64, depth=13, stride=4, ann_lr=0.01),
@@ -46,4 +64,17 @@ PRESETS = {
         calibration_images=128,
         snn_images=4000,
     ),
+    "quick": ShortPreset(depth=5, width=0.25, stride=4, ann_epochs=5, snn_images=2000, compile=False),
 }
+NETWORK = ("data", "image_size", "depth", "width", "steps", "stride")
+SHORT_SCHEDULES: dict[str, dict[str, int]] = {
+    "vgg5-cifar10": {"narrow_epochs": 10, "ann_epochs": 2},
+    "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "ann_epochs": 2},
+}
+
+
+def shortened(name: str) -> Preset:
+    """The preset's data and network, with the short recipe."""
+    if isinstance(preset := PRESETS[name], ShortPreset):
+        return preset
+    return ShortPreset(**{key: getattr(preset, key) for key in NETWORK} | SHORT_SCHEDULES.get(name, {}))

@@ -1,12 +1,8 @@
-"""The stages of the paper's method, shared by the two VGG scripts."""
+"""The stages of the paper's method, shared by the VGG scripts."""
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Callable
-from dataclasses import asdict, fields, replace
-from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,51 +13,33 @@ from dct_encode import DCTEncoder, SpikingNetwork, analysis, models
 from .. import data
 from ..data import Split, to_signed
 from ..training import Run
-from .presets import PRESETS, Preset
+from .presets import Preset
 
 ENERGY_IMAGES = 256
-
-
-def parse_arguments(description: str | None, framework: str) -> tuple[Preset, Run]:
-    """The preset with any overrides, and the run that the command line names."""
-    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--preset", choices=PRESETS, default="reduced")
-    parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--from-scratch", action="store_true", help="start the spiking network from random weights")
-    parser.add_argument("--checkpoint-seconds", type=float, default=60)
-    overrides = parser.add_argument_group("overrides of the preset", "See examples/common/paper/presets.py.")
-    for field in fields(Preset):
-        kind = type(field.default)
-        how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
-        overrides.add_argument(f"--{field.name.replace('_', '-')}", help=data.SOURCES if kind is str else None, **how)
-    args = parser.parse_args()
-    given = {field.name: value for field in fields(Preset) if (value := getattr(args, field.name)) is not None}
-    preset = replace(PRESETS[args.preset], **given | ({"ann_epochs": 0} if args.from_scratch else {}))
-    folder = args.out or Path("runs") / f"{args.preset}-{framework}"
-    return preset, Run(folder, asdict(preset), args.seed, args.device, args.checkpoint_seconds)
 
 
 class Reproduction:
     """One run of a preset. Every stage picks up where an earlier attempt stopped."""
 
-    def __init__(self, preset: Preset, run: Run) -> None:
-        self.preset, self.run = preset, run
+    def __init__(self, name: str, preset: Preset, run: Run) -> None:
+        self.name, self.preset, self.run = name, preset, run
         self.train, test = data.load(preset.data, preset.image_size)
         self.test = test.sample(preset.test_images or None)
         self.encoder = DCTEncoder.paper(preset.steps, stride=preset.stride)
         self.calibration_images = to_signed(self.train.sample(preset.calibration_images).pixels)
 
-    def train_ann(self) -> nn.Module:
-        """Train the VGG on the images as the encoder lays them out."""
-        preset, run = self.preset, self.run
-        _, channels, height, width = self._ann_input(self.train.pixels[:1]).shape
+    def vgg(self, scale: float = 1) -> nn.Module:
+        """The untrained ANN, with `scale` times the preset's width."""
+        _, channels, height, width = self.encoder.ann_input(self.calibration_images[:1]).shape
         if height != width:
             raise ValueError(f"The VGGs take square images, but these are {list(self.train.pixels.shape[2:])}.")
-        run.reseed("weights")
-        classes = int(self.train.labels.max()) + 1
-        ann = models.vgg(preset.depth, classes, width=preset.width, in_channels=channels, input_size=width)
+        self.run.reseed("weights")
+        preset, classes = self.preset, int(self.train.labels.max()) + 1
+        return models.vgg(preset.depth, classes, width=preset.width * scale, in_channels=channels, input_size=width)
+
+    def train_ann(self) -> nn.Module:
+        """Train the VGG on the images as the encoder lays them out."""
+        preset, run, ann = self.preset, self.run, self.vgg()
         for layer in ann.modules():
             if isinstance(layer, nn.Dropout) and not preset.dropout:
                 layer.p = 0
@@ -80,11 +58,11 @@ class Reproduction:
             self.evaluate("ann", ann, self._ann_input)
         return ann
 
-    def convert_once(self, convert: Callable[[], SpikingNetwork]) -> SpikingNetwork:
+    def convert(self, ann: nn.Module) -> SpikingNetwork:
         """Convert on the first rank only; all ranks, and a resumed run, read the same thresholds from its file."""
         path = self.run.folder / "converted.safetensors"
         if self.run.rank == 0 and not path.exists():
-            dct_encode.save(convert(), path)
+            dct_encode.save(self._balanced(ann), path)
         self.run.wait_for_all_ranks()
         return dct_encode.load(path).to(self.run.device)
 
@@ -116,6 +94,10 @@ class Reproduction:
             report = analysis.energy(snn, self._batches(self.test.sample(ENERGY_IMAGES), to_signed))
             print(report)
             self.run.log(stage="energy", ratio=report.ratio, spike_rates=report.spike_rates)
+
+    def _balanced(self, ann: nn.Module) -> SpikingNetwork:
+        images = self.calibration_images
+        return dct_encode.convert(ann, images, self.encoder, "paper", samples=len(images))
 
     def _batches(self, split: Split, scale: Callable[[Tensor], Tensor]) -> list[tuple[Tensor, Tensor]]:
         return split.batches(self.preset.snn_batch_size, scale)

@@ -1,0 +1,113 @@
+"""The short recipe: the paper's network and its three stages, in hours. docs/paper.md lists what differs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+import dct_encode
+
+from ..data import crop_and_flip, distort, to_signed
+from ..networks.counting_vgg import CURRENT, CountingVGG
+from ..training import Run, bfloat16_where_fast
+from .presets import ShortPreset
+from .reproduction import Reproduction
+
+VALIDATION_IMAGES = 1000
+WARM_UP_EPOCHS = 0.1
+LATE_RATE = 0.12  # The share of the learning rate that is left when the network widens.
+shift = partial(crop_and_flip, padding=2, mode="reflect")
+
+
+class ShortReproduction(Reproduction):
+    """The ANN learns on the spike counts that its neurons will see and emit, so that conversion loses little."""
+
+    preset: ShortPreset
+
+    def __init__(self, name: str, preset: ShortPreset, run: Run) -> None:
+        super().__init__(name, preset, run)
+        # Each layer of neurons delays by a step, so the last steps of the input never reach the output.
+        self.heard_steps = preset.steps - preset.depth
+        if self.heard_steps < 1:
+            raise ValueError(f"VGG{preset.depth} delays its input by {preset.depth} steps. Give it more --steps.")
+        self.validation = self.train.sample(min(VALIDATION_IMAGES, len(self.train) // 10))
+        self.train = self.train.without_sample(len(self.validation))
+        self.calibration_images = to_signed(self.train.sample(preset.calibration_images).pixels)
+        self.encoder.calibrate(self.calibration_images)
+        self._heard = self.encoder.replace(num_steps=self.heard_steps, dtype=torch.int8)
+
+    def train_ann(self) -> nn.Module:
+        """Train a VGG with counted activations on the encoder's spike rates, first at half its width."""
+        preset, peak = self.preset, 1.0
+        ann = CountingVGG(self.vgg(), self.heard_steps).to(self.run.device)
+        if preset.narrow_epochs:
+            narrow, peak = CountingVGG(self.vgg(0.5), self.heard_steps).to(self.run.device), LATE_RATE
+            trim = self.train.pixels.shape[-1] - preset.narrow_size if preset.narrow_size else 0
+            crop = partial(crop_and_flip, padding=0, trim=trim) if trim else shift
+            self._fit("narrow", narrow, preset.narrow_epochs, (1, peak / 2), lambda pixels: distort(crop(pixels)))
+            self.run.reseed("widen")
+            ann.grow_from(narrow)
+        self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift)
+        with bfloat16_where_fast(self.run.device):
+            self.evaluate("ann", ann, self._ann_input)
+        return ann
+
+    def _fit(
+        self, stage: str, ann: CountingVGG, epochs: int, rates: tuple[float, float], augment: Callable[[Tensor], Tensor]
+    ) -> None:
+        """The learning rate falls from the first of `rates` to the second."""
+        score = torch.compile(_smoothed_loss, dynamic=False) if self.preset.compile else _smoothed_loss
+
+        def loss(ann: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+            with bfloat16_where_fast(inputs.device):
+                return score(ann, inputs, labels)
+
+        def rate(epoch: float) -> float:
+            return min(1, 0.05 + epoch / WARM_UP_EPOCHS) * (rates[0] + (rates[1] - rates[0]) * epoch / epochs)
+
+        self.run.fit(
+            stage,
+            ann,
+            self.train.sample(self.preset.ann_images or None),
+            _optimizers(ann, self.preset.ann_lr),
+            epochs=epochs,
+            batch_size=self.preset.ann_batch_size,
+            rate=rate,
+            loss=loss,
+            scale=self._ann_input,
+            augment=augment,
+            validate=partial(self._validate, ann, self._ann_input),
+        )
+
+    def _validate(self, model: nn.Module, scale: Callable[[Tensor], Tensor]) -> float | None:
+        with bfloat16_where_fast(self.run.device):
+            batches = self._batches(self.validation, scale) if self.validation else None
+            return batches and dct_encode.evaluate(model, batches, progress=False)
+
+    def _ann_input(self, pixels: Tensor) -> Tensor:
+        counts = self._heard(to_signed(pixels)).sum(0, dtype=torch.int16)
+        return (counts / self.heard_steps).contiguous(memory_format=torch.channels_last)
+
+
+def _smoothed_loss(ann: nn.Module, rates: Tensor, labels: Tensor) -> Tensor:
+    return F.cross_entropy(ann(rates), labels, label_smoothing=0.1)
+
+
+def _optimizers(ann: CountingVGG, lr: float) -> list[Optimizer]:
+    """Muon for the convolutions. On the large linear layers it would cost more than the step itself."""
+    layers = ann.normalised()
+    groups = [
+        {"params": [layer.matrix for layer in layers if not layer.convolves], "lr": lr / 50, "weight_decay": 0.2},
+        {"params": [layer.offset for layer in layers], "lr": lr},
+        {"params": [ann.last.weight], "lr": 40 * lr / CURRENT / ann.last.in_features},
+    ]
+    kernels = [layer.matrix for layer in layers if layer.convolves]
+    return [
+        torch.optim.Muon(kernels, lr, weight_decay=0.03, momentum=0.9, ns_steps=4),
+        torch.optim.AdamW(groups, weight_decay=0, fused=True),
+    ]
