@@ -24,8 +24,7 @@ def fuse(nodes: Sequence[Node], x: Tensor) -> list[Node]:
     """Nodes that compute the same from inputs like `x`. Subclasses may differ, so only exact types are merged."""
     if modes.is_traced() or modes.operations_are_watched() or not kernels.accepts(x):
         return list(nodes)
-    # Whoever asks for the definition, or for a framework's neurons, gets torch's layers around them.
-    if not all(type(layer) in (LIF, SignedIF) and layer.fused for _, layer, _ in nodes if isinstance(layer, Neurons)):
+    if not all(_allows_kernels(layer) for _, layer, _ in nodes if isinstance(layer, Neurons)):
         return list(nodes)
     readers: defaultdict[str, list[Node]] = defaultdict(list)
     for node in nodes:
@@ -73,6 +72,11 @@ def _as_weights(node: Node) -> Weights | None:
     tensors = [tensor for tensor in (node.layer.weight, node.layer.bias) if tensor is not None]
     plain = all(type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided for each in tensors)
     return Weights(node.layer, window) if plain and all(map(kernels.accepts, tensors)) else None
+
+
+def _allows_kernels(neurons: Any) -> bool:
+    """The definition gets torch's layers around it. So do a framework's neurons, if any derivative may be asked for."""
+    return bool(neurons.fused) if type(neurons) in (LIF, SignedIF) else not torch.is_grad_enabled()
 
 
 def _is_lif(layer: nn.Module) -> bool:
