@@ -26,8 +26,8 @@ class Normalised(nn.Module):
         self.convolves = weight.ndim == 4
         self.matrix = nn.Parameter(weight.detach().movedim(1, -1).flatten(1).clone())  # Muon takes only matrices.
         self.offset = nn.Parameter(torch.zeros(len(weight)))
-        self.register_buffer("mean_input", torch.ones(weight.shape[1]))
-        self.register_buffer("mean_square", torch.ones(len(weight)))
+        self.register_buffer("mean_input", torch.zeros(weight.shape[1]))
+        self.register_buffer("mean_square", torch.zeros(len(weight)))
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self._centred(self._statistic(x.float(), self.mean_input))
@@ -43,7 +43,7 @@ class Normalised(nn.Module):
         if not self.training:
             return running
         mean = x.mean((0, 2, 3) if self.convolves else 0)
-        running.lerp_(mean.detach(), MOMENTUM)
+        running.lerp_(mean.detach(), torch.where(running.any(), MOMENTUM, 1))  # The first batch counts in full.
         return mean
 
     def _centred(self, mean_input: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class CountingVGG(nn.Module):
 
     def __init__(self, vgg: nn.Module, steps: int) -> None:
         super().__init__()
-        self.names = list(vgg.state_dict())
+        self.names, self.steps = list(vgg.state_dict()), steps
         *hidden, self.last = (layer for layer in vgg.modules() if not isinstance(layer, nn.Sequential | nn.Dropout))
         self.hidden = nn.Sequential()
         for layer in hidden:
