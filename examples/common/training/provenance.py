@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import platform
 import re
 import shlex
@@ -14,7 +15,8 @@ import torch
 
 def provenance() -> dict[str, str]:
     """The command, the commit and the hardware."""
-    return {"command": shlex.join(["python", *sys.argv]), "commit": _commit(), "hardware": _hardware()}
+    launcher = ["torchrun", "--nproc-per-node", ranks] if (ranks := os.environ.get("LOCAL_WORLD_SIZE")) else ["python"]
+    return {"command": shlex.join([*launcher, *sys.argv]), "commit": _commit(), "hardware": _hardware()}
 
 
 def _commit() -> str:

@@ -64,8 +64,8 @@ class Run:
 
     @property
     def core_hours(self) -> float:
-        """The processor time of this process, and of earlier attempts up to their last checkpoint."""
-        return (self._earlier_seconds + time.process_time()) / 3600
+        """The processor time of this process times the ranks, and of earlier attempts up to their last checkpoint."""
+        return (self._earlier_seconds + self.ranks * time.process_time()) / 3600
 
     def reseed(self, *place: object) -> None:
         """Seed torch from the run's seed and a place in the run."""
