@@ -41,7 +41,7 @@ class ShortPreset(Preset):
     ann_lr: float = 0.03
     ann_batch_size: int = 128
     snn_epochs: int = 1
-    snn_lr: float = 1e-3  # As a share of each layer's typical weight.
+    snn_lr: float = 5e-4  # As a share of each layer's typical weight.
     snn_batch_size: int = 16
     snn_images: int = 4000
     compile: bool = True  # The ANN, by `torch.compile`, which needs a C++ compiler.
@@ -64,12 +64,12 @@ PRESETS = {
         calibration_images=128,
         snn_images=4000,
     ),
-    "quick": ShortPreset(depth=5, width=0.25, stride=4, ann_epochs=5, snn_images=2000, compile=False),
+    "quick": ShortPreset(depth=5, width=0.25, stride=4, ann_epochs=3, snn_images=1600, compile=False),
 }
 NETWORK = ("data", "image_size", "depth", "width", "steps", "stride")
 SHORT_SCHEDULES: dict[str, dict[str, int]] = {
-    "vgg5-cifar10": {"narrow_epochs": 10, "ann_epochs": 2},
-    "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "ann_epochs": 2},
+    "vgg5-cifar10": {"narrow_epochs": 10, "ann_epochs": 2, "snn_images": 1600},
+    "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "ann_epochs": 2, "snn_images": 1024},
 }
 
 

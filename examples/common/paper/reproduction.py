@@ -78,22 +78,29 @@ class Reproduction:
             batch_size=preset.snn_batch_size,
             rate=lambda epoch: 0.5 ** (epoch // preset.snn_lr_epochs),
         )
-        if self.run.rank == 0:
-            dct_encode.save(snn, self.run.folder / "finetuned.safetensors")
+        self._save(snn)
 
     def evaluate(self, stage: str, model: nn.Module, scale: Callable[[Tensor], Tensor] = to_signed) -> None:
-        """Log the test accuracy, to which each rank adds its share of the images."""
-        share = self.test[self.run.rank :: self.run.ranks]
-        accuracy = dct_encode.evaluate(model, self._batches(share, scale), progress=self.run.rank == 0) if share else 0
-        correct = self.run.sum_over_ranks(round(accuracy * len(share)))
-        self.run.log(stage=stage, test_accuracy=correct / len(self.test), test_images=len(self.test))
+        """Log the test accuracy."""
+        (accuracy,) = self.scores(self.test, lambda share: [dct_encode.evaluate(model, self._batches(share, scale))])
+        self.run.log(stage=stage, test_accuracy=accuracy, test_images=len(self.test))
 
-    def report_energy(self, snn: SpikingNetwork) -> None:
+    def scores(self, split: Split, score: Callable[[Split], list[float]]) -> list[float]:
+        """The accuracies that `score` gives, to which each rank adds its share of the images."""
+        share = split[self.run.rank :: self.run.ranks]
+        correct = [round(accuracy * len(share)) for accuracy in score(share or split[:1])]
+        return [self.run.sum_over_ranks(count) / len(split) for count in correct]
+
+    def report_energy(self, snn: SpikingNetwork, images: int = ENERGY_IMAGES) -> None:
         """Print the operation counts, and log the paper's energy ratio."""
         if self.run.rank == 0:
-            report = analysis.energy(snn, self._batches(self.test.sample(ENERGY_IMAGES), to_signed))
+            report = analysis.energy(snn, self._batches(self.test.sample(images), to_signed))
             print(report)
             self.run.log(stage="energy", ratio=report.ratio, spike_rates=report.spike_rates)
+
+    def _save(self, snn: SpikingNetwork) -> None:
+        if self.run.rank == 0:
+            dct_encode.save(snn, self.run.folder / "finetuned.safetensors")
 
     def _balanced(self, ann: nn.Module) -> SpikingNetwork:
         images = self.calibration_images

@@ -11,14 +11,17 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 import dct_encode
+from dct_encode import SpikingNetwork
 
 from ..data import crop_and_flip, distort, to_signed
 from ..networks.counting_vgg import CURRENT, CountingVGG
 from ..training import Run, bfloat16_where_fast
+from . import balancing
 from .presets import ShortPreset
 from .reproduction import Reproduction
 
 VALIDATION_IMAGES = 1000
+BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
 WARM_UP_EPOCHS = 0.1
 LATE_RATE = 0.12  # The share of the learning rate that is left when the network widens.
 shift = partial(crop_and_flip, padding=2, mode="reflect")
@@ -28,6 +31,7 @@ class ShortReproduction(Reproduction):
     """The ANN learns on the spike counts that its neurons will see and emit, so that conversion loses little."""
 
     preset: ShortPreset
+    _teacher: CountingVGG
 
     def __init__(self, name: str, preset: ShortPreset, run: Run) -> None:
         super().__init__(name, preset, run)
@@ -35,6 +39,8 @@ class ShortReproduction(Reproduction):
         self.heard_steps = preset.steps - preset.depth
         if self.heard_steps < 1:
             raise ValueError(f"VGG{preset.depth} delays its input by {preset.depth} steps. Give it more --steps.")
+        if preset.ann_epochs < 1:
+            raise ValueError("The short recipe measures its normalisation in training. Give --ann-epochs 1 or more.")
         self.validation = self.train.sample(min(VALIDATION_IMAGES, len(self.train) // 10))
         self.train = self.train.without_sample(len(self.validation))
         self.calibration_images = to_signed(self.train.sample(preset.calibration_images).pixels)
@@ -55,7 +61,40 @@ class ShortReproduction(Reproduction):
         self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift)
         with bfloat16_where_fast(self.run.device):
             self.evaluate("ann", ann, self._ann_input)
+        self._teacher = ann
         return ann
+
+    def finetune(self, snn: SpikingNetwork) -> None:
+        """Teach the spiking network the ANN's answers, which takes far fewer images than the labels would."""
+
+        def loss(snn: nn.Module, pixels: Tensor, labels: Tensor) -> Tensor:
+            with bfloat16_where_fast(pixels.device):
+                with torch.no_grad():
+                    taught = self._teacher(self._ann_input(pixels)).log_softmax(1)
+                answers = snn(to_signed(pixels)).float().log_softmax(1)
+            return F.kl_div(answers, taught, reduction="batchmean", log_target=True)
+
+        preset = self.preset
+        groups = [{"params": [each], "lr": preset.snn_lr * float(each.detach().std())} for each in snn.parameters()]
+        self.run.fit(
+            "snn",
+            snn,
+            self.train.sample(preset.snn_images or None),
+            [torch.optim.Adam(groups, fused=True)],
+            epochs=preset.snn_epochs,
+            batch_size=preset.snn_batch_size,
+            rate=partial(_falling, epochs=preset.snn_epochs, first=1, last=0),
+            loss=loss,
+            scale=lambda pixels: pixels,
+            augment=shift,
+        )
+        self._save(snn)
+
+    def _balanced(self, ann: nn.Module) -> SpikingNetwork:
+        pixels = self.train.sample(min(self.preset.calibration_images, BALANCING_IMAGES)).pixels.to(self.run.device)
+        net = balancing.with_neurons(ann, self.encoder)
+        balancing.match_spike_counts(net, to_signed(pixels), ann, self._ann_input(pixels))
+        return net
 
     def _fit(
         self, stage: str, ann: CountingVGG, epochs: int, rates: tuple[float, float], augment: Callable[[Tensor], Tensor]
@@ -67,9 +106,6 @@ class ShortReproduction(Reproduction):
             with bfloat16_where_fast(inputs.device):
                 return score(ann, inputs, labels)
 
-        def rate(epoch: float) -> float:
-            return min(1, 0.05 + epoch / WARM_UP_EPOCHS) * (rates[0] + (rates[1] - rates[0]) * epoch / epochs)
-
         self.run.fit(
             stage,
             ann,
@@ -77,7 +113,7 @@ class ShortReproduction(Reproduction):
             _optimizers(ann, self.preset.ann_lr),
             epochs=epochs,
             batch_size=self.preset.ann_batch_size,
-            rate=rate,
+            rate=partial(_falling, epochs=epochs, first=rates[0], last=rates[1]),
             loss=loss,
             scale=self._ann_input,
             augment=augment,
@@ -92,6 +128,10 @@ class ShortReproduction(Reproduction):
     def _ann_input(self, pixels: Tensor) -> Tensor:
         counts = self._heard(to_signed(pixels)).sum(0, dtype=torch.int16)
         return (counts / self.heard_steps).contiguous(memory_format=torch.channels_last)
+
+
+def _falling(epoch: float, epochs: int, first: float, last: float) -> float:
+    return min(1, 0.05 + epoch / WARM_UP_EPOCHS) * (first + (last - first) * epoch / epochs)
 
 
 def _smoothed_loss(ann: nn.Module, rates: Tensor, labels: Tensor) -> Tensor:

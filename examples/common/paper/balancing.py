@@ -1,0 +1,57 @@
+"""From a counting VGG to the paper's spiking network."""
+
+from __future__ import annotations
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from dct_encode import LIF, DCTEncoder, SpikingNetwork, models
+
+from ..networks.counting_vgg import Counted, CountingVGG
+
+HALVINGS = 7
+
+
+def with_neurons(ann: CountingVGG, encoder: DCTEncoder) -> SpikingNetwork:
+    """The ANN's weights in the network that the authors' checkpoints describe, with every threshold at 1."""
+    weights, thresholds = ann.folded(), [1.0] * len(ann.normalised())
+    weights[ann.names[-1]] = weights[ann.names[-1]] * encoder.num_steps / ann.steps  # The logits average all steps.
+    with tempfile.TemporaryDirectory() as folder:
+        torch.save({"model_state_dict": weights, "thresholds": thresholds}, path := Path(folder) / "snn.pth")
+        net = models.load_authors_snn(path, encoder).to(ann.last.weight.device)
+    for layer in net.layers:
+        if hasattr(layer, "p"):  # Dropout, which the ANN did without.
+            layer.p = 0
+    return net
+
+
+@torch.no_grad()
+def match_spike_counts(net: SpikingNetwork, images: Tensor, ann: CountingVGG, rates: Tensor) -> None:
+    """Set each threshold, first layer first, so that its neurons fire as often as the ANN counted.
+
+    The ANN knows neither leak nor timing, and each layer would otherwise lose a few percent of its spikes.
+    """
+    wanted, x = [], rates
+    for layer in ann.hidden.eval():
+        x = layer(x)
+        if isinstance(layer, Counted):
+            wanted.append(x.mean() * ann.steps)
+    neurons = [layer for layer in net.layers if isinstance(layer, LIF)]
+    hooks = [
+        layer.register_forward_pre_hook(partial(_bisect, count=count, heard=slice(delay, delay + ann.steps)))
+        for delay, (layer, count) in enumerate(zip(neurons, wanted, strict=True), 1)
+    ]
+    net(images)
+    for hook in hooks:
+        hook.remove()
+
+
+def _bisect(layer: nn.Module, inputs: tuple[Tensor], count: Tensor, heard: slice) -> None:
+    """Search between half and twice the threshold. Only spikes in the `heard` steps can reach the output."""
+    for halving in range(1, HALVINGS + 1):
+        too_many = layer.forward(inputs[0])[heard].sum(0).mean() > count
+        layer.threshold *= 2 ** (0.5**halving * (2 * too_many - 1))
