@@ -14,10 +14,10 @@ from .reproduction import Reproduction
 from .short import ShortReproduction
 
 
-def from_command_line(description: str | None, script: str) -> Reproduction:
+def from_command_line(description: str | None, script: str, default: str = "reduced") -> Reproduction:
     """The run of a preset, with any overrides. Its default folder is named after the `script`."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--preset", choices=PRESETS, default="reduced")
+    parser.add_argument("--preset", choices=PRESETS, default=default)
     parser.add_argument("--short", action="store_true", help="train the preset's network by the short recipe")
     parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
     parser.add_argument("--seed", type=int, default=0)

@@ -1,0 +1,61 @@
+"""Measure a trained network on both frameworks' neurons, and write down all that its run found."""
+
+from __future__ import annotations
+
+import copy
+import json
+from typing import Any
+
+from dct_encode import SpikingNetwork, analysis
+
+from ..training import provenance
+from . import frameworks
+from .reproduction import Reproduction
+
+CACHED_NEURONS = 2**19  # Of the first layer, over a batch. The frameworks' neurons slow down beyond the cache.
+TWO_CYCLES = 32
+KEPT = (1, 2, 4, 8, 16)
+FREQUENCY_IMAGES = 1000
+ENERGY_IMAGES = 100
+
+
+def measure_in(framework: str, paper: Reproduction, net: SpikingNetwork) -> None:
+    """Log the test accuracy on this framework's neurons, after each step."""
+    twin = frameworks.for_evaluation(net, framework, compile=getattr(paper.preset, "compile", False))
+    pixels = net.encoder.ann_input(paper.calibration_images[:1])[0, 0].numel()
+    batch_size = max(2, CACHED_NEURONS // (pixels * len(next(net.parameters()))))
+    curve = paper.scores(paper.test, lambda share: analysis.accuracy_per_step(twin, share.batches(batch_size)))
+    paper.run.log(stage=framework, test_accuracy=curve[-1], per_step=curve)
+
+
+def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
+    """Log the accuracy after two cycles, the second of which keeps only its lowest frequencies."""
+    short, sample = copy.deepcopy(net), paper.test.sample(FREQUENCY_IMAGES)
+    short.encoder = net.encoder.replace(num_steps=TWO_CYCLES)
+    scores = paper.scores(
+        sample,
+        lambda share: list(analysis.accuracy_per_frequency(short, share.batches(8), KEPT, last_cycle=True).values()),
+    )
+    paper.run.log(stage="frequencies", test_images=len(sample), accuracy=dict(zip(KEPT, scores, strict=True)))
+
+
+def write(paper: Reproduction) -> None:
+    """Gather the run's log in `<preset>.json`."""
+    if paper.run.rank:
+        return
+    metrics = paper.run.metrics()
+    last = {line["stage"]: line for line in metrics if "epoch" not in line}
+    record: dict[str, Any] = provenance() | {
+        "hours": round(paper.run.core_hours, 2),
+        "seed": paper.run.seed,
+        "steps": paper.preset.steps,
+        "test_images": len(paper.test),
+        "accuracy": {stage: line["test_accuracy"] for stage, line in last.items() if "test_accuracy" in line},
+        "energy_ratio": last["energy"]["ratio"],
+        "spike_rates": last["energy"]["spike_rates"],
+    }
+    print(json.dumps(record, indent=2))
+    record["accuracy_per_step"] = last["snntorch"]["per_step"]
+    record["second_cycle"] = {key: last["frequencies"][key] for key in ("test_images", "accuracy")}
+    record["learning_curve"] = [line for line in metrics if "epoch" in line]
+    (paper.run.folder / f"{paper.name}.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
