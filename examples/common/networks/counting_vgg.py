@@ -5,6 +5,10 @@ from __future__ import annotations
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ..training import bfloat16_where_fast
+from ..training.run import Loss
 
 CURRENT = 0.15  # Each channel's root mean square, as a share of the threshold. More means more spikes.
 MOMENTUM = 0.1
@@ -93,6 +97,20 @@ class CountingVGG(nn.Module):
         """The hidden layers with weights."""
         return [layer for layer in self.hidden if isinstance(layer, Normalised)]
 
+    def optimizers(self, lr: float) -> list[Optimizer]:
+        """Muon for the convolutions. On the large linear layers it would cost more than the step itself."""
+        layers = self.normalised()
+        groups = [
+            {"params": [layer.matrix for layer in layers if not layer.convolves], "lr": lr / 50, "weight_decay": 0.2},
+            {"params": [layer.offset for layer in layers], "lr": lr},
+            {"params": [self.last.weight], "lr": 40 * lr / CURRENT / self.last.in_features},
+        ]
+        kernels = [layer.matrix for layer in layers if layer.convolves]
+        return [
+            torch.optim.Muon(kernels, lr, weight_decay=0.03, momentum=0.9, ns_steps=4),
+            torch.optim.AdamW(groups, weight_decay=0, fused=True),
+        ]
+
     @torch.no_grad()
     def folded(self) -> dict[str, Tensor]:
         """The state dict of the plain VGG."""
@@ -111,6 +129,21 @@ class CountingVGG(nn.Module):
             layer.offset.copy_(_repeated(source.offset, len(layer.offset)) * longer)
         copies = self.last.in_features / narrow.last.in_features
         self.last.weight.copy_(_repeated(narrow.last.weight, self.last.in_features) / copies)
+
+
+def smoothed_loss(compile: bool) -> Loss:
+    """Cross-entropy with smoothed labels. Compiling fuses the norm and the counting, and needs a C++ compiler."""
+
+    def score(ann: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+        return F.cross_entropy(ann(inputs), labels, label_smoothing=0.1)
+
+    run = torch.compile(score, dynamic=False) if compile else score
+
+    def loss(ann: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+        with bfloat16_where_fast(inputs.device):
+            return run(ann, inputs, labels)
+
+    return loss
 
 
 def _repeated(x: Tensor, length: int) -> Tensor:

@@ -19,7 +19,6 @@ HALVINGS = 7
 def with_neurons(ann: CountingVGG, encoder: DCTEncoder) -> SpikingNetwork:
     """The ANN's weights in the network that the authors' checkpoints describe, with every threshold at 1."""
     weights, thresholds = ann.folded(), [1.0] * len(ann.normalised())
-    weights[ann.names[-1]] = weights[ann.names[-1]] * encoder.num_steps / ann.steps  # The logits average all steps.
     with tempfile.TemporaryDirectory() as folder:
         torch.save({"model_state_dict": weights, "thresholds": thresholds}, path := Path(folder) / "snn.pth")
         net = models.load_authors_snn(path, encoder).to(ann.last.weight.device)

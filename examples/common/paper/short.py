@@ -8,21 +8,19 @@ from functools import partial
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 import dct_encode
 from dct_encode import SpikingNetwork
 
 from ..data import crop_and_flip, distort, to_signed
-from ..networks.counting_vgg import CURRENT, CountingVGG
-from ..training import Run, bfloat16_where_fast
+from ..networks.counting_vgg import CountingVGG, smoothed_loss
+from ..training import Run, bfloat16_where_fast, falling, relative_adam
 from . import balancing
 from .presets import ShortPreset
 from .reproduction import Reproduction
 
 VALIDATION_IMAGES = 1000
 BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
-WARM_UP_EPOCHS = 0.1
 LATE_RATE = 0.12  # The share of the learning rate that is left when the network widens.
 shift = partial(crop_and_flip, padding=2, mode="reflect")
 
@@ -75,15 +73,14 @@ class ShortReproduction(Reproduction):
             return F.kl_div(answers, taught, reduction="batchmean", log_target=True)
 
         preset = self.preset
-        groups = [{"params": [each], "lr": preset.snn_lr * float(each.detach().std())} for each in snn.parameters()]
         self.run.fit(
             "snn",
             snn,
             self.train.sample(preset.snn_images or None),
-            [torch.optim.Adam(groups, fused=True)],
+            [relative_adam(snn, preset.snn_lr)],
             epochs=preset.snn_epochs,
             batch_size=preset.snn_batch_size,
-            rate=partial(_falling, epochs=preset.snn_epochs, first=1, last=0),
+            rate=partial(falling, epochs=preset.snn_epochs),
             loss=loss,
             scale=lambda pixels: pixels,
             augment=shift,
@@ -93,6 +90,7 @@ class ShortReproduction(Reproduction):
     def _balanced(self, ann: nn.Module) -> SpikingNetwork:
         pixels = self.train.sample(min(self.preset.calibration_images, BALANCING_IMAGES)).pixels.to(self.run.device)
         net = balancing.with_neurons(ann, self.encoder)
+        net.layers[-1].weight.data *= self.preset.steps / self.heard_steps  # The logits average over all steps.
         balancing.match_spike_counts(net, to_signed(pixels), ann, self._ann_input(pixels))
         return net
 
@@ -100,21 +98,15 @@ class ShortReproduction(Reproduction):
         self, stage: str, ann: CountingVGG, epochs: int, rates: tuple[float, float], augment: Callable[[Tensor], Tensor]
     ) -> None:
         """The learning rate falls from the first of `rates` to the second."""
-        score = torch.compile(_smoothed_loss, dynamic=False) if self.preset.compile else _smoothed_loss
-
-        def loss(ann: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-            with bfloat16_where_fast(inputs.device):
-                return score(ann, inputs, labels)
-
         self.run.fit(
             stage,
             ann,
             self.train.sample(self.preset.ann_images or None),
-            _optimizers(ann, self.preset.ann_lr),
+            ann.optimizers(self.preset.ann_lr),
             epochs=epochs,
             batch_size=self.preset.ann_batch_size,
-            rate=partial(_falling, epochs=epochs, first=rates[0], last=rates[1]),
-            loss=loss,
+            rate=partial(falling, epochs=epochs, first=rates[0], last=rates[1]),
+            loss=smoothed_loss(self.preset.compile),
             scale=self._ann_input,
             augment=augment,
             validate=partial(self._validate, ann, self._ann_input),
@@ -128,26 +120,3 @@ class ShortReproduction(Reproduction):
     def _ann_input(self, pixels: Tensor) -> Tensor:
         counts = self._heard(to_signed(pixels)).sum(0, dtype=torch.int16)
         return (counts / self.heard_steps).contiguous(memory_format=torch.channels_last)
-
-
-def _falling(epoch: float, epochs: int, first: float, last: float) -> float:
-    return min(1, 0.05 + epoch / WARM_UP_EPOCHS) * (first + (last - first) * epoch / epochs)
-
-
-def _smoothed_loss(ann: nn.Module, rates: Tensor, labels: Tensor) -> Tensor:
-    return F.cross_entropy(ann(rates), labels, label_smoothing=0.1)
-
-
-def _optimizers(ann: CountingVGG, lr: float) -> list[Optimizer]:
-    """Muon for the convolutions. On the large linear layers it would cost more than the step itself."""
-    layers = ann.normalised()
-    groups = [
-        {"params": [layer.matrix for layer in layers if not layer.convolves], "lr": lr / 50, "weight_decay": 0.2},
-        {"params": [layer.offset for layer in layers], "lr": lr},
-        {"params": [ann.last.weight], "lr": 40 * lr / CURRENT / ann.last.in_features},
-    ]
-    kernels = [layer.matrix for layer in layers if layer.convolves]
-    return [
-        torch.optim.Muon(kernels, lr, weight_decay=0.03, momentum=0.9, ns_steps=4),
-        torch.optim.AdamW(groups, weight_decay=0, fused=True),
-    ]
