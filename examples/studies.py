@@ -1,7 +1,7 @@
-"""Test the paper's findings at reduced size. Each study writes a table, its data and a plot.
+"""Test the paper's findings by its own method, on a narrow VGG5. Each study writes a table, its data and a plot.
 
-python examples/studies.py encoders --data fashion-mnist
-python examples/studies.py bases blocks frequencies baselines --data cifar10
+python examples/studies.py bases blocks encoders baselines --data cifar10
+python examples/studies.py frequencies --data fashion-mnist
 """
 
 from __future__ import annotations
@@ -9,112 +9,80 @@ from __future__ import annotations
 import argparse
 import json
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from common import data
-from common.studies import report, rival_encoders
-from common.studies.report import Row
-from common.studies.small_task import Encode, SmallNet, Task, to_unit
+from common.studies import report
+from common.studies.rival_encoders import dct_coefficients
+from common.studies.vgg_task import Poisson, Task, View
+from common.training import Run
 from dct_encode import DCTEncoder
 
-SEEDS = (0, 1, 2)
-STEPS = (2, 4, 8, 16, 48)
-TUNING_STEPS = 4
+Finding = tuple[str, object, dict[str, float]]  # The series, the place on the x axis, and the result.
+PIXELS = View("pixels", lambda images: images)
+COEFFICIENTS = View("coefficients", dct_coefficients)
+STEPS = (16, 32, 48)
+POISSON_STEPS = 100
 KEPT = (1, 2, 4, 8, 16)
-PAPER_LR = 0.005
 
 
-def signed(encode: Encode) -> Encode:
-    """The same encoder on images moved to [-1, 1], as in the paper."""
-    return lambda images: encode(images * 2 - 1)
+def paper(
+    task: Task, steps: int = 48, size: int = 4, overlap: bool = False, **options: Any
+) -> tuple[str, View, DCTEncoder]:
+    """The paper's encoder with thresholds fixed on training images, its name, and what its ANN sees."""
+    options = {"block_size": size, "stride": size // 2 if overlap else size, "basis": "dct"} | options
+    encoder = DCTEncoder.paper(steps, seed=task.run.seed, **options).calibrate(task.images)
+    view = View(f"ycbcr-{encoder.ann_input(task.images[:1]).shape[-1]}{'-overlap' * overlap}", encoder.ann_input)
+    return "-".join(map(str, (steps, *options.values()))), view, encoder
 
 
-def paper(task: Task, steps: int = 48, **options: Any) -> DCTEncoder:
-    """The paper's encoder, with thresholds fixed on training images."""
-    return DCTEncoder.paper(steps, **options).calibrate(to_unit(task.train.pixels[:512]) * 2 - 1)
+def poisson(task: Task, steps: int, view: View) -> dict[str, float]:
+    """The result of rate coding."""
+    return task.snn_result(f"{steps}-poisson-{view.name}", view, Poisson(steps, view))
 
 
-def row(task: Task, series: str, x: object, nets: list[SmallNet]) -> Row:
-    """One result: test accuracy for each seed, and spikes per image for the first."""
-    inputs, hidden = task.spikes_per_image(nets[0])
-    return {"series": series, "x": x, "accuracy": [task.score(net) for net in nets], "input": inputs, "hidden": hidden}
+def encoders(task: Task) -> Iterator[Finding]:
+    """DCT spikes against Poisson spikes, by steps."""
+    for steps in STEPS:
+        yield "DCT", steps, task.snn_result(*paper(task, steps))
+        yield "Poisson", steps, poisson(task, steps, PIXELS)
 
 
-def trained(task: Task, encode: Encode, lr: float = PAPER_LR, spiking: bool = True) -> list[SmallNet]:
-    """A network for each seed."""
-    return [task.fit(encode, lr, seed, spiking) for seed in SEEDS]
-
-
-def encoders(task: Task) -> Iterator[Row]:
-    """Accuracy against steps, by encoder."""
-    builders: dict[str, Callable[[int], Encode]] = {
-        "cyclic": partial(DCTEncoder, schedule="cyclic"),
-        "progressive": partial(DCTEncoder, schedule="progressive"),
-        "paper": lambda steps: signed(paper(task, steps)),
-    }
-    for rival in (rival_encoders.rate, rival_encoders.latency, rival_encoders.delta_sigma, rival_encoders.analog):
-        builders[rival.__name__.replace("_", "-")] = lambda steps, rival=rival: partial(rival, steps=steps)
-    example = to_unit(task.train.pixels[:8])
-    for name, build in builders.items():
-        lr = task.best_lr(build(TUNING_STEPS))
-        for steps in STEPS:
-            result = row(task, name, steps, trained(task, build(steps), lr)) | {"lr": lr}
-            yield result
-            # The default is one of the two schedules, so it needs no run of its own.
-            if name in ("cyclic", "progressive") and DCTEncoder(steps)(example).equal(build(steps)(example)):
-                yield result | {"series": "default"}
-
-
-def bases(task: Task) -> Iterator[Row]:
+def bases(task: Task) -> Iterator[Finding]:
     """Table 1: the choice of transform."""
     for basis in ("random", "orthonormal", "pca", "dct"):
-        nets = [task.fit(signed(paper(task, stride=4, basis=basis, seed=seed)), PAPER_LR, seed) for seed in SEEDS]
-        yield row(task, "48 steps", basis, nets)
+        yield "48 steps", basis, task.snn_result(*paper(task, basis=basis))
 
 
-def blocks(task: Task) -> Iterator[Row]:
-    """Block size and overlap, each with the steps of at least one cycle."""
-    for size, stride, steps in ((2, 2, 12), (4, 4, 48), (4, 2, 48), (8, 8, 64), (16, 16, 256)):
-        encoder = paper(task, steps, block_size=size, stride=stride)
-        yield row(task, "paper's encoder", f"{size}x{size}/{stride} ({steps})", trained(task, signed(encoder)))
+def blocks(task: Task) -> Iterator[Finding]:
+    """Block size and overlap, with 48 steps or else one cycle."""
+    for size, overlap in ((2, False), (4, False), (4, True), (8, False), (16, False)):
+        steps = max(48, size**2)
+        label = f"{size}x{size}/{size // 2 if overlap else size} ({steps})"
+        yield "paper's encoder", label, task.snn_result(*paper(task, steps, size, overlap))
 
 
-def frequencies(task: Task) -> Iterator[Row]:
+def frequencies(task: Task) -> Iterator[Finding]:
     """Figure 6 and appendix A.4: fewer frequencies at inference and in training, within 32 steps."""
-    full = paper(task, 32, stride=4)
+    net = task.snn(*paper(task, 32))
+    full = net.encoder
     for kept in KEPT:
-        nets = trained(task, signed(paper(task, 32, stride=4, frequencies=kept)))
-        yield row(task, "training, every cycle", kept, nets)
-    for kept in KEPT:  # `nets` now holds the networks trained on all 16.
-        for series, options in (
-            ("inference, every cycle", {"frequencies": kept}),
-            ("inference, second cycle cut short", {"num_steps": 16 + kept}),
-        ):
-            for net in nets:
-                net.encode = signed(full.replace(**options))
-            yield row(task, series, kept, nets)
+        yield "training, every cycle", kept, task.snn_result(*paper(task, 32, frequencies=kept))
+        net.encoder = full.replace(frequencies=kept)
+        yield "inference, every cycle", kept, task.measure(net)
+        net.encoder = full.replace(num_steps=16 + kept)
+        yield "inference, second cycle cut short", kept, task.measure(net)
 
 
-def baselines(task: Task) -> Iterator[Row]:
+def baselines(task: Task) -> Iterator[Finding]:
     """Table 2: pixels (-p) against DCT coefficients (-d), as analog values and as Poisson spikes."""
-    coefficients = rival_encoders.dct_coefficients
-    contenders: dict[str, Callable[[Tensor, int], Tensor]] = {
-        "ANN-p": rival_encoders.analog,
-        "ANN-d": lambda images, steps: rival_encoders.analog(coefficients(images), steps),
-        "SNN-p": rival_encoders.signed_rate,
-        "SNN-d": lambda images, steps: rival_encoders.signed_rate(coefficients(images), steps),
-    }
-    for name, encode in contenders.items():
-        spiking = name.startswith("SNN")
-        lr = task.best_lr(signed(partial(encode, steps=TUNING_STEPS if spiking else 1)), spiking)
-        nets = trained(task, signed(partial(encode, steps=48 if spiking else 1)), lr, spiking)
-        yield row(task, "48 steps for the SNNs", name, nets) | {"lr": lr}
-    yield row(task, "48 steps for the SNNs", "DCT-SNN", trained(task, signed(paper(task))))
+    for ending, view in (("p", PIXELS), ("d", COEFFICIENTS)):
+        yield "VGG5", f"ANN-{ending}", task.ann_result(view)
+        yield "VGG5", f"SNN-{ending} ({POISSON_STEPS})", poisson(task, POISSON_STEPS, view)
+    yield "VGG5", "DCT-SNN's ANN", task.ann_result(paper(task)[1])
+    yield "VGG5", "DCT-SNN (48)", task.snn_result(*paper(task))
 
 
 X_LABELS = {
@@ -131,22 +99,29 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--data", default="cifar10", help=data.SOURCES)
-    parser.add_argument("--train-images", type=int, default=8000)
+    parser.add_argument("--train-images", type=int, help="by default all")
+    parser.add_argument("--tuning-images", type=int, default=6400, help="of those, to fine-tune on")
     parser.add_argument("--test-images", type=int, default=3000)
-    parser.add_argument("--out", type=Path, default=Path("runs/studies"))
+    parser.add_argument("--width", type=float, default=0.25)
+    parser.add_argument("--ann-epochs", type=int, default=4)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--compile", action="store_true", help="train the ANNs faster; needs a C++ compiler")
+    parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="the same command resumes it")
     args = parser.parse_args()
     train, test = data.load(args.data)
-    validation_images = args.train_images // 4
-    pool = train.sample(args.train_images + validation_images)
-    task = Task(pool[validation_images:], pool[:validation_images], test.sample(args.test_images))
-    args.out.mkdir(parents=True, exist_ok=True)
+    train, test, source = train.sample(args.train_images), test.sample(args.test_images), Path(args.data).stem
+    budget = {name: getattr(args, name) for name in ("width", "ann_epochs", "tuning_images")}
+    tasks = []
+    for seed in args.seeds:
+        folder = args.out / "-".join(map(str, (source, len(train), *budget.values(), seed)))
+        tasks.append(Task(train, test, Run(folder, budget, seed), compile=args.compile, **budget))
     for name in args.studies:
         started, rows = time.monotonic(), []
-        for result in STUDIES[name](task):
-            print(json.dumps(result), flush=True)
-            rows.append(result)
-        stem = f"{name}-{Path(args.data).stem}"
-        report.write(rows, args.out / stem, X_LABELS[name], minutes=(time.monotonic() - started) / 60)
+        for findings in zip(*map(STUDIES[name], tasks), strict=True):
+            series, x, first = findings[0]
+            rows.append({"series": series, "x": x} | first | {"accuracy": [each["accuracy"] for *_, each in findings]})
+            print(json.dumps(rows[-1]), flush=True)
+        report.write(rows, args.out / f"{name}-{source}", X_LABELS[name], minutes=(time.monotonic() - started) / 60)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ def write(rows: list[Row], stem: Path, x_label: str, minutes: float) -> None:
     """Print the tables, and write `stem` with the endings .md, .json and .png."""
     report = "\n".join(
         [
-            "Accuracy (%), mean ± standard deviation over seeds\n",
-            table(rows, lambda r: f"{statistics.mean(r['accuracy']):.1f} ± {statistics.stdev(r['accuracy']):.1f}"),
+            "Accuracy (%), as mean ± standard deviation where there are several seeds\n",
+            table(rows, _accuracy),
             "Input / hidden spikes per image\n",
             table(rows, lambda r: f"{r['input']:,.0f} / {r['hidden']:,.0f}"),
             f"{minutes:.1f} minutes\n",
@@ -30,12 +30,18 @@ def write(rows: list[Row], stem: Path, x_label: str, minutes: float) -> None:
     plot(rows, x_label, Path(f"{stem}.png"))
 
 
+def _accuracy(row: Row) -> str:
+    spread = f" ± {_spread(row):.1f}" if len(row["accuracy"]) > 1 else ""
+    return f"{statistics.mean(row['accuracy']):.1f}{spread}"
+
+
+def _spread(row: Row) -> float:
+    return statistics.stdev(row["accuracy"]) if len(row["accuracy"]) > 1 else 0
+
+
 def by_series(rows: list[Row]) -> dict[str, list[Row]]:
-    """The rows of each line of the plot, the default encoder's first."""
-    names = sorted(dict.fromkeys(each["series"] for each in rows), key=lambda name: name != "default")
-    groups = {name: [each for each in rows if each["series"] == name] for name in names}
-    numeric = isinstance(rows[0]["x"], int)
-    return {name: sorted(group, key=lambda each: each["x"]) if numeric else group for name, group in groups.items()}
+    """The rows of each line of the plot."""
+    return {row["series"]: [each for each in rows if each["series"] == row["series"]] for row in rows}
 
 
 def table(rows: list[Row], cell: Callable[[Row], str]) -> str:
@@ -54,14 +60,9 @@ def plot(rows: list[Row], x_label: str, path: Path) -> None:
     """Mean accuracy, with the standard deviation over seeds."""
     figure, axis = plt.subplots(figsize=(7, 3.8), layout="constrained")
     for name, group in by_series(rows).items():
-        mean, spread = (
-            [measure(each["accuracy"]) for each in group] for measure in (statistics.mean, statistics.stdev)
-        )
-        style = {"color": "black", "linewidth": 4, "alpha": 0.35} if name == "default" else {"marker": "o"}
+        places, means = [str(each["x"]) for each in group], [statistics.mean(each["accuracy"]) for each in group]
         joined = "-" if isinstance(group[0]["x"], int) else "none"
-        axis.errorbar(
-            [str(each["x"]) for each in group], mean, spread, label=name, capsize=3, linestyle=joined, **style
-        )
+        axis.errorbar(places, means, list(map(_spread, group)), label=name, capsize=3, linestyle=joined, marker="o")
     axis.set(title=path.stem.replace("-", ", ", 1), ylabel="test accuracy (%)", xlabel=x_label)
     axis.grid(alpha=0.3)
     figure.legend(loc="outside right upper", fontsize=8)
