@@ -13,6 +13,8 @@ from torch.profiler import profile
 from torch.utils.flop_counter import FlopCounterMode
 
 from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis, load
+from dct_encode.adapters import snntorch as dct_snn
+from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.kernels import events, runtime
 from dct_encode.layers import Add, Affine, AvgPool2d, SteadyDropout
 from dct_encode.network import weighing
@@ -193,6 +195,18 @@ def test_the_density_decides():
     for share, by_torch in ((0.02, False), (1, True)):
         x = (torch.rand(4, 64, 12, 12) < share).float()
         assert ("aten::convolution" in torch_calls(lambda x=x: net(x).sum().backward())) == by_torch
+
+
+@pytest.mark.usefixtures("always")
+@pytest.mark.parametrize("adapter", [dct_snn, dct_sj], ids=["snntorch", "spikingjelly"])
+def test_a_frameworks_neurons_get_events_unless_a_gradient_may_be_needed(adapter, images):
+    net = small_net()
+    twin = adapter.from_network(net)
+    assert "aten::convolution" in torch_calls(lambda: twin(images))
+    expected = twin(images)
+    with torch.no_grad():
+        assert "aten::convolution" not in torch_calls(lambda: twin(images))
+        torch.testing.assert_close(twin(images), expected)
 
 
 @torch.no_grad()
