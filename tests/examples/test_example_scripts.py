@@ -35,6 +35,11 @@ def tiny(tmp_path):
     return options(data=dataset(tmp_path, 8), **sizes)
 
 
+def on_two_ranks(*command):
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
+    python("-m", "torch.distributed.run", *loopback, *command, GLOO_SOCKET_IFNAME="lo")
+
+
 def result(folder, name="finetuned"):
     return dct_encode.load(folder / f"{name}.safetensors").state_dict()
 
@@ -64,8 +69,7 @@ def test_two_ranks_equal_one(tiny, tmp_path, framework):
     command = [EXAMPLES / f"vgg_{framework}.py", *tiny, "--no-dropout"]
     one, two = tmp_path / "one", tmp_path / "two"
     python(*command, "--out", one)
-    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
-    python("-m", "torch.distributed.run", *loopback, *command, "--out", two, GLOO_SOCKET_IFNAME="lo")
+    on_two_ranks(*command, "--out", two)
     torch.testing.assert_close(result(two, "converted"), result(one, "converted"), atol=1e-5, rtol=1e-4)
     for key, start in result(one, "converted").items():
         if key.endswith("weight"):
@@ -93,6 +97,41 @@ def test_each_full_size_preset_takes_real_steps(tmp_path, preset, framework, siz
     assert after[weights[-1]].shape == (classes, 4096)
     for file in (*tmp_path.glob("*.pt"), *tmp_path.glob("*.safetensors")):
         file.unlink()  # About a gigabyte.
+
+
+@pytest.fixture
+def short(tmp_path):
+    sizes = {"width": 0.06, "narrow_epochs": 1, "ann_epochs": 2, "ann_batch_size": 8, "snn_batch_size": 8}
+    return [*options(preset="vgg5-cifar10", data=dataset(tmp_path, 16), **sizes), "--short", "--no-compile"]
+
+
+def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
+    on_two_ranks(EXAMPLES / "reproduce.py", *short, "--out", tmp_path)
+    record = json.loads((tmp_path / "vgg5-cifar10.json").read_text())
+    assert record["command"].startswith("torchrun --nproc-per-node 2")
+    assert list(record["accuracy"]) == ["ann", "converted", "snntorch", "spikingjelly"]
+    assert [line["stage"] for line in record["learning_curve"]] == ["narrow", "ann", "ann", "snn"]
+    with np.load(tmp_path / "data.npz") as arrays:
+        images = torch.from_numpy(arrays["x_test"]).permute(0, 3, 1, 2) / 255 * 2 - 1
+        batches = [(images, torch.from_numpy(arrays["y_test"]))]
+    net = dct_encode.load(tmp_path / "finetuned.safetensors")
+    assert record["accuracy_per_step"] == dct_encode.analysis.accuracy_per_step(net, batches)
+    assert record["energy_ratio"] == pytest.approx(dct_encode.analysis.energy(net, batches).ratio)
+
+
+@pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
+def test_the_short_recipe_trains_in_a_framework(short, tmp_path, framework):
+    python(EXAMPLES / f"vgg_{framework}.py", *short, "--out", tmp_path)
+    before, after = result(tmp_path, "converted"), result(tmp_path)
+    assert not any(after[key].equal(before[key]) for key in before if key.endswith("weight"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"), [(["--short", "--from-scratch"], "not part of"), (["--narrow-epochs=1"], "add --short")]
+)
+def test_a_flag_of_the_other_recipe_is_refused(tmp_path, flags, message):
+    with pytest.raises(AssertionError, match=message):
+        python(EXAMPLES / "vgg_snntorch.py", *flags, "--out", tmp_path)
 
 
 def test_the_demo(tmp_path):
@@ -137,10 +176,14 @@ def test_pretraining_from_nothing(tmp_path):
     assert not result(tmp_path, "round-0")["layers.0.weight"].equal(result(tmp_path, "cifar10")["layers.0.weight"])
 
 
-def test_a_study_writes_its_table_and_plot(tmp_path):
-    python(EXAMPLES / "studies.py", "bases", *options(data=dataset(tmp_path, 8), train_images=16, out=tmp_path))
+def test_the_studies_write_their_tables_and_plots(tmp_path):
+    sizes = options(data=dataset(tmp_path, 8), train_images=16, width=0.06, ann_epochs=1, out=tmp_path)
+    python(EXAMPLES / "studies.py", "bases", "blocks", "encoders", "frequencies", "baselines", *sizes)
     assert "| random | orthonormal | pca | dct |" in (tmp_path / "bases-data.md").read_text(encoding="utf-8")
-    assert (tmp_path / "bases-data.png").exists()
+    assert len(list(tmp_path.glob("*-data.png"))) == 5
+    python(EXAMPLES / "studies.py", "encoders", *sizes, "--seeds", "0", "1")
+    rows = json.loads((tmp_path / "encoders-data.json").read_text())
+    assert [(row["series"], len(row["accuracy"])) for row in rows] == [("DCT", 2), ("Poisson", 2)] * 3
 
 
 def test_the_shipped_network_classifies_cifar10(tmp_path):

@@ -1,0 +1,77 @@
+"""The short recipe's ANN, and its way to the paper's neurons."""
+
+import pytest
+import torch
+
+from common.networks import counting_vgg
+from common.networks.counting_vgg import Counted, CountingVGG
+from common.paper import balancing
+from dct_encode import LIF, DCTEncoder, models
+
+
+def vgg(width=0.06):
+    return models.vgg(5, width=width, input_size=16)
+
+
+def trained_looking(steps, inputs):
+    ann = CountingVGG(vgg(), steps)
+    for parameter in (ann.last.weight, *(layer.offset for layer in ann.normalised())):
+        torch.nn.init.normal_(parameter)
+    ann(inputs)
+    return ann.eval()
+
+
+def test_counts_are_those_of_a_neuron_without_leak():
+    currents = torch.linspace(-0.2, 1.2, 101) + 1e-4
+    torch.testing.assert_close(Counted(39)(currents), LIF(leak=1)(currents.expand(39, -1)).mean(0))
+
+
+def test_the_norm_folds_into_weights_without_biases():
+    x = torch.rand(8, 3, 16, 16)
+    ann, plain = trained_looking(2**20, x), vgg().eval()
+    plain.load_state_dict(ann.folded())
+    for layer in plain.modules():
+        if isinstance(layer, torch.nn.ReLU):
+            layer.register_forward_hook(lambda _, inputs, output: output.clamp(max=1))
+    torch.testing.assert_close(plain(x), ann(x), atol=1e-2, rtol=0)
+    assert ann(x).std() > 0.5
+
+
+def test_one_batch_is_enough_for_the_statistics():
+    x = torch.rand(8, 3, 16, 16)
+    ann = trained_looking(2**20, x)
+    torch.testing.assert_close(ann(x), ann.train()(x), atol=1e-2, rtol=0)
+
+
+def test_widening_changes_nothing_but_for_its_noise(monkeypatch):
+    x = torch.rand(8, 3, 16, 16)
+    narrow, wide = CountingVGG(vgg(1 / 16), 2**20), CountingVGG(vgg(1 / 8), 2**20)
+    for parameter in (narrow.last.weight, *(layer.offset for layer in narrow.normalised())):
+        torch.nn.init.normal_(parameter)
+    wide.grow_from(narrow)
+    assert all(len(layer.matrix.unique(dim=0)) == len(layer.matrix) for layer in wide.normalised())
+    monkeypatch.setattr(counting_vgg, "WIDENING_NOISE", 0)
+    wide.grow_from(narrow)
+    torch.testing.assert_close(wide(x), narrow(x), atol=1e-2, rtol=0)
+
+
+def test_balanced_neurons_are_the_papers_and_fire_as_the_ann_counted():
+    images = torch.rand(8, 3, 16, 16) * 2 - 1
+    encoder = DCTEncoder.paper(stride=4).calibrate(images)
+    rates = encoder(images)[:43].mean(0)
+    ann = trained_looking(43, rates)
+    net = balancing.with_neurons(ann, encoder)
+    balancing.match_spike_counts(net, images, ann, rates)
+    neurons = [layer for layer in net.layers if isinstance(layer, LIF)]
+    assert {(each.leak, each.delay, each.reset_mechanism, each.threshold.ndim) for each in neurons} == {
+        (0.9901, True, "subtract", 0)
+    }
+    assert all(name.endswith("weight") for name, _ in net.named_parameters())
+    counted, fired = [], []
+    for layer in ann.hidden:
+        if isinstance(layer, Counted):
+            layer.register_forward_hook(lambda _, inputs, rate: counted.append(43 * rate.mean().item()))
+    for layer in neurons:
+        layer.register_forward_hook(lambda _, inputs, spikes: fired.append(spikes.detach().sum(0).mean().item()))
+    ann(rates), net(images)
+    assert fired[-1] == pytest.approx(counted[-1], rel=0.03)  # All of the last layer's spikes reach the output.
