@@ -37,6 +37,7 @@ class ShortPreset(Preset):
     dropout: bool = False
     narrow_epochs: int = 0  # At half the width, before the `ann_epochs`.
     narrow_size: int = 0  # The side of the crops in those epochs; 0 for whole images.
+    widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over from them.
     ann_epochs: int = 10
     ann_lr: float = 0.03
     ann_batch_size: int = 128
@@ -67,9 +68,9 @@ PRESETS = {
     "quick": ShortPreset(depth=5, width=0.25, stride=4, ann_epochs=3, snn_images=1600, compile=False),
 }
 NETWORK = ("data", "image_size", "depth", "width", "steps", "stride")
-SHORT_SCHEDULES: dict[str, dict[str, int]] = {
+SHORT_SCHEDULES: dict[str, dict[str, float]] = {
     "vgg5-cifar10": {"narrow_epochs": 10, "ann_epochs": 2, "snn_images": 1600},
-    "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "ann_epochs": 2, "snn_images": 1024},
+    "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "widened_rate": 0.25, "ann_epochs": 5, "snn_images": 1024},
 }
 
 

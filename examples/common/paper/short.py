@@ -21,7 +21,7 @@ from .reproduction import Reproduction
 
 VALIDATION_IMAGES = 1000
 BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
-LATE_RATE = 0.12  # The share of the learning rate that is left when the network widens.
+NARROW_LAST_RATE = 0.06  # The share of the learning rate that is left when the network widens.
 shift = partial(crop_and_flip, padding=2, mode="reflect")
 
 
@@ -50,10 +50,12 @@ class ShortReproduction(Reproduction):
         preset, peak = self.preset, 1.0
         ann = CountingVGG(self.vgg(), self.heard_steps).to(self.run.device)
         if preset.narrow_epochs:
-            narrow, peak = CountingVGG(self.vgg(0.5), self.heard_steps).to(self.run.device), LATE_RATE
+            narrow, peak = CountingVGG(self.vgg(0.5), self.heard_steps).to(self.run.device), preset.widened_rate
             trim = self.train.pixels.shape[-1] - preset.narrow_size if preset.narrow_size else 0
             crop = partial(crop_and_flip, padding=0, trim=trim) if trim else shift
-            self._fit("narrow", narrow, preset.narrow_epochs, (1, peak / 2), lambda pixels: distort(crop(pixels)))
+            self._fit(
+                "narrow", narrow, preset.narrow_epochs, (1, NARROW_LAST_RATE), lambda pixels: distort(crop(pixels))
+            )
             self.run.reseed("widen")
             ann.grow_from(narrow)
         self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift)
