@@ -119,5 +119,6 @@ def train(
             )
 
     fit("ann", epochs, 1, shift)
-    fit("distorted", distorted_epochs, 0.5, lambda pixels: distort(shift(pixels)))
+    if distorted_epochs:
+        fit("distorted", distorted_epochs, 0.5, lambda pixels: distort(shift(pixels)))
     return ann
