@@ -117,6 +117,8 @@ def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
     net = dct_encode.load(tmp_path / "finetuned.safetensors")
     assert record["accuracy_per_step"] == dct_encode.analysis.accuracy_per_step(net, batches)
     assert record["energy_ratio"] == pytest.approx(dct_encode.analysis.energy(net, batches).ratio)
+    python(EXAMPLES / "paper_figures.py", tmp_path / "vgg5-cifar10.json", "--out", tmp_path)
+    assert (tmp_path / "vgg5-cifar10.png").stat().st_size > 1000
 
 
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
