@@ -26,7 +26,7 @@ DENSITIES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1)
 
 
 def inference(source: str | None) -> Iterator[Row]:
-    """The shipped network and a paper VGG beside SpikingJelly's fastest settings, with and without the compiler."""
+    """The 16-step network and a paper VGG beside SpikingJelly's fastest settings, with and without the compiler."""
     shipped, (images, _), (vgg, test) = (
         dct_encode.load(trained.SHIPPED),
         trained.photographs(source, 16),
@@ -34,8 +34,8 @@ def inference(source: str | None) -> Iterator[Row]:
     )
     accuracy = dct_encode.evaluate(vgg, test[:500].batches(25), progress=False)
     for work, net, batch, target, kinds in (
-        ("shipped network, batch 16", shipped, images, 8, EAGER + COMPILED),
-        ("shipped network, batch 1", shipped, images[:1], 6, EAGER + COMPILED),
+        ("16-step network, batch 16", shipped, images, 8, EAGER + COMPILED),
+        ("16-step network, batch 1", shipped, images[:1], 6, EAGER + COMPILED),
         # Unrolling 48 steps takes the compiler many minutes.
         (
             f"paper's VGG5 at {accuracy:.0%}, 48 steps, batch 16",
@@ -59,11 +59,11 @@ def inference(source: str | None) -> Iterator[Row]:
 
 
 def training(source: str | None) -> Iterator[Row]:
-    """A training step of the shipped network, and its memory."""
+    """A training step of the 16-step network, and its memory."""
     torch.compiler.reset()
     kinds = ("ours", "ours, bfloat16", "snnTorch", *EAGER, *COMPILED)
     times = median_ms({kind: workloads.training_step(kind, source, 16) for kind in kinds}, rounds=9)
-    work = "training step, shipped network, batch 16"
+    work = "training step, 16-step network, batch 16"
     yield from _beside_spikingjelly(work, times, 3)
     yield at_least(work, times["ours"], "snnTorch", times["snnTorch"], None)
     yield at_least("the same under autocast", times["ours, bfloat16"], "float32", times["ours"], None)
@@ -80,7 +80,7 @@ def paths(source: str | None) -> Iterator[Row]:
     for layer in busy.layers[:6:2]:
         nn.init.constant_(layer.bias, 0.3)
     for name, net in (
-        ("shipped network", dct_encode.load(trained.SHIPPED)),
+        ("16-step network", dct_encode.load(trained.SHIPPED)),
         ("untrained network that fires densely", busy),
     ):
         for work, run in (

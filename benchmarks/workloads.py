@@ -50,7 +50,7 @@ def neurons(kind: str, steps: int, batch: int, pixels: int) -> Work:
 
 
 def training_step(kind: str, source: str | None, batch: int) -> Work:
-    """Encode, forward, backward and Adam for the shipped network. The rate is 0, so that its spikes stay."""
+    """Encode, forward, backward and Adam for the 16-step network. The rate is 0, so that its spikes stay."""
     net, (images, labels) = dct_encode.load(trained.SHIPPED).train(), trained.photographs(source, batch)
     model, forward = contender(kind, net)
     optimizer = torch.optim.Adam(model.parameters(), 0)
