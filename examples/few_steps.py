@@ -89,7 +89,7 @@ def main() -> None:
                 batch_size=BATCH_SIZE,
                 rate=lambda epoch: min(0.02 + 7 * epoch, 1 - epoch / args.epochs),
                 loss=partial(loss, bfloat16=args.bfloat16),
-                augment=partial(data.crop_and_flip, padding=2, mode="reflect"),
+                augment=data.shift,
             )
         run.reseed("evaluate")
         sample = data.to_signed(validation.pixels[:1000])

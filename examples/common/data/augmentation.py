@@ -16,6 +16,11 @@ def crop_and_flip(pixels: Tensor, padding: int = 4, mode: str = "constant", trim
     return torch.where(torch.rand(count, 1, 1, 1) < 0.5, crops.flip(-1), crops)
 
 
+def shift(pixels: Tensor) -> Tensor:
+    """A milder `crop_and_flip`, for short training."""
+    return crop_and_flip(pixels, padding=2, mode="reflect")
+
+
 def distort(pixels: Tensor) -> Tensor:
     """Zoom, turn and shear half of the images, blank a square in half, and change the contrast and colour of all."""
     count, channels, height, width = pixels.shape

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import dct_encode
 from dct_encode import SpikingNetwork
 
-from ..data import crop_and_flip, distort, to_signed
+from ..data import crop_and_flip, distort, shift, to_signed
 from ..networks.counting_vgg import CountingVGG, smoothed_loss
 from ..training import Run, bfloat16_where_fast, falling, relative_adam
 from . import balancing
@@ -22,7 +22,6 @@ from .reproduction import Reproduction
 VALIDATION_IMAGES = 1000
 BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
 NARROW_LAST_RATE = 0.06  # The share of the learning rate that is left when the network widens.
-shift = partial(crop_and_flip, padding=2, mode="reflect")
 
 
 class ShortReproduction(Reproduction):

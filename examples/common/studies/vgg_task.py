@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import dct_encode
 from dct_encode import DCTEncoder, SpikingNetwork, analysis, models
 
-from ..data import Split, crop_and_flip, to_signed
+from ..data import Split, shift, to_signed
 from ..networks.counting_vgg import CountingVGG, smoothed_loss
 from ..paper.balancing import with_neurons
 from ..training import Run, bfloat16_where_fast, falling, relative_adam
@@ -26,7 +26,6 @@ ANN_BATCH_SIZE = 128
 SNN_LR = 0.01
 SNN_BATCH_SIZE = 16
 CALIBRATION_IMAGES = 128
-shift = partial(crop_and_flip, padding=2, mode="reflect")
 
 
 class View(NamedTuple):
