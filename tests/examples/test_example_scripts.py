@@ -136,6 +136,11 @@ def test_a_flag_of_the_other_recipe_is_refused(tmp_path, flags, message):
         python(EXAMPLES / "vgg_snntorch.py", *flags, "--out", tmp_path)
 
 
+def test_crops_must_leave_the_linear_layers_their_features(short, tmp_path):
+    with pytest.raises(AssertionError, match="Use --narrow-size 0"):
+        python(EXAMPLES / "vgg_snntorch.py", *short, "--narrow-size=12", "--out", tmp_path)
+
+
 def test_the_demo(tmp_path):
     printed = python(EXAMPLES / "quickstart.py", cwd=tmp_path)
     rate, ours = (

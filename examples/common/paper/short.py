@@ -50,11 +50,8 @@ class ShortReproduction(Reproduction):
         ann = CountingVGG(self.vgg(), self.heard_steps).to(self.run.device)
         if preset.narrow_epochs:
             narrow, peak = CountingVGG(self.vgg(0.5), self.heard_steps).to(self.run.device), preset.widened_rate
-            trim = self.train.pixels.shape[-1] - preset.narrow_size if preset.narrow_size else 0
-            crop = partial(crop_and_flip, padding=0, trim=trim) if trim else shift
-            self._fit(
-                "narrow", narrow, preset.narrow_epochs, (1, NARROW_LAST_RATE), lambda pixels: distort(crop(pixels))
-            )
+            crop = self._narrow_crop(narrow)
+            self._fit("narrow", narrow, preset.narrow_epochs, (1, NARROW_LAST_RATE), lambda x: distort(crop(x)))
             self.run.reseed("widen")
             ann.grow_from(narrow)
         self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift)
@@ -94,6 +91,17 @@ class ShortReproduction(Reproduction):
         net.layers[-1].weight.data *= self.preset.steps / self.heard_steps  # The logits average over all steps.
         balancing.match_spike_counts(net, to_signed(pixels), ann, self._ann_input(pixels))
         return net
+
+    def _narrow_crop(self, ann: CountingVGG) -> Callable[[Tensor], Tensor]:
+        """Pooling drops odd rows, so a smaller image can give the linear layers as many features for less work."""
+        size, pixels = self.preset.narrow_size, self.train.pixels[:1]
+        if not size:
+            return shift
+        shrink = 2 ** sum(isinstance(layer, nn.AvgPool2d) for layer in ann.hidden)
+        sides = {self._ann_input(each).shape[-1] // shrink for each in (pixels, pixels[..., :size, :size])}
+        if len(sides) > 1 or not 0 < size <= pixels.shape[-1]:
+            raise ValueError(f"Crops of {size} pixels do not fit this network and these images. Use --narrow-size 0.")
+        return partial(crop_and_flip, padding=0, trim=pixels.shape[-1] - size)
 
     def _fit(
         self, stage: str, ann: CountingVGG, epochs: int, rates: tuple[float, float], augment: Callable[[Tensor], Tensor]
