@@ -13,7 +13,7 @@ def main() -> None:
 
     # 1. Train the ANN, copy its weights, and balance the thresholds.
     net = paper.convert(paper.train_ann())
-    paper.evaluate("converted", net)
+    record.measure("converted", paper, net)
 
     # 2. Fine-tune with surrogate gradients.
     paper.finetune(net)

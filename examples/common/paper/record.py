@@ -8,34 +8,38 @@ from typing import Any
 
 from dct_encode import SpikingNetwork, analysis
 
+from ..data import Batch, Split
 from ..training import provenance
 from . import frameworks
 from .reproduction import Reproduction
 
-CACHED_NEURONS = 2**19  # Of the first layer, over a batch. The frameworks' neurons slow down beyond the cache.
+CACHED_NEURONS = 2**19  # Of the first layer, over a batch. Larger batches leave the cache, and are slower.
 TWO_CYCLES = 32
 KEPT = (1, 2, 4, 8, 16)
 FREQUENCY_IMAGES = 1000
 ENERGY_IMAGES = 100
 
 
+def measure(stage: str, paper: Reproduction, net: SpikingNetwork) -> None:
+    """Log the test accuracy after each step."""
+    curve = paper.scores(paper.test, lambda share: analysis.accuracy_per_step(net, _batches(share, net)))
+    paper.run.log(stage=stage, test_accuracy=curve[-1], per_step=curve)
+
+
 def measure_in(framework: str, paper: Reproduction, net: SpikingNetwork) -> None:
-    """Log the test accuracy on this framework's neurons, after each step."""
-    twin = frameworks.for_evaluation(net, framework, compile=getattr(paper.preset, "compile", False))
-    pixels = net.encoder.ann_input(paper.calibration_images[:1])[0, 0].numel()
-    batch_size = max(2, CACHED_NEURONS // (pixels * len(next(net.parameters()))))
-    curve = paper.scores(paper.test, lambda share: analysis.accuracy_per_step(twin, share.batches(batch_size)))
-    paper.run.log(stage=framework, test_accuracy=curve[-1], per_step=curve)
+    """The same on this framework's neurons."""
+    measure(framework, paper, frameworks.for_evaluation(net, framework, getattr(paper.preset, "compile", False)))
 
 
 def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
     """Log the accuracy after two cycles, the second of which keeps only its lowest frequencies."""
     short, sample = copy.deepcopy(net), paper.test.sample(FREQUENCY_IMAGES)
     short.encoder = net.encoder.replace(num_steps=TWO_CYCLES)
-    scores = paper.scores(
-        sample,
-        lambda share: list(analysis.accuracy_per_frequency(short, share.batches(8), KEPT, last_cycle=True).values()),
-    )
+
+    def score(share: Split) -> list[float]:
+        return list(analysis.accuracy_per_frequency(short, _batches(share, net), KEPT, last_cycle=True).values())
+
+    scores = paper.scores(sample, score)
     paper.run.log(stage="frequencies", test_images=len(sample), accuracy=dict(zip(KEPT, scores, strict=True)))
 
 
@@ -59,3 +63,8 @@ def write(paper: Reproduction) -> None:
     record["second_cycle"] = {key: last["frequencies"][key] for key in ("test_images", "accuracy")}
     record["learning_curve"] = [line for line in metrics if "epoch" in line]
     (paper.run.folder / f"{paper.name}.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def _batches(split: Split, net: SpikingNetwork) -> list[Batch]:
+    pixels = net.encoder.ann_input(split.pixels[:1] / 255)[0, 0].numel()
+    return split.batches(max(2, CACHED_NEURONS // (pixels * len(next(net.parameters())))))
