@@ -26,7 +26,7 @@ def beside(axis: Axes, paper: dict[int, float]) -> None:
     axis.plot(list(paper), list(paper.values()), "k*", markersize=10, label="the paper's VGG9")
     axis.set(ylabel="test accuracy (%)", ylim=(0, 100))
     axis.grid(alpha=0.3)
-    axis.legend(loc="lower right", fontsize=8)
+    axis.legend(loc="center left", fontsize=8)
 
 
 def by_steps(axis: Axes, record: Record) -> None:
