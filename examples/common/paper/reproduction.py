@@ -82,7 +82,11 @@ class Reproduction:
 
     def evaluate(self, stage: str, model: nn.Module, scale: Callable[[Tensor], Tensor] = to_signed) -> None:
         """Log the test accuracy."""
-        (accuracy,) = self.scores(self.test, lambda share: [dct_encode.evaluate(model, self._batches(share, scale))])
+
+        def score(share: Split) -> list[float]:
+            return [dct_encode.evaluate(model, self._batches(share, scale), progress=self.run.rank == 0)]
+
+        (accuracy,) = self.scores(self.test, score)
         self.run.log(stage=stage, test_accuracy=accuracy, test_images=len(self.test))
 
     def scores(self, split: Split, score: Callable[[Split], list[float]]) -> list[float]:
