@@ -26,6 +26,7 @@ COEFFICIENTS = View("coefficients", dct_coefficients)
 STEPS = (16, 32, 48)
 POISSON_STEPS = 100
 KEPT = (1, 2, 4, 8, 16)
+VALIDATION_IMAGES = 2000
 
 
 def paper(
@@ -104,24 +105,29 @@ def main() -> None:
     parser.add_argument("--test-images", type=int, default=3000)
     parser.add_argument("--width", type=float, default=0.25)
     parser.add_argument("--ann-epochs", type=int, default=4)
+    parser.add_argument("--snn-lr", type=float, default=0.01, help="of fine-tuning, relative to each layer's weights")
+    parser.add_argument("--validate", action="store_true", help="score held-out training images, to choose settings")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--compile", action="store_true", help="train the ANNs faster; needs a C++ compiler")
     parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="the same command resumes it")
     args = parser.parse_args()
     train, test = data.load(args.data)
+    held_out = min(VALIDATION_IMAGES, len(train) // 10)
+    train, test = train[:-held_out], train[-held_out:] if args.validate else test
     train, test, source = train.sample(args.train_images), test.sample(args.test_images), Path(args.data).stem
     budget = {name: getattr(args, name) for name in ("width", "ann_epochs", "tuning_images")}
     tasks = []
     for seed in args.seeds:
         folder = args.out / "-".join(map(str, (source, len(train), *budget.values(), seed)))
-        tasks.append(Task(train, test, Run(folder, budget, seed), compile=args.compile, **budget))
+        tasks.append(Task(train, test, Run(folder, budget, seed), args.snn_lr, args.compile, **budget))
     for name in args.studies:
         started, rows = time.monotonic(), []
         for findings in zip(*map(STUDIES[name], tasks), strict=True):
             series, x, first = findings[0]
             rows.append({"series": series, "x": x} | first | {"accuracy": [each["accuracy"] for *_, each in findings]})
             print(json.dumps(rows[-1]), flush=True)
-        report.write(rows, args.out / f"{name}-{source}", X_LABELS[name], minutes=(time.monotonic() - started) / 60)
+        stem = args.out / f"{name}-{source}{'-validation' * args.validate}"
+        report.write(rows, stem, X_LABELS[name], minutes=(time.monotonic() - started) / 60)
 
 
 if __name__ == "__main__":

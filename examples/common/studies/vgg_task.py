@@ -23,7 +23,6 @@ from .rival_encoders import signed_rate
 ENDLESS = 2**20  # So many steps that a counted activation is a clipped ReLU.
 ANN_LR = 0.03
 ANN_BATCH_SIZE = 128
-SNN_LR = 0.01
 SNN_BATCH_SIZE = 16
 CALIBRATION_IMAGES = 128
 
@@ -56,10 +55,11 @@ class Task:
     train: Split
     test: Split
     run: Run
+    snn_lr: float
+    compile: bool
     width: float
     ann_epochs: int
     tuning_images: int
-    compile: bool
     _results: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
@@ -97,10 +97,10 @@ class Task:
             if spread := net(self.images).std():
                 net.layers[-1].weight *= ann(view.of(self.images)).std() / spread
         self.run.fit(
-            f"snn-{name}",
+            f"snn-{name}-{self.snn_lr:g}",
             net,
             tuning,
-            [relative_adam(net, SNN_LR)],
+            [relative_adam(net, self.snn_lr)],
             epochs=1,
             batch_size=min(SNN_BATCH_SIZE, len(tuning)),
             rate=partial(falling, epochs=1),
