@@ -20,9 +20,11 @@ from common import data
 from common.networks.small_spiking import SmallSpiking
 from common.studies import rival_encoders
 from common.training import Run, muon, provenance
+from common.training.run import Loss
 
 VALIDATION_IMAGES = 5000
 BATCH_SIZE = 128
+Encode = Callable[[Tensor], Tensor]
 
 # 1. The contenders, from images in [-1, 1], a number of steps and a gain to [T, N, C, H, W].
 ENCODERS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
@@ -38,17 +40,24 @@ ENCODERS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
 
 
 # 2. The loss scores the answer after every step.
-def loss(net: nn.Module, images: Tensor, labels: Tensor, bfloat16: bool) -> Tensor:
+def score(net: nn.Module, spikes: Tensor, labels: Tensor, bfloat16: bool) -> Tensor:
     """Cross-entropy, averaged over the steps."""
-    with torch.autocast(images.device.type, torch.bfloat16, enabled=bfloat16):
-        answers = net(images)
+    with torch.autocast(spikes.device.type, torch.bfloat16, enabled=bfloat16):
+        answers = net(spikes)
     return F.cross_entropy(answers.flatten(0, 1), labels.repeat(len(answers)))
 
 
+def loss_on(encode: Encode, bfloat16: bool, compile: bool) -> Loss:
+    """`score` for the spikes of images."""
+    torch.compiler.reset()  # Each contender compiles anew, and torch stops doing so after eight.
+    scored = torch.compile(score, dynamic=False) if compile else score
+    return lambda net, images, labels: scored(net, encode(images), labels, bfloat16)
+
+
 @torch.no_grad()
-def accuracy_per_step(net: nn.Module, split: data.Split) -> list[float]:
+def accuracy_per_step(net: nn.Module, encode: Encode, split: data.Split) -> list[float]:
     """In percent."""
-    guesses = torch.cat([net(images).argmax(2) for images, _ in split.batches(100)], 1)
+    guesses = torch.cat([net(encode(images)).argmax(2) for images, _ in split.batches(50)], 1)
     return [round(100 * each, 2) for each in (guesses == split.labels).double().mean(1).tolist()]
 
 
@@ -60,6 +69,7 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=6)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--bfloat16", action="store_true", help="faster where the CPU has it")
+    parser.add_argument("--compile", action="store_true", help="a third faster; needs a C++ compiler")
     parser.add_argument("--out", type=Path, default=Path("runs/few-steps"), help="the same command resumes it")
     parser.add_argument("--record", type=Path, help="also append each result to this file, for few_steps_report.py")
     args = parser.parse_args()
@@ -78,7 +88,7 @@ def main() -> None:
     for name, gain in contenders:
         run.reseed("weights")
         encode = partial(ENCODERS[name], steps=args.steps, gain=gain)
-        net = SmallSpiking(encode, train.pixels.shape[1:], int(train.labels.max()) + 1)
+        net = SmallSpiking(train.pixels.shape[1:], int(train.labels.max()) + 1, fused=not args.compile)
         with muon(net) as optimizers:
             run.fit(
                 f"{name}-{gain:g}",
@@ -88,7 +98,7 @@ def main() -> None:
                 epochs=args.epochs,
                 batch_size=BATCH_SIZE,
                 rate=lambda epoch: min(0.02 + 7 * epoch, 1 - epoch / args.epochs),
-                loss=partial(loss, bfloat16=args.bfloat16),
+                loss=loss_on(encode, args.bfloat16, args.compile),
                 augment=data.shift,
             )
         run.reseed("evaluate")
@@ -96,8 +106,8 @@ def main() -> None:
         result = {
             "encoder": name,
             "gain": gain,
-            "validation": accuracy_per_step(net, validation),
-            "test": accuracy_per_step(net, test),
+            "validation": accuracy_per_step(net, encode, validation),
+            "test": accuracy_per_step(net, encode, test),
             "input_spikes": round(int(encode(sample).count_nonzero()) / len(sample)),
         }
         run.log(**result)
