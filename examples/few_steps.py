@@ -26,17 +26,23 @@ VALIDATION_IMAGES = 5000
 BATCH_SIZE = 128
 Encode = Callable[[Tensor], Tensor]
 
-# 1. The contenders, from images in [-1, 1], a number of steps and a gain to [T, N, C, H, W].
+# 1. The contenders, from images, a number of steps and a gain to [T, N, C, H, W].
 ENCODERS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
     "whitened": lambda x, steps, gain: dct_encode.spikegen(x, steps, whiten=gain),
     "rate": lambda x, steps, gain: rival_encoders.signed_rate((x * gain).clamp(-1, 1), steps),
     "delta-sigma": lambda x, steps, gain: rival_encoders.delta_sigma((x * gain).clamp(-1, 1), steps),
-    "latency": lambda x, steps, gain: rival_encoders.latency((x + 1) / 2, steps),
+    "latency": lambda x, steps, gain: rival_encoders.latency(x, steps),
     "analog": lambda x, steps, gain: rival_encoders.analog(x, steps),
     "analog-whitened": lambda x, steps, gain: rival_encoders.analog(
         dct_encode.DCTEncoder(1, whiten=gain).ann_input(x), steps
     ),
 }
+
+
+def contender(images: Tensor, name: str, steps: int, gain: float) -> Tensor:
+    """Encode images in [-1, 1]. Latency coding needs [0, 1], where a grey image's black background is also free."""
+    unsigned = name == "latency" or images.shape[1] == 1
+    return ENCODERS[name]((images + 1) / 2 if unsigned else images, steps, gain)
 
 
 # 2. The loss scores the answer after every step.
@@ -87,7 +93,7 @@ def main() -> None:
     # 4. Every contender gets the same first weights, optimiser and budget.
     for name, gain in contenders:
         run.reseed("weights")
-        encode = partial(ENCODERS[name], steps=args.steps, gain=gain)
+        encode = partial(contender, name=name, steps=args.steps, gain=gain)
         net = SmallSpiking(train.pixels.shape[1:], int(train.labels.max()) + 1, fused=not args.compile)
         with muon(net) as optimizers:
             run.fit(
