@@ -17,7 +17,7 @@ from common import data
 from common.studies import report
 from common.studies.rival_encoders import dct_coefficients
 from common.studies.vgg_task import Poisson, Task, View
-from common.training import Run
+from common.training import Run, provenance
 from dct_encode import DCTEncoder
 
 Finding = tuple[str, object, dict[str, float]]  # The series, the place on the x axis, and the result.
@@ -103,9 +103,9 @@ def main() -> None:
     parser.add_argument("--train-images", type=int, help="by default all")
     parser.add_argument("--tuning-images", type=int, default=6400, help="of those, to fine-tune on")
     parser.add_argument("--test-images", type=int, default=3000)
-    parser.add_argument("--width", type=float, default=0.25)
+    parser.add_argument("--width", type=float, default=0.5)
     parser.add_argument("--ann-epochs", type=int, default=4)
-    parser.add_argument("--snn-lr", type=float, default=0.01, help="of fine-tuning, relative to each layer's weights")
+    parser.add_argument("--snn-lr", type=float, default=0.003, help="of fine-tuning, relative to each layer's weights")
     parser.add_argument("--validate", action="store_true", help="score held-out training images, to choose settings")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--compile", action="store_true", help="train the ANNs faster; needs a C++ compiler")
@@ -120,14 +120,16 @@ def main() -> None:
     for seed in args.seeds:
         folder = args.out / "-".join(map(str, (source, len(train), *budget.values(), seed)))
         tasks.append(Task(train, test, Run(folder, budget, seed), args.snn_lr, args.compile, **budget))
-    for name in args.studies:
-        started, rows = time.monotonic(), []
+    label, record = source + "-validation" * args.validate, {}
+    for name in dict.fromkeys(args.studies):
+        started, rows = time.monotonic(), record.setdefault(name, [])
         for findings in zip(*map(STUDIES[name], tasks), strict=True):
             series, x, first = findings[0]
             rows.append({"series": series, "x": x} | first | {"accuracy": [each["accuracy"] for *_, each in findings]})
             print(json.dumps(rows[-1]), flush=True)
-        stem = args.out / f"{name}-{source}{'-validation' * args.validate}"
-        report.write(rows, stem, X_LABELS[name], minutes=(time.monotonic() - started) / 60)
+        report.write(rows, args.out / f"{name}-{label}", X_LABELS[name], minutes=(time.monotonic() - started) / 60)
+    about = provenance() | {"core_hours": round(tasks[0].run.core_hours, 2), "test_images": len(test)}
+    (args.out / f"studies-{label}.json").write_text(json.dumps(about | record, indent=1) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

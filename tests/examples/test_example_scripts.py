@@ -190,6 +190,7 @@ def test_the_studies_write_their_tables_and_plots(tmp_path):
     assert len(list(tmp_path.glob("*-data.png"))) == 5
     python(EXAMPLES / "studies.py", "encoders", *sizes, "--seeds", "0", "1")
     rows = json.loads((tmp_path / "encoders-data.json").read_text())
+    assert json.loads((tmp_path / "studies-data.json").read_text())["encoders"] == rows
     assert [(row["series"], len(row["accuracy"])) for row in rows] == [("DCT", 2), ("Poisson", 2)] * 3
 
 
