@@ -4,8 +4,26 @@ python examples/vgg_snntorch.py --preset quick
 torchrun --nproc-per-node 2 examples/vgg_snntorch.py --preset vgg9-cifar10
 """
 
+import torch
+from snntorch import utils
+from torch import Tensor, nn
+
 from common.paper.arguments import from_command_line
+from dct_encode import SpikingNetwork
 from dct_encode.adapters import snntorch as dct_snn
+
+
+class SpikingVGG(nn.Module):
+    """The network as snnTorch code runs one: `Leaky` neurons that hold their state, and a loop over the steps."""
+
+    def __init__(self, net: SpikingNetwork) -> None:
+        super().__init__()
+        self.encoder, self.layers = net.encoder, dct_snn.to_native(net)
+
+    def forward(self, images: Tensor) -> Tensor:
+        utils.reset(self.layers)
+        outputs = [self.layers(spikes) for spikes in self.encoder(images)]
+        return torch.stack(outputs).mean(0)
 
 
 def main() -> None:
@@ -21,8 +39,8 @@ def main() -> None:
     snn = dct_snn.from_network(net)
     paper.finetune(snn)
 
-    # 4. Measure accuracy and energy.
-    paper.evaluate("snn", snn)
+    # 4. Measure its accuracy as an ordinary snnTorch module, and its energy.
+    paper.evaluate("snn", SpikingVGG(snn))
     paper.report_energy(snn)
 
 

@@ -4,8 +4,25 @@ python examples/vgg_spikingjelly.py --preset quick
 torchrun --nproc-per-node 2 examples/vgg_spikingjelly.py --preset vgg9-cifar10
 """
 
+from spikingjelly.activation_based import functional
+from torch import Tensor, nn
+
 from common.paper.arguments import from_command_line
+from dct_encode import SpikingNetwork
 from dct_encode.adapters import spikingjelly as dct_sj
+
+
+class SpikingVGG(nn.Module):
+    """The network as SpikingJelly code runs one: every layer takes all steps at once, and is reset for each batch."""
+
+    def __init__(self, net: SpikingNetwork) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(dct_sj.DCTEncoder(net.encoder, repeated=False), dct_sj.to_native(net))
+        functional.set_step_mode(self.layers, "m")
+
+    def forward(self, images: Tensor) -> Tensor:
+        functional.reset_net(self.layers)
+        return self.layers(images).mean(0)
 
 
 def main() -> None:
@@ -21,8 +38,8 @@ def main() -> None:
     snn = dct_sj.from_network(net)
     paper.finetune(snn)
 
-    # 4. Measure accuracy and energy.
-    paper.evaluate("snn", snn)
+    # 4. Measure its accuracy as an ordinary SpikingJelly module, and its energy.
+    paper.evaluate("snn", SpikingVGG(snn))
     paper.report_energy(snn)
 
 
