@@ -23,7 +23,7 @@ from common import data
 from common.data import Split, to_signed
 from common.data.class_names import CLASS_NAMES
 from common.networks import counting_resnet
-from common.training import Run, provenance
+from common.training import Run, bfloat16_where_fast, provenance
 from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
@@ -55,7 +55,7 @@ def spiking(run: Run, ann: nn.Module, train: Split, validation: Split, rounds: i
     for index in (index for index in range(rounds) if not paths[index + 1].exists()):
         run.reseed("round", index)
         net, chosen = dct_encode.load(paths[index]), train[torch.randperm(len(train))[:ROUND_IMAGES]]
-        with torch.autocast("cpu", torch.bfloat16):
+        with bfloat16_where_fast(chosen.pixels.device):
             (loss,) = dct_encode.finetune(
                 net,
                 Split(counting_resnet.shift(chosen.pixels), chosen.labels).batches(64),

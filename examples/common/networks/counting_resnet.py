@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from dct_encode import DCTEncoder
 
 from ..data import Split, crop_and_flip, distort
-from ..training import Run, muon
+from ..training import Run, bfloat16_where_fast, muon
 
 WIDTHS = (32, 64, 160, 320)
 CEILING = 2.0  # The activation of a neuron that fires at every step.
@@ -74,7 +74,7 @@ def counting_loss(ann: nn.Module, rates: Tensor, steps: Tensor, labels: Tensor) 
         means.append(activation.float().mean() / CEILING)
         return activation
 
-    with torch.autocast(rates.device.type, torch.bfloat16):
+    with bfloat16_where_fast(rates.device):
         logits = ann(rates, fire)
     return F.cross_entropy(logits.float(), labels, label_smoothing=0.1) + RATE_PENALTY * torch.stack(means).mean()
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchvision.models.resnet import BasicBlock
 
 from ..data import Split
-from ..training import Run
+from ..training import Run, bfloat16_where_fast
 
 EPOCHS = 8
 
@@ -50,7 +50,7 @@ def train(run: Run, name: str, data: Split) -> nn.Module:
     """Train "vgg" or "resnet" with SGD, or load it from the run's checkpoint."""
 
     def loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-        with torch.autocast(images.device.type, torch.bfloat16):
+        with bfloat16_where_fast(images.device):
             return F.cross_entropy(model(images.contiguous(memory_format=torch.channels_last)), labels)
 
     run.reseed(name)

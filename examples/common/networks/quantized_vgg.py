@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..data import Split
-from ..training import Run, muon
+from ..training import Run, bfloat16_where_fast, muon
 
 STAGES = ((32,), (64, 96), (128, 192), (256, 256))
 CEILING = 3.0
@@ -44,7 +44,7 @@ def penalized_loss(ann: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
     """Smoothed cross-entropy plus the mean firing rate that the activations stand for."""
     x = (torch.round(images * INPUT_LEVELS) / INPUT_LEVELS).contiguous(memory_format=torch.channels_last)
     rates = []
-    with torch.autocast(x.device.type, torch.bfloat16):
+    with bfloat16_where_fast(x.device):
         for layer in ann.children():
             x = layer(x)
             if isinstance(layer, QuantizedReLU):
