@@ -22,7 +22,11 @@ ENERGY_IMAGES = 100
 
 def measure(stage: str, paper: Reproduction, net: SpikingNetwork) -> None:
     """Log the test accuracy after each step."""
-    curve = paper.scores(paper.test, lambda share: analysis.accuracy_per_step(net, _batches(share, net)))
+
+    def score(share: Split) -> list[float]:
+        return analysis.accuracy_per_step(net, _batches(share, net), progress=paper.run.rank == 0)
+
+    curve = paper.scores(paper.test, score)
     paper.run.log(stage=stage, test_accuracy=curve[-1], per_step=curve)
 
 
@@ -37,7 +41,8 @@ def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
     short.encoder = net.encoder.replace(num_steps=TWO_CYCLES)
 
     def score(share: Split) -> list[float]:
-        return list(analysis.accuracy_per_frequency(short, _batches(share, net), KEPT, last_cycle=True).values())
+        batches, first = _batches(share, net), paper.run.rank == 0
+        return list(analysis.accuracy_per_frequency(short, batches, KEPT, last_cycle=True, progress=first).values())
 
     scores = paper.scores(sample, score)
     paper.run.log(stage="frequencies", test_images=len(sample), accuracy=dict(zip(KEPT, scores, strict=True)))
