@@ -9,6 +9,7 @@ import argparse
 import json
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import starmap
 from pathlib import Path
 from statistics import mean, stdev
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 from matplotlib import pyplot as plt
 
 Result = dict[str, Any]
+HEAD = ["input", "gain", "seeds", "after step 1", "after all steps", "input spikes"]
 
 
 def grouped(results: Iterable[Result], *keys: str) -> dict[tuple[Any, ...], list[Result]]:
@@ -31,14 +33,39 @@ def last(results: list[Result], split: str) -> float:
     return mean(each[split][-1] for each in results)
 
 
-def line(results: list[Result]) -> str:
-    """One encoder's row, at the gain that did best on the validation images."""
-    seeds = max(grouped(results, "gain").values(), key=lambda seeds: last(seeds, "validation"))
+def rows(results: list[Result]) -> dict[str, list[Result]]:
+    """Each input's seeds, at the gain that did best on the validation images; and our default, untuned."""
+    chosen = {}
+    for (name,), runs in grouped(results, "encoder").items():
+        gains = grouped(runs, "gain")
+        # Gains are compared on the first seed, as only the best one is run again.
+        chosen[name] = max(gains.values(), key=lambda seeds: seeds[0]["validation"][-1])
+        if name == "whitened" and (1,) in gains:
+            chosen["whiten=True"] = gains[1,]
+    return chosen
+
+
+def accuracy(seeds: list[Result]) -> str:
+    """On the test images after the last step, as mean ± standard deviation."""
     spread = f" ± {stdev(each['test'][-1] for each in seeds):.1f}" if len(seeds) > 1 else ""
+    return f"{last(seeds, 'test'):.1f}{spread}"
+
+
+def details(name: str, seeds: list[Result]) -> list[str]:
+    """A line of one setting's table."""
     first, spikes = mean(each["test"][0] for each in seeds), mean(each["input_spikes"] for each in seeds)
-    name, gain = seeds[0]["encoder"], seeds[0]["gain"]
     counted = "" if name.startswith("analog") else f"{spikes:,.0f}"
-    return f"| {name} | {gain:g} | {len(seeds)} | {first:.1f} | {last(seeds, 'test'):.1f}{spread} | {counted} |"
+    return [name, f"{seeds[0]['gain']:g}", str(len(seeds)), f"{first:.1f}", accuracy(seeds), counted]
+
+
+def summary(seeds: list[Result] | None) -> str:
+    """A cell of the table of all settings: the accuracy, and the gain unless it is 1."""
+    return accuracy(seeds) + f" ({seeds[0]['gain']:g})" * (seeds[0]["gain"] != 1) if seeds else ""
+
+
+def table(head: list[str], lines: Iterable[list[str]]) -> str:
+    """In Markdown."""
+    return "".join(f"| {' | '.join(line)} |\n" for line in (head, ["---"] * len(head), *lines))
 
 
 def plot(results: list[Result], title: str, path: Path) -> None:
@@ -67,11 +94,15 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     results = map(json.loads, filter(str.strip, args.record.read_text(encoding="utf-8-sig").splitlines()))
     latest = [runs[-1] for runs in grouped(results, "data", "steps", "epochs", "encoder", "gain", "seed").values()]
-    for (data, steps, epochs), runs in grouped(latest, "data", "steps", "epochs").items():
-        print(title := f"{data}, {steps} steps, {epochs} epochs")
-        print("\n| input | gain | seeds | after step 1 | after all steps | input spikes |\n" + "| --- " * 6 + "|")
-        print(*map(line, grouped(runs, "encoder").values()), "", sep="\n")
+    settings = {}
+    for (data, epochs, steps), runs in grouped(latest, "data", "epochs", "steps").items():
+        title = f"{data}, {steps} step{'s' * (steps > 1)}, {epochs} epochs"
+        settings[title] = rows(runs)
+        print(title, table(HEAD, starmap(details, settings[title].items())), sep="\n\n")
         plot(runs, title, args.out / f"{data}-{steps}-{epochs}.png")
+    names = sorted({name for each in settings.values() for name in each})
+    lines = ([title, *(summary(each.get(name)) for name in names)] for title, each in settings.items())
+    print(table(["", *names], lines))
 
 
 if __name__ == "__main__":
