@@ -85,8 +85,7 @@ def main() -> None:
 
     # 3. The validation images are for choosing gains. The test images are only reported.
     train, test = data.load(args.data)
-    held_out = min(VALIDATION_IMAGES, len(train) // 10)
-    train, validation = train[:-held_out], train[-held_out:]
+    train, validation = train.hold_out(VALIDATION_IMAGES)
     setting = {"data": Path(args.data).stem, "steps": args.steps, "epochs": args.epochs, "seed": args.seed}
     run = Run(args.out / "-".join(map(str, setting.values())), setting | {"bfloat16": args.bfloat16}, args.seed)
 

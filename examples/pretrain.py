@@ -114,8 +114,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
     args = parser.parse_args()
     train, test = data.load(args.data or args.name)
-    held_out = min(VALIDATION_IMAGES, len(train) // 10)
-    train, validation = train[:-held_out], train[-held_out:]
+    train, validation = train.hold_out(VALIDATION_IMAGES)
     settings = {name: getattr(args, name) for name in ("epochs", "distorted_epochs", "rounds", "width")}
     run = Run(args.out or Path("runs") / args.name, settings)
 

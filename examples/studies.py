@@ -112,8 +112,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="the same command resumes it")
     args = parser.parse_args()
     train, test = data.load(args.data)
-    held_out = min(VALIDATION_IMAGES, len(train) // 10)
-    train, test = train[:-held_out], train[-held_out:] if args.validate else test
+    train, validation = train.hold_out(VALIDATION_IMAGES)
+    test = validation if args.validate else test
     train, test, source = train.sample(args.train_images), test.sample(args.test_images), Path(args.data).stem
     budget = {name: getattr(args, name) for name in ("width", "ann_epochs", "tuning_images")}
     tasks = []

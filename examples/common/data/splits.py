@@ -29,6 +29,11 @@ class Split:
     def __getitem__(self, index: slice | Tensor) -> Split:
         return Split(self.pixels[index], self.labels[index])
 
+    def hold_out(self, most: int) -> tuple[Split, Split]:
+        """The images to train on, and the last ones for validation: a tenth, but no more than `most`."""
+        kept = len(self) - min(most, len(self) // 10)
+        return self[:kept], self[kept:]
+
     def batches(self, size: int, scale: Callable[[Tensor], Tensor] = to_signed) -> list[Batch]:
         """All images in order, without augmentation."""
         return list(zip(map(scale, self.pixels.split(size)), self.labels.split(size), strict=True))
