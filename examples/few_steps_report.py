@@ -16,6 +16,8 @@ from typing import Any
 
 from matplotlib import pyplot as plt
 
+from common.studies.report import markdown
+
 Result = dict[str, Any]
 HEAD = ["input", "gain", "seeds", "after step 1", "after all steps", "input spikes"]
 
@@ -63,11 +65,6 @@ def summary(seeds: list[Result] | None) -> str:
     return accuracy(seeds) + f" ({seeds[0]['gain']:g})" * (seeds[0]["gain"] != 1) if seeds else ""
 
 
-def table(head: list[str], lines: Iterable[list[str]]) -> str:
-    """In Markdown."""
-    return "".join(f"| {' | '.join(line)} |\n" for line in (head, ["---"] * len(head), *lines))
-
-
 def plot(results: list[Result], title: str, path: Path) -> None:
     """Accuracy against input spikes, with a point for each gain. Analog input has no spikes, and is a line."""
     figure, axis = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
@@ -98,11 +95,11 @@ def main() -> None:
     for (data, epochs, steps), runs in grouped(latest, "data", "epochs", "steps").items():
         title = f"{data}, {steps} step{'s' * (steps > 1)}, {epochs} epochs"
         settings[title] = rows(runs)
-        print(title, table(HEAD, starmap(details, settings[title].items())), sep="\n\n")
+        print(title, markdown(HEAD, starmap(details, settings[title].items())), sep="\n\n")
         plot(runs, title, args.out / f"{data}-{steps}-{epochs}.png")
     names = sorted({name for each in settings.values() for name in each})
     lines = ([title, *(summary(each.get(name)) for name in names)] for title, each in settings.items())
-    print(table(["", *names], lines))
+    print(markdown(["", *names], lines))
 
 
 if __name__ == "__main__":

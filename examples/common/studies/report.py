@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -48,12 +48,12 @@ def table(rows: list[Row], cell: Callable[[Row], str]) -> str:
     """A Markdown table with a line for each series."""
     groups = by_series(rows)
     columns = [str(each["x"]) for each in next(iter(groups.values()))]
-    lines = [
-        ["", *columns],
-        ["---"] * (len(columns) + 1),
-        *([name, *map(cell, group)] for name, group in groups.items()),
-    ]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return markdown(["", *columns], ([name, *map(cell, group)] for name, group in groups.items()))
+
+
+def markdown(head: list[str], lines: Iterable[list[str]]) -> str:
+    """A table of these cells."""
+    return "".join(f"| {' | '.join(line)} |\n" for line in (head, ["---"] * len(head), *lines))
 
 
 def plot(rows: list[Row], x_label: str, path: Path) -> None:
