@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import torch
 from torch import nn
@@ -8,7 +10,7 @@ pytestmark = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this t
 
 
 def first_update(monkeypatch, cpu_has_bfloat16):
-    monkeypatch.setitem(muon.__wrapped__.__globals__, "CPU_HAS_BFLOAT16", cpu_has_bfloat16)
+    monkeypatch.setattr(sys.modules[muon.__module__], "CPU_HAS_BFLOAT16", cpu_has_bfloat16)
     torch.manual_seed(0)
     conv = nn.Conv2d(4, 8, 3)
     nn.init.zeros_(conv.weight)
