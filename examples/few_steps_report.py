@@ -11,12 +11,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from itertools import starmap
 from pathlib import Path
-from statistics import mean, stdev
+from statistics import mean
 from typing import Any
 
 from matplotlib import pyplot as plt
 
-from common.studies.report import markdown
+from common.studies.report import markdown, mean_and_spread
 
 Result = dict[str, Any]
 HEAD = ["input", "gain", "seeds", "after step 1", "after all steps", "input spikes"]
@@ -48,9 +48,8 @@ def rows(results: list[Result]) -> dict[str, list[Result]]:
 
 
 def accuracy(seeds: list[Result]) -> str:
-    """On the test images after the last step, as mean ± standard deviation."""
-    spread = f" ± {stdev(each['test'][-1] for each in seeds):.1f}" if len(seeds) > 1 else ""
-    return f"{last(seeds, 'test'):.1f}{spread}"
+    """On the test images after the last step."""
+    return mean_and_spread([each["test"][-1] for each in seeds])
 
 
 def details(name: str, seeds: list[Result]) -> list[str]:

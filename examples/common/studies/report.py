@@ -18,7 +18,7 @@ def write(rows: list[Row], stem: Path, x_label: str, minutes: float) -> None:
     report = "\n".join(
         [
             "Accuracy (%), as mean ± standard deviation where there are several seeds\n",
-            table(rows, _accuracy),
+            table(rows, lambda r: mean_and_spread(r["accuracy"])),
             "Input / hidden spikes per image\n",
             table(rows, lambda r: f"{r['input']:,.0f} / {r['hidden']:,.0f}"),
             f"{minutes:.1f} minutes\n",
@@ -30,9 +30,10 @@ def write(rows: list[Row], stem: Path, x_label: str, minutes: float) -> None:
     plot(rows, x_label, Path(f"{stem}.png"))
 
 
-def _accuracy(row: Row) -> str:
-    spread = f" ± {_spread(row):.1f}" if len(row["accuracy"]) > 1 else ""
-    return f"{statistics.mean(row['accuracy']):.1f}{spread}"
+def mean_and_spread(scores: list[float]) -> str:
+    """Mean ± standard deviation, or a lone score as it is."""
+    spread = f" ± {statistics.stdev(scores):.1f}" if len(scores) > 1 else ""
+    return f"{statistics.mean(scores):.1f}{spread}"
 
 
 def _spread(row: Row) -> float:
