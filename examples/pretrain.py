@@ -9,56 +9,43 @@ from __future__ import annotations
 import argparse
 import json
 import math
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
 
 import dct_encode
 from common import data
 from common.data import Split, to_signed
 from common.data.class_names import CLASS_NAMES
-from common.networks import counting_resnet
-from common.training import Run, bfloat16_where_fast, provenance
-from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis
+from common.networks.counting_resnet import WIDTHS, CountingResNet
+from common.training import Run, bfloat16_where_fast, pretraining, provenance
+from dct_encode import DCTEncoder, SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
-ENCODER = DCTEncoder(4, whiten=True)
+STEPS = 4
 VALIDATION_IMAGES = 2000
+WATCHED_IMAGES = 500  # Those of them that are scored after every epoch.
 CALIBRATION_IMAGES = 64
 ROUND_IMAGES = 12_000  # Fine-tuning saves its work this often.
 LEARNING_RATE = 5e-5
 EARLY_EXIT_LOSS = 0.002  # The accuracy that early exit may cost on the validation images.
 
 
-def as_it_was_trained(ann: nn.Module, images: Tensor) -> SpikingNetwork:
-    """Keep the weights, and put in the neurons whose counts they learned on, so that step 1 is exactly the ANN."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The converted network")  # That is about the neurons which go now.
-        net = dct_encode.convert(ann, images, ENCODER, "paper", percentile=100)
-    for index, layer in enumerate(net.layers):
-        if isinstance(layer, LIF):
-            net.layers[index] = LIF(layer.threshold, leak=1, gamma=0.5, initial=0.5)
-    return net
-
-
-def spiking(run: Run, ann: nn.Module, train: Split, validation: Split, rounds: int) -> SpikingNetwork:
-    """Convert the ANN and fine-tune every step's answer, or go on from the last round that was saved."""
+def finetuned(run: Run, net: SpikingNetwork, train: Split, validation: Split, rounds: int) -> SpikingNetwork:
+    """Fine-tune every step's answer, or go on from the last round that was saved."""
     paths = [run.folder / f"round-{index}.safetensors" for index in range(rounds + 1)]
-    if not paths[0].exists():
-        dct_encode.save(as_it_was_trained(ann, to_signed(train.pixels[:CALIBRATION_IMAGES])), paths[0])
+    dct_encode.save(net, paths[0])
     for index in (index for index in range(rounds) if not paths[index + 1].exists()):
         run.reseed("round", index)
         net, chosen = dct_encode.load(paths[index]), train[torch.randperm(len(train))[:ROUND_IMAGES]]
         with bfloat16_where_fast(chosen.pixels.device):
             (loss,) = dct_encode.finetune(
                 net,
-                Split(counting_resnet.shift(chosen.pixels), chosen.labels).batches(64),
+                Split(pretraining.shift(chosen.pixels), chosen.labels).batches(64),
                 lr=LEARNING_RATE * (1 - (index + 0.5) / rounds),
                 loss=partial(F.cross_entropy, label_smoothing=0.1),
                 every_step=True,
@@ -107,22 +94,35 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("name", choices=CLASS_NAMES)
     parser.add_argument("--data", help=f"a local copy of it: {data.SOURCES}")
-    parser.add_argument("--epochs", type=int, default=30, help="as an ANN")
-    parser.add_argument("--distorted-epochs", type=int, default=0, help="more of those, with stronger augmentation")
+    parser.add_argument("--gain", type=float, default=1.0, help="the encoder's `whiten`")
+    parser.add_argument("--widths", type=int, nargs=len(WIDTHS), default=WIDTHS, help="channels at each resolution")
+    parser.add_argument("--batch-size", type=int, default=200, help="on counts; on spikes it is a quarter of that")
+    parser.add_argument("--cropped-epochs", type=int, default=0, help="on counts, for small distorted crops")
+    parser.add_argument("--epochs", type=int, default=30, help="then for whole images")
+    parser.add_argument("--distorted-epochs", type=int, default=0, help="then for whole distorted images")
+    parser.add_argument("--spiking-epochs", type=int, default=0, help="then on real spikes")
     parser.add_argument("--rounds", type=int, default=2, help=f"of fine-tuning, on {ROUND_IMAGES:,} images each")
-    parser.add_argument("--width", type=float, default=1.0)
     parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
     args = parser.parse_args()
     train, test = data.load(args.data or args.name)
     train, validation = train.hold_out(VALIDATION_IMAGES)
-    settings = {name: getattr(args, name) for name in ("epochs", "distorted_epochs", "rounds", "width")}
+    settings = {name: value for name, value in vars(args).items() if name not in ("data", "out")}
     run = Run(args.out or Path("runs") / args.name, settings)
 
-    # 1. Train an ANN whose input and activations are spike counts. An epoch costs a quarter of a spiking one.
-    ann = counting_resnet.train(run, ENCODER, train, validation, args.epochs, args.distorted_epochs, args.width)
+    # 1. Train on spike counts, where an epoch costs a quarter of a spiking one, and then on real spikes.
+    run.reseed("weights")
+    encoder, ann = DCTEncoder(STEPS, whiten=args.gain), CountingResNet(int(train.labels.max()) + 1, args.widths)
+    for stage, epochs in [
+        (pretraining.CROPPED, args.cropped_epochs),
+        (pretraining.WHOLE, args.epochs),
+        (pretraining.DISTORTED, args.distorted_epochs),
+        (pretraining.SPIKING, args.spiking_epochs),
+    ]:
+        stage.fit(run, ann, encoder, train, validation[:WATCHED_IMAGES], epochs, args.batch_size)
 
-    # 2. Convert it, and fine-tune it with real spikes.
-    net = spiking(run, ann, train, validation, args.rounds)
+    # 2. Convert it, and fine-tune the result.
+    net = ann.as_spiking(encoder, to_signed(train.pixels[:CALIBRATION_IMAGES]))
+    net = finetuned(run, net, train, validation, args.rounds)
     net.classes = CLASS_NAMES[args.name].split()
     dct_encode.save(net, run.folder / f"{args.name}.safetensors")
 

@@ -176,13 +176,13 @@ def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
 
 
 def test_pretraining_from_nothing(tmp_path):
-    sizes = options(
-        data=dataset(tmp_path, 32, count=230), epochs=1, distorted_epochs=1, rounds=1, width=0.1, out=tmp_path
-    )
-    python(EXAMPLES / "pretrain.py", "cifar10", *sizes, TORCHDYNAMO_DISABLE="1")
+    stages = options(cropped_epochs=1, epochs=1, distorted_epochs=1, spiking_epochs=1, rounds=1)
+    sizes = [*options(data=dataset(tmp_path, 32, count=230), out=tmp_path), "--widths", "3", "6", "16", "32"]
+    python(EXAMPLES / "pretrain.py", "cifar10", *stages, *sizes, TORCHDYNAMO_DISABLE="1")
     record = json.loads((tmp_path / "pretrained-cifar10.json").read_text())
     assert set(record["accuracy"].values()) == {record["accuracy_per_step"][3]}
     assert dct_encode.load(tmp_path / "cifar10.safetensors").classes[-1] == "truck"
+    assert [line["stage"] for line in record["learning_curve"]] == ["cropped", "ann", "distorted", "spiking", "snn"]
     assert not result(tmp_path, "round-0")["layers.0.weight"].equal(result(tmp_path, "cifar10")["layers.0.weight"])
 
 

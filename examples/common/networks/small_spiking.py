@@ -29,12 +29,12 @@ class SmallSpiking(nn.Module):
         steps, x = len(spikes), spikes.flatten(0, 1).contiguous(memory_format=torch.channels_last)
         for convolution, pooled in zip(self.convolutions, POOLED, strict=True):
             x = self.neurons(convolution(x).movedim(1, -1).unflatten(0, (steps, -1))).flatten(0, 1)
-            x = (_halved(x) if pooled else x).movedim(-1, 1)
+            x = (halved(x) if pooled else x).movedim(-1, 1)
         outputs = self.last(x.flatten(1)).float().unflatten(0, (steps, -1))
         return outputs.cumsum(0) / torch.arange(1, steps + 1, device=x.device)[:, None, None]
 
 
-def _halved(x: Tensor) -> Tensor:
+def halved(x: Tensor) -> Tensor:
     """Average pooling of [N, H, W, C]. Compiled, this fuses with the neurons, which `avg_pool2d` does not."""
     rows, columns = x.shape[1] // 2, x.shape[2] // 2
     return x[:, : 2 * rows, : 2 * columns].unflatten(2, (columns, 2)).unflatten(1, (rows, 2)).mean((2, 4))
