@@ -1,7 +1,8 @@
-"""Train a network of `dct_encode.models.pretrained` from nothing, measure it, and write its record.
+r"""Train a network of `dct_encode.models.pretrained` from nothing, measure it, and write its record.
 
 python examples/pretrain.py cifar10 --distorted-epochs 8
-python examples/pretrain.py cifar100 --epochs 16
+python examples/pretrain.py cifar100 --gain 1.5 --widths 64 96 192 384 --batch-size 384 \
+    --cropped-epochs 35 --epochs 0 --distorted-epochs 8 --spiking-epochs 1 --rounds 0
 """
 
 from __future__ import annotations
