@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 import dct_encode
 from common import data
+from common.networks.over_steps import accuracies
 from common.networks.small_spiking import SmallSpiking
 from common.studies import rival_encoders
 from common.training import Run, muon, provenance
@@ -60,11 +61,9 @@ def loss_on(encode: Encode, bfloat16: bool, compile: bool) -> Loss:
     return lambda net, images, labels: scored(net, encode(images), labels, bfloat16)
 
 
-@torch.no_grad()
 def accuracy_per_step(net: nn.Module, encode: Encode, split: data.Split) -> list[float]:
     """In percent."""
-    guesses = torch.cat([net(encode(images)).argmax(2) for images, _ in split.batches(50)], 1)
-    return [round(100 * each, 2) for each in (guesses == split.labels).double().mean(1).tolist()]
+    return [round(100 * each, 2) for each in accuracies(lambda images: net(encode(images)), split, 50)]
 
 
 def main() -> None:

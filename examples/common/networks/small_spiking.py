@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 import dct_encode
 
+from .over_steps import running_mean
+
 WIDTHS = (16, 32, 64, 96, 128)
 POOLED = (True, True, False, True, True)
 
@@ -30,8 +32,7 @@ class SmallSpiking(nn.Module):
         for convolution, pooled in zip(self.convolutions, POOLED, strict=True):
             x = self.neurons(convolution(x).movedim(1, -1).unflatten(0, (steps, -1))).flatten(0, 1)
             x = (halved(x) if pooled else x).movedim(-1, 1)
-        outputs = self.last(x.flatten(1)).float().unflatten(0, (steps, -1))
-        return outputs.cumsum(0) / torch.arange(1, steps + 1, device=x.device)[:, None, None]
+        return running_mean(self.last(x.flatten(1)).float(), steps)
 
 
 def halved(x: Tensor) -> Tensor:

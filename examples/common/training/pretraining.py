@@ -14,6 +14,7 @@ from dct_encode import DCTEncoder
 
 from ..data import Split, crop_and_flip, distort
 from ..networks.counting_resnet import CEILING, Activation, counted, spiked
+from ..networks.over_steps import accuracies, running_mean
 from .muon import muon
 from .precision import bfloat16_where_fast
 from .run import Run
@@ -51,7 +52,7 @@ def answers_and_rate(net: nn.Module, spikes: Tensor) -> tuple[Tensor, Tensor]:
     """With real spikes: the logits after each step, [T, N, classes], and the firing rate."""
     steps = len(spikes)
     outputs, rate = logits_and_rate(net, spikes.flatten(0, 1), partial(spiked, steps=steps))
-    return outputs.unflatten(0, (steps, -1)).cumsum(0) / torch.arange(1, steps + 1)[:, None, None], rate
+    return running_mean(outputs, steps), rate
 
 
 def spiking_loss(net: nn.Module, spikes: Tensor, labels: Tensor) -> Tensor:
@@ -61,12 +62,10 @@ def spiking_loss(net: nn.Module, spikes: Tensor, labels: Tensor) -> Tensor:
     return error + RATE_PENALTY * rate
 
 
-@torch.no_grad()
 def accuracy_per_step(net: nn.Module, encoder: DCTEncoder, split: Split) -> list[float]:
     """With real spikes."""
     net.eval()
-    guesses = torch.cat([answers_and_rate(net, encoder(images))[0].argmax(2) for images, _ in split.batches(10)], 1)
-    return (guesses == split.labels).double().mean(1).tolist()
+    return accuracies(lambda images: answers_and_rate(net, encoder(images))[0], split, 10)
 
 
 @dataclass(frozen=True)
