@@ -71,12 +71,15 @@ def accuracy_per_frequency(
 
 @torch.no_grad()
 def early_exit(
-    net: SpikingNetwork, images: Any, confidence: float = 0.9, *, min_steps: int = 1
+    net: SpikingNetwork, images: Any, confidence: float = 0.9, *, min_steps: int = 1, margin: float | None = None
 ) -> tuple[Tensor, Tensor]:
     """Stop each sample once its softmax reaches `confidence`; it then leaves the batch and costs nothing more.
 
     The softmax is of the output so far divided by all of `num_steps`, so confidence grows as evidence
     gathers and a lucky first step does not end the run.
+
+    With `margin`, a sample also stops once its best class leads the second by that much, in the output
+    summed so far. That suits a network whose first steps already answer well.
 
     Returns:
         The logits [N, classes], averaged over the steps each sample ran, and those steps [N].
@@ -90,6 +93,8 @@ def early_exit(
     whole_number("min_steps", min_steps)
     if not 0 <= confidence <= 1:
         raise ValueError(f"confidence is a probability and must be in [0, 1], but got {confidence}.")
+    if margin is not None and not margin >= 0:
+        raise ValueError(f"margin is a lead in logits and must be at least 0, but got {margin}.")
     spikes = encode(net, images)
     running = torch.arange(spikes.shape[1], device=spikes.device)
     steps = torch.zeros_like(running)
@@ -102,10 +107,21 @@ def early_exit(
                 totals = torch.zeros_like(widen(output))
             totals[running] += output
             steps[running] += 1
-            if step + 1 >= min_steps and confidence < 1:
-                unsure = (totals[running] / len(spikes)).softmax(1).amax(1) < confidence
+            if step + 1 >= min_steps:
+                unsure = _unsure(totals[running], len(spikes), confidence, margin)
                 running = running[unsure]
                 states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
             if not len(running):
                 break
     return read_out(net, totals / steps[:, None]).to(output.dtype), steps
+
+
+def _unsure(totals: Tensor, num_steps: int, confidence: float, margin: float | None) -> Tensor:
+    """Which of the summed outputs [N, classes] meet neither rule."""
+    unsure = torch.ones_like(totals[:, 0], dtype=torch.bool)
+    if confidence < 1:  # A softmax can round to 1.
+        unsure &= (totals / num_steps).softmax(1).amax(1) < confidence
+    if margin is not None:
+        best, second = totals.topk(2).values.unbind(1)
+        unsure &= best - second < margin
+    return unsure

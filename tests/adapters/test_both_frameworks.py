@@ -126,7 +126,8 @@ def test_from_network(adapter, options, images, tmp_path):
         torch.testing.assert_close(gradients(found, list(twin.parameters())), gradients(net(x), list(net.parameters())))
     for other in (copy.deepcopy(twin), pickle.loads(pickle.dumps(twin)), twin):
         torch.testing.assert_close(other(x[:5]), expected[:5])
-    torch.testing.assert_close(analysis.early_exit(twin, x, 0.27), analysis.early_exit(net, x, 0.27))
+    for rule in ({"confidence": 0.27}, {"margin": 0.5}):
+        torch.testing.assert_close(analysis.early_exit(twin, x, **rule), analysis.early_exit(net, x, **rule))
     assert analysis.energy(twin, x).ratio == pytest.approx(analysis.energy(net, x).ratio)
 
     dct_encode.finetune(twin, [(x, torch.zeros(24, dtype=torch.long))], lr=0.01)

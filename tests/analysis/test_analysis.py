@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from helpers import small_ann
@@ -27,12 +28,18 @@ def test_accuracy_per_frequency(images, last_cycle):
     assert net.encoder is encoder
 
 
-def test_early_exit_skips_the_work_of_finished_samples(net, images):
-    last = net.named_layers()["9"]
+@pytest.fixture
+def last(net, images):
+    """The network's last layer, scaled so that samples become sure at different steps."""
+    layer = net.named_layers()["9"]
     with torch.no_grad():
-        last.bias -= net(images).mean(0)
-        last.weight *= 100
-        last.bias *= 100
+        layer.bias -= net(images).mean(0)
+        layer.weight *= 100
+        layer.bias *= 100
+    return layer
+
+
+def test_early_exit_skips_the_work_of_finished_samples(net, last, images):
     outputs = []
     last.register_forward_hook(lambda module, inputs, output: outputs.append(output.detach()))
     net(images)
@@ -47,6 +54,27 @@ def test_early_exit_skips_the_work_of_finished_samples(net, images):
     assert sum(map(len, outputs)) == steps.sum()
     torch.testing.assert_close(logits, totals[steps - 1, range(24)] / steps[:, None], atol=1e-3, rtol=1e-3)
     assert (analysis.early_exit(net, images, 1)[1] == 16).all()
+
+
+@pytest.mark.usefixtures("last")
+def test_a_margin_stops_a_sample_when_its_summed_output_leads_by_that_much(net, images):
+    ranked = net.outputs(images).detach().cumsum(0).sort(2).values
+    leads = ranked[..., -1] - ranked[..., -2]
+    margin = float(leads[-1].mean())
+    expected = torch.tensor([next((t for t, lead in enumerate(each, 1) if lead >= margin), 16) for each in leads.T])
+    assert len(expected.unique()) > 2
+    assert analysis.early_exit(net, images, np.float64(1), margin=np.float64(margin))[1].equal(expected)
+    assert (analysis.early_exit(net, images, margin=0, min_steps=3)[1] == 3).all()
+
+    by_confidence = analysis.early_exit(net, images, 0.6)[1]
+    assert (by_confidence < expected).any()
+    assert analysis.early_exit(net, images, 0.6, margin=margin)[1].equal(torch.minimum(by_confidence, expected))
+
+
+@pytest.mark.parametrize("margin", [-1, float("nan")])
+def test_a_margin_that_is_no_lead_is_refused(net, images, margin):
+    with pytest.raises(ValueError, match="margin is a lead in logits"):
+        analysis.early_exit(net, images, margin=margin)
 
 
 def test_energy_is_the_papers_formula(images):
