@@ -10,13 +10,11 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-import torch
-from tqdm.auto import tqdm
-
 import dct_encode
 from common import data
-from common.data import Batch, Split, to_signed
+from common.data import Split, to_signed
 from common.networks import quantized_vgg
+from common.studies.early_exit import accuracy_and_steps
 from common.training import Run
 from dct_encode import DCTEncoder, SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
@@ -53,13 +51,6 @@ def train(images: Split, args: argparse.Namespace) -> None:
             run.log(stage="snn", validation=dct_encode.evaluate(net, validation), energy_ratio=ratio)
 
 
-def with_early_exit(net: SpikingNetwork, batches: list[Batch], confidence: float) -> str:
-    """The accuracy, and the mean number of steps that a sample ran."""
-    results = [(*analysis.early_exit(net, images, confidence), labels) for images, labels in tqdm(batches, leave=False)]
-    logits, steps, labels = map(torch.cat, zip(*results, strict=True))
-    return f"{(logits.argmax(1) == labels).float().mean():.2%} in {steps.float().mean():.1f} steps on average"
-
-
 def measure(images: Split, args: argparse.Namespace) -> None:
     """Print each network's accuracy with each kind of neuron; at 16 steps, also early exit and energy."""
     batches = images.batches(BATCH_SIZE)
@@ -70,7 +61,8 @@ def measure(images: Split, args: argparse.Namespace) -> None:
             twin = NEURONS[name](net)
             print(f"{steps} steps, {name}: {dct_encode.evaluate(twin, batches):.2%}", flush=True)
             if steps == STEPS:
-                print(f"early exit, {name}: {with_early_exit(twin, images.batches(50), args.confidence)}", flush=True)
+                accuracy, mean_steps = accuracy_and_steps(twin, images, confidence=args.confidence)
+                print(f"early exit, {name}: {accuracy:.2%} in {mean_steps:.1f} steps on average", flush=True)
         if steps == STEPS:
             print(analysis.energy(net, batches), flush=True)
 

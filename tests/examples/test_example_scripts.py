@@ -176,14 +176,20 @@ def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
 
 
 def test_pretraining_from_nothing(tmp_path):
-    stages = options(cropped_epochs=1, epochs=1, distorted_epochs=1, spiking_epochs=1, rounds=1)
+    stages = options(cropped_epochs=1, distorted_epochs=1, spiking_epochs=1, batch_size=200)
     sizes = [*options(data=dataset(tmp_path, 32, count=230), out=tmp_path), "--widths", "3", "6", "16", "32"]
     python(EXAMPLES / "pretrain.py", "cifar10", *stages, *sizes, TORCHDYNAMO_DISABLE="1")
     record = json.loads((tmp_path / "pretrained-cifar10.json").read_text())
     assert set(record["accuracy"].values()) == {record["accuracy_per_step"][3]}
     assert dct_encode.load(tmp_path / "cifar10.safetensors").classes[-1] == "truck"
-    assert [line["stage"] for line in record["learning_curve"]] == ["cropped", "ann", "distorted", "spiking", "snn"]
-    assert not result(tmp_path, "round-0")["layers.0.weight"].equal(result(tmp_path, "cifar10")["layers.0.weight"])
+    assert [line["stage"] for line in record["learning_curve"]] == ["cropped", "distorted", "spiking"]
+
+
+def test_early_exit_is_measured_for_each_rule(tmp_path):
+    rules = ["--margins", "0", "1000", "--confidences", "1"]
+    printed = python(EXAMPLES / "early_exit.py", "cifar10", "--data", dataset(tmp_path, 32), *rules)
+    found = re.findall(r"(\w+ \d+): [\d.]+% in ([\d.]+) steps", printed)
+    assert found == [("margin 0", "1.00"), ("margin 1000", "4.00"), ("confidence 1", "4.00")]
 
 
 def test_the_studies_write_their_tables_and_plots(tmp_path):

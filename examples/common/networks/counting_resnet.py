@@ -16,7 +16,7 @@ from dct_encode import LIF, DCTEncoder, SpikingNetwork
 
 from .small_spiking import halved
 
-WIDTHS = (32, 64, 160, 320)
+WIDTHS = (64, 96, 192, 384)
 CEILING = 2.0  # The activation of a neuron that fires at every step.
 NEURONS = LIF(CEILING, leak=1, gamma=1, initial=0.5, fused=False)  # torch.compile fuses them with their neighbours.
 Activation = Callable[[Tensor], Tensor]

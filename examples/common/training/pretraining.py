@@ -19,6 +19,7 @@ from .muon import muon
 from .precision import bfloat16_where_fast
 from .run import Run
 
+VALIDATION_IMAGES = 2000
 ANSWER_AFTER = (1, 2, 4)  # With counts, each training image is seen as after one of these numbers of steps.
 RATE_PENALTY = 0.1
 # Whitening would make a black border a strong edge.
@@ -99,6 +100,5 @@ class Stage:
 
 
 CROPPED = Stage("cropped", lambda pixels: distort(small_crop(pixels)), peak=1, end=0.5)
-WHOLE = Stage("ann", shift, peak=1)
 DISTORTED = Stage("distorted", lambda pixels: distort(shift(pixels)), peak=0.5)
 SPIKING = Stage("spiking", shift, peak=0.07, on_spikes=True)
