@@ -1,6 +1,6 @@
 """How much accuracy does a pretrained network keep when sure images stop early?
 
-python examples/early_exit.py cifar10 --margins 1 2 4
+python examples/early_exit.py cifar10 --margins 1 2.5 4
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("name", choices=CLASS_NAMES)
     parser.add_argument("--data", help=f"a local copy of it: {data.SOURCES}")
-    parser.add_argument("--margins", type=float, nargs="*", default=[2])
+    parser.add_argument("--margins", type=float, nargs="*", default=[2.5])
     parser.add_argument("--confidences", type=float, nargs="*", default=[], help="try the other rule too")
     parser.add_argument("--validate", action="store_true", help="on the images it did not train on, to pick a value")
     args = parser.parse_args()
