@@ -107,7 +107,7 @@ def early_exit(
                 totals = torch.zeros_like(widen(output))
             totals[running] += output
             steps[running] += 1
-            if step + 1 >= min_steps:
+            if step + 1 >= min_steps and (confidence < 1 or margin is not None):
                 unsure = _unsure(totals[running], len(spikes), confidence, margin)
                 running = running[unsure]
                 states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
