@@ -23,7 +23,7 @@ VALIDATION_IMAGES = 2000
 ANSWER_AFTER = (1, 2, 4)  # With counts, each training image is seen as after one of these numbers of steps.
 RATE_PENALTY = 0.1
 # Whitening would make a black border a strong edge.
-shift = partial(crop_and_flip, padding=3, mode="reflect")
+whole_crop = partial(crop_and_flip, padding=3, mode="reflect")
 small_crop = partial(crop_and_flip, padding=1, mode="reflect", trim=8)
 
 
@@ -100,5 +100,5 @@ class Stage:
 
 
 CROPPED = Stage("cropped", lambda pixels: distort(small_crop(pixels)), peak=1, end=0.5)
-DISTORTED = Stage("distorted", lambda pixels: distort(shift(pixels)), peak=0.5)
-SPIKING = Stage("spiking", shift, peak=0.07, on_spikes=True)
+DISTORTED = Stage("distorted", lambda pixels: distort(whole_crop(pixels)), peak=0.5)
+SPIKING = Stage("spiking", whole_crop, peak=0.07, on_spikes=True)
