@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -183,6 +184,13 @@ def test_pretraining_from_nothing(tmp_path):
     assert set(record["accuracy"].values()) == {record["accuracy_per_step"][3]}
     assert dct_encode.load(tmp_path / "cifar10.safetensors").classes[-1] == "truck"
     assert [line["stage"] for line in record["learning_curve"]] == ["cropped", "distorted", "spiking"]
+    checkpoints = [torch.load(tmp_path / f"{line['stage']}.pt") for line in record["learning_curve"]]
+    kernels = [name for name in checkpoints[0]["model"] if name.endswith("weight.original")]
+    for before, after in pairwise(checkpoints):
+        assert not any(torch.equal(before["model"][name], after["model"][name]) for name in kernels)
+    for checkpoint in checkpoints:  # Weight decay alone would also move the kernels.
+        momenta = [state["momentum_buffer"] for state in checkpoint["optimizers"][0]["state"].values()]
+        assert sum(bool(momentum.any()) for momentum in momenta) == len(kernels) > 0
 
 
 def test_early_exit_is_measured_for_each_rule(tmp_path):
