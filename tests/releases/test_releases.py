@@ -14,7 +14,7 @@ from torch import nn
 
 import dct_encode
 
-OURS, OUTSIDE = Path(__file__).parent / "files", ROOT.parent / "shared" / "release1"
+OURS, OUTSIDE = Path(__file__).parent / "release1", ROOT.parent / "shared" / "release1"
 SIGNATURES, FLAGS = (json.loads((OURS / f"{name}.json").read_text()) for name in ("signatures", "flags"))
 
 folders = pytest.mark.parametrize("folder", [OURS, OUTSIDE], ids=["ours", "outside"])

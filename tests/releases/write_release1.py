@@ -1,4 +1,4 @@
-"""Write `files/`. Only commit c9ef623 may do so: install it, and run this with that checkout as the argument."""
+"""Write `release1/`. Only commit c9ef623 may do so: install it, and run this with that checkout as the argument."""
 
 import json
 import re
@@ -17,7 +17,7 @@ from dct_encode import LIF, DCTEncoder
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parent / "release1"
 SCRIPTS = (
     "examples/cifar10_headline.py train",
     "examples/cifar10_headline.py measure",
