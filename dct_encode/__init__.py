@@ -15,7 +15,7 @@ from .network.storage import load, save
 from .neuron import LIF
 from .training import evaluate, finetune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LIF",
