@@ -1,14 +1,23 @@
 """The public surface of whichever dct_encode is imported, as plain data."""
 
 import importlib
+import importlib.util
 import inspect
+import json
+import os
+import re
+import subprocess
+import sys
 
-MODULES = ("", ".analysis", ".models", ".plots", ".adapters.snntorch", ".adapters.spikingjelly")
+import torch
+
+MODULES = ("", ".analysis", ".export", ".models", ".plots", ".adapters.snntorch", ".adapters.spikingjelly")
 
 
 def public_names():
     """Our functions and classes, and the members that those classes define themselves."""
-    for module in (importlib.import_module(f"dct_encode{name}") for name in MODULES):
+    present = filter(importlib.util.find_spec, (f"dct_encode{name}" for name in MODULES))  # 0.1.0 has no `export`.
+    for module in map(importlib.import_module, present):
         for name in module.__all__:
             value = getattr(module, name)
             if not inspect.ismodule(value):
@@ -22,3 +31,28 @@ def parameters(value):
     """Each public parameter's name, kind and default."""
     listed = inspect.signature(value).parameters.values() if callable(value) else ()
     return [[each.name, each.kind.name, repr(each.default)] for each in listed if not each.name.startswith("_")]
+
+
+def joined(output):
+    """A network's output as one tensor, also where it is nested."""
+    if isinstance(output, torch.Tensor):
+        return output.contiguous()
+    parts = output.values() if isinstance(output, dict) else output
+    return torch.cat([joined(part).flatten() for part in parts if part is not None])
+
+
+def flags(script, checkout):
+    """The flags in a script's usage line."""
+    command, environment = [sys.executable, *script.split(), "--help"], os.environ | {"PYTHONPATH": "examples"}
+    usage = subprocess.check_output(command, cwd=checkout, env=environment, text=True, timeout=900)
+    return sorted(set(re.findall(r"--[a-z][a-z0-9-]+", usage.split("\n\n")[0])))
+
+
+def write(folder, scripts, checkout):
+    """Record the signatures and the scripts' flags, a line each."""
+    for name, table in (
+        ("signatures", {name: parameters(value) for name, value in public_names()}),
+        ("flags", {script: flags(script, checkout) for script in scripts}),
+    ):
+        rows = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
+        (folder / f"{name}.json").write_text(f"{{\n{rows}\n}}\n", encoding="utf-8")

@@ -1,23 +1,36 @@
-"""What release 0.1.0 promised: its files open, its spikes stay, and its calls and flags keep working."""
+"""What each release promised: its files open, its spikes stay, and its calls and flags keep working."""
 
 import hashlib
 import json
-import re
 from pathlib import Path
 
 import pytest
 import safetensors.torch
 import surface
 import torch
-from helpers import ROOT, python
+from helpers import ROOT
+from surface import joined
 from torch import nn
 
 import dct_encode
+from dct_encode.layers.kind import KINDS, kind_of
 
-OURS, OUTSIDE = Path(__file__).parent / "release1", ROOT.parent / "shared" / "release1"
-SIGNATURES, FLAGS = (json.loads((OURS / f"{name}.json").read_text()) for name in ("signatures", "flags"))
+FIRST, SECOND = (Path(__file__).parent / f"release{number}" for number in (1, 2))
+OUTSIDE = ROOT.parent / "shared" / "release1"
 
-folders = pytest.mark.parametrize("folder", [OURS, OUTSIDE], ids=["ours", "outside"])
+folders = pytest.mark.parametrize("folder", [FIRST, OUTSIDE, SECOND], ids=["first", "outside", "second"])
+
+
+def recorded(table):
+    """Each name in a table, with what every release that had it recorded."""
+    names = {}
+    for folder in (FIRST, SECOND):
+        for name, entry in json.loads((folder / f"{table}.json").read_text()).items():
+            names.setdefault(name, []).append(entry)
+    return names
+
+
+SIGNATURES, FLAGS = recorded("signatures"), recorded("flags")
 
 
 def outputs(folder, suffix=""):
@@ -42,9 +55,9 @@ def test_saved_networks_open_and_survive_saving_again(folder, tmp_path):
     images, expected = outputs(folder, ".safetensors")
     for name, logits in expected.items():
         net = dct_encode.load(folder / name)
-        torch.testing.assert_close(net(images), logits)
+        torch.testing.assert_close(joined(net(images)), logits)
         dct_encode.save(net, tmp_path / name)
-        assert dct_encode.load(tmp_path / name)(images).equal(net(images))
+        assert joined(dct_encode.load(tmp_path / name)(images)).equal(joined(net(images)))
 
 
 @folders
@@ -53,7 +66,7 @@ def test_state_dicts_load(folder):
     for name, logits in expected.items():
         net = spoil(dct_encode.load(folder / name))
         net.load_state_dict(torch.load((folder / name).with_suffix(".state")))
-        torch.testing.assert_close(net(images), logits)
+        torch.testing.assert_close(joined(net(images)), logits)
 
 
 @folders
@@ -64,24 +77,30 @@ def test_pickles_open(folder):
         module = torch.load(folder / name, weights_only=False)
         if (state := (folder / name).with_suffix(".state")).exists():
             spoil(module).load_state_dict(torch.load(state, weights_only=False))
-        torch.testing.assert_close(module(images), output, msg=name)
+        torch.testing.assert_close(joined(module(images)), output, msg=name)
 
 
 @pytest.mark.newest_frameworks
 def test_pickled_reports_surrogates_and_functions_open():
-    others = torch.load(OURS / "others.pickle", weights_only=False)
-    report = dct_encode.analysis.energy(dct_encode.load(OURS / "paper.safetensors"), outputs(OURS)[0])
+    others = torch.load(FIRST / "others.pickle", weights_only=False)
+    report = dct_encode.analysis.energy(dct_encode.load(FIRST / "paper.safetensors"), outputs(FIRST)[0])
     assert others["report"].ratio == pytest.approx(report.ratio)
     assert set(str(others["report"]).splitlines()) < set(str(report).splitlines())
     assert [surrogate(torch.tensor([-1.0, 1])).tolist() for surrogate in others["surrogates"]] == [[0, 1]] * 2
     assert others["names"].items() <= dict(surface.public_names()).items()
 
 
-@folders
+@pytest.mark.parametrize("folder", [FIRST, OUTSIDE], ids=["first", "outside"])
 @pytest.mark.parametrize("steps", [3, 8, 16, 25])
 def test_default_spikes_stay(folder, steps):
     images, expected = outputs(folder)
     assert dct_encode.spikegen(images, steps).equal(expected[f"spikegen{steps}"].float())
+
+
+@pytest.mark.parametrize("steps", [1, 2, 4])
+def test_whitened_spikes_stay(steps):
+    images, expected = outputs(SECOND)
+    assert dct_encode.spikegen(images, steps, whiten=True).equal(expected[f"whitened{steps}"].float())
 
 
 def test_the_shipped_network_stays_where_it_was():
@@ -93,29 +112,46 @@ def test_the_shipped_network_stays_where_it_was():
 @pytest.mark.newest_frameworks
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_a_released_call_still_means_the_same(name):
-    released, now = SIGNATURES[name], surface.parameters(dict(surface.public_names())[name])
-    positional = [each for each in released if each[1].startswith("POSITIONAL")]
-    assert now[: len(positional)] == positional
-    assert all(each in now for each in released)
-    assert not [each for each in now if each not in released and "_empty" in each[2] and "VAR" not in each[1]]
+    now = surface.parameters(dict(surface.public_names())[name])
+    for released in SIGNATURES[name]:
+        positional = [each for each in released if each[1].startswith("POSITIONAL")]
+        assert now[: len(positional)] == positional
+        assert all(each in now for each in released)
+        assert not [each for each in now if each not in released and "_empty" in each[2] and "VAR" not in each[1]]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", FLAGS)
 def test_a_released_flag_is_still_taken(script):
-    usage = python(*script.split(), "--help", cwd=ROOT, PYTHONPATH="examples")
-    assert set(FLAGS[script]) <= set(re.findall(r"--[a-z][a-z-]+", usage))
+    assert set().union(*FLAGS[script]) <= set(surface.flags(script, ROOT))
+
+
+def test_the_files_hold_every_type_of_layer():
+    paths = [folder / name for folder in (FIRST, SECOND) for name in outputs(folder, ".safetensors")[1]]
+    held = {kind_of(layer).name for path in paths for layer in dct_encode.load(path).layers}
+    assert set(KINDS) - held == {"Rectifier"}  # Conversion replaces it with neurons.
+
+
+def test_class_names_and_the_nesting_of_outputs_open():
+    assert list(dct_encode.load(SECOND / "whitened.safetensors").classes) == ["one", "two", "three"]
+    output = dct_encode.load(SECOND / "kinds.safetensors")(outputs(SECOND)[0])
+    assert (output["pools"].shape, output["more"][0].shape, output["more"][1]) == ((4, 4, 1, 2, 2), (4, 1, 3), None)
+
+
+def test_a_pickled_report_keeps_its_counts():
+    report = dct_encode.analysis.energy(dct_encode.load(SECOND / "whitened.safetensors"), outputs(SECOND)[0])
+    assert str(torch.load(SECOND / "report.pickle", weights_only=False)) == str(report)
 
 
 def test_a_version_1_file_still_opens():
-    net = dct_encode.load(OURS / "version1.safetensors")
+    net = dct_encode.load(FIRST / "version1.safetensors")
     logits = net(torch.linspace(-1, 1, 192).cos().mul(40).sin().view(1, 3, 8, 8))
     assert logits[0].tolist() == pytest.approx([0.18667, 0.03733, 0.08289], abs=1e-4)
 
 
 def test_a_state_dict_without_a_bias_loads_into_a_new_conversion():
-    images, expected = outputs(OURS)
-    state = torch.load(OURS / "matrix.state")
+    images, expected = outputs(FIRST)
+    state = torch.load(FIRST / "matrix.state")
     ann = nn.Sequential(nn.Flatten(), nn.Linear(192, 5, bias=False), nn.ReLU(), nn.Linear(5, 3, bias=False))
     net = dct_encode.convert(ann, images, dct_encode.DCTEncoder(8, basis=torch.eye(4) + 0.1))
     bias = state.pop("layers.3.bias")  # As after a conversion on fewer samples than the layer has inputs.

@@ -1,8 +1,5 @@
 """Write `release1/`. Only commit c9ef623 may do so: install it, and run this with that checkout as the argument."""
 
-import json
-import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -52,6 +49,18 @@ def plain(inputs):
     return nn.Sequential(nn.Flatten(), nn.Linear(inputs, 5, bias=False), nn.ReLU(), nn.Linear(5, 3, bias=False))
 
 
+@torch.no_grad()
+def write_pickles(folder, modules, images):
+    """Save each module whole and as a state dict, and return its next output."""
+    outputs = {}
+    for name, module in modules.items():
+        module(images), module(images)  # The stepwise ones are saved in the middle of a run.
+        torch.save(module, folder / f"{name}.pt")
+        torch.save(module.state_dict(), folder / f"{name}.state")
+        outputs[f"{name}.pt"] = module(images)
+    return outputs
+
+
 def main(checkout):
     torch.manual_seed(0)
     calibration = torch.rand(256, 3, 8, 8) * 2 - 1
@@ -81,12 +90,7 @@ def main(checkout):
         "snntorch_layers": stepwise(dct_snn, init_hidden=True),
         "spikingjelly_layers": stepwise(dct_sj).append(dct_sj.Accumulator()),
     }
-    with torch.no_grad():
-        for name, module in pickled.items():
-            module(images), module(images)  # The stepwise ones are saved in the middle of a run.
-            torch.save(module, FILES / f"{name}.pt")
-            torch.save(module.state_dict(), FILES / f"{name}.state")
-            expected[f"{name}.pt"] = module(images)
+    expected |= write_pickles(FILES, pickled, images)
     others = {
         "report": dct_encode.analysis.energy(networks["paper"], images),
         "surrogates": [dct_snn.triangle(2.0), dct_sj.triangle(2.0)],
@@ -98,17 +102,7 @@ def main(checkout):
     safetensors.torch.save_file(
         {key: value.contiguous() for key, value in expected.items()}, FILES / "expected.safetensors"
     )
-
-    def flags(script):
-        usage = subprocess.check_output([sys.executable, *script.split(), "--help"], cwd=checkout, text=True)
-        return sorted(set(re.findall(r"--[a-z][a-z-]+", usage.split("\n\n")[0])))
-
-    for name, table in (
-        ("signatures", {name: surface.parameters(value) for name, value in surface.public_names()}),
-        ("flags", {script: flags(script) for script in SCRIPTS}),
-    ):
-        rows = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
-        (FILES / f"{name}.json").write_text(f"{{\n{rows}\n}}\n", encoding="utf-8")
+    surface.write(FILES, SCRIPTS, checkout)
 
 
 if __name__ == "__main__":
