@@ -1,6 +1,7 @@
 """What each release promised: its files open, its spikes stay, and its calls and flags keep working."""
 
 import hashlib
+import importlib
 import json
 from pathlib import Path
 
@@ -157,3 +158,20 @@ def test_a_state_dict_without_a_bias_loads_into_a_new_conversion():
     bias = state.pop("layers.3.bias")  # As after a conversion on fewer samples than the layer has inputs.
     net.load_state_dict(state)
     torch.testing.assert_close(net(images) + bias, expected["matrix.safetensors"])
+
+
+@pytest.mark.newest_frameworks
+def test_both_adapters_copies_open_and_their_state_dicts_load_into_new_ones():
+    images, expected = outputs(SECOND)
+    for (name, framework, function), saved in torch.load(SECOND / "adapters.pickle", weights_only=False).items():
+        net = dct_encode.load(SECOND / f"{name}.safetensors")
+        new = spoil(getattr(importlib.import_module(f"dct_encode.adapters.{framework}"), function)(net))
+        new.load_state_dict(saved["state"])
+        for module in (saved["module"], new):
+            if function == "from_network":
+                torch.testing.assert_close(joined(module(images)), expected[f"{name}.safetensors"])
+            else:
+                state = None
+                for spikes in net.encoder(images):
+                    output, state = net.step(spikes, state)
+                    torch.testing.assert_close(joined(module(spikes)), joined(output), atol=1e-4, rtol=1e-4)
