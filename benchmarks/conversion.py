@@ -90,7 +90,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/conversion"))
     args = parser.parse_args()
     train, test = data.load(args.data)
-    train, validation = train[:-VALIDATION_IMAGES], train[-VALIDATION_IMAGES:]
+    validation = train[-VALIDATION_IMAGES:]
+    train = train[:-VALIDATION_IMAGES]
     run = Run(args.out, {})
     for name in args.networks:
         compare(

@@ -27,11 +27,9 @@ DENSITIES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1)
 
 def inference(source: str | None) -> Iterator[Row]:
     """The 16-step network and a paper VGG beside SpikingJelly's fastest settings, with and without the compiler."""
-    shipped, (images, _), (vgg, test) = (
-        dct_encode.load(trained.SHIPPED),
-        trained.photographs(source, 16),
-        trained.paper_vgg(source),
-    )
+    shipped = dct_encode.load(trained.SHIPPED)
+    images, _ = trained.photographs(source, 16)
+    vgg, test = trained.paper_vgg(source)
     accuracy = dct_encode.evaluate(vgg, test[:500].batches(25), progress=False)
     for work, net, batch, target, kinds in (
         ("16-step network, batch 16", shipped, images, 8, EAGER + COMPILED),

@@ -23,11 +23,13 @@ def main() -> None:
     parser.add_argument("--test-images", type=int)
     args = parser.parse_args()
     train, test = data.load(args.data)
-    ann, batches = resnet.load(args.weights), test[: args.test_images].batches(4, resnet.normalize)
+    ann = resnet.load(args.weights)
+    batches = test[: args.test_images].batches(4, resnet.normalize)
     print(json.dumps({"ann": dct_encode.evaluate(ann, batches, progress=False)}), flush=True)
     calibration = resnet.normalize(train.pixels[:1000])
     for steps in args.steps:
-        start, encoder = time.monotonic(), dct_encode.DCTEncoder(steps, schedule="progressive")
+        start = time.monotonic()
+        encoder = dct_encode.DCTEncoder(steps, schedule="progressive")
         net = dct_encode.convert(ann, calibration, encoder, signed=args.signed, progress=False)
         row = {"steps": steps, "seconds": round(time.monotonic() - start)}
         row["accuracy"] = dct_encode.evaluate(net, batches, progress=False)

@@ -30,8 +30,10 @@ def main() -> None:
     parser.add_argument("--data", default="cifar10", help=data.SOURCES)
     parser.add_argument("--steps", nargs="+", type=int, default=[4, 16])
     args = parser.parse_args()
-    (train, test), run = data.load(args.data), Run(Path("runs/reset"), {})
-    tuning, test = train[:TUNING_IMAGES].batches(32), test.batches(20)
+    train, test = data.load(args.data)
+    run = Run(Path("runs/reset"), {})
+    tuning = train[:TUNING_IMAGES].batches(32)
+    test = test.batches(20)
     with muon(ann := small_vgg()) as optimizers:
         run.fit("ann", ann, train, optimizers, epochs=EPOCHS, batch_size=128, rate=lambda epoch: 1 - epoch / EPOCHS)
     run.log(ann=dct_encode.evaluate(ann, test, progress=False))

@@ -28,7 +28,8 @@ FRAMEWORKS = ("snnTorch", "SpikingJelly")
 
 
 def encoders() -> Iterator[Row]:
-    images, poisson = torch.rand(64, 3, 32, 32), PoissonEncoder()
+    images = torch.rand(64, 3, 32, 32)
+    poisson = PoissonEncoder()
     times = median_ms(
         {
             "ours": lambda: dct_encode.spikegen(images, 48),
@@ -53,7 +54,8 @@ def encoders() -> Iterator[Row]:
     yield at_most("whitened, one 2048x2048 picture", times["large"], "512x512", times["small"], 32)
 
     signed = images * 2 - 1
-    per_batch, calibrated = dct_encode.DCTEncoder.paper(), dct_encode.DCTEncoder.paper().calibrate(signed)
+    per_batch = dct_encode.DCTEncoder.paper()
+    calibrated = dct_encode.DCTEncoder.paper().calibrate(signed)
     times = median_ms(
         {
             "calibrated": lambda: calibrated(signed),

@@ -42,8 +42,11 @@ def paper_vgg(source: str | None) -> tuple[dct_encode.SpikingNetwork, data.Split
     train, test = data.load(source) if source else _digits()
     folder = ROOT / "runs" / f"benchmark-vgg5-{Path(source or 'digits').stem}"
     if not (folder / "net.safetensors").exists():
-        run, encoder, train = Run(folder, {}), dct_encode.DCTEncoder.paper(stride=4), train.sample(VGG_IMAGES)
-        ann, epochs = dct_encode.models.vgg(5, int(train.labels.max()) + 1, input_size=32), VGG_IMAGES // len(train)
+        run = Run(folder, {})
+        encoder = dct_encode.DCTEncoder.paper(stride=4)
+        train = train.sample(VGG_IMAGES)
+        ann = dct_encode.models.vgg(5, int(train.labels.max()) + 1, input_size=32)
+        epochs = VGG_IMAGES // len(train)
         run.log = lambda **metrics: None  # Or it would print into the table.
         run.fit(
             "ann",

@@ -31,10 +31,12 @@ def neurons(kind: str, steps: int, batch: int, pixels: int) -> Work:
     """Forward and backward through 64 channels of neurons."""
     currents = torch.rand(steps, batch, 64, 32, pixels // 32).mul_(0.5).requires_grad_()
     upstream = torch.rand_like(currents)
-    leaky, node = snn.Leaky(LEAK), peers.jelly_node(LEAK, "m")
+    leaky = snn.Leaky(LEAK)
+    node = peers.jelly_node(LEAK, "m")
 
     def leaky_loop(x: Tensor) -> Tensor:
-        mem, spikes = torch.zeros_like(x[0]), []
+        mem = torch.zeros_like(x[0])
+        spikes = []
         for current in x.unbind():
             spike, mem = leaky(current, mem)
             spikes.append(spike)
@@ -51,7 +53,8 @@ def neurons(kind: str, steps: int, batch: int, pixels: int) -> Work:
 
 def training_step(kind: str, source: str | None, batch: int) -> Work:
     """Encode, forward, backward and Adam for the 16-step network. The rate is 0, so that its spikes stay."""
-    net, (images, labels) = dct_encode.load(trained.SHIPPED).train(), trained.photographs(source, batch)
+    net = dct_encode.load(trained.SHIPPED).train()
+    images, labels = trained.photographs(source, batch)
     model, forward = contender(kind, net)
     optimizer = torch.optim.Adam(model.parameters(), 0)
 

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 __all__ = ["accuracy", "bases", "build_up", "raster", "spike_rates"]
 
-_POSITIVE, _NEGATIVE = "#b2182b", "#2166ac"
+_POSITIVE = "#b2182b"
+_NEGATIVE = "#2166ac"
 _MOST_BASES = 64
 
 
@@ -76,7 +77,8 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     if not all(1 <= step <= encoder.num_steps for step in steps):
         raise ValueError(f"steps must be within 1..{encoder.num_steps}, but got {list(steps)}.")
     spikes = encoder(pixels)
-    low, high = min(0.0, float(pixels.min())), max(float(pixels.max()), 1e-6)
+    low = min(0.0, float(pixels.min()))
+    high = max(float(pixels.max()), 1e-6)
     columns = len(steps) + 1
     figure, axes = _subplots(2, columns, (1.3 * columns, 2.9))
     panels = [*((f"step {step}", encoder.decode(spikes[:step])) for step in steps), ("image", pixels)]

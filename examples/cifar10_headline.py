@@ -34,7 +34,8 @@ NEURONS: dict[str, Callable[[SpikingNetwork], SpikingNetwork]] = {
 
 def train(images: Split, args: argparse.Namespace) -> None:
     """Train the quantised ANN and convert it for each number of steps. The test images are not used."""
-    images, validation = images[:-VALIDATION_IMAGES], images[-VALIDATION_IMAGES:].batches(BATCH_SIZE)
+    validation = images[-VALIDATION_IMAGES:].batches(BATCH_SIZE)
+    images = images[:-VALIDATION_IMAGES]
     run = Run(args.out, {"epochs": args.epochs}, args.seed)
     ann = quantized_vgg.train(
         run, images, args.epochs, lambda ann: dct_encode.evaluate(ann, validation, progress=False)
@@ -70,7 +71,8 @@ def measure(images: Split, args: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(dest="command", required=True)
-    training, measuring = commands.add_parser("train"), commands.add_parser("measure")
+    training = commands.add_parser("train")
+    measuring = commands.add_parser("measure")
     for command in (training, measuring):
         command.add_argument("--data", default="cifar10", help=data.SOURCES)
     training.add_argument("--epochs", type=int, default=24)

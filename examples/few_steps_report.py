@@ -54,7 +54,8 @@ def accuracy(seeds: list[Result]) -> str:
 
 def details(name: str, seeds: list[Result]) -> list[str]:
     """A line of one setting's table."""
-    first, spikes = mean(each["test"][0] for each in seeds), mean(each["input_spikes"] for each in seeds)
+    first = mean(each["test"][0] for each in seeds)
+    spikes = mean(each["input_spikes"] for each in seeds)
     counted = "" if name.startswith("analog") else f"{spikes:,.0f}"
     return [name, f"{seeds[0]['gain']:g}", str(len(seeds)), f"{first:.1f}", accuracy(seeds), counted]
 
@@ -69,7 +70,8 @@ def plot(results: list[Result], title: str, path: Path) -> None:
     figure, axis = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
     for index, ((name,), runs) in enumerate(grouped(results, "encoder").items()):
         gains = grouped(runs, "gain").values()
-        spikes, scores = [seeds[0]["input_spikes"] for seeds in gains], [last(seeds, "test") for seeds in gains]
+        spikes = [seeds[0]["input_spikes"] for seeds in gains]
+        scores = [last(seeds, "test") for seeds in gains]
         if name.startswith("analog"):
             axis.axhline(max(scores), color=f"C{index}", linestyle="--", label=name)
         else:

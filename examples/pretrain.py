@@ -62,7 +62,8 @@ def main() -> None:
 
     # 1. Train on spike counts, where an epoch costs a quarter of a spiking one, and then on real spikes.
     run.reseed("weights")
-    encoder, ann = DCTEncoder(STEPS, whiten=args.gain), CountingResNet(int(train.labels.max()) + 1, args.widths)
+    encoder = DCTEncoder(STEPS, whiten=args.gain)
+    ann = CountingResNet(int(train.labels.max()) + 1, args.widths)
     for stage, epochs in [
         (pretraining.CROPPED, args.cropped_epochs),
         (pretraining.DISTORTED, args.distorted_epochs),

@@ -114,15 +114,19 @@ def main() -> None:
     train, test = data.load(args.data)
     train, validation = train.hold_out(VALIDATION_IMAGES)
     test = validation if args.validate else test
-    train, test, source = train.sample(args.train_images), test.sample(args.test_images), Path(args.data).stem
+    train = train.sample(args.train_images)
+    test = test.sample(args.test_images)
+    source = Path(args.data).stem
     budget = {name: getattr(args, name) for name in ("width", "ann_epochs", "tuning_images")}
     tasks = []
     for seed in args.seeds:
         folder = args.out / "-".join(map(str, (source, len(train), *budget.values(), seed)))
         tasks.append(Task(train, test, Run(folder, budget, seed), args.snn_lr, args.compile, **budget))
-    label, record = source + "-validation" * args.validate, {}
+    label = source + "-validation" * args.validate
+    record = {}
     for name in dict.fromkeys(args.studies):
-        started, rows = time.monotonic(), record.setdefault(name, [])
+        started = time.monotonic()
+        rows = record.setdefault(name, [])
         for findings in zip(*map(STUDIES[name], tasks), strict=True):
             series, x, first = findings[0]
             rows.append({"series": series, "x": x} | first | {"accuracy": [each["accuracy"] for *_, each in findings]})

@@ -18,7 +18,8 @@ class SpikingVGG(nn.Module):
 
     def __init__(self, net: SpikingNetwork) -> None:
         super().__init__()
-        self.encoder, self.layers = net.encoder, dct_snn.to_native(net)
+        self.encoder = net.encoder
+        self.layers = dct_snn.to_native(net)
 
     def forward(self, images: Tensor) -> Tensor:
         utils.reset(self.layers)

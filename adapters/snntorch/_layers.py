@@ -49,7 +49,8 @@ class DCTEncoder(_Resettable):
     def __init__(self, num_steps: int | dct_encode.DCTEncoder, **options: Any) -> None:
         encoder = as_encoder(num_steps, options)
         super().__init__()
-        self.encoder, self._cursor = encoder, Cursor()
+        self.encoder = encoder
+        self._cursor = Cursor()
 
     def forward(self, images: Any) -> Tensor:
         """The next step's spikes."""

@@ -36,7 +36,8 @@ class PaperLeaky(ListedLeaky):
 
     def __init__(self, threshold: Tensor, leak: float, gamma: float, delay: bool, **options: Any) -> None:
         super().__init__(threshold.new_tensor(leak), threshold, spike_grad=triangle(gamma=gamma), **options)
-        self.gamma, self.delay = gamma, delay
+        self.gamma = gamma
+        self.delay = delay
         self.state_function = self._charge
 
     def forward(self, input_: Tensor, mem: Tensor | None = None) -> Any:

@@ -36,7 +36,9 @@ class DCTEncoder(base.MemoryModule):
         self, T: int | dct_encode.DCTEncoder, step_mode: str = "s", *, repeated: bool | None = None, **options: Any
     ) -> None:
         super().__init__()
-        self.encoder, self.step_mode, self.repeated = as_encoder(T, options), step_mode, repeated
+        self.encoder = as_encoder(T, options)
+        self.step_mode = step_mode
+        self.repeated = repeated
         self._cursor = Cursor()
 
     @property
@@ -54,7 +56,8 @@ class DCTEncoder(base.MemoryModule):
 
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
-        dims, reading = settings_of(self.encoder).dims, self._last_reading
+        dims = settings_of(self.encoder).dims
+        reading = self._last_reading
         x = as_float_tensor(x, dims)
         # Comparing values stalls an accelerator, so there it is done only when the shape changes.
         if x.is_cpu or reading is None or reading[0] != x.shape:

@@ -56,7 +56,8 @@ class NodeOverTime(Neurons):
         node = self.node
         if (node.v_threshold, node.v_reset) not in ((1 / node.leak, None), (1, 0)) or node.v_reset == 0 != node.rest:
             raise ValueError("A node's v_threshold or v_reset was changed, which LIF cannot follow. Set its threshold.")
-        threshold, learn = node.threshold.clamp(min=LEAST_THRESHOLD), isinstance(node.threshold, nn.Parameter)
+        threshold = node.threshold.clamp(min=LEAST_THRESHOLD)
+        learn = isinstance(node.threshold, nn.Parameter)
         reset: Reset = "subtract" if node.v_reset is None else "zero"
         return LIF(
             threshold, node.leak, node.gamma, node.delay, initial=self.initial, reset=reset, learn_threshold=learn

@@ -42,7 +42,9 @@ class PaperNode(neuron.BaseNode):
 
     def adopt(self, threshold: Tensor, leak: float, gamma: float, delay: bool, learn_threshold: bool) -> None:
         register(self, "threshold", threshold, learn_threshold)
-        self.leak, self.gamma, self.delay = leak, gamma, delay
+        self.leak = leak
+        self.gamma = gamma
+        self.delay = delay
         self.rest = 1 / leak - 1 if self.v_reset is None else 0.0
         self.set_reset_value("v", self.rest)
         self.reset()
@@ -74,7 +76,8 @@ class PaperNode(neuron.BaseNode):
         if self.delay:
             steps = spikes if self.step_mode == "m" else spikes[None]
             first = torch.zeros_like(steps[0]) if self.pending is None else self.pending
-            spikes, self.pending = torch.cat([first[None], steps[:-1]]).view_as(spikes), steps[-1].clone()
+            spikes = torch.cat([first[None], steps[:-1]]).view_as(spikes)
+            self.pending = steps[-1].clone()
         return narrow(spikes, x)
 
     def _run_stock(self, current: Tensor) -> Tensor:
@@ -157,7 +160,8 @@ def paper_node(
     threshold: Tensor, leak: float, gamma: float, delay: bool, reset: Reset, learn_threshold: bool, **options: Any
 ) -> PaperNode:
     """`lif`, always as a subclass."""
-    leaky, leak = _leak_options(leak), float(leak)
+    leaky = _leak_options(leak)
+    leak = float(leak)
     stock = {"v_threshold": 1 / leak, "v_reset": None} if reset == "subtract" else {"v_threshold": 1.0, "v_reset": 0.0}
     kind = PaperLIFNode if leaky else PaperIFNode
     node = kind(

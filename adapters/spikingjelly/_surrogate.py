@@ -14,7 +14,8 @@ class Triangle(surrogate.SurrogateFunctionBase):
 
     def __init__(self, threshold: float, gamma: float, inclusive: bool = False) -> None:
         super().__init__(alpha=1 / threshold, spiking=True)
-        self.gamma, self.inclusive = gamma, inclusive
+        self.gamma = gamma
+        self.inclusive = inclusive
 
     def forward(self, x: Tensor) -> Tensor:
         if self.spiking:

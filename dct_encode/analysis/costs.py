@@ -71,14 +71,20 @@ def _of_one_size(batches: Batches, device: torch.device, progress: bool) -> Iter
 
 
 def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
-    nodes, settings, steps = nodes_of(net), settings_of(net.encoder), net.encoder.num_steps
+    nodes = nodes_of(net)
+    settings = settings_of(net.encoder)
+    steps = net.encoder.num_steps
     for name, layer, _ in nodes:
         if not (is_known(layer) or isinstance(layer, Neurons)) and layer.state_dict():
             raise uncountable(name, layer)
     totals: defaultdict[str, float] = defaultdict(float)
-    ann_ops, analog_ops, sizes, count = {}, {}, {}, 0
+    ann_ops = {}
+    analog_ops = {}
+    sizes = {}
+    count = 0
     for images in batches:
-        spikes, count = as_input(net, encode(net, images)), count + len(images)
+        spikes = as_input(net, encode(net, images))
+        count = count + len(images)
         # How many spikes reach each place of each node that spikes alone feed.
         events = {graph.INPUT: widen(spikes).abs().sum(0)}
         for (name, layer, inputs), output in graph.walk(nodes, spikes, {}):
@@ -87,16 +93,19 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
             if kind.weighted:
                 ann_ops[name] = kind.operations(layer, output[0, 0])
             elif isinstance(layer, Neurons):
-                events[name], sizes[name] = widen(output).abs().sum(0), output[0, 0].numel()
+                events[name] = widen(output).abs().sum(0)
+                sizes[name] = output[0, 0].numel()
             elif all(source in events for source in inputs):
                 passed = kind.passed_on(layer, *(events[source] for source in inputs))
                 events |= {} if passed is None else {name: passed}
         for name, reaching in events.items():
             totals[name] += reaching.float().mean().item() * len(images)
 
-    layers, doubled = [], _first_layers(nodes) if settings.on_off else ()
+    layers = []
+    doubled = _first_layers(nodes) if settings.on_off else ()
     for name, _, (source, *_) in (node for node in nodes if node.name in ann_ops):
-        rate, ops = totals[source] / count if source in totals else None, ann_ops[name]
+        rate = totals[source] / count if source in totals else None
+        ops = ann_ops[name]
         # The ANN has no OFF channels.
         layers.append(
             LayerCost(name, ops // 2 if name in doubled else ops, rate, ops * (steps if rate is None else rate))
@@ -110,7 +119,8 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
 
 def _first_layers(nodes: list[graph.Node]) -> set[str]:
     """The nodes that the input reaches before any weights."""
-    reached, open_ends = set(), {graph.INPUT}
+    reached = set()
+    open_ends = {graph.INPUT}
     for node in nodes:
         if open_ends.intersection(node.inputs):
             reached.add(node.name)

@@ -54,7 +54,8 @@ def accuracy_per_frequency(
         [1, 4, 16]
     """
     require_network(net, "accuracy_per_frequency")
-    encoder, settings = net.encoder, settings_of(net.encoder)
+    encoder = net.encoder
+    settings = settings_of(net.encoder)
     dims = settings.dims_for(ends_of(net).image_ndim)
     # Pinned, as fewer frequencies could otherwise switch the default from progressive to cyclic.
     kind = "cyclic" if isinstance(schedule.choose(settings, dims), schedule.Cyclic) else "progressive"

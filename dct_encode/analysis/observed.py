@@ -27,7 +27,8 @@ PASSING = ("mean", "add", "cat", "stack", "flatten", "unflatten", "view", "resha
 
 def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any]) -> EnergyReport:
     """The report for `run` on each batch."""
-    watcher, count = _Watcher(), 0
+    watcher = _Watcher()
+    count = 0
     with ExitStack() as hooks:
         for name, module in net.named_modules():
             hooks.enter_context(module.register_forward_pre_hook(partial(watcher.enter, name)))
@@ -36,7 +37,8 @@ def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], A
             reset_all(net)
             with watcher:
                 run(images)
-            count, watcher.batches = count + len(images), watcher.batches + 1
+            count = count + len(images)
+            watcher.batches = watcher.batches + 1
     reset_all(net)
     watcher.check(net)
     layers = []
@@ -110,7 +112,8 @@ class _Watcher(TorchFunctionMode):
                 raise uncountable(name, module)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = function(*args, **kwargs or {}), function.__name__.strip("_")
+        result = function(*args, **kwargs or {})
+        name = function.__name__.strip("_")
         if name in WEIGHING:
             x, weight = (*args, *((kwargs or {})[key] for key in ("input", "weight")[len(args) :]))[:2]
             self._weigh(x, weight, result, transposed="transpose" in name)
@@ -120,7 +123,8 @@ class _Watcher(TorchFunctionMode):
         return result
 
     def _weigh(self, x: Tensor, weight: Tensor, output: Tensor, transposed: bool) -> None:
-        name, axes = self._running[-1] if self._running else "", weight.ndim - 1
+        name = self._running[-1] if self._running else ""
+        axes = weight.ndim - 1
         sample = math.prod(x.shape[-axes:])
         ops = (sample if transposed else math.prod(output.shape[-axes:])) * weight[0].numel()
         if self.ann_ops.setdefault(name, ops) != ops:

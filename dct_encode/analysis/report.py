@@ -89,7 +89,8 @@ def report(
     """Price the counts. `analog_ops` are the multiplications outside the encoder and the weighted layers."""
     additions = sum(layer.snn_ops for layer in layers if layer.spike_rate is not None)
     multiplications = encoder_ops + analog_ops + sum(layer.snn_ops for layer in layers if layer.spike_rate is None)
-    ann_pj, snn_pj = MAC_PJ * sum(layer.ann_ops for layer in layers), ADD_PJ * additions + MAC_PJ * multiplications
+    ann_pj = MAC_PJ * sum(layer.ann_ops for layer in layers)
+    snn_pj = ADD_PJ * additions + MAC_PJ * multiplications
     ratio = ann_pj / snn_pj if snn_pj else math.inf
     return EnergyReport(
         tuple(layers), rates, encoder_ops, ann_pj, snn_pj, ratio, additions, multiplications, spikes, updates

@@ -27,7 +27,8 @@ CHUNK_VALUES = 2**19
 
 def check_match(ann: nn.Module, encoder: DCTEncoder, images: Tensor, labels: Tensor | None) -> None:
     """Explain an ANN that was not trained on what the spikes stand for."""
-    plain, seen = images[:2], encoder.ann_input(images[:2])
+    plain = images[:2]
+    seen = encoder.ann_input(images[:2])
     changed = not torch.equal(plain, seen)
     try:
         output = ann(seen)
@@ -86,7 +87,8 @@ def _are_classes(output: object) -> bool:
 def _remedy(net: SpikingNetwork, images: Tensor, recipe: str) -> str:
     if recipe == "paper":
         return "The paper's recipe needs dct_encode.finetune; the default recipe does not."
-    steps, few = net.encoder.num_steps, images[:16]
+    steps = net.encoder.num_steps
+    few = images[:16]
     spikes = net.encoder.replace(on_off=False, dtype=None)(few).movedim(2, 0).flatten(1)
     values = net.encoder.ann_input(few).movedim(1, 0).flatten(1)
     spans = values.amax(1) - values.amin(1)

@@ -50,7 +50,8 @@ def fit_curve(curve: Curve, currents: Tensor, wanted: Tensor, style: Style) -> t
     weight = (high - low) / (ends - starts)[:, None] * gain
     rates = layer(fan(currents.flatten(0, 1)).unflatten(0, currents.shape[:2])).mean(0).unflatten(1, weight.shape)
     target = curve.function(wanted)
-    centred, error = rates - rates.mean(0), target - (rates * weight).sum(1)
+    centred = rates - rates.mean(0)
+    error = target - (rates * weight).sum(1)
     gram = torch.einsum("kpc,kqc->cpq", centred, centred) + (1 + RIDGE * len(rates) / 100) * torch.eye(len(pieces)).to(
         rates
     )
@@ -67,14 +68,16 @@ def _pieces(curve: Curve, wanted: Tensor) -> list[Piece]:
 
 
 def _side(sign: int, inputs: Tensor, rise: Tensor, tolerated: Tensor) -> list[Piece]:
-    distance, rise = (sign * inputs).relu(), rise * (sign * inputs > 0)
+    distance = (sign * inputs).relu()
+    rise = rise * (sign * inputs > 0)
     # A slope that differs between channels, as PReLU's, is for their own weights to follow.
     slopes = (rise * distance).sum(0) / distance.square().sum(0).clamp(min=1e-12)
     if rise.square().sum() <= tolerated:
         return []
     if (rise - slopes * distance).square().sum() <= tolerated / 100:
         return [Piece(sign, 0, None)]
-    distance, rise = distance.flatten().double(), rise.flatten().double()
+    distance = distance.flatten().double()
+    rise = rise.flatten().double()
 
     def error(pieces: list[Piece]) -> float:
         ramps = torch.stack([(distance - piece.start).clamp(0, piece.width) for piece in pieces], 1)

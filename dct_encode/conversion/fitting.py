@@ -74,7 +74,8 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, style: 
                 trial[2].clamp_(max=1)
                 if not trial.equal(best):
                     error, _ = simulate(*trial)
-                    best, least = torch.where(error < least, trial, best), torch.minimum(error, least)
+                    best = torch.where(error < least, trial, best)
+                    least = torch.minimum(error, least)
     return simulate(*best)[1]
 
 

@@ -58,7 +58,10 @@ class Conversion:
     """A spiking copy of the ANN's nodes, growing as the recipe goes. Its currents stay in the ANN's units."""
 
     def __init__(self, ann: list[Node], encoder: DCTEncoder, images: Tensor, progress: bool) -> None:
-        self.ann, self.encoder, self.images, self.progress = ann, encoder, images, progress
+        self.ann = ann
+        self.encoder = encoder
+        self.images = images
+        self.progress = progress
         example = encoder.ann_input(images[:1])[None]
         widest = max(output.numel() for _, output in graph.walk(ann, example, {}))
         self.chunks = images.split(max(1, CHUNK_VALUES // (widest * encoder.num_steps)))
@@ -100,7 +103,8 @@ class Conversion:
 
     def calibrated(self, style: Style) -> list[Node]:
         """Non-leaky neurons whose thresholds, biases and initial potentials are fitted to the ANN."""
-        ann_inputs, gating = {node.name: node.inputs[0] for node in self.ann}, only_for_gates(self.ann)
+        ann_inputs = {node.name: node.inputs[0] for node in self.ann}
+        gating = only_for_gates(self.ann)
         self._scale_input()
         for node in self._each_node():
             currents = self.spiking.outputs(self.nodes, node.inputs[0])
@@ -120,7 +124,8 @@ class Conversion:
 
     def _add_neurons(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:
         fit = fit_neurons(current, value, node.layer.ceiling, style)
-        layer, before = neurons(style, fit.threshold, fit.initial), Affine(fit.shift.new_ones(()), fit.shift)
+        layer = neurons(style, fit.threshold, fit.initial)
+        before = Affine(fit.shift.new_ones(()), fit.shift)
         if not layer(current + fit.shift).any():
             report_silent(node.name)
         if style == "zero":  # Importers of NIR and the frameworks' own neurons take one threshold for a layer.
@@ -152,7 +157,8 @@ class Conversion:
 
     def _scale_input(self) -> None:
         """Turn the input's rates back into the values that the ANN was trained on."""
-        settings, gain = settings_of(self.encoder), self._input_gain()
+        settings = settings_of(self.encoder)
+        gain = self._input_gain()
         if settings.whiten or not settings.channel_gains:  # An ANN for whitened images saw them in the common range.
             self._scale(INPUT, gain)
             return
@@ -172,7 +178,8 @@ class Conversion:
         overlap = power = self.images.new_zeros(())
         for chunk in self.chunks:
             rate = self.encoder(chunk).to(chunk.dtype).mean(0)
-            overlap, power = overlap + (rate * self.encoder.ann_input(chunk)).sum(), power + rate.square().sum()
+            overlap = overlap + (rate * self.encoder.ann_input(chunk)).sum()
+            power = power + rate.square().sum()
         return torch.where(overlap > 0, overlap / power, 1)
 
     def _places(self, currents: Iterable[Tensor], wanted: Iterable[Tensor]) -> tuple[Tensor, Tensor]:

@@ -70,7 +70,8 @@ class Recorder(TorchFunctionMode):
         if name in TAKE_A_PATTERN:
             if id(args[0]) not in self._signals:
                 return result
-            name, signals = name if name in ("to", "type_as") else name.removesuffix("_as"), signals[:1]
+            name = name if name in ("to", "type_as") else name.removesuffix("_as")
+            signals = signals[:1]
         if result is signals[0] and not (name.endswith("_") or kwargs.get("inplace") or "out" in kwargs):
             result = result.view_as(result)  # Such as dropout in eval mode: other readers of its input must not get it.
         name = reading.plain_name(name)
@@ -110,7 +111,8 @@ class Recorder(TorchFunctionMode):
     def _add(self, call: Call, layer: nn.Module, way_out: str | None = None) -> str:
         path, module = self._modules[-1]
         stem = path if _is_torchs(module) else f"{path}.{call.name}".lstrip(".")
-        name, use = stem, 1
+        name = stem
+        use = 1
         while name in self._names:
             use += 1
             name = f"{stem}#{use}"

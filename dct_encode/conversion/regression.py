@@ -33,18 +33,22 @@ def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images:
     for rate, value in zip(rates, wanted, strict=True):
         if images * value[0, 0].numel() < inputs:  # Fewer equations than unknowns.
             return
-        seen, error = _patches(layer, rate), (value - layer(rate)).movedim(1, -1).flatten(0, -2)
+        seen = _patches(layer, rate)
+        error = (value - layer(rate)).movedim(1, -1).flatten(0, -2)
         chosen = torch.randperm(len(seen), generator=random, device="cpu")[: max(1, PLACES // images) * len(rate)]
         seen = nn.functional.pad(seen[chosen], (0, 1), value=1)
         gram.addmm_(seen.T, seen)
         moment.addmm_(seen.T, error[chosen])
-    count, mean, mean_error = gram[-1, -1], gram[-1, :-1] / gram[-1, -1], moment[-1] / gram[-1, -1]
+    count = gram[-1, -1]
+    mean = gram[-1, :-1] / gram[-1, -1]
+    mean_error = moment[-1] / gram[-1, -1]
     covariance = gram[:-1, :-1] / count - torch.outer(mean, mean)
     ridge = covariance.diagonal().mean() * (PRIOR * inputs / count + 1e-3)
     if not ridge > 0:
         return
     covariance.diagonal().add_(ridge)
-    wanted_change, free = moment[:-1] / count - torch.outer(mean, mean_error), layer.weight.flatten(1).T != 0
+    wanted_change = moment[:-1] / count - torch.outer(mean, mean_error)
+    free = layer.weight.flatten(1).T != 0
     change = (
         torch.linalg.solve(covariance, wanted_change) if free.all() else _solve_masked(covariance, wanted_change, free)
     )
@@ -57,16 +61,20 @@ def _solve_masked(matrix: Tensor, right: Tensor, free: Tensor) -> Tensor:
 
     Each column has its own unknowns. Conjugate gradients serve them all with one product a round.
     """
-    x, residual = torch.zeros_like(right), right * free
-    direction, size = residual, residual.square().sum(0)
+    x = torch.zeros_like(right)
+    residual = right * free
+    direction = residual
+    size = residual.square().sum(0)
     enough = size * 1e-8
     for _ in range(MASKED_ROUNDS):
         if not (going := size > enough).any():
             break
         image = matrix @ direction * free
         step = torch.where(going, size / (direction * image).sum(0), 0)
-        x, residual = x + step * direction, residual - step * image
-        size, before = residual.square().sum(0), size
+        x = x + step * direction
+        residual = residual - step * image
+        before = size
+        size = residual.square().sum(0)
         direction = residual + torch.where(going, size / before, 0) * direction
     return x
 
@@ -76,7 +84,8 @@ def _patches(layer: Any, x: Tensor) -> Tensor:
     if isinstance(layer, nn.Linear):
         return x
     # A depthwise twin with one-hot kernels gathers them under any padding, stride and dilation.
-    taps, channels = layer.weight[0, 0].numel(), layer.in_channels
+    taps = layer.weight[0, 0].numel()
+    channels = layer.in_channels
     gather = copy.copy(layer)
     gather.groups = channels
     one_hot = torch.eye(taps).to(x).repeat(channels, 1).view(-1, 1, *layer.kernel_size)

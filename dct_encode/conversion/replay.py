@@ -30,7 +30,9 @@ class Replay:
     """
 
     def __init__(self, chunks: Sequence[Tensor], start: Callable[[Tensor], Tensor], shared: set[str]) -> None:
-        self._chunks, self._start, self._shared = chunks, start, shared
+        self._chunks = chunks
+        self._start = start
+        self._shared = shared
         self._kept: dict[str, _Store] = {}
 
     def outputs(self, nodes: Sequence[Node], name: str) -> Iterator[Tensor]:
@@ -70,7 +72,8 @@ class _Store:
     """One node's output for each chunk. Spikes take one bit for each of their `signs`."""
 
     def __init__(self, signs: tuple[int, ...]) -> None:
-        self._signs, self._offsets = signs, [0]
+        self._signs = signs
+        self._offsets = [0]
         self._layouts: list[tuple[Tensor, torch.device]] = []  # A meta tensor has the shape, strides and dtype.
         self._file = tempfile.SpooledTemporaryFile(CACHE_BYTES + 1)  # noqa: SIM115
         weakref.finalize(self, self._file.close)

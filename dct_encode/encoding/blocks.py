@@ -70,7 +70,8 @@ class Blocks:
 
     def merge(self, laid_out: Tensor) -> Tensor:
         """[..., *shape] -> [..., *image_shape], averaging where blocks overlap."""
-        flat, origin = laid_out.flatten(-len(self.shape)), self.origin
+        flat = laid_out.flatten(-len(self.shape))
+        origin = self.origin
         total = flat.new_zeros(*flat.shape[:-1], math.prod(self.image_shape)).index_add(-1, origin, flat)
         copies = flat.new_zeros(total.shape[-1]).index_add(0, origin, flat.new_ones(len(origin)))
         return (total / copies).unflatten(-1, self.image_shape)

@@ -44,7 +44,8 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     settings = replace(settings, **UNFITTED)
     sample: Reservoir | None = None
     whole: Reservoir | None = None
-    peak, count = 0.0, 0
+    peak = 0.0
+    count = 0
     sums = products = np.zeros(())
     for data, _ in pairs(batches):
         image = recolour(as_float_tensor(data, settings.dims).detach(), settings)
@@ -66,7 +67,9 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
             sample.add(blocks)
         if settings.basis == "pca":
             rows = blocks.numpy(force=True).astype(np.float64)
-            count, sums, products = count + len(rows), sums + rows.sum(0), products + rows.T @ rows
+            count = count + len(rows)
+            sums = sums + rows.sum(0)
+            products = products + rows.T @ rows
     if sample is None:
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
 

@@ -273,7 +273,9 @@ class DCTEncoder(nn.Module):
         return schedule.choose(self._settings, self._settings.usual_dims).period
 
     def _adopt(self, settings: Settings) -> None:
-        self._settings, self._settings_json, self._guard = settings, settings.to_json(), RangeGuard()
+        self._settings = settings
+        self._settings_json = settings.to_json()
+        self._guard = RangeGuard()
 
     def _conditioned(self, images: Any) -> Tensor:
         return condition(as_float_tensor(images, self._settings.dims), self._settings)

@@ -45,7 +45,8 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     image, transform = _prepare(image, settings, guard)
     shape = spike_shape(image, settings)
     check_size(shape, dtype, image.device)
-    by_kernel, order = settings.fused and kernels.accepts(image), transform.schedule
+    by_kernel = settings.fused and kernels.accepts(image)
+    order = transform.schedule
     thresholds = fixed_thresholds(settings, order.period)
     if not (by_kernel and thresholds):
         currents = _distinct_currents(image, settings, transform)
@@ -66,7 +67,8 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
 
 def encode_plainly(image: Tensor, settings: Settings) -> Tensor:
     """`encode` with fixed thresholds, in operations that ONNX has. It does not check the values."""
-    dtype, image = settings.spike_dtype(image.dtype), condition(image.detach(), settings)
+    dtype = settings.spike_dtype(image.dtype)
+    image = condition(image.detach(), settings)
     transform = transform_for(image, without_idle_blocks(settings, settings.dims_for(image.ndim)))
     thresholds = fixed_thresholds(settings, transform.schedule.period)
     assert thresholds
@@ -78,7 +80,8 @@ def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Ten
     """The same spikes, one step at a time. The input is read and checked at once."""
     dtype = settings.spike_dtype(image.dtype)
     image, transform = _prepare(image, settings, guard)
-    currents, order = _distinct_currents(image, settings, transform), transform.schedule
+    currents = _distinct_currents(image, settings, transform)
+    order = transform.schedule
     thresholds = fixed_thresholds(settings, order.period) or _own_thresholds(currents, settings, order)
     levels = _levels(currents, order, thresholds)
     return (_signed_or_on_off(level - 1, image.ndim, settings).to(dtype) for level in levels)
@@ -105,7 +108,8 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
     if settings.on_off:
         up, down = widen(spikes[:steps]).chunk(2, channel_axis(spikes.ndim - 1, dims))
     else:
-        up, down = widen(spikes[:steps]).clamp(min=0), -widen(spikes[:steps]).clamp(max=0)
+        up = widen(spikes[:steps]).clamp(min=0)
+        down = -widen(spikes[:steps]).clamp(max=0)
     charge = (up.sum(0) * positive + down.sum(0) * negative) / images
     side, stride, _ = settings.block(dims)
     shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]

@@ -53,11 +53,14 @@ class RangeGuard:
             self._checked_accelerator = True
         peak = finite_peak(image)
         if settings.threshold and not settings.whiten:
-            limit, slack = max(1, settings.threshold[1] * period, -settings.threshold[0] * period), NOMINAL_SLACK
+            limit = max(1, settings.threshold[1] * period, -settings.threshold[0] * period)
+            slack = NOMINAL_SLACK
         elif settings.peak:
-            limit, slack = settings.peak, CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK
+            limit = settings.peak
+            slack = CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK
         else:
-            limit, slack = (math.inf if settings.percentiles else 1), NOMINAL_SLACK
+            limit = math.inf if settings.percentiles else 1
+            slack = NOMINAL_SLACK
         if peak > limit * slack:
             self._warn(peak, limit, settings)
 

@@ -16,7 +16,8 @@ from ..support.statistics import Reservoir
 from .settings import Settings
 
 NARROW = 1 / 3  # A channel that spans less of the common peak gets too few levels.
-LEAST_ROWS, LEAST_IMAGES = 16, 4  # Fewer samples say little about a range.
+LEAST_ROWS = 16
+LEAST_IMAGES = 4  # Fewer samples say little about a range.
 LEAST_VARYING = 1 / 4  # The share of samples in which a channel must vary; the rim of a digit does not count.
 VALUES_KEPT = 2**22
 
@@ -45,7 +46,9 @@ class Survey:
             if always:
                 raise ValueError("per_channel=True needs batches [N, C, ...] that all have the same channels.")
             return settings
-        ((ndim, _),), (low, high), peak = self._layouts, torch.cat(self._extremes).double(), settings.peak or 1.0
+        ((ndim, _),) = self._layouts
+        low, high = torch.cat(self._extremes).double()
+        peak = settings.peak or 1.0
         if not (always or self._unlike(high - low < NARROW * peak, LEAST_IMAGES if ndim > 3 else LEAST_ROWS)):
             return settings
         # An offset makes 0 spike, so only channels that stay far from 0 get one.
@@ -84,7 +87,8 @@ def from_common_range(image: Tensor, settings: Settings) -> Tensor:
 
 
 def _tables_for(image: Tensor, settings: Settings) -> tuple[Tensor, ...]:
-    axis, channels = settings.channel_axis, len(settings.channel_gains or ())
+    axis = settings.channel_axis
+    channels = len(settings.channel_gains or ())
     if axis is None:
         return ()
     if image.ndim < -axis or image.shape[axis] != channels:

@@ -69,7 +69,8 @@ class Settings:
         self.block(self.usual_dims)
 
     def _check_thresholds(self) -> None:
-        threshold, percentiles = self.threshold, self.percentiles
+        threshold = self.threshold
+        percentiles = self.percentiles
         if threshold is not None and percentiles is not None:
             raise ValueError("Give either threshold or percentiles, not both.")
         if threshold is not None and not (
@@ -119,7 +120,8 @@ class Settings:
                 f"The basis is {size}x{size}, but a {dims}-D block of side {side} holds {side**dims} values. "
                 "Pass a matching basis, block_size or dims."
             )
-        stride, frequencies = self.stride or side, self.frequencies or side**dims
+        stride = self.stride or side
+        frequencies = self.frequencies or side**dims
         if stride > side:
             raise ValueError(f"stride {stride} is above block_size {side} and would skip pixels. Use at most {side}.")
         if frequencies > side**dims:

@@ -68,7 +68,8 @@ def spikegen(
 
     if time_var_input:
         # A bare series is a signal of one value at each step; `squeeze` leaves ON and OFF apart.
-        frames, (settings, guard) = image if image.ndim > 1 else image[:, None], _prepared(steps, options)
+        frames = image if image.ndim > 1 else image[:, None]
+        settings, guard = _prepared(steps, options)
         spikes = functional.encode_frames(frames, settings, guard)
         spikes = straight_through(spikes, frames, settings, frames=True) if settings.differentiable else spikes
         spikes = spikes if image.ndim > 1 else spikes.squeeze(1)

@@ -108,9 +108,12 @@ def transform_for(image: Tensor, settings: Settings) -> Transform:
 def _build(settings: Settings, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Transform:
     side, stride, frequencies = settings.block(len(shape))
     matrix = bases.transform_matrix(settings, side, len(shape))
-    analysis, synthesis = matrix[:, :frequencies], np.linalg.inv(matrix)[:frequencies]
-    blocks, order = Blocks.over(shape, side, stride, device), schedule.choose(settings, len(shape))
-    basis_images, factors = synthesis[:, None, blocks.place_of], analysis[..., None, None]
+    analysis = matrix[:, :frequencies]
+    synthesis = np.linalg.inv(matrix)[:frequencies]
+    blocks = Blocks.over(shape, side, stride, device)
+    order = schedule.choose(settings, len(shape))
+    basis_images = synthesis[:, None, blocks.place_of]
+    factors = analysis[..., None, None]
     mixes = order.weights[..., None, None] if not isinstance(order, schedule.Cyclic) else ()
 
     def tensor(table: Any) -> Tensor:

@@ -22,7 +22,10 @@ from .cosine import dct
 from .settings import Settings
 
 # Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
-SCALE, FLOOR, EXPONENT, COLOUR_GAIN = 3.8, 0.03, 0.7, 2.5
+SCALE = 3.8
+FLOOR = 0.03
+EXPONENT = 0.7
+COLOUR_GAIN = 2.5
 WITHOUT_COLOUR = 0.5  # Such data is often sharp shapes on black, for which rate coding needs few spikes.
 
 # Calibration fits a gain at each of these frequencies, to the data's amplitude there to the power -FLATTENING.
@@ -97,9 +100,13 @@ def _log_frequencies(shape: tuple[int, ...]) -> Any:
 
 @cached_tables
 def _gains(
-    strength: float, fitted_gains: tuple[float, ...] | None, shape: tuple[int, ...], inverse: bool, dtype: torch.dtype,
+    strength: float,
+    fitted_gains: tuple[float, ...] | None,
+    shape: tuple[int, ...],
+    inverse: bool,
+    dtype: torch.dtype,
     device: torch.device,
-) -> list[Tensor]:  # fmt: skip
+) -> list[Tensor]:
     """Of each coefficient, for brightness and for colour."""
     at_knots = np.reshape(fitted_gains or np.outer([1, COLOUR_GAIN], SCALE * KNOTS**EXPONENT), (2, -1))
     frequencies = _log_frequencies(shape)

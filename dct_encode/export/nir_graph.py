@@ -63,12 +63,14 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
     nodes: dict[str, Any] = {"input": nir.Input(np.array(spikes.shape[2:]))}
     edges: list[tuple[str, str]] = []
     # NIR sums whatever edges meet at a node, so a value is a list of the nodes that add up to it.
-    ends, shapes = {graph.INPUT: ["input"]}, {graph.INPUT: tuple(spikes.shape[2:])}
+    ends = {graph.INPUT: ["input"]}
+    shapes = {graph.INPUT: tuple(spikes.shape[2:])}
     blockers: dict[str, list[str]] = {}
     only_flattened = _read_by(net, flatten=True) - _read_by(net, flatten=False)
     with mode(net, training=False):
         for (name, layer, inputs), output in graph.walk(nodes_of(net), spikes, {}):
-            shapes[name], ends[name] = tuple(output.shape[2:]), [end for source in inputs for end in ends[source]]
+            shapes[name] = tuple(output.shape[2:])
+            ends[name] = [end for source in inputs for end in ends[source]]
             if isinstance(layer, Reshape) and name in only_flattened:
                 shapes[name] = shapes[inputs[0]]
                 continue
@@ -122,10 +124,12 @@ def _neurons(nir: Any, lif: LIF, shape: tuple[int, ...], dt: float) -> list[Any]
     if isinstance(lif, SignedIF) or lif.reset_mechanism != "zero" or lif.initial.any():
         raise InexpressibleError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
     # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
-    loss, threshold = max(1 - leak_of(lif), LEAST_LOSS), options_of(lif)["threshold"].detach()
+    loss = max(1 - leak_of(lif), LEAST_LOSS)
+    threshold = options_of(lif)["threshold"].detach()
     parts = []
     if threshold.unique().numel() > 1:  # snnTorch reads one threshold for a layer.
-        parts, threshold = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)], threshold.new_ones(())
+        parts = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)]
+        threshold = threshold.new_ones(())
     settings = {
         "tau": dt / loss,
         "r": 1,

@@ -24,11 +24,14 @@ def _locate(unit: int, tile: int, pixels: int) -> tuple[int, int, int]:
 @jit
 def _tile_currents(plane: Array, tables: tuple[Array, ...], start: int, stop: int) -> Array:
     source, block_of, place_of, analysis, synthesis, weights = tables
-    block_of, place_of = block_of[start:stop], place_of[start:stop]
+    block_of = block_of[start:stop]
+    place_of = place_of[start:stop]
     places, frequencies = analysis.shape
-    lowest, highest = block_of[0], block_of[0]
+    lowest = block_of[0]
+    highest = block_of[0]
     for block in block_of:
-        lowest, highest = min(lowest, block), max(highest, block)
+        lowest = min(lowest, block)
+        highest = max(highest, block)
     blocks = np.int64(highest - lowest) + 1
 
     pixels = np.empty(blocks, np.float32)
@@ -38,18 +41,21 @@ def _tile_currents(plane: Array, tables: tuple[Array, ...], start: int, stop: in
         for j in range(blocks):
             pixels[j] = plane[origin[j]]
         for frequency in range(frequencies):
-            total, factor = coefficients[frequency], analysis[place, frequency]
+            total = coefficients[frequency]
+            factor = analysis[place, frequency]
             for j in range(blocks):
                 total[j] += pixels[j] * factor
 
     component = np.empty(stop - start, np.float32)
     currents = np.zeros((len(weights), stop - start), np.float32)
     for frequency in range(frequencies):
-        coefficient, basis = coefficients[frequency], synthesis[frequency]
+        coefficient = coefficients[frequency]
+        basis = synthesis[frequency]
         for i in range(stop - start):
             component[i] = coefficient[block_of[i] - lowest] * basis[place_of[i]]
         for row in range(len(weights)):
-            current, weight = currents[row], weights[row, frequency]
+            current = currents[row]
+            weight = weights[row, frequency]
             if weight != 0:
                 for i in range(stop - start):
                     current[i] += component[i] * weight
@@ -63,7 +69,8 @@ def distinct_currents(first: int, last: int, tile: int, planes: Array, tables: t
         plane, start, stop = _locate(unit, tile, out.shape[2])
         currents = _tile_currents(planes[plane], tables, start, stop)
         for row in range(len(out)):
-            current, target = currents[row], out[row, plane, start:stop]
+            current = currents[row]
+            target = out[row, plane, start:stop]
             for i in range(stop - start):
                 target[i] = current[i]
 
@@ -73,17 +80,23 @@ def spikes(
     first: int, last: int, tile: int, planes: Array, tables: tuple[Array, ...], rows: Array, levels: Array, out: Array
 ) -> None:
     """Fill `out` [step, plane, pixel]."""
-    negative, positive, fire_below, fire_above = levels[0], levels[1], levels[2], levels[3]
-    zero, one = np.float32(0), np.float32(1)
+    negative = levels[0]
+    positive = levels[1]
+    fire_below = levels[2]
+    fire_above = levels[3]
+    zero = np.float32(0)
+    one = np.float32(1)
     for unit in range(first, last):
         plane, start, stop = _locate(unit, tile, out.shape[2])
         currents = _tile_currents(planes[plane], tables, start, stop)
         charge = np.zeros(stop - start, np.float32)
         for step in range(len(rows)):
-            current, target = currents[rows[step]], out[step, plane, start:stop]
+            current = currents[rows[step]]
+            target = out[step, plane, start:stop]
             for i in range(stop - start):
                 u = charge[i] + current[i]
-                up, down = u > fire_above, u < fire_below
+                up = u > fire_above
+                down = u < fire_below
                 charge[i] = u - ((positive if up else zero) + (negative if down else zero))
                 target[i] = (one if up else zero) - (one if down else zero)
 
@@ -93,8 +106,12 @@ def spikes_past_cache(
     first: int, last: int, tile: int, planes: Array, tables: tuple[Array, ...], rows: Array, levels: Array, out: Array
 ) -> None:
     """`spikes`, for an `out` that `memory.bypasses_cache`."""
-    negative, positive, fire_below, fire_above = levels[0], levels[1], levels[2], levels[3]
-    zero, one = np.float32(0), np.float32(1)
+    negative = levels[0]
+    positive = levels[1]
+    fire_below = levels[2]
+    fire_above = levels[3]
+    zero = np.float32(0)
+    one = np.float32(1)
     steps = out.reshape(len(out), -1)
     for unit in range(first, last):
         plane, start, stop = _locate(unit, tile, out.shape[2])

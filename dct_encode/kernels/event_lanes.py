@@ -106,7 +106,8 @@ def _over_events(to_table: bool) -> Callable[..., Any]:
 
 def _walk(builder: Any, groups: int, to_table: bool, arrays: list[Any], window: Any) -> None:
     """One line of the kernel goes through all steps before the next, so that its weights stay in the first cache."""
-    tile, (table, starts, offsets, sizes) = arrays[0], (array.data for array in arrays[1:])
+    tile = arrays[0]
+    table, starts, offsets, sizes = (array.data for array in arrays[1:])
 
     def read(pointer: Any, index: Any) -> Any:
         return builder.load(builder.gep(pointer, [index]))
@@ -118,10 +119,8 @@ def _walk(builder: Any, groups: int, to_table: bool, arrays: list[Any], window: 
         builder.module, ir.FunctionType(VECTOR, [VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
     )
     first, span, lines, steps, width, base, base_step = cgutils.unpack_tuple(builder, window)
-    tile_width, held = (
-        builder.extract_value(tile.shape, 1),
-        [cgutils.alloca_once(builder, VECTOR) for _ in range(groups)],
-    )
+    tile_width = builder.extract_value(tile.shape, 1)
+    held = [cgutils.alloca_once(builder, VECTOR) for _ in range(groups)]
     with cgutils.for_range(builder, lines) as line, cgutils.for_range(builder, steps) as step:
         pixel = advanced(first, advanced(step.index, line.index, steps), width)
         weights = builder.gep(table, [builder.mul(advanced(base, line.index, base_step), _INDEX(groups * LANES))])
@@ -131,7 +130,8 @@ def _walk(builder: Any, groups: int, to_table: bool, arrays: list[Any], window: 
         for place, register in zip(places, held, strict=True):
             builder.store(builder.load(place, align=4), register)
         with cgutils.for_range(builder, end, start=begin) as event:
-            size, row = spread(builder, read(sizes, event.index)), builder.zext(read(offsets, event.index), _INDEX)
+            size = spread(builder, read(sizes, event.index))
+            row = builder.zext(read(offsets, event.index), _INDEX)
             start = builder.gep(weights, [builder.mul(row, _INDEX(groups * LANES))])
             for group, register in enumerate(held):
                 entry = vector_at(builder, start, group * LANES)

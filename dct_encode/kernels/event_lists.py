@@ -53,7 +53,11 @@ def density(x: Array) -> float:
 def events_for(source: Source, geometry: Geometry, first: int, last: int) -> Events:
     """The events that the output's lines from `first` to before `last` see; lines are counted over all images."""
     floats, counts, scale, places = source
-    height, out_height, tall, stride, padding = geometry[2], geometry[4], geometry[6], geometry[8], geometry[10]
+    height = geometry[2]
+    out_height = geometry[4]
+    tall = geometry[6]
+    stride = geometry[8]
+    padding = geometry[10]
     top = first // out_height * height + min(max(first % out_height * stride - padding, 0), height)
     bottom = (last - 1) // out_height * height + min(max((last - 1) % out_height * stride - padding + tall, 0), height)
     if len(floats):
@@ -64,21 +68,26 @@ def events_for(source: Source, geometry: Geometry, first: int, last: int) -> Eve
 @jit
 def _listed(x: Array, scale: np.float32, places: Array, geometry: Geometry, top: int, bottom: int) -> Events:
     steps, images, height, width = geometry[:4]
-    length, total = len(places), 0
+    length = len(places)
+    total = 0
     for step in range(steps):
         stop = (step * images * height + bottom) * length
         for block in range(stop - (bottom - top) * length, stop, BLOCK):
             total += count_bits(_bits(x, block, stop))
     starts = np.zeros((bottom - top) * steps * width + 1, np.uint32)
-    offsets, sizes, event = np.empty(total, np.uint32), np.empty(total, np.float32), np.uint64(0)
+    offsets = np.empty(total, np.uint32)
+    sizes = np.empty(total, np.float32)
+    event = np.uint64(0)
     for line in range(top, bottom):
         for step in range(steps):
-            start, after = (step * images * height + line) * length, ((line - top) * steps + step) * width + 1
+            start = (step * images * height + line) * length
+            after = ((line - top) * steps + step) * width + 1
             for block in range(0, length, BLOCK):
                 bits = _bits(x, start + block, start + length)
                 while bits and event < total:  # The bound holds even if another thread writes to the input.
                     place = np.uint64(block + lowest_bit(bits))
-                    offsets[event], sizes[event] = places[place, 0], x[np.uint64(start) + place] * scale
+                    offsets[event] = places[place, 0]
+                    sizes[event] = x[np.uint64(start) + place] * scale
                     event += np.uint64(1)
                     starts[np.uint64(after) + places[place, 1]] = event
                     bits &= bits - 1
@@ -92,10 +101,13 @@ def _listed(x: Array, scale: np.float32, places: Array, geometry: Geometry, top:
 def window(geometry: Geometry, first_line: int, image: int, y: int, x: int) -> tuple[int, ...]:
     """What an output sees: a first pixel, pixels, lines, steps, the input's width, and a base with its step a line."""
     steps, _, height, width, _, _, tall, wide, stride_y, stride_x, padding_y, padding_x, tap = geometry
-    top, left = y * stride_y - padding_y, x * stride_x - padding_x
-    first_y, first_x = max(top, 0), min(max(left, 0), width)
+    top = y * stride_y - padding_y
+    left = x * stride_x - padding_x
+    first_y = max(top, 0)
+    first_x = min(max(left, 0), width)
     first = (image * height + first_y - first_line) * steps * width + first_x
-    span, lines = max(min(left + wide, width) - first_x, 0), min(top + tall, height) - first_y
+    span = max(min(left + wide, width) - first_x, 0)
+    lines = min(top + tall, height) - first_y
     return first, span, lines, steps, width, ((first_y - top) * wide - left) * tap, wide * tap
 
 
@@ -105,6 +117,7 @@ def take_back_carry(first: int, last: int, tile: int, x: Array, carry: np.float3
     for unit in range(first, last):
         span = slice(unit * tile, min(unit * tile + tile, x.shape[1]))
         for step in range(len(x) - 1):
-            now, later = x[step, span], x[step + 1, span]
+            now = x[step, span]
+            later = x[step + 1, span]
             for i in range(len(now)):
                 now[i] -= carry * later[i]

@@ -28,8 +28,11 @@ BIAS, THRESHOLD = range(2)  # The rows of the channels' settings.
 @jit
 def _transpose(source: Array, rows: int, columns: int, target: Array) -> bool:
     """Copy the top left corner of `source` to `target`, transposed. Returns whether it is finite."""
-    finite, whole_rows, whole_columns = True, rows // LANES * LANES, columns // LANES * LANES
-    across, down = whole_columns // LANES, whole_rows // LANES
+    finite = True
+    whole_rows = rows // LANES * LANES
+    whole_columns = columns // LANES * LANES
+    across = whole_columns // LANES
+    down = whole_rows // LANES
     for outer in range(min(across, down)):  # The wide matrix is the one in memory, so follow its rows.
         for inner in range(max(across, down)):
             row, column = (outer * LANES, inner * LANES) if across >= down else (inner * LANES, outer * LANES)
@@ -61,15 +64,26 @@ def _weights(space: Array, weight: Array, channel: int, tile: int, finite: Array
 
 @jit
 def weigh(
-    first: int, last: int, tasks: Array, tile: int, geometry: Geometry, source: Source, weight: Array, settings: Array,
-    out: Array, past_cache: bool, carry: np.float32, finite: Array,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    tasks: Array,
+    tile: int,
+    geometry: Geometry,
+    source: Source,
+    weight: Array,
+    settings: Array,
+    out: Array,
+    past_cache: bool,
+    carry: np.float32,
+    finite: Array,
+) -> None:
     """Fill `out` [step * image * y * x, channel] with currents, or clear `finite` if the weights are not.
 
     Each step's current also gets `carry` times that of the next step.
     """
     steps, images, _, _, height, width = geometry[:6]
-    space, currents = aligned_rows(1, weight.shape[1] * tile), aligned_rows(steps, tile)
+    space = aligned_rows(1, weight.shape[1] * tile)
+    currents = aligned_rows(steps, tile)
     currents[:] = ZERO
     for first_line, last_line, first_tile, last_tile in tasks[first:last]:
         starts, offsets, sizes, top = events_for(source, geometry, first_line, last_line)
@@ -79,9 +93,11 @@ def weigh(
                 line, x = divmod(pixel, width)
                 gather(currents, table, starts, offsets, sizes, window(geometry, top, line // height, line % height, x))
                 for lane in range(0, table.shape[1], LANES):
-                    bias, current = load(settings, BIAS, channel + lane), zeros()
+                    bias = load(settings, BIAS, channel + lane)
+                    current = zeros()
                     for step in range(steps - 1, -1, -1):
-                        row, own = step * images * height * width + pixel, load(currents, step, lane) + bias
+                        row = step * images * height * width + pixel
+                        own = load(currents, step, lane) + bias
                         current = own + carry * current if carry else own
                         if past_cache:
                             stream(out, row, channel + lane, current)
@@ -93,17 +109,35 @@ def weigh(
 
 @jit
 def weigh_and_fire(
-    first: int, last: int, tasks: Array, tile: int, geometry: Geometry, source: Source, weight: Array, settings: Array,
-    initial: Array, leak: np.float32, delay: bool, to_zero: bool, side: int, out: Array, final: Array, finite: Array,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    tasks: Array,
+    tile: int,
+    geometry: Geometry,
+    source: Source,
+    weight: Array,
+    settings: Array,
+    initial: Array,
+    leak: np.float32,
+    delay: bool,
+    to_zero: bool,
+    side: int,
+    out: Array,
+    final: Array,
+    finite: Array,
+) -> None:
     """`weigh`, neurons, and a count of their spikes over squares of `side`; a task's lines are bands of squares.
 
     `initial` has one row or, like `final`, one for each pixel. Pixels beyond the last whole square fire unseen.
     """
     steps, images, _, _, height, width = geometry[:6]
     space = aligned_rows(1, weight.shape[1] * tile)
-    currents, counts = aligned_rows(steps, tile), aligned_rows(steps, tile)
-    bands, squares, out_height, out_width = -(-height // side), -(-width // side), height // side, width // side
+    currents = aligned_rows(steps, tile)
+    counts = aligned_rows(steps, tile)
+    bands = -(-height // side)
+    squares = -(-width // side)
+    out_height = height // side
+    out_width = width // side
     currents[:] = ZERO
     for first_band, last_band, first_tile, last_tile in tasks[first:last]:
         first_line = first_band // bands * height + first_band % bands * side
@@ -112,19 +146,25 @@ def weigh_and_fire(
         for channel in range(first_tile * tile, last_tile * tile, tile):
             table = _weights(space, weight, channel, tile, finite)
             for place in range(first_band * squares, last_band * squares):
-                image, band, square = place // squares // bands, place // squares % bands, place % squares
-                output, seen = (image * out_height + band) * out_width + square, 0
+                image = place // squares // bands
+                band = place // squares % bands
+                square = place % squares
+                output = (image * out_height + band) * out_width + square
+                seen = 0
                 for y in range(band * side, min(band * side + side, height)):
                     for x in range(square * side, min(square * side + side, width)):
                         gather(currents, table, starts, offsets, sizes, window(geometry, top, image, y, x))
-                        pixel, seen = (image * height + y) * width + x, seen + 1
+                        pixel = (image * height + y) * width + x
+                        seen = seen + 1
                         for lane in range(0, table.shape[1], LANES):
                             at = channel + lane
-                            bias, threshold = load(settings, BIAS, at), load(settings, THRESHOLD, at)
+                            bias = load(settings, BIAS, at)
+                            threshold = load(settings, THRESHOLD, at)
                             u = load(initial, pixel if len(initial) > 1 else 0, at)
                             for step in range(steps):
                                 current = load(currents, step, lane) + bias
-                                before, u = u, charge(u, current, threshold, leak, to_zero)
+                                before = u
+                                u = charge(u, current, threshold, leak, to_zero)
                                 store(currents, step, lane, zeros())
                                 count = where_above(before if delay else u, threshold, ONE, ZERO)
                                 if seen > 1:
@@ -138,15 +178,24 @@ def weigh_and_fire(
 
 @jit
 def weight_gradient(
-    first: int, last: int, tasks: Array, tile: int, geometry: Geometry, source: Source, grad: Array, out: Array,
+    first: int,
+    last: int,
+    tasks: Array,
+    tile: int,
+    geometry: Geometry,
+    source: Source,
+    grad: Array,
+    out: Array,
     bias_out: Array,
-) -> None:  # fmt: skip
+) -> None:
     """Fill `out` [share, channel, weight] and `bias_out` [share, channel]; each range of lines has its own share."""
     steps, images, _, _, height, width = geometry[:6]
     shares, channels, weights = out.shape
-    space, grads = aligned_rows(1, weights * tile), aligned_rows(steps, tile)
+    space = aligned_rows(1, weights * tile)
+    grads = aligned_rows(steps, tile)
     for task in range(first, last):
-        (first_line, last_line, first_tile, last_tile), share = tasks[task], task * shares // len(tasks)
+        first_line, last_line, first_tile, last_tile = tasks[task]
+        share = task * shares // len(tasks)
         starts, offsets, sizes, top = events_for(source, geometry, first_line, last_line)
         for channel in range(first_tile * tile, last_tile * tile, tile):
             table = _table(space, weights, channel, tile, channels)

@@ -19,7 +19,8 @@ EVENTS_PER_ROW = 16  # A task should use each row of weights this often, to be w
 LARGE_WEIGHTS = 2**22  # More than these come from memory, which costs four times as much.
 
 Pair = tuple[int, int]
-_NO_FLOATS, _NO_COUNTS = np.empty(0, np.float32), np.empty(0, np.int8)
+_NO_FLOATS = np.empty(0, np.float32)
+_NO_COUNTS = np.empty(0, np.int8)
 
 
 class Window(NamedTuple):
@@ -31,8 +32,9 @@ class Window(NamedTuple):
 
     def output_size(self, shape: tuple[int, ...]) -> Pair:
         """The output's height and width, for an input [T, N, C, ...]."""
-        (tall, wide), (down, across), (above, beside), (height, width) = *self, _size(shape)
-        return (height + 2 * above - tall) // down + 1, (width + 2 * beside - wide) // across + 1
+        axes = zip(_size(shape), self.kernel, self.stride, self.padding, strict=True)
+        height, width = ((size + 2 * padding - kernel) // stride + 1 for size, kernel, stride, padding in axes)
+        return height, width
 
 
 def density(x: Tensor) -> float:
@@ -67,17 +69,22 @@ class Layer:
     def __init__(self, x: Tensor, scale: float, density: float, weight: Tensor, window: Window) -> None:
         from .event_lanes import WIDEST
 
-        flat, weights = _pixels(x).reshape(-1), memory.view(weight)
-        self._weight_shape, self._channels, (steps, images, inputs, *_) = weights.shape, len(weights), x.shape
+        flat = _pixels(x).reshape(-1)
+        weights = memory.view(weight)
+        self._weight_shape = weights.shape
+        self._channels = len(weights)
+        steps, images, inputs, *_ = x.shape
         self._taps_first = not weights.flags.c_contiguous and weight.movedim(1, -1).is_contiguous()
         in_order = np.moveaxis(weights, 1, -1) if self._taps_first else weights
         self._matrix = np.ascontiguousarray(in_order).reshape(self._channels, -1)
         tap, channel_step = (inputs, 1) if self._taps_first else (1, math.prod(window.kernel))
-        size, self._size = _size(x.shape), window.output_size(x.shape)
+        size = _size(x.shape)
+        self._size = window.output_size(x.shape)
         self._geometry = steps, images, *size, *self._size, *window.kernel, *window.stride, *window.padding, tap
         arrays = (flat, _NO_COUNTS) if flat.dtype == np.float32 else (_NO_FLOATS, flat)
         self._source = *arrays, np.float32(scale), _places(size[1], inputs, tap, channel_step)
-        self._spatial_axes, self._padded = x.ndim - 3, -(-self._channels // LANES) * LANES
+        self._spatial_axes = x.ndim - 3
+        self._padded = -(-self._channels // LANES) * LANES
 
         # As many channels in a tile as the registers and the cache hold, spread evenly.
         groups = self._padded // LANES
@@ -112,7 +119,8 @@ class Layer:
         """
         from . import event_loops
 
-        (steps, images), (height, width) = self._geometry[:2], self._size
+        steps, images = self._geometry[:2]
+        height, width = self._size
         out = memory.empty((steps, images, height // side, width // side, self._padded), torch.int8)
         final = memory.empty((images, height, width, self._padded))
         initial = self._rows(membrane) if membrane.ndim < 2 else self._in_lanes(membrane[None])
@@ -127,24 +135,28 @@ class Layer:
 
         # Each share of the lines sums on its own, so that the result does not depend on which thread is first.
         tasks, shares = self._tasks(self._size[0], per_thread=1)
-        out, bias = memory.empty((shares, *self._matrix.shape)), np.zeros((shares, self._padded), np.float32)
+        out = memory.empty((shares, *self._matrix.shape))
+        bias = np.zeros((shares, self._padded), np.float32)
         arguments = tasks, self._tile, self._geometry, self._source, self._in_lanes(grad), memory.view(out), bias
         runtime.run(event_loops.weight_gradient, len(tasks), self._work, *arguments)
-        total, (outputs, inputs, *kernel) = out[0] if shares == 1 else out.sum(0), self._weight_shape
+        total = out[0] if shares == 1 else out.sum(0)
+        outputs, inputs, *kernel = self._weight_shape
         total = (
             total.view(outputs, *kernel, inputs).movedim(-1, 1) if self._taps_first else total.view(self._weight_shape)
         )
         return total, torch.from_numpy(bias[:, :outputs]).sum(0)
 
     def _run(self, loop: Any, height: int, *arguments: Any) -> bool:
-        (tasks, _), finite = self._tasks(height, runtime.TASKS_PER_THREAD), np.ones(1, bool)
+        tasks, _ = self._tasks(height, runtime.TASKS_PER_THREAD)
+        finite = np.ones(1, bool)
         shared = tasks, self._tile, self._geometry, self._source, self._matrix
         runtime.run(loop, len(tasks), self._work, *shared, *arguments, finite)
         return bool(finite[0])
 
     def _tasks(self, height: int, per_thread: int) -> tuple[Any, int]:
         """Split by lines, which keeps an image with one core, unless the weights are used too little for that."""
-        threads, lines = runtime.threads_for(self._work), self._geometry[1] * height
+        threads = runtime.threads_for(self._work)
+        lines = self._geometry[1] * height
         worthwhile = int(self._uses / EVENTS_PER_ROW) // threads
         if threads == 1 or (not worthwhile and self._tiles >= threads):
             return _split(lines, 1, self._tiles, threads), 1
@@ -173,8 +185,9 @@ class Layer:
 
 
 def _size(shape: tuple[int, ...]) -> Pair:
-    *_, height, width = 1, 1, *shape[3:]
-    return height, width
+    """The height and width of [T, N, C, ...]; 1 for an axis that it lacks."""
+    padded = (1, 1, *shape[3:])
+    return padded[-2], padded[-1]
 
 
 def _pixels(x: Tensor) -> Any:

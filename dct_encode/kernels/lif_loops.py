@@ -21,7 +21,8 @@ Lanes = Any
 Windows = tuple[int, int, int]
 """A window's side, and the channels and windows in a row of a channels-last image."""
 
-ZERO, ONE = np.float32(0), np.float32(1)
+ZERO = np.float32(0)
+ONE = np.float32(1)
 BURST = 4  # Steps taken together: reading four rows at once hides the memory's latency.
 THRESHOLD, GAIN, STATE, INVERSE, GRAD_THRESHOLD, GRAD_LEAK, MEMBRANES = range(7)  # The rows of a tile's scratch space.
 
@@ -55,9 +56,16 @@ def _repeating(pattern: Array, index: int) -> Lanes:
 
 @jit
 def _open_tile(
-    unit: int, tile: int, outputs: int, windows: Windows, initial: Array, thresholds: Array, gains: Array,
-    scratch: Array, places: Array,
-) -> int:  # fmt: skip
+    unit: int,
+    tile: int,
+    outputs: int,
+    windows: Windows,
+    initial: Array,
+    thresholds: Array,
+    gains: Array,
+    scratch: Array,
+    places: Array,
+) -> int:
     """Fill `scratch`, list each group of lanes' first neuron and output in `places`, and count the groups."""
     side, channels, columns = windows
     group = 0
@@ -68,7 +76,8 @@ def _open_tile(
         for down in range(side):
             for right in range(side):
                 neuron = (((row * side + down) * columns + column) * side + right) * channels + channel
-                places[group, 0], places[group, 1] = neuron, output
+                places[group, 0] = neuron
+                places[group, 1] = output
                 store(scratch, THRESHOLD, group * LANES, _repeating(thresholds, neuron))
                 store(scratch, GAIN, group * LANES, _repeating(gains, output))
                 store(scratch, STATE, group * LANES, _repeating(initial, neuron))
@@ -84,22 +93,41 @@ def _close_tile(scratch: Array, row: int, places: Array, target: Array, target_r
 
 @jit
 def forward(
-    first: int, last: int, tile: int, windows: Windows, past_cache: bool, x: Array, initial: Array, thresholds: Array,
-    gains: Array, leak: np.float32, delay: bool, to_zero: bool, out: Array, final: Array,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    tile: int,
+    windows: Windows,
+    past_cache: bool,
+    x: Array,
+    initial: Array,
+    thresholds: Array,
+    gains: Array,
+    leak: np.float32,
+    delay: bool,
+    to_zero: bool,
+    out: Array,
+    final: Array,
+) -> None:
     """Fill `out` and the `final` membrane."""
     area = windows[0] ** 2
-    scratch, places = aligned_rows(INVERSE, tile * area), np.empty((tile * area // LANES, 2), np.intp)
+    scratch = aligned_rows(INVERSE, tile * area)
+    places = np.empty((tile * area // LANES, 2), np.intp)
     totals = aligned_rows(BURST, 0)
     for unit in range(first, last):
         groups = _open_tile(unit, tile, out.shape[1], windows, initial, thresholds, gains, scratch, places)
         for start in range(0, len(x), BURST):
             stop = min(start + BURST, len(x))
             for group in range(groups):
-                at, neuron, output, member = group * LANES, places[group, 0], places[group, 1], group & (area - 1)
-                threshold, gain, u = load(scratch, THRESHOLD, at), load(scratch, GAIN, at), load(scratch, STATE, at)
+                at = group * LANES
+                neuron = places[group, 0]
+                output = places[group, 1]
+                member = group & (area - 1)
+                threshold = load(scratch, THRESHOLD, at)
+                gain = load(scratch, GAIN, at)
+                u = load(scratch, STATE, at)
                 for step in range(start, stop):
-                    before, u = u, charge(u, load(x, step, neuron), threshold, leak, to_zero)
+                    before = u
+                    u = charge(u, load(x, step, neuron), threshold, leak, to_zero)
                     total = where_above(before if delay else u, threshold, gain, ZERO)
                     if member:
                         total = total + load(totals, step - start, 0)
@@ -116,17 +144,34 @@ def forward(
 
 @jit
 def backward(
-    first: int, last: int, tile: int, windows: Windows, past_cache: bool, x: Array, initial: Array, thresholds: Array,
-    gains: Array, leak: np.float32, delay: bool, to_zero: bool, gamma: np.float32, grad_out: Array, grad_final: Array,
-    grad_x: Array, grad_initial: Array, grad_parameters: Array,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    tile: int,
+    windows: Windows,
+    past_cache: bool,
+    x: Array,
+    initial: Array,
+    thresholds: Array,
+    gains: Array,
+    leak: np.float32,
+    delay: bool,
+    to_zero: bool,
+    gamma: np.float32,
+    grad_out: Array,
+    grad_final: Array,
+    grad_x: Array,
+    grad_initial: Array,
+    grad_parameters: Array,
+) -> None:
     """Fill `grad_x`, `grad_initial` and, if it has them, the threshold's and the leak's row of `grad_parameters`.
 
     Membranes are recomputed in cache, which is cheaper than storing them. A tile's currents are all read
     before its gradients are written, so `grad_x` may be x if a step is whole groups of lanes.
     """
-    length, learn = tile * windows[0] ** 2, grad_parameters.size > 0
-    scratch, places = aligned_rows(MEMBRANES + len(x) + 1, length), np.empty((length // LANES, 2), np.intp)
+    length = tile * windows[0] ** 2
+    learn = grad_parameters.size > 0
+    scratch = aligned_rows(MEMBRANES + len(x) + 1, length)
+    places = np.empty((length // LANES, 2), np.intp)
     membranes = scratch[MEMBRANES:]
     for unit in range(first, last):
         groups = _open_tile(unit, tile, grad_out.shape[1], windows, initial, thresholds, gains, scratch, places)
@@ -139,22 +184,29 @@ def backward(
 
         for start in range(0, len(x), BURST):
             for group in range(groups):
-                at, neuron = group * LANES, places[group, 0]
-                threshold, u = load(scratch, THRESHOLD, at), load(membranes, start, at)
+                at = group * LANES
+                neuron = places[group, 0]
+                threshold = load(scratch, THRESHOLD, at)
+                u = load(membranes, start, at)
                 for step in range(start, min(start + BURST, len(x))):
                     u = charge(u, load(x, step, neuron), threshold, leak, to_zero)
                     store(membranes, step + 1, at, u)
 
         for stop in range(len(x), 0, -BURST):
             for group in range(groups):
-                at, neuron, output = group * LANES, places[group, 0], places[group, 1]
-                gain, inverse, grad_u = load(scratch, GAIN, at), load(scratch, INVERSE, at), load(scratch, STATE, at)
+                at = group * LANES
+                neuron = places[group, 0]
+                output = places[group, 1]
+                gain = load(scratch, GAIN, at)
+                inverse = load(scratch, INVERSE, at)
+                grad_u = load(scratch, STATE, at)
                 for step in range(stop - 1, max(stop - BURST, 0) - 1, -1):
                     ratio = load(membranes, step if delay else step + 1, at) * inverse
                     through_spike = load(grad_out, step, output) * gain * _slope(ratio, inverse, gamma)
                     # A delayed spike comes from the membrane before this step, so this step's current misses it.
                     grad = grad_u if delay else grad_u + through_spike
-                    before, threshold = load(membranes, step, at), load(scratch, THRESHOLD, at)
+                    before = load(membranes, step, at)
+                    threshold = load(scratch, THRESHOLD, at)
                     kept = where_above(before, threshold, ZERO, grad) if to_zero else grad
                     grad_u = leak * kept + through_spike if delay else leak * kept
                     if past_cache:
@@ -181,13 +233,21 @@ def signed(
     """`neuron.signed.step` over [step, sample, neuron], advancing the one step of `totals` and `counts`."""
     tiles = -(-x.shape[2] // tile)
     for unit in range(first, last):
-        sample, start = unit // tiles, unit % tiles * tile
+        sample = unit // tiles
+        start = unit % tiles * tile
         span = slice(start, min(start + tile, x.shape[2]))
-        threshold, total, count = thresholds[0, 0, span], totals[0, sample, span], counts[0, sample, span]
+        threshold = thresholds[0, 0, span]
+        total = totals[0, sample, span]
+        count = counts[0, sample, span]
         for step in range(len(x)):
-            current, spikes = x[step, sample, span], out[step, sample, span]
+            current = x[step, sample, span]
+            spikes = out[step, sample, span]
             for i in range(len(current)):
-                u, fired = total[i] + current[i], count[i]
-                up, down = u > (fired + ONE) * threshold[i], (fired > ZERO) & (u < fired * threshold[i])
+                u = total[i] + current[i]
+                fired = count[i]
+                up = u > (fired + ONE) * threshold[i]
+                down = (fired > ZERO) & (u < fired * threshold[i])
                 spike = (ONE if up else ZERO) - (ONE if down else ZERO)
-                total[i], count[i], spikes[i] = u, fired + spike, spike
+                total[i] = u
+                count[i] = fired + spike
+                spikes[i] = spike

@@ -38,7 +38,8 @@ def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:
     tensor = torch.empty(shape, dtype=dtype, device="cpu")
     if _ADVISABLE and size >= 2 * HUGE_PAGE:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
-        address, length = ctypes.c_void_p(tensor.data_ptr() + skipped), ctypes.c_size_t(size - skipped)
+        address = ctypes.c_void_p(tensor.data_ptr() + skipped)
+        length = ctypes.c_size_t(size - skipped)
         _libc().madvise(address, length, mmap.MADV_HUGEPAGE)
     return tensor
 

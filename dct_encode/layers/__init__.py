@@ -8,5 +8,14 @@ from .pooling import AvgPool2d, Mean, RateMaxPool
 from .shape import Concat, Reshape
 
 __all__ = [
-    "Add", "Affine", "AvgPool2d", "Concat", "Mean", "RateMaxPool", "Reshape", "SteadyDropout", "is_weighted", "kind_of",
-]  # fmt: skip
+    "Add",
+    "Affine",
+    "AvgPool2d",
+    "Concat",
+    "Mean",
+    "RateMaxPool",
+    "Reshape",
+    "SteadyDropout",
+    "is_weighted",
+    "kind_of",
+]

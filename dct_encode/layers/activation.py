@@ -33,7 +33,8 @@ class Last(nn.Module):
 
     def __init__(self, name: str, dim: int) -> None:
         super().__init__()
-        self.name, self.dim = name, dim
+        self.name = name
+        self.dim = dim
 
     def forward(self, x: Tensor) -> Tensor:
         return getattr(x, self.name)(self.dim)

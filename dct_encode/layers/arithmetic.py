@@ -49,7 +49,8 @@ class _Affine(Kind):
     tensors = ("scale", "shift")
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
-        layer.scale, layer.shift = layer.scale * scale, layer.shift * scale + shift
+        layer.scale = layer.scale * scale
+        layer.shift = layer.shift * scale + shift
         return True
 
     def needs_units(self, layer: Any) -> bool:
@@ -82,9 +83,11 @@ def _negate(call: Call, input: Tensor) -> nn.Module:
 @reads(*_OPERATORS, "rsub", many_signals=True)
 def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     need(len(args) == 2 and not kwargs, SUPPORTED)
-    name, x = call.name, call.x
+    name = call.name
+    x = call.x
     if name == "rsub":
-        name, args = "sub", args[::-1]
+        name = "sub"
+        args = args[::-1]
     if len(call.signals) == 2:
         first, second = call.signals
         need(name != "div", "Dividing by an activation is not converted. Multiply by a gate instead.")
@@ -106,9 +109,16 @@ def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
 
 @reads("batch_norm")
 def _batch_norm(
-    call: Call, input: Tensor, running_mean: Tensor, running_var: Tensor, weight: Tensor | None = None,
-    bias: Tensor | None = None, training: bool = False, momentum: float = 0.1, eps: float = 1e-5,
-) -> nn.Module:  # fmt: skip
+    call: Call,
+    input: Tensor,
+    running_mean: Tensor,
+    running_var: Tensor,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> nn.Module:
     need(not training, "It has no running statistics to fold. Train it with track_running_stats=True.")
     scale = (running_var + eps).rsqrt() * (1 if weight is None else weight)
     return Affine(scale, (0 if bias is None else bias) - running_mean * scale)

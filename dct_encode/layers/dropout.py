@@ -19,7 +19,8 @@ class SteadyDropout(Temporal):
         super().__init__()
         if not 0 <= p <= 1:
             raise ValueError(f"p is a probability and must be in [0, 1], but got {p}.")
-        self.p, self.channels = p, channels
+        self.p = p
+        self.channels = channels
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         state = self.mask(x, state)

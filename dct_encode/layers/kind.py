@@ -24,7 +24,9 @@ class Kind:
     tensors: tuple[str, ...] = ()
 
     def __init__(self, layer_type: type[nn.Module], *options: str, name: str | None = None) -> None:
-        self.layer_type, self.options, self.name = layer_type, options, name or layer_type.__name__
+        self.layer_type = layer_type
+        self.options = options
+        self.name = name or layer_type.__name__
 
     def covers(self, layer: nn.Module) -> bool:
         """Whether the layer is of this kind."""

@@ -55,7 +55,8 @@ class Curve(OnRates):
         super().__init__()
         if name not in FUNCTIONS:
             raise ValueError(f"{name} is not a known activation.")
-        self.name, self.settings = name, settings
+        self.name = name
+        self.settings = settings
         self.register_buffer("weight", None if weight is None else weight.detach().clone())
 
     def function(self, *rates: Tensor) -> Tensor:

@@ -31,7 +31,8 @@ class RateMaxPool(Temporal):
         growth = []
         for step in widen(x):  # Unlike `cumsum`, this keeps the memory layout and stays in cache.
             total = total + step
-            before, leader = leader, self.pool(total)
+            before = leader
+            leader = self.pool(total)
             growth.append(leader - before)
         return torch.cat(growth).view(*x.shape[:2], *growth[0].shape[1:]).to(x.dtype), (total, leader)
 
@@ -76,7 +77,8 @@ class Mean(nn.Module):
 
     def __init__(self, dims: Sequence[int], keepdim: bool) -> None:
         super().__init__()
-        self.dims, self.keepdim = tuple(dims), keepdim
+        self.dims = tuple(dims)
+        self.keepdim = keepdim
 
     def forward(self, x: Tensor) -> Tensor:
         return x.mean(self.dims, self.keepdim)
@@ -155,7 +157,8 @@ register(
 
 @reads("mean", "sum")
 def _mean(call: Call, input: Tensor, dim: Any = None, keepdim: bool = False, **options: Any) -> nn.Module:
-    dim, keepdim = options.get("axis", dim), options.get("keepdims", keepdim)
+    dim = options.get("axis", dim)
+    keepdim = options.get("keepdims", keepdim)
     axes = sorted(axis % input.ndim for axis in ([dim] if isinstance(dim, int) else dim or []))
     need(bool(axes) and 0 not in axes, "It mixes the samples of a batch. Reduce over other axes only.")
     return (Mean if call.name == "mean" else Sum)(axes, keepdim)

@@ -17,7 +17,9 @@ class Pad(nn.Module):
 
     def __init__(self, pad: Sequence[int], mode: str, value: float) -> None:
         super().__init__()
-        self.pad, self.mode, self.value = tuple(pad), mode, value
+        self.pad = tuple(pad)
+        self.mode = mode
+        self.value = value
 
     def forward(self, x: Tensor) -> Tensor:
         return F.pad(x, self.pad, self.mode, self.value)

@@ -50,7 +50,8 @@ class Weighted(Kind):
             return Window()
         if type(layer) not in (nn.Conv1d, nn.Conv2d) or (layer.groups, layer.padding_mode) != (1, "zeros"):
             return None
-        kernel, padding = tuple(layer.weight.shape[2:]), layer.padding
+        kernel = tuple(layer.weight.shape[2:])
+        padding = layer.padding
         if max(layer.dilation) > 1 or (padding == "same" and not all(side % 2 for side in kernel)):
             return None
         if isinstance(padding, str):
@@ -116,7 +117,8 @@ def bias_of(layer: Any) -> Tensor:
 
 
 def _over_second_axis(values: Tensor, layer: Any) -> Tensor:
-    groups, (outputs, inputs, *kernel) = getattr(layer, "groups", 1), layer.weight.shape
+    groups = getattr(layer, "groups", 1)
+    outputs, inputs, *kernel = layer.weight.shape
     per_group = values.repeat_interleave(groups * inputs // len(values)).view(groups, inputs, *[1] * len(kernel))
     return per_group if groups == 1 else per_group.repeat_interleave(outputs // groups, 0)
 
@@ -147,9 +149,16 @@ def _linear(call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = Non
 
 @reads("conv1d", "conv2d", "conv3d")
 def _conv(
-    call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None, stride: Any = 1, padding: Any = 0,
-    dilation: Any = 1, groups: int = 1, padding_mode: Any = "zeros",
-) -> nn.Module:  # fmt: skip
+    call: Call,
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+    padding_mode: Any = "zeros",
+) -> nn.Module:
     need_batch(input, weight.ndim - 2)
     shape = weight.shape[1] * groups, len(weight), tuple(weight.shape[2:])
     layer_type: Any = _CONVOLUTIONS[weight.ndim - 2]
@@ -165,9 +174,16 @@ def _conv_module(call: Call, module: Any) -> nn.Module:
 
 @reads("conv_transpose1d", "conv_transpose2d", "conv_transpose3d")
 def _conv_transpose(
-    call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None, stride: Any = 1, padding: Any = 0,
-    output_padding: Any = 0, groups: int = 1, dilation: Any = 1,
-) -> nn.Module:  # fmt: skip
+    call: Call,
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    output_padding: Any = 0,
+    groups: int = 1,
+    dilation: Any = 1,
+) -> nn.Module:
     need_batch(input, weight.ndim - 2)
     shape = len(weight), weight.shape[1] * groups, tuple(weight.shape[2:])
     layer_type: Any = _TRANSPOSED[weight.ndim - 2]

@@ -63,8 +63,11 @@ class SpikingNetwork(nn.Module):
         self.checkpoint_steps: int | None = None
         self.layers = nn.ModuleList(node.layer for node in nodes)
         self._wiring = [(node.name, node.inputs) for node in nodes]
-        self._image_ndim, self._log_softmax, self._least_steps = image_ndim, log_softmax, least_steps
-        self._readout, self.classes = readout, classes
+        self._image_ndim = image_ndim
+        self._log_softmax = log_softmax
+        self._least_steps = least_steps
+        self._readout = readout
+        self.classes = classes
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
@@ -186,7 +189,9 @@ def in_stretches(net: SpikingNetwork, spikes: Tensor, rates: bool = False) -> It
 def _advance(
     net: SpikingNetwork, spikes: Tensor, states: dict[str, State], rates: bool
 ) -> tuple[Tensor, dict[str, State], list[Tensor]]:
-    x, states, means = as_input(net, spikes), dict(states), []
+    x = as_input(net, spikes)
+    states = dict(states)
+    means = []
     for node, output in graph.walk(fusion.fuse(nodes_of(net), x), x, states):
         if rates and isinstance(node.layer, Neurons | Firing):  # Pooling and dropout keep the mean.
             means.append(output.mean())

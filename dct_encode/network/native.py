@@ -45,7 +45,8 @@ class Unpack(nn.Module):
 def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.Module:
     """Translated copies of the layers, without the encoder: an `nn.Sequential` if they form a chain."""
     require_network(net, "to_native")
-    names, inputs = {INPUT: INPUT}, {}
+    names = {INPUT: INPUT}
+    inputs = {}
     layers: OrderedDict[str, nn.Module] = OrderedDict()
     for name, layer, sources in nodes_of(deep_copy(net)):
         names[name] = re.sub(r"\W", "_", name)
@@ -54,7 +55,8 @@ def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.
         layers[names[name]] = translate(layer).train(layer.training)
         inputs[names[name]] = tuple(names[source] for source in sources)
     if (readout := ends_of(net).readout) and readout["nesting"] != 0:
-        layers["unpack_"], inputs["unpack_"] = Unpack(readout), (next(reversed(layers)),)
+        inputs["unpack_"] = (next(reversed(layers)),)
+        layers["unpack_"] = Unpack(readout)
     chain = list(inputs.values()) == [(name,) for name in [INPUT, *layers][:-1]]
     module = nn.Sequential(layers) if chain else Wired(layers, inputs)
     module.training = net.training

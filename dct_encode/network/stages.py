@@ -35,7 +35,8 @@ class Weights(Stage):
 
     def by_events(self, x: Tensor | Counts) -> events.Layer | None:
         """The event-driven form for this input, if that is the faster."""
-        counts, weight = _as_counts(x), self.layer.weight
+        counts = _as_counts(x)
+        weight = self.layer.weight
         if not weighing.fits(counts.values, weight, self.window):
             return None
         return weighing.by_events(counts, weight, self.window, weighing.dense_dtype())
@@ -89,15 +90,19 @@ class Firing(Stage):
         if not torch.is_grad_enabled():
             return False
         assert self.weights
-        (name, lif, _), layer = self.neurons, self.weights.layer
+        name, lif, _ = self.neurons
+        layer = self.weights.layer
         sources = _as_counts(x).handle, layer.weight, layer.bias, lif.threshold, lif.initial, lif.leak
         return any(isinstance(each, Tensor) and each.requires_grad for each in (*sources, *states.get(name, ())))
 
     def _without_currents(self, by_events: events.Layer, x: Tensor, states: dict[str, State]) -> Counts | None:
         """All in one kernel, where no backward pass will ask for the currents."""
         assert self.weights
-        (name, lif, _), layer, side = self.neurons, self.weights.layer, self._side
-        size, state = self.weights.window.output_size(x.shape), states.get(name, ())
+        name, lif, _ = self.neurons
+        layer = self.weights.layer
+        side = self._side
+        size = self.weights.window.output_size(x.shape)
+        state = states.get(name, ())
         if self.pool and (x.ndim < 5 or side > min(*size, LARGEST_SIDE)):
             return None
         channels = layer.weight.shape[0]
@@ -111,7 +116,8 @@ class Firing(Stage):
         return Counts(result[0], side**-2)
 
     def _from_currents(self, currents: Tensor, states: dict[str, State]) -> Tensor | Counts:
-        (name, lif, _), side = self.neurons, self._side
+        name, lif, _ = self.neurons
+        side = self._side
         if not kernels.accepts(currents) or (self.pool and not fused.can_pool(currents, side)):
             spikes, states[name] = lif.advance(currents, states.get(name, ()))
             spikes = each_step(self.pool.layer, spikes) if self.pool else spikes
@@ -121,7 +127,8 @@ class Firing(Stage):
             return spikes
         options: dict[str, Any] = {"counted": self.counted, "disposable": self.private and bool(self.weights)}
         if self.dropout:
-            dropout, example = self.dropout.layer, currents[..., ::side, ::side] if self.pool else currents
+            dropout = self.dropout.layer
+            example = currents[..., ::side, ::side] if self.pool else currents
             (mask,) = states[self.dropout.name] = dropout.mask(example, states.get(self.dropout.name, ()))
             options |= {"kept": mask.sign(), "gain": 1 / (1 - dropout.p) if dropout.p < 1 else 1}
         spikes, membrane = fused.lif(currents, *operands(lif, currents, states.get(name, ())), side=side, **options)

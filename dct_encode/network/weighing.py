@@ -59,11 +59,20 @@ def weigh(
 class _Weigh(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, handle: Tensor | None, weight: Tensor, bias: Tensor | None, x: Counts, window: Window,
-        layer: events.Layer | None, leak: float | None,
-    ) -> Tensor:  # fmt: skip
+        ctx: Any,
+        handle: Tensor | None,
+        weight: Tensor,
+        bias: Tensor | None,
+        x: Counts,
+        window: Window,
+        layer: events.Layer | None,
+        leak: float | None,
+    ) -> Tensor:
         ctx.save_for_backward(x.values, weight)
-        ctx.scale, ctx.window, ctx.leak, ctx.dtype = x.scale, window, leak, dense_dtype()
+        ctx.scale = x.scale
+        ctx.window = window
+        ctx.leak = leak
+        ctx.dtype = dense_dtype()
         currents = layer.weigh(bias) if layer else None
         if currents is None:
             dense = to_floats(x.values, x.scale, ctx.dtype).flatten(0, 1)
@@ -77,7 +86,8 @@ class _Weigh(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        (x, weight), (of_input, of_weight, of_bias) = ctx.saved_tensors, ctx.needs_input_grad[:3]
+        x, weight = ctx.saved_tensors
+        of_input, of_weight, of_bias = ctx.needs_input_grad[:3]
         grad_x = grad_weight = grad_bias = None
         in_dtype = cache(lambda: (to_floats(grad, 1, ctx.dtype).flatten(0, 1), weight.to(ctx.dtype)))
         with torch.autocast("cpu", enabled=False):
@@ -97,7 +107,8 @@ def _paying_density(
 ) -> float | None:
     """The density of x, if events pay for `images` times such an input."""
     inputs = images * x.numel()
-    pixels, weights = images * x.shape[0] * x.shape[1] * math.prod(window.output_size(x.shape)), weight.numel()
+    pixels = images * x.shape[0] * x.shape[1] * math.prod(window.output_size(x.shape))
+    weights = weight.numel()
     if pixels * weights < LEAST_WORK or inputs > events.MOST_INPUTS:
         return None
     speed = 1 if dtype == torch.float32 else BFLOAT16_SPEED
@@ -117,7 +128,8 @@ def _input_gradient_by_events(
         return None
     if weight[0].numel() < LEAST_READ or grad.numel() * weight[0].numel() < LEAST_WORK:
         return None
-    backward, first_image = Window(window.kernel, padding=padding), events.take_back_carry(grad[:, :1].clone(), leak)
+    backward = Window(window.kernel, padding=padding)
+    first_image = events.take_back_carry(grad[:, :1].clone(), leak)
     density = _paying_density(first_image, weight.transpose(0, 1), backward, dtype, images=grad.shape[1])
     if density is None:
         return None

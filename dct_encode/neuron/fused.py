@@ -22,9 +22,20 @@ _graph_is_retained = getattr(torch._C._autograd, "_get_current_graph_task_keep_g
 
 
 def lif(
-    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool, to_zero: bool, *,
-    side: int = 1, kept: Tensor | None = None, gain: float = 1.0, counted: bool = False, disposable: bool = False,
-) -> tuple[Any, Tensor]:  # fmt: skip
+    x: Tensor,
+    membrane: Tensor,
+    threshold: Tensor,
+    leak: Tensor,
+    gamma: float,
+    delay: bool,
+    to_zero: bool,
+    *,
+    side: int = 1,
+    kept: Tensor | None = None,
+    gain: float = 1.0,
+    counted: bool = False,
+    disposable: bool = False,
+) -> tuple[Any, Tensor]:
     """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...].
 
     In the same pass the spikes can be averaged over squares of a `side` that `can_pool` allows, then multiplied by a
@@ -94,12 +105,21 @@ def _wrapped(pattern: Tensor) -> Any:
 
 
 def _forward(
-    x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor, gamma: float, delay: bool,
-    to_zero: bool, windows: list[int], dtype: torch.dtype = torch.float32,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    x: Tensor,
+    initial: Tensor,
+    thresholds: Tensor,
+    gains: Tensor,
+    leak: Tensor,
+    gamma: float,
+    delay: bool,
+    to_zero: bool,
+    windows: list[int],
+    dtype: torch.dtype = torch.float32,
+) -> tuple[Tensor, Tensor]:
     from ..kernels import lif_loops
 
-    out, final = memory.empty((len(x), x.shape[1] // windows[0] ** 2), dtype), memory.empty(x.shape[1:])
+    out = memory.empty((len(x), x.shape[1] // windows[0] ** 2), dtype)
+    final = memory.empty(x.shape[1:])
     _run(
         lif_loops.forward,
         windows,
@@ -116,9 +136,19 @@ def _forward(
 
 
 def _backward(
-    grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor, leak: Tensor,
-    gamma: float, delay: bool, to_zero: bool, windows: list[int], learn: bool,
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    grad_out: Tensor,
+    grad_final: Tensor,
+    x: Tensor,
+    initial: Tensor,
+    thresholds: Tensor,
+    gains: Tensor,
+    leak: Tensor,
+    gamma: float,
+    delay: bool,
+    to_zero: bool,
+    windows: list[int],
+    learn: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
     settings = initial, thresholds, gains, leak, gamma, delay, to_zero, windows, learn
     return _backward_into(memory.empty(x.shape), grad_out, grad_final, x, *settings)
 
@@ -133,9 +163,20 @@ def _backward_over_input(grad_out: Tensor, grad_final: Tensor, x: Tensor, *setti
 
 
 def _backward_into(
-    grad_x: Tensor, grad_out: Tensor, grad_final: Tensor, x: Tensor, initial: Tensor, thresholds: Tensor, gains: Tensor,
-    leak: Tensor, gamma: float, delay: bool, to_zero: bool, windows: list[int], learn: bool,
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    grad_x: Tensor,
+    grad_out: Tensor,
+    grad_final: Tensor,
+    x: Tensor,
+    initial: Tensor,
+    thresholds: Tensor,
+    gains: Tensor,
+    leak: Tensor,
+    gamma: float,
+    delay: bool,
+    to_zero: bool,
+    windows: list[int],
+    learn: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
     from ..kernels import lif_loops
 
     grads = grad_x, memory.empty(x.shape[1:]), memory.empty((2 * learn, x.shape[1]))
@@ -150,7 +191,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
 
 
 def _gradients(backward: Callable[..., Any], ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-    saved, needed = ctx.saved_tensors, ctx.needs_input_grad[-5 - len(ctx.settings) :]
+    saved = ctx.saved_tensors
+    needed = ctx.needs_input_grad[-5 - len(ctx.settings) :]
     grad_x, grad_initial, grad_parameters = backward(*grads, *saved, *ctx.settings, needed[2] or needed[4])
     return (
         grad_x,

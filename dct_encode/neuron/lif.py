@@ -123,7 +123,9 @@ class LIF(Neurons):
         if (self.initial > 1).any():
             raise ValueError(f"initial is a share of the threshold and must be at most 1, but got {initial}.")
         self.leak: float | Tensor = nn.Parameter(self.threshold.new_tensor(float(leak))) if learn_leak else float(leak)
-        self.gamma, self.delay, self.fused = float(gamma), bool(delay), bool(fused)
+        self.gamma = float(gamma)
+        self.delay = bool(delay)
+        self.fused = bool(fused)
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         if not x.ndim or not len(x):

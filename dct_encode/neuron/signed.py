@@ -28,7 +28,8 @@ def step(x: Tensor, total: Tensor, count: Tensor, threshold: Tensor) -> tuple[Te
 
     The gradient is that of the count without its rounding.
     """
-    before, total = total, total + x
+    before = total
+    total = total + x
     spike = (total > (count + 1) * threshold).to(x.dtype) - ((count > 0) & (total < count * threshold)).to(x.dtype)
     growth = _smooth_count(total, threshold) - _smooth_count(before, threshold)
     return spike + (growth - growth.detach()), total, count + spike
@@ -53,8 +54,10 @@ class SignedIF(LIF):
         spikes, last_total, count = _by_kernel(current, total, count, threshold)
         if torch.is_grad_enabled() and (current.requires_grad or total.requires_grad):
             totals = torch.cat([total.expand_as(current[0])[None], total + current.cumsum(0)])
-            growth, end = _smooth_count(totals, threshold).diff(dim=0), totals[-1]
-            spikes, last_total = spikes + (growth - growth.detach()), last_total + (end - end.detach())
+            growth = _smooth_count(totals, threshold).diff(dim=0)
+            end = totals[-1]
+            spikes = spikes + (growth - growth.detach())
+            last_total = last_total + (end - end.detach())
         return narrow(spikes, x), (last_total, count)
 
     def extra_repr(self) -> str:

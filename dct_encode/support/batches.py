@@ -50,7 +50,8 @@ def labelled(batches: Batches, device: torch.device, shuffle: bool = False) -> I
     for images, labels in pairs(batches, shuffle):
         if labels is None:
             raise ValueError("These batches have no labels. Pass (images, labels) pairs, as a DataLoader gives.")
-        images, labels = as_float_tensor(images).to(device), _as_labels(labels)
+        images = as_float_tensor(images).to(device)
+        labels = _as_labels(labels)
         if labels.shape[:1] != images.shape[:1]:
             raise ValueError(
                 f"Expected a label for each image, but got images {list(images.shape)} and labels {list(labels.shape)}."
@@ -78,7 +79,8 @@ def count_batches(batches: Batches) -> int | None:
 
 def sample_images(batches: Batches, count: int) -> tuple[Tensor, Tensor | None]:
     """At most `count` float images drawn evenly from all batches, and one label for each if all have one."""
-    sample, all_labelled = Reservoir(whole_number("samples", count)), True
+    sample = Reservoir(whole_number("samples", count))
+    all_labelled = True
     for data, labels in pairs(batches):
         images = as_float_tensor(data).detach()
         if images.ndim < 2 or (sample.columns and images.shape[1:] != sample.columns[0].shape[1:]):
@@ -153,7 +155,8 @@ def _split(item: Any) -> tuple[Any, Any]:
 
 def _stacked(samples: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Tensor, Any]]:
     while chunk := list(itertools.islice(samples, BATCH_SIZE)):
-        images, labels = [as_float_tensor(image) for image, _ in chunk], [label for _, label in chunk]
+        images = [as_float_tensor(image) for image, _ in chunk]
+        labels = [label for _, label in chunk]
         if len({image.shape for image in images}) > 1:
             raise ValueError("The data set's images differ in size. Give it a transform that resizes them.")
         if all(_shape(label) is not None for label in labels):

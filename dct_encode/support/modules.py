@@ -50,7 +50,8 @@ def has_own_hooks(module: nn.Module) -> bool:
 
 def is_watched(module: nn.Module) -> bool:
     """Whether a hook or a replaced `forward` would notice that the module was not called."""
-    own, everyones = vars(module), vars(nn.modules.module)
+    own = vars(module)
+    everyones = vars(nn.modules.module)
     return "forward" in own or any(map(own.get, _HOOKS)) or any(map(everyones.get, _GLOBAL_HOOKS))
 
 

@@ -31,7 +31,8 @@ class Reservoir:
         held = self.columns or [column[:0] for column in columns]
         joined = [torch.cat(pair) for pair in zip(held, columns, strict=True)]
         kept = keys.topk(min(self.capacity, len(keys)), sorted=False).indices.sort().values
-        self._keys, self.columns = keys[kept], [column[kept] for column in joined]
+        self._keys = keys[kept]
+        self.columns = [column[kept] for column in joined]
 
 
 class Distribution:
@@ -39,7 +40,9 @@ class Distribution:
 
     def __init__(self, capacity: int = 2**23) -> None:
         self.largest = -math.inf
-        self._capacity, self._share, self._count = capacity, 1.0, 0
+        self._capacity = capacity
+        self._share = 1.0
+        self._count = 0
         self._parts: list[Tensor] = []
         self._random = torch.Generator().manual_seed(0)
 
@@ -51,7 +54,8 @@ class Distribution:
         if self._count > self._capacity:
             share = self._capacity / 2 / self._count
             self._parts = [self._thin(torch.cat(self._parts), share)]
-            self._share, self._count = self._share * share, len(self._parts[0])
+            self._share = self._share * share
+            self._count = len(self._parts[0])
 
     def percentile(self, percent: float) -> float:
         """The percentile of all values so far; 100 is the exact maximum."""
@@ -80,17 +84,20 @@ def _select(values: NDArray[Any], ranks: list[int]) -> NDArray[Any]:
     """The values of two adjacent ranks. A sample brackets them first, so that only a sliver needs ordering."""
     if len(values) > SAMPLE_STRIDE**2:
         sample = np.sort(values[::SAMPLE_STRIDE])
-        centre, margin = ranks[0] // SAMPLE_STRIDE, 2 * math.isqrt(len(sample))
+        centre = ranks[0] // SAMPLE_STRIDE
+        margin = 2 * math.isqrt(len(sample))
         low, high = sample.take([centre - margin, centre + margin], mode="clip")
         skipped, sliver = _between(values, low, high)
         if skipped <= ranks[0] and ranks[1] < skipped + len(sliver):
-            values, ranks = sliver, [rank - skipped for rank in ranks]
+            values = sliver
+            ranks = [rank - skipped for rank in ranks]
     return np.partition(values, ranks)[ranks]
 
 
 def _between(values: NDArray[Any], low: float, high: float) -> tuple[int, NDArray[Any]]:
     """How many values lie below `low`, and the ones from there up to `high`."""
-    skipped, parts = len(values), []
+    skipped = len(values)
+    parts = []
     for start in range(0, len(values), CHUNK):
         chunk = values[start : start + CHUNK]
         reached = chunk >= low

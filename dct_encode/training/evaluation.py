@@ -37,8 +37,10 @@ def accuracies(
     with mode(net, training=False):
         for images, labels in with_progress(net, batches, title, progress):
             answers = answer(images)
-            labels, logits = class_indices(labels, answers[0]), torch.stack(list(answers))
-            correct, count = correct + (logits.argmax(2) == labels).sum(1), count + len(labels)
+            labels = class_indices(labels, answers[0])
+            logits = torch.stack(list(answers))
+            correct = correct + (logits.argmax(2) == labels).sum(1)
+            count = count + len(labels)
             unusable = logits.isnan().any() | unusable
     if unusable:
         raise ValueError("The network's output holds NaN. Check its weights and input; its training may have diverged.")

@@ -66,14 +66,16 @@ def finetune(
     one_of("schedule", schedule, ("cosine", "paper", "one-cycle"))
     if whole_number("epochs", epochs) > 1 and isinstance(batches, Iterator):
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
-    objective, rate = Objective(net, loss, every_step, spike_penalty, teacher), _rate(schedule, epochs, batches)
+    objective = Objective(net, loss, every_step, spike_penalty, teacher)
+    rate = _rate(schedule, epochs, batches)
     optimizer = torch.optim.Adam(net.parameters(), lr, weight_decay=PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
     losses = []
     teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
     torch.clear_autocast_cache()  # Weights that were cast under no_grad would get no gradient.
     with teaching, mode(net, training=True), _checkpointing(net, checkpoint_steps), torch.enable_grad():
         for epoch in range(epochs):
-            total, count = torch.zeros((), device=device_of(net)), 0
+            total = torch.zeros((), device=device_of(net))
+            count = 0
             data = with_progress(net, batches, f"epoch {epoch + 1}/{epochs}", progress, shuffle=True)
             for index, (images, labels) in enumerate(data):
                 optimizer.param_groups[0]["lr"] = lr * rate(epoch, index)
@@ -82,7 +84,8 @@ def finetune(
                 value.backward()
                 optimizer.step()
                 torch.clear_autocast_cache()  # Or a surrounding autocast would go on using the old weights.
-                total, count = total + value.detach() * len(labels), count + len(labels)
+                total = total + value.detach() * len(labels)
+                count = count + len(labels)
             losses.append(float(total) / count)
     optimizer.zero_grad()
     return losses
@@ -114,7 +117,8 @@ def _checkpointing(net: nn.Module, steps: int | None) -> Iterator[None]:
         return
     require_network(net, "checkpoint_steps")
     assert isinstance(net, SpikingNetwork)
-    before, net.checkpoint_steps = net.checkpoint_steps, steps
+    before = net.checkpoint_steps
+    net.checkpoint_steps = steps
     try:
         yield
     finally:

@@ -31,7 +31,9 @@ def class_indices(labels: Tensor, logits: Tensor, may_ignore: bool = False) -> T
             f"Expected class indices [{len(logits)}] for logits {list(logits.shape)}, but got labels of shape "
             f"{list(labels.shape)}. For one-hot labels, pass labels.argmax(1). {OTHER_TASKS}"
         )
-    labels, indices, classes = labels.flatten(), labels.flatten().long(), logits.shape[1]
+    labels = labels.flatten()
+    indices = labels.long()
+    classes = logits.shape[1]
     valid = (indices >= 0) & (indices < classes) | (indices == IGNORED) & may_ignore
     if labels.is_floating_point():
         valid &= indices == labels

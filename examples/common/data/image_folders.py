@@ -28,7 +28,8 @@ def load_folders(root: Path, size: int) -> tuple[Split, Split]:
     elif held_out and train_root != root:
         test = _by_folder(held_out[0], classes)
     else:
-        train, test = [item for index, item in enumerate(train) if index % TEST_EVERY], train[::TEST_EVERY]
+        test = train[::TEST_EVERY]
+        train = [item for index, item in enumerate(train) if index % TEST_EVERY]
     return _read_images(train, size), _read_images(test, size)
 
 

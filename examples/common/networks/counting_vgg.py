@@ -80,7 +80,8 @@ class CountingVGG(nn.Module):
 
     def __init__(self, vgg: nn.Module, steps: int) -> None:
         super().__init__()
-        self.names, self.steps = list(vgg.state_dict()), steps
+        self.names = list(vgg.state_dict())
+        self.steps = steps
         *hidden, self.last = (layer for layer in vgg.modules() if not isinstance(layer, nn.Sequential | nn.Dropout))
         self.hidden = nn.Sequential()
         for layer in hidden:

@@ -17,7 +17,8 @@ class Block(nn.Module):
         super().__init__()
         self.conv1 = nn.Conv2d(channels // (1 + halve), channels, 3, 1 + halve, 1, bias=False)
         self.conv2 = nn.Conv2d(channels, channels, 3, 1, 1, bias=False)
-        self.bn1, self.bn2 = nn.BatchNorm2d(channels), nn.BatchNorm2d(channels)
+        self.bn1 = nn.BatchNorm2d(channels)
+        self.bn2 = nn.BatchNorm2d(channels)
 
     def forward(self, x: Tensor) -> Tensor:
         change = self.bn2(self.conv2(self.bn1(self.conv1(x)).relu()))
@@ -31,7 +32,8 @@ class ResNet(nn.Module):
 
     def __init__(self, blocks: int) -> None:
         super().__init__()
-        self.conv1, self.bn1 = nn.Conv2d(3, 16, 3, 1, 1, bias=False), nn.BatchNorm2d(16)
+        self.conv1 = nn.Conv2d(3, 16, 3, 1, 1, bias=False)
+        self.bn1 = nn.BatchNorm2d(16)
         self.layer1, self.layer2, self.layer3 = (
             nn.Sequential(*(Block(width, width > 16 and index == 0) for index in range(blocks)))
             for width in (16, 32, 64)

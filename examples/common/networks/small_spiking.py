@@ -28,7 +28,8 @@ class SmallSpiking(nn.Module):
         self.last = nn.Linear(WIDTHS[-1] * (shape[1] // 16) * (shape[2] // 16), classes)
 
     def forward(self, spikes: Tensor) -> Tensor:
-        steps, x = len(spikes), spikes.flatten(0, 1).contiguous(memory_format=torch.channels_last)
+        steps = len(spikes)
+        x = spikes.flatten(0, 1).contiguous(memory_format=torch.channels_last)
         for convolution, pooled in zip(self.convolutions, POOLED, strict=True):
             x = self.neurons(convolution(x).movedim(1, -1).unflatten(0, (steps, -1))).flatten(0, 1)
             x = (halved(x) if pooled else x).movedim(-1, 1)
@@ -37,5 +38,6 @@ class SmallSpiking(nn.Module):
 
 def halved(x: Tensor) -> Tensor:
     """Average pooling of [N, H, W, C]. Compiled, this fuses with the neurons, which `avg_pool2d` does not."""
-    rows, columns = x.shape[1] // 2, x.shape[2] // 2
+    rows = x.shape[1] // 2
+    columns = x.shape[2] // 2
     return x[:, : 2 * rows, : 2 * columns].unflatten(2, (columns, 2)).unflatten(1, (rows, 2)).mean((2, 4))

@@ -18,7 +18,8 @@ HALVINGS = 7
 
 def with_neurons(ann: CountingVGG, encoder: DCTEncoder) -> SpikingNetwork:
     """The ANN's weights in the network that the authors' checkpoints describe, with every threshold at 1."""
-    weights, thresholds = ann.folded(), [1.0] * len(ann.normalised())
+    weights = ann.folded()
+    thresholds = [1.0] * len(ann.normalised())
     with tempfile.TemporaryDirectory() as folder:
         torch.save({"model_state_dict": weights, "thresholds": thresholds}, path := Path(folder) / "snn.pth")
         net = models.load_authors_snn(path, encoder).to(ann.last.weight.device)
@@ -34,7 +35,8 @@ def match_spike_counts(net: SpikingNetwork, images: Tensor, ann: CountingVGG, ra
 
     The ANN knows neither leak nor timing, and each layer would otherwise lose a few percent of its spikes.
     """
-    wanted, x = [], rates
+    wanted = []
+    x = rates
     for layer in ann.hidden.eval():
         x = layer(x)
         if isinstance(layer, Counted):

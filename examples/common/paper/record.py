@@ -37,11 +37,13 @@ def measure_in(framework: str, paper: Reproduction, net: SpikingNetwork) -> None
 
 def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
     """Log the accuracy after two cycles, the second of which keeps only its lowest frequencies."""
-    short, sample = copy.deepcopy(net), paper.test.sample(FREQUENCY_IMAGES)
+    short = copy.deepcopy(net)
+    sample = paper.test.sample(FREQUENCY_IMAGES)
     short.encoder = net.encoder.replace(num_steps=TWO_CYCLES)
 
     def score(share: Split) -> list[float]:
-        batches, first = _batches(share, net), paper.run.rank == 0
+        batches = _batches(share, net)
+        first = paper.run.rank == 0
         return list(analysis.accuracy_per_frequency(short, batches, KEPT, last_cycle=True, progress=first).values())
 
     scores = paper.scores(sample, score)

@@ -22,7 +22,9 @@ class Reproduction:
     """One run of a preset. Every stage picks up where an earlier attempt stopped."""
 
     def __init__(self, name: str, preset: Preset, run: Run) -> None:
-        self.name, self.preset, self.run = name, preset, run
+        self.name = name
+        self.preset = preset
+        self.run = run
         self.train, test = data.load(preset.data, preset.image_size)
         self.test = test.sample(preset.test_images or None)
         self.encoder = DCTEncoder.paper(preset.steps, stride=preset.stride)
@@ -34,12 +36,15 @@ class Reproduction:
         if height != width:
             raise ValueError(f"The VGGs take square images, but these are {list(self.train.pixels.shape[2:])}.")
         self.run.reseed("weights")
-        preset, classes = self.preset, int(self.train.labels.max()) + 1
+        preset = self.preset
+        classes = int(self.train.labels.max()) + 1
         return models.vgg(preset.depth, classes, width=preset.width * scale, in_channels=channels, input_size=width)
 
     def train_ann(self) -> nn.Module:
         """Train the VGG on the images as the encoder lays them out."""
-        preset, run, ann = self.preset, self.run, self.vgg()
+        preset = self.preset
+        run = self.run
+        ann = self.vgg()
         for layer in ann.modules():
             if isinstance(layer, nn.Dropout) and not preset.dropout:
                 layer.p = 0

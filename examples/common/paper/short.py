@@ -46,10 +46,12 @@ class ShortReproduction(Reproduction):
 
     def train_ann(self) -> nn.Module:
         """Train a VGG with counted activations on the encoder's spike rates, first at half its width."""
-        preset, peak = self.preset, 1.0
+        preset = self.preset
+        peak = 1.0
         ann = CountingVGG(self.vgg(), self.heard_steps).to(self.run.device)
         if preset.narrow_epochs:
-            narrow, peak = CountingVGG(self.vgg(0.5), self.heard_steps).to(self.run.device), preset.widened_rate
+            narrow = CountingVGG(self.vgg(0.5), self.heard_steps).to(self.run.device)
+            peak = preset.widened_rate
             crop = self._narrow_crop(narrow)
             self._fit("narrow", narrow, preset.narrow_epochs, (1, NARROW_LAST_RATE), lambda x: distort(crop(x)))
             self.run.reseed("widen")
@@ -94,7 +96,8 @@ class ShortReproduction(Reproduction):
 
     def _narrow_crop(self, ann: CountingVGG) -> Callable[[Tensor], Tensor]:
         """Pooling drops odd rows, so a smaller image can give the linear layers as many features for less work."""
-        size, pixels = self.preset.narrow_size, self.train.pixels[:1]
+        size = self.preset.narrow_size
+        pixels = self.train.pixels[:1]
         if not size:
             return shift
         shrink = 2 ** sum(isinstance(layer, nn.AvgPool2d) for layer in ann.hidden)

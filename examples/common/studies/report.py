@@ -61,7 +61,8 @@ def plot(rows: list[Row], x_label: str, path: Path) -> None:
     """Mean accuracy, with the standard deviation over seeds."""
     figure, axis = plt.subplots(figsize=(7, 3.8), layout="constrained")
     for name, group in by_series(rows).items():
-        places, means = [str(each["x"]) for each in group], [statistics.mean(each["accuracy"]) for each in group]
+        places = [str(each["x"]) for each in group]
+        means = [statistics.mean(each["accuracy"]) for each in group]
         joined = "-" if isinstance(group[0]["x"], int) else "none"
         axis.errorbar(places, means, list(map(_spread, group)), label=name, capsize=3, linestyle=joined, marker="o")
     axis.set(title=path.stem.replace("-", ", ", 1), ylabel="test accuracy (%)", xlabel=x_label)

@@ -89,7 +89,8 @@ class Task:
 
     def snn(self, name: str, view: View, encoder: DCTEncoder) -> SpikingNetwork:
         """The ANN's weights on the paper's neurons, balanced at the 99.9th percentile and fine-tuned on the labels."""
-        ann, tuning = self.ann(view), self.train.sample(self.tuning_images)
+        ann = self.ann(view)
+        tuning = self.train.sample(self.tuning_images)
         net = with_neurons(ann, encoder)
         self.run.reseed("balance")
         dct_encode.balance_thresholds(net, self.images, progress=False)

@@ -30,5 +30,6 @@ def _commit() -> str:
 def _hardware() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
-    processor, vectors = named[1] if named else platform.machine(), torch.backends.cpu.get_cpu_capability()
+    processor = named[1] if named else platform.machine()
+    vectors = torch.backends.cpu.get_cpu_capability()
     return f"{processor} ({vectors}), threads: {torch.get_num_threads()}, torch {torch.__version__}"

@@ -45,7 +45,9 @@ class Run:
         device: str = "cpu",
         checkpoint_seconds: float = 60,
     ) -> None:
-        self.folder, self.seed, self.checkpoint_seconds = folder, seed, checkpoint_seconds
+        self.folder = folder
+        self.seed = seed
+        self.checkpoint_seconds = checkpoint_seconds
         self.device = torch.device(device)
         if self.device.type != "cpu" and "LOCAL_RANK" in os.environ:
             self.device = torch.device(self.device.type, int(os.environ["LOCAL_RANK"]))
@@ -74,7 +76,8 @@ class Run:
     def log(self, **metrics: object) -> None:
         """Append a line to `metrics.jsonl`, and print it."""
         if self.rank == 0:
-            path, line = self.folder / "metrics.jsonl", json.dumps(metrics)
+            path = self.folder / "metrics.jsonl"
+            line = json.dumps(metrics)
             earlier = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
             if line not in earlier:  # A resumed run may repeat a measurement.
                 self._write(path, lambda file: file.write("\n".join([*earlier, line, ""]).encode()))
