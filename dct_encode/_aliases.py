@@ -1,16 +1,19 @@
-"""Module paths that pickles of released versions name, but that no longer hold the code.
+"""The names under which released pickles look for code that has since moved."""
 
-A path that became a package needs no entry, as long as the package exports the same names.
-"""
+from .support.aliases import alias
 
-import importlib
-import sys
-
-MOVED = {
-    "pooling": "layers.pooling",
-    "storage": "network.storage",
-    "surrogate": "neuron.surrogate",
-}
-
-for old, new in MOVED.items():
-    sys.modules[f"{__package__}.{old}"] = importlib.import_module(f".{new}", __package__)
+alias(
+    {
+        # 0.1.0
+        "pooling": "layers.pooling",
+        "storage": "network.storage",
+        "surrogate": "neuron.surrogate",
+        "layers:SteadyDropout": "layers.dropout:LockedDropout",
+        # 0.2.0
+        "layers.activation:Fan": "layers.activation:Replicate",
+        "layers.activation:Merge": "layers.activation:WeightedSum",
+        "layers.dropout:SteadyDropout": "layers.dropout:LockedDropout",
+        "layers.on_rates:Curve": "layers.on_rates:RateActivation",
+        "layers.weighted:PlacewiseLinear": "layers.weighted:PositionwiseLinear",
+    }
+)

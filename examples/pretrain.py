@@ -15,7 +15,7 @@ import dct_encode
 from common import data
 from common.data import Split, to_signed
 from common.data.class_names import CLASS_NAMES
-from common.networks.counting_resnet import WIDTHS, CountingResNet
+from common.networks.quantized_resnet import WIDTHS, QuantizedResNet
 from common.training import Run, pretraining, provenance
 from dct_encode import DCTEncoder, SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
@@ -63,7 +63,7 @@ def main() -> None:
     # 1. Train on spike counts, where an epoch costs a quarter of a spiking one, and then on real spikes.
     run.reseed("weights")
     encoder = DCTEncoder(STEPS, whiten=args.gain)
-    ann = CountingResNet(int(train.labels.max()) + 1, args.widths)
+    ann = QuantizedResNet(int(train.labels.max()) + 1, args.widths)
     for stage, epochs in [
         (pretraining.CROPPED, args.cropped_epochs),
         (pretraining.DISTORTED, args.distorted_epochs),

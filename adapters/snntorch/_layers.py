@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import dct_encode
 from dct_encode.encoding.cursor import Cursor, as_encoder
-from dct_encode.layers import SteadyDropout
+from dct_encode.layers import LockedDropout
 from dct_encode.neuron.temporal import Held, State, Temporal, carry_on
 
 from ._listing import ListedLeaky, enlist
@@ -70,7 +70,7 @@ class Dropout(_Resettable):
     """
 
     def __init__(self, p: float = 0.5) -> None:
-        dropout = SteadyDropout(p)
+        dropout = LockedDropout(p)
         super().__init__()
         self._dropout = dropout
         self._forget()

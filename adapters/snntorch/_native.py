@@ -8,7 +8,7 @@ import snntorch as snn
 from torch import nn
 
 from dct_encode import LIF, SpikingNetwork
-from dct_encode.layers import AvgPool2d, SteadyDropout, kind_of
+from dct_encode.layers import AvgPool2d, LockedDropout, kind_of
 from dct_encode.network.native import as_module
 from dct_encode.neuron import Neurons
 from dct_encode.neuron.lif import is_plain, options_of
@@ -37,7 +37,7 @@ def _translate(layer: Any) -> nn.Module:
     if isinstance(layer, Neurons):
         source = layer.as_lif()
         return _neurons(source).to(source.threshold.device)
-    if isinstance(layer, SteadyDropout) and not layer.channels:
+    if isinstance(layer, LockedDropout) and not layer.channels:
         return Dropout(layer.p)
     if type(layer) is AvgPool2d:
         return nn.AvgPool2d(**{name: getattr(layer, name) for name in kind_of(layer).options})

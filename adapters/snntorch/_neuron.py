@@ -61,7 +61,7 @@ class PaperLeaky(ListedLeaky):
     def for_nir(self, name: str) -> Tensor:
         if self.reset_mechanism != "zero" or self.delay or hasattr(self, "initial"):
             raise ValueError(f"snnTorch would export this neuron wrongly. {NOT_IN_NIR}")
-        # No leak would be an endless time constant. This one rounds to none in float32.
+        # No leak would be an infinite time constant. This one rounds to none in float32.
         beta = self.beta.double().clamp(0, 1 - 2**-30)
         return (beta if name == "beta" else self.threshold_for(self.mem)).expand(self.mem.shape[1:]).clone()
 

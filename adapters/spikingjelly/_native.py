@@ -8,7 +8,7 @@ from spikingjelly.activation_based import base, layer
 from torch import Tensor, nn
 
 from dct_encode import LIF, SpikingNetwork
-from dct_encode.layers import AvgPool2d, SteadyDropout
+from dct_encode.layers import AvgPool2d, LockedDropout
 from dct_encode.network.native import as_module
 from dct_encode.neuron import Neurons
 from dct_encode.neuron.signed import SignedIF
@@ -66,7 +66,7 @@ class Stepped(base.MemoryModule):
 def _translate(own: Any) -> nn.Module:
     if isinstance(own, Neurons):
         return _neurons(own.as_lif())
-    if isinstance(own, SteadyDropout) and not own.channels and own.p < 1:
+    if isinstance(own, LockedDropout) and not own.channels and own.p < 1:
         return layer.Dropout(own.p)
     if type(own) not in _STOCK:
         return Stepped(own)

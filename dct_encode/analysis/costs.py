@@ -96,7 +96,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
                 events[name] = widen(output).abs().sum(0)
                 sizes[name] = output[0, 0].numel()
             elif all(source in events for source in inputs):
-                passed = kind.passed_on(layer, *(events[source] for source in inputs))
+                passed = kind.spike_counts(layer, *(events[source] for source in inputs))
                 events |= {} if passed is None else {name: passed}
         for name, reaching in events.items():
             totals[name] += reaching.float().mean().item() * len(images)

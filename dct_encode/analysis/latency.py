@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..encoding import schedule
 from ..encoding.encoder import settings_of
-from ..network.module import SpikingNetwork, advance, encode, ends_of, nodes_of, read_out, require_network
+from ..network.module import SpikingNetwork, advance, config_of, encode, nodes_of, read_out, require_network
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
@@ -56,7 +56,7 @@ def accuracy_per_frequency(
     require_network(net, "accuracy_per_frequency")
     encoder = net.encoder
     settings = settings_of(net.encoder)
-    dims = settings.dims_for(ends_of(net).image_ndim)
+    dims = settings.dims_for(config_of(net).image_ndim)
     # Pinned, as fewer frequencies could otherwise switch the default from progressive to cyclic.
     kind = "cyclic" if isinstance(schedule.choose(settings, dims), schedule.Cyclic) else "progressive"
     option = "last_frequencies" if last_cycle else "frequencies"
@@ -64,7 +64,7 @@ def accuracy_per_frequency(
     accuracies = {}
     for count in range(1, settings.block(dims)[2] + 1) if frequencies is None else frequencies:
         # A second network on the same layers, as another thread may be using this one.
-        variant = SpikingNetwork(encoder.replace(schedule=kind, **{option: count}), nodes_of(net), *ends_of(net))
+        variant = SpikingNetwork(encoder.replace(schedule=kind, **{option: count}), nodes_of(net), *config_of(net))
         variant.checkpoint_steps = net.checkpoint_steps
         accuracies[count] = evaluate(variant, batches, progress=progress)
     return accuracies

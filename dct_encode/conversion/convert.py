@@ -51,7 +51,7 @@ def convert(
         recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning. "paper" gives leaky,
             delayed neurons with a percentile threshold per layer, to be fine-tuned.
         percentile: For the paper's recipe: 99.9 by default, and 100 for the maximum.
-        anytime: For the calibrated recipe. By default neurons wait before they first fire, which is most
+        anytime: For the calibrated recipe. By default neurons have a negative initial potential, which is most
             accurate after all steps but leaves the early ones uninformative. Set this for early exit, or
             to run the network with fewer steps than it was converted for.
         signed: For the calibrated recipe: hidden neurons may take a spike back with a -1. By default they do in
@@ -97,13 +97,13 @@ def convert(
     nodes, log_softmax, readout = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
     conversion = Conversion(nodes := fold(nodes), encoder.replace(on_off=False, dtype=None), images, progress)
     signed = needs_signed(nodes) if signed is None else signed
-    style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "waiting"
+    style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "negative"
     nodes = conversion.paper(percentile or 99.9, reset) if recipe == "paper" else conversion.calibrated(style)
     fold_input_offset(nodes)
     nodes = fold(nodes)
     if settings_of(encoder).on_off:
         take_on_off(nodes)
-    least_steps = encoder.num_steps if recipe != "paper" and style == "waiting" else 1
+    least_steps = encoder.num_steps if recipe != "paper" and style == "negative" else 1
     net = SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps, readout).eval()
     check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], bool(len(unseen)), recipe)
     return net

@@ -17,8 +17,8 @@ LEAST_ACTIVE = 24
 STRIDES = (1.0, 1.0, 0.5, 0.5, 0.25)
 
 
-Style = Literal["waiting", "anytime", "signed", "zero"]
-"""Neurons that start below rest; at half their threshold; the same, and signed; or at rest, with a reset to zero."""
+Style = Literal["negative", "anytime", "signed", "zero"]
+"""IF neurons with a negative initial potential; with half the threshold; signed ones; or ones that reset to zero."""
 
 
 def neurons(style: Style, threshold: Tensor, initial: Tensor) -> LIF:
@@ -52,7 +52,7 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, style: 
         return torch.where(alone, values, values[~alone].sum())
 
     # Searching the total head start in spikes apart from `initial` keeps the two nearly independent:
-    # one sets the count, and the other how long a neuron listens before it first fires.
+    # one sets the count, and the other how long a neuron integrates before it first fires.
     def simulate(threshold: Tensor, head_start: Tensor, initial: Tensor) -> tuple[Tensor, Fit]:
         shift = drift + (head_start - initial) * threshold / steps
         rate = neurons(style, threshold, initial)(currents + shift).mean(0)
@@ -60,9 +60,9 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, style: 
         gain = threshold * torch.where(overlap > 0, overlap / pooled(rate.square().sum(0)), 1)
         return pooled(((rate * gain - target) / cautious).square().sum(0)), Fit(threshold, initial, shift, gain)
 
-    # Starting below rest keeps early noise from firing a spike that cannot be undone.
+    # A negative initial potential keeps early noise from firing a spike that cannot be undone.
     half = torch.full_like(drift, 0.5)
-    may_wait = alone & (style == "waiting")
+    may_wait = alone & (style == "negative")
     patient = half * (style != "zero") - may_wait * min(1, steps / 12)
     best = torch.stack([torch.where(alone, _rounding_threshold(target, steps), cautious), half, patient])
     least, _ = simulate(*best)

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..layers import Affine, SteadyDropout, is_weighted, kind_of
-from ..layers.activation import Rectifier, clipping
-from ..layers.on_rates import Curve, OnRates, Product
+from ..layers import Affine, LockedDropout, is_weighted, kind_of
+from ..layers.activation import ClippedReLU, clipping
+from ..layers.on_rates import Product, RateActivation, RateFunction
 from ..layers.weighted import bias_of
 from ..network import graph
 from ..network.graph import INPUT, Node
@@ -22,8 +22,8 @@ from ..neuron import LIF
 from ..neuron.lif import Reset
 from ..support.channels import per_channel
 from ..support.statistics import Distribution
+from .activations import fit_activation
 from .balancing import report_silent, threshold_from
-from .curves import fit_curve
 from .fitting import Style, fit_neurons, neurons
 from .regression import refit
 from .replay import Replay
@@ -50,8 +50,8 @@ def needs_signed(ann: list[Node]) -> bool:
     """Whether plain neurons would lose much: in a deep network, or where they must saturate to follow a curve."""
     depths = {INPUT: 0}
     for name, layer, inputs in ann:
-        depths[name] = max(depths[source] for source in inputs) + isinstance(layer, Rectifier)
-    return max(depths.values()) > DEEPEST_UNSIGNED or any(isinstance(node.layer, OnRates) for node in ann)
+        depths[name] = max(depths[source] for source in inputs) + isinstance(layer, ClippedReLU)
+    return max(depths.values()) > DEEPEST_UNSIGNED or any(isinstance(node.layer, RateFunction) for node in ann)
 
 
 class Conversion:
@@ -76,7 +76,7 @@ class Conversion:
 
     def paper(self, percentile: float, reset: Reset) -> list[Node]:
         """Leaky, delayed neurons whose threshold is a percentile of their input current."""
-        if others := [f"'{node.name}'" for node in self.ann if isinstance(node.layer, OnRates)]:
+        if others := [f"'{node.name}'" for node in self.ann if isinstance(node.layer, RateFunction)]:
             raise ValueError(
                 f"The paper's recipe is for ReLUs, and cannot convert {', '.join(others)}. Use the default."
             )
@@ -85,7 +85,7 @@ class Conversion:
         if scaled := scaled or bool(settings_of(self.encoder).channel_gains):
             self._scale_input()
         for node in self._each_node():
-            if not isinstance(node.layer, Rectifier):
+            if not isinstance(node.layer, ClippedReLU):
                 self.nodes.append(node)
                 continue
             currents = Distribution()
@@ -97,7 +97,7 @@ class Conversion:
             if scaled:
                 self._scale(node.name, threshold)
         for node in self.nodes:
-            if isinstance(node.layer, SteadyDropout) and node.layer.p:
+            if isinstance(node.layer, LockedDropout) and node.layer.p:
                 node.layer.p = PAPER_DROPOUT
         return self.nodes
 
@@ -108,11 +108,13 @@ class Conversion:
         self._scale_input()
         for node in self._each_node():
             currents = self.spiking.outputs(self.nodes, node.inputs[0])
-            if node.name in gating and isinstance(node.layer, Rectifier):
+            if node.name in gating and isinstance(node.layer, ClippedReLU):
                 node = node._replace(layer=clipping(0, node.layer.ceiling))
-            elif node.name not in gating and isinstance(node.layer, Rectifier | Curve):
+            elif node.name not in gating and isinstance(node.layer, ClippedReLU | RateActivation):
                 current, value = self._places(currents, self.analog.outputs(self.ann, ann_inputs[node.name]))
-                (self._add_curve if isinstance(node.layer, Curve) else self._add_neurons)(node, current, value, style)
+                (self._add_activation if isinstance(node.layer, RateActivation) else self._add_neurons)(
+                    node, current, value, style
+                )
                 continue
             elif is_weighted(node.layer):
                 wanted = (value[0] for value in self.analog.outputs(self.ann, node.name))
@@ -134,9 +136,9 @@ class Conversion:
         self.nodes += [Node(f"{node.name}:shift", before, node.inputs), Node(node.name, layer, (f"{node.name}:shift",))]
         self._scale(node.name, fit.gain)
 
-    def _add_curve(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:
+    def _add_activation(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:
         names = f"{node.name}:fan", node.name, f"{node.name}:merge"
-        layers = fit_curve(node.layer, current, value, style)
+        layers = fit_activation(node.layer, current, value, style)
         self.nodes += map(Node, names, layers, (node.inputs, names[:1], names[1:2]))
         self._renamed[node.name] = names[2]
 

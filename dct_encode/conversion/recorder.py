@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..layers import reading
-from ..layers.reading import Call, UnfaithfulError
+from ..layers.reading import Call, UnsupportedOpError
 from ..network.graph import INPUT, Node
 
 # These look at a tensor's shape or type, not at its values.
@@ -35,7 +35,7 @@ class Recorder(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.nodes: list[Node] = []
-        self.blockers: dict[str, tuple[str, str]] = {}  # A node's description, and the way out.
+        self.blockers: dict[str, tuple[str, str]] = {}  # A node's description, and a hint.
         self.places: dict[str, str] = {}  # How to name each node to the user.
         self.escapes: list[str] = []  # Nodes whose values left torch, and may have steered the model.
         self._signals: dict[int, tuple[Tensor, str]] = {}  # Holding each tensor keeps its id from being reused.
@@ -104,11 +104,11 @@ class Recorder(TorchFunctionMode):
         try:
             layer = read(call)
             name = self._signals[id(call.x)][1] if layer is None else self._add(call, layer.eval())
-        except UnfaithfulError as error:
+        except UnsupportedOpError as error:
             name = self._add(call, nn.Identity(), str(error))
         self._signals[id(call.result)] = call.result, name
 
-    def _add(self, call: Call, layer: nn.Module, way_out: str | None = None) -> str:
+    def _add(self, call: Call, layer: nn.Module, hint: str | None = None) -> str:
         path, module = self._modules[-1]
         stem = path if _is_torchs(module) else f"{path}.{call.name}".lstrip(".")
         name = stem
@@ -119,8 +119,8 @@ class Recorder(TorchFunctionMode):
         self._names.add(name)
         self.nodes.append(Node(name, layer, tuple(self._signals[id(signal)][1] for signal in call.signals)))
         self.places[name] = f"'{name}' ({type(module).__name__ if _is_torchs(module) else call.name})"
-        if way_out:
-            self.blockers[name] = self.places[name], way_out
+        if hint:
+            self.blockers[name] = self.places[name], hint
         return name
 
 

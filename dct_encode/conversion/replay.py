@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..kernels.memory import trimming
 from ..layers import is_weighted
-from ..layers.activation import Rectifier
-from ..layers.on_rates import Curve
+from ..layers.activation import ClippedReLU
+from ..layers.on_rates import RateActivation
 from ..network import fusion, graph
 from ..network.graph import INPUT, Node
 from ..neuron import Neurons
@@ -43,7 +43,7 @@ class Replay:
         for node in to_run:
             if is_weighted(node.layer) or not costly.isdisjoint(node.inputs):
                 costly.add(node.name)
-            if isinstance(node.layer, Neurons | Rectifier | Curve) or node.name in costly & self._shared:
+            if isinstance(node.layer, Neurons | ClippedReLU | RateActivation) or node.name in costly & self._shared:
                 costly.discard(node.name)
                 signs = (1, -1) if isinstance(node.layer, SignedIF) else (1,) if isinstance(node.layer, Neurons) else ()
                 stores[node.name] = _Store(signs)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from ..layers import is_weighted
-from ..layers.activation import Last
-from ..layers.on_rates import Curve
+from ..layers.activation import OutputActivation
+from ..layers.on_rates import RateActivation
 from ..layers.shape import Pack
 from ..network import graph
 from ..network.graph import Node
@@ -51,7 +51,7 @@ def trace(ann: nn.Module, example: Tensor) -> Traced:
     readout = {"nesting": nesting_of(returned, note), "outputs": outputs}
     nodes = graph.needed_for(recorder.nodes, {*results, *recorder.escapes})
     blockers = recorder.blockers | {
-        name: (recorder.places[name], ONLY_LAST) for name, layer, _ in nodes if isinstance(layer, Last)
+        name: (recorder.places[name], ONLY_LAST) for name, layer, _ in nodes if isinstance(layer, OutputActivation)
     }
     if found := [blockers[node.name] for node in nodes if node.name in blockers]:
         raise ValueError(_refusal(found))
@@ -65,17 +65,17 @@ def trace(ann: nn.Module, example: Tensor) -> Traced:
 
 
 def _last_function(layer: nn.Module) -> list[Any] | None:
-    if isinstance(layer, Last):
+    if isinstance(layer, OutputActivation):
         return [layer.name, layer.dim]
-    return [layer.name] if isinstance(layer, Curve) and layer.name in LAST_FUNCTIONS else None
+    return [layer.name] if isinstance(layer, RateActivation) and layer.name in LAST_FUNCTIONS else None
 
 
 def _refusal(blockers: list[tuple[str, str]]) -> str:
-    """Every operation that is in the way, grouped by the way out."""
+    """Every operation that is in the way, grouped by its hint."""
     places: dict[str, list[str]] = {}
-    for place, way_out in blockers:
-        places.setdefault(way_out, []).append(place)
-    return "\n".join(f"Cannot convert {', '.join(names)}. {way_out}" for way_out, names in places.items())
+    for place, hint in blockers:
+        places.setdefault(hint, []).append(place)
+    return "\n".join(f"Cannot convert {', '.join(names)}. {hint}" for hint, names in places.items())
 
 
 def _check_reading(ann: nn.Module, nodes: list[Node], readout: Readout, example: Tensor) -> None:

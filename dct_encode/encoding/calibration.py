@@ -15,7 +15,7 @@ from ..support.statistics import Reservoir
 from . import bases, whitening
 from .generator import percentile_thresholds
 from .guard import finite_peak
-from .ranges import Survey, to_common_range
+from .ranges import ChannelStatistics, to_common_range
 from .settings import Settings
 from .transform import blocks_for, recolour, transform_for
 
@@ -40,7 +40,7 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     in_own_units = bool(settings.threshold or settings.percentiles or settings.ycbcr)
     if per_channel and in_own_units:
         raise ValueError("per_channel=True does not go with threshold, percentiles or ycbcr. Scale the input yourself.")
-    survey = None if in_own_units or per_channel is False else Survey()
+    statistics = None if in_own_units or per_channel is False else ChannelStatistics()
     settings = replace(settings, **UNFITTED)
     sample: Reservoir | None = None
     whole: Reservoir | None = None
@@ -53,8 +53,8 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
             continue
         peak = max(peak, finite_peak(image))
         dims = settings.dims_for(image.ndim)
-        if survey:
-            survey.add(image, dims)
+        if statistics:
+            statistics.add(image, dims)
         if settings.whiten:  # The gains serve any size, so images of the first size are enough.
             batch = image if image.ndim > (3 if dims == 2 else 1) else image[None]
             whole = whole or Reservoir(max(1, PIXELS_KEPT // batch[0].numel()))
@@ -74,8 +74,8 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
 
     settings = replace(settings, peak=peak or 1.0)
-    if survey:
-        settings = survey.fitted(settings, always=bool(per_channel))
+    if statistics:
+        settings = statistics.fitted(settings, always=bool(per_channel))
     if whole:
         settings = whitening.fitted(settings, to_common_range(whole.columns[0], settings))
     if settings.basis == "pca":

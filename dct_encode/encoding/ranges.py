@@ -22,7 +22,7 @@ LEAST_VARYING = 1 / 4  # The share of samples in which a channel must vary; the 
 VALUES_KEPT = 2**22
 
 
-class Survey:
+class ChannelStatistics:
     """The range of each channel of batches [N, C, ...]."""
 
     def __init__(self) -> None:

@@ -88,7 +88,7 @@ class Progressive:
 
 
 @dataclass(frozen=True)
-class Eager:
+class FrontLoaded:
     """The progressive schedule for whitened images: all frequencies enter at once, and the first step carries more."""
 
     steps: int
@@ -115,14 +115,14 @@ class Eager:
         return steps, float(self.weights[0, 0] + self.weights[-1, 0] * (steps - 1))
 
 
-Schedule = Cyclic | Progressive | Eager
+Schedule = Cyclic | Progressive | FrontLoaded
 
 
 def choose(settings: Settings, dims: int) -> Schedule:
     """The schedule asked for; by default cyclic if a whole cycle fits."""
     *_, frequencies = settings.block(dims)
     if settings.whiten:
-        return Eager(settings.num_steps, frequencies)
+        return FrontLoaded(settings.num_steps, frequencies)
     cycle_fits = settings.num_steps >= frequencies
     if settings.schedule == "cyclic" or (settings.schedule is None and (cycle_fits or settings.last_frequencies)):
         return Cyclic(settings.num_steps, frequencies, settings.last_frequencies or frequencies)

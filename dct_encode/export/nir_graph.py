@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..layers import Add, Affine, Mean, Reshape, SteadyDropout
+from ..layers import Add, Affine, LockedDropout, Mean, Reshape
 from ..layers.pooling import Sum
 from ..layers.weighted import bias_of
 from ..network import SpikingNetwork, graph
@@ -32,8 +32,8 @@ TO_ZERO = 'Convert the ANN with reset="zero", and fine-tune it.'
 RETRAIN = "Use convolutions, linear layers, average pooling, flattening and sums in the ANN."
 
 
-class InexpressibleError(Exception):
-    """NIR has no node for a layer; the message says why, and gives the way out."""
+class UnsupportedNodeError(Exception):
+    """NIR has no node for a layer; the message says why, and what to do instead."""
 
 
 @fitting()
@@ -76,7 +76,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
                 continue
             try:
                 parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], dt)
-            except InexpressibleError as error:
+            except UnsupportedNodeError as error:
                 blockers.setdefault(str(error), []).append(f"'{name}' ({type(layer).__name__})")
                 continue
             if len(set(ends[name])) < len(ends[name]):  # Importers drop a second edge between the same two nodes.
@@ -100,7 +100,7 @@ def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tupl
     shape = inputs[0]
     if isinstance(layer, Neurons):
         return _neurons(nir, layer.as_lif(), shape, dt)
-    if isinstance(layer, SteadyDropout) or (type(layer) is Add and shape == inputs[1]):
+    if isinstance(layer, LockedDropout) or (type(layer) is Add and shape == inputs[1]):
         return []
     if isinstance(layer, nn.Flatten | Reshape) and len(output) == 1:
         return _flatten(nir, shape)
@@ -117,12 +117,12 @@ def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tupl
         weight = np.eye(shape[0], dtype=np.float32)[..., None, None] * np.full(kernel, share, np.float32)
         pool = nir.Conv2d(shape[1:], weight, stride, padding, (1, 1), 1, np.zeros(shape[0], np.float32))
         return [pool, *(_flatten(nir, (shape[0], 1, 1)) if len(output) == 1 else [])]
-    raise InexpressibleError(RETRAIN)
+    raise UnsupportedNodeError(RETRAIN)
 
 
 def _neurons(nir: Any, lif: LIF, shape: tuple[int, ...], dt: float) -> list[Any]:
     if isinstance(lif, SignedIF) or lif.reset_mechanism != "zero" or lif.initial.any():
-        raise InexpressibleError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
+        raise UnsupportedNodeError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
     # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
     loss = max(1 - leak_of(lif), LEAST_LOSS)
     threshold = options_of(lif)["threshold"].detach()
@@ -154,7 +154,7 @@ def _per_channel(nir: Any, scale: Tensor, shift: Tensor, shape: tuple[int, ...])
         return nir.Conv1d(shape[1], np.diag(scales)[..., None], 1, 0, 1, 1, shifts)
     if len(shape) == 3:
         return nir.Conv2d(shape[1:], np.diag(scales)[..., None, None], (1, 1), (0, 0), (1, 1), 1, shifts)
-    raise InexpressibleError(RETRAIN)
+    raise UnsupportedNodeError(RETRAIN)
 
 
 def _convolution(nir: Any, layer: Any, shape: tuple[int, ...]) -> Any:

@@ -2,7 +2,7 @@
 
 from . import activation, resizing, weighted  # noqa: F401  # Importing a family registers its kinds.
 from .arithmetic import Add, Affine
-from .dropout import SteadyDropout
+from .dropout import LockedDropout
 from .kind import is_weighted, kind_of
 from .pooling import AvgPool2d, Mean, RateMaxPool
 from .shape import Concat, Reshape
@@ -12,10 +12,10 @@ __all__ = [
     "Affine",
     "AvgPool2d",
     "Concat",
+    "LockedDropout",
     "Mean",
     "RateMaxPool",
     "Reshape",
-    "SteadyDropout",
     "is_weighted",
     "kind_of",
 ]

@@ -11,13 +11,13 @@ from ..neuron.lif import LEAST_THRESHOLD, LIF, options_of
 from ..neuron.signed import SignedIF
 from ..support.channels import per_channel
 from .kind import Kind, register
-from .on_rates import FUNCTIONS, Curve
-from .reading import KEEP_BATCH, Call, need, reads
+from .on_rates import FUNCTIONS, RateActivation
+from .reading import KEEP_BATCH, Call, reads, require
 
 UNBOUNDED = 1e30  # JSON has no infinity.
 
 
-class Rectifier(nn.Module):
+class ClippedReLU(nn.Module):
     """A ReLU, clipped or not, that a recipe will replace with neurons."""
 
     def __init__(self, ceiling: float | None = None) -> None:
@@ -28,7 +28,7 @@ class Rectifier(nn.Module):
         return x.clamp(0, self.ceiling)
 
 
-class Last(nn.Module):
+class OutputActivation(nn.Module):
     """A softmax or log_softmax, which may only follow the average over the steps."""
 
     def __init__(self, name: str, dim: int) -> None:
@@ -40,7 +40,7 @@ class Last(nn.Module):
         return getattr(x, self.name)(self.dim)
 
 
-class Fan(nn.Module):
+class Replicate(nn.Module):
     """Gives each unit several neurons: [N, C, ...] -> [N, copies * C, ...], each copy with a sign and its own shift."""
 
     sign: Tensor
@@ -57,8 +57,8 @@ class Fan(nn.Module):
         return torch.addcmul(per_channel(self.shift, copies.shape), copies, per_channel(signs, copies.shape))
 
 
-class Merge(nn.Module):
-    """The inverse of `Fan`: each unit is `level` [C] plus its neurons' spikes times `weight` [copies, C]."""
+class WeightedSum(nn.Module):
+    """The inverse of `Replicate`: each unit is `level` [C] plus its neurons' spikes times `weight` [copies, C]."""
 
     weight: Tensor
     level: Tensor
@@ -76,21 +76,21 @@ class Merge(nn.Module):
         return total
 
 
-class _Fan(Kind):
+class _Replicate(Kind):
     tensors = ("sign", "shift")
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> None:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> None:
         return None
 
 
-class _Merge(Kind):
+class _WeightedSum(Kind):
     tensors = ("weight", "level")
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return counts[0].unflatten(1, (len(layer.weight), -1)).sum(1)
 
 
-class _Rectifier(Kind):
+class _ClippedReLU(Kind):
     def needs_units(self, layer: Any) -> bool:
         return layer.ceiling is not None
 
@@ -121,25 +121,31 @@ class _Signed(_Neurons):
         return SignedIF(tensors["threshold"], tensors["initial"], **options)
 
 
-register(_Signed(SignedIF, "fused"), _Neurons(LIF, "fused"), _Rectifier(Rectifier), _Fan(Fan), _Merge(Merge))
+register(
+    _Signed(SignedIF, "fused"),
+    _Neurons(LIF, "fused"),
+    _ClippedReLU(ClippedReLU),
+    _Replicate(Replicate, name="Fan"),
+    _WeightedSum(WeightedSum, name="Merge"),
+)
 
 
-def clipping(least: float | None, most: float | None) -> Curve:
-    """A clamp as a `Curve`; None is no bound."""
-    return Curve(
+def clipping(least: float | None, most: float | None) -> RateActivation:
+    """A clamp as a `RateActivation`; None is no bound."""
+    return RateActivation(
         "hardtanh", {"min_val": -UNBOUNDED if least is None else least, "max_val": UNBOUNDED if most is None else most}
     )
 
 
 @reads("relu", "relu6")
 def _relu(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    return Rectifier(6 if call.name == "relu6" else None)
+    return ClippedReLU(6 if call.name == "relu6" else None)
 
 
 @reads("clamp", "clip", "clamp_min")
 def _clip(call: Call, input: Tensor, min: Any = None, max: Any = None) -> nn.Module:
-    need(not isinstance(min, Tensor) and not isinstance(max, Tensor), "Clamp between numbers, not between tensors.")
-    return Rectifier(max) if min == 0 else clipping(min, max)
+    require(not isinstance(min, Tensor) and not isinstance(max, Tensor), "Clamp between numbers, not between tensors.")
+    return ClippedReLU(max) if min == 0 else clipping(min, max)
 
 
 @reads("hardtanh")
@@ -150,9 +156,9 @@ def _hardtanh(call: Call, input: Tensor, min_val: float = -1, max_val: float = 1
 @reads(*FUNCTIONS.keys() - {"hardtanh"})
 def _curve(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     if call.name == "prelu":
-        return Curve("prelu", {}, *args, **kwargs)
+        return RateActivation("prelu", {}, *args, **kwargs)
     names = FUNCTIONS[call.name]
-    return Curve(
+    return RateActivation(
         call.name, dict(zip(names, args, strict=False)) | {name: kwargs[name] for name in names if name in kwargs}
     )
 
@@ -160,5 +166,5 @@ def _curve(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
 @reads("softmax", "log_softmax")
 def _softmax(call: Call, input: Tensor, dim: int | None = None, *args: Any, **kwargs: Any) -> nn.Module:
     dim = (0 if input.ndim in (1, 3) else 1) if dim is None else dim % input.ndim  # torch's own default
-    need(dim > 0, KEEP_BATCH)
-    return Last(call.name, dim)
+    require(dim > 0, KEEP_BATCH)
+    return OutputActivation(call.name, dim)

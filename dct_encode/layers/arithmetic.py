@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..support.channels import per_channel
 from .kind import Kind, register
 from .on_rates import Product
-from .reading import SUPPORTED, Call, UnfaithfulError, need, reads
+from .reading import SUPPORTED, Call, UnsupportedOpError, reads, require
 
 _OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
 
@@ -56,7 +56,7 @@ class _Affine(Kind):
     def needs_units(self, layer: Any) -> bool:
         return True
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return counts[0]  # A scale changes a spike's weight, not its count.
 
 
@@ -68,7 +68,7 @@ class Join(Kind):
 
 
 class _Subtract(Join):
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return counts[0] + counts[1]
 
 
@@ -82,7 +82,7 @@ def _negate(call: Call, input: Tensor) -> nn.Module:
 
 @reads(*_OPERATORS, "rsub", many_signals=True)
 def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    need(len(args) == 2 and not kwargs, SUPPORTED)
+    require(len(args) == 2 and not kwargs, SUPPORTED)
     name = call.name
     x = call.x
     if name == "rsub":
@@ -90,14 +90,14 @@ def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
         args = args[::-1]
     if len(call.signals) == 2:
         first, second = call.signals
-        need(name != "div", "Dividing by an activation is not converted. Multiply by a gate instead.")
-        need(first.ndim == second.ndim and call.name != "rsub", "Give both activations the same number of axes.")
+        require(name != "div", "Dividing by an activation is not converted. Multiply by a gate instead.")
+        require(first.ndim == second.ndim and call.name != "rsub", "Give both activations the same number of axes.")
         gate = None if first.numel() == second.numel() else int(second.numel() < first.numel())
         return Product(gate) if name == "mul" else Add() if name == "add" else Subtract()
-    need(name != "div" or args[0] is x, "Dividing by an activation is not converted. Multiply by a gate instead.")
+    require(name != "div" or args[0] is x, "Dividing by an activation is not converted. Multiply by a gate instead.")
     constant = torch.as_tensor(args[1] if args[0] is x else args[0]).to(x)
     axes = [1] * (x.ndim - constant.ndim) + list(constant.shape)
-    need(
+    require(
         call.result.shape == x.shape and constant.numel() == [*axes, 1][1], "Use one constant, or one for each channel."
     )
     constant = constant.flatten()
@@ -119,11 +119,11 @@ def _batch_norm(
     momentum: float = 0.1,
     eps: float = 1e-5,
 ) -> nn.Module:
-    need(not training, "It has no running statistics to fold. Train it with track_running_stats=True.")
+    require(not training, "It has no running statistics to fold. Train it with track_running_stats=True.")
     scale = (running_var + eps).rsqrt() * (1 if weight is None else weight)
     return Affine(scale, (0 if bias is None else bias) - running_mean * scale)
 
 
 @reads("layer_norm", "group_norm", "instance_norm", "local_response_norm", "rms_norm", "normalize")
 def _other_norm(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnfaithfulError("Its scale depends on each input. Use batch norm, which is folded, and retrain.")
+    raise UnsupportedOpError("Its scale depends on each input. Use batch norm, which is folded, and retrain.")

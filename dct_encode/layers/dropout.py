@@ -12,7 +12,7 @@ from .kind import Kind, register
 from .reading import Call, reads
 
 
-class SteadyDropout(Temporal):
+class LockedDropout(Temporal):
     """Dropout with one mask for all steps; `channels` drops whole channels."""
 
     def __init__(self, p: float, channels: bool = False) -> None:
@@ -44,13 +44,13 @@ class _Dropout(Kind):
     def passes_scale(self, layer: Any, scale: Tensor) -> bool:
         return True
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return counts[0]
 
 
-register(_Dropout(SteadyDropout, "p", "channels", name="Dropout"))
+register(_Dropout(LockedDropout, "p", "channels", name="Dropout"))
 
 
 @reads("dropout", "dropout1d", "dropout2d", "dropout3d")
 def _dropout(call: Call, input: Tensor, p: float = 0.5, *args: Any, **kwargs: Any) -> nn.Module:
-    return SteadyDropout(p, channels=call.name != "dropout")
+    return LockedDropout(p, channels=call.name != "dropout")

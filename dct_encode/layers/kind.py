@@ -73,7 +73,7 @@ class Kind:
         """The ANN's multiply-accumulates for one sample's output."""
         return 0
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor | None:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor | None:
         """How many spikes reach each output, from how many reach each input [N, ...]; None if they turn analog."""
         return layer(*counts)
 

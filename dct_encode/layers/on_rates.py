@@ -13,7 +13,7 @@ from ..neuron.temporal import State, Temporal, each_step
 from ..support.precision import widen
 from .kind import Kind, register
 
-# The functions that a `Curve` may be, and the names of their settings.
+# The functions that a `RateActivation` may be, and the names of their settings.
 FUNCTIONS = {
     **dict.fromkeys(("sigmoid", "tanh", "silu", "mish", "selu", "hardswish", "hardsigmoid", "softsign", "prelu"), ()),
     **dict.fromkeys(("elu", "celu"), ("alpha",)),
@@ -24,7 +24,7 @@ FUNCTIONS = {
 }
 
 
-class OnRates(Temporal):
+class RateFunction(Temporal):
     """Emits the growth of `steps * f(mean input so far)`, so that its mean output is exactly f of its mean input."""
 
     def advance(self, x: Tensor | tuple[Tensor, ...], state: State) -> tuple[Tensor, State]:
@@ -48,7 +48,7 @@ class OnRates(Temporal):
         raise NotImplementedError
 
 
-class Curve(OnRates):
+class RateActivation(RateFunction):
     """An activation other than ReLU. A recipe replaces it with neurons, unless it only serves a gate."""
 
     def __init__(self, name: str, settings: dict[str, Any], weight: Tensor | None = None) -> None:
@@ -67,7 +67,7 @@ class Curve(OnRates):
         return ", ".join([self.name, *(f"{name}={value}" for name, value in self.settings.items())])
 
 
-class Product(OnRates):
+class Product(RateFunction):
     """The product of two activations. Input number `gate`, if given, is the smaller and is broadcast over the other."""
 
     def __init__(self, gate: int | None) -> None:
@@ -78,20 +78,20 @@ class Product(OnRates):
         return rates[0] * rates[1]
 
 
-class _OnRates(Kind):
+class _RateFunction(Kind):
     tensors = ("weight",)
 
     def needs_units(self, layer: Any) -> bool:
         return True
 
     def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
-        return super().saved_tensors(layer) if isinstance(layer, Curve) else {}
+        return super().saved_tensors(layer) if isinstance(layer, RateActivation) else {}
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> None:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> None:
         return None
 
     def multiplications(self, layer: Any, output: Tensor) -> int:
         return output.numel()
 
 
-register(_OnRates(Curve, "name", "settings"), _OnRates(Product, "gate"))
+register(_RateFunction(RateActivation, "name", "settings", name="Curve"), _RateFunction(Product, "gate"))

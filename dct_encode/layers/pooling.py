@@ -13,7 +13,7 @@ from ..neuron.temporal import State, Temporal
 from ..support.modes import is_traced, is_transformed
 from ..support.precision import widen
 from .kind import Kind, register
-from .reading import Call, need, need_batch, reads
+from .reading import Call, reads, require, require_batch
 
 
 class RateMaxPool(Temporal):
@@ -99,9 +99,9 @@ class _Pool(Kind):
         reads(function, f"{function}_with_indices")(self._read)
 
     def _read(self, call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
-        need_batch(input, int(self.name[-2]))
+        require_batch(input, int(self.name[-2]))
         options = dict(zip((*self.options, "return_indices"), args, strict=False)) | kwargs
-        need(not options.pop("return_indices", False), "Spikes have no pooling indices. Use return_indices=False.")
+        require(not options.pop("return_indices", False), "Spikes have no pooling indices. Use return_indices=False.")
         return self.build({name: value for name, value in options.items() if value not in ([], ())}, {})
 
 
@@ -126,7 +126,7 @@ class _Maximum(_Pool):
     def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         return RateMaxPool(super().build(options, tensors))
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return layer.pool(*counts)
 
 
@@ -160,5 +160,5 @@ def _mean(call: Call, input: Tensor, dim: Any = None, keepdim: bool = False, **o
     dim = options.get("axis", dim)
     keepdim = options.get("keepdims", keepdim)
     axes = sorted(axis % input.ndim for axis in ([dim] if isinstance(dim, int) else dim or []))
-    need(bool(axes) and 0 not in axes, "It mixes the samples of a batch. Reduce over other axes only.")
+    require(bool(axes) and 0 not in axes, "It mixes the samples of a batch. Reduce over other axes only.")
     return (Mean if call.name == "mean" else Sum)(axes, keepdim)

@@ -14,8 +14,8 @@ Reader = TypeVar("Reader", bound=Callable[..., "nn.Module | None"])
 _READERS: dict[str | type[nn.Module], tuple[Callable[..., nn.Module | None], bool]] = {}
 
 
-class UnfaithfulError(Exception):
-    """An operation has no spiking form; the message gives the way out."""
+class UnsupportedOpError(Exception):
+    """An operation has no spiking form; the message says what to use instead."""
 
 
 class Call(NamedTuple):
@@ -44,21 +44,21 @@ def reads(*operations: str | type[nn.Module], many_signals: bool = False) -> Cal
     return register
 
 
-def need(condition: bool, way_out: str) -> None:
+def require(condition: bool, hint: str) -> None:
     """Refuse the operation being read, unless the condition holds."""
     if not condition:
-        raise UnfaithfulError(way_out)
+        raise UnsupportedOpError(hint)
 
 
-def need_batch(x: Tensor, spatial_dims: int) -> None:
+def require_batch(x: Tensor, spatial_dims: int) -> None:
     """Refuse input without exactly one batch axis, which the steps are folded into."""
     expected = ("[N, features]", "[N, C, L]", "[N, C, H, W]", "[N, C, D, H, W]")[spatial_dims]
-    need(x.ndim == spatial_dims + 2, f"Its input is {list(x.shape)}; reshape it to {expected} first.")
+    require(x.ndim == spatial_dims + 2, f"Its input is {list(x.shape)}; reshape it to {expected} first.")
 
 
-def need_batch_first(call: Call) -> None:
+def require_batch_first(call: Call) -> None:
     """Refuse an operation that moved the batch axis."""
-    need(call.result.shape[:1] == call.x.shape[:1], KEEP_BATCH)
+    require(call.result.shape[:1] == call.x.shape[:1], KEEP_BATCH)
 
 
 def plain_name(function: str) -> str:
@@ -71,9 +71,9 @@ def plain_name(function: str) -> str:
 
 def read_function(call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> nn.Module | None:
     """The layer for a function or method."""
-    need(call.name in _READERS, SUPPORTED)
+    require(call.name in _READERS, SUPPORTED)
     reader, many_signals = _READERS[call.name]
-    need(many_signals or len(call.signals) == 1, SUPPORTED)
+    require(many_signals or len(call.signals) == 1, SUPPORTED)
     return reader(call, *args, **kwargs)
 
 
@@ -90,6 +90,6 @@ def read_module(call: Call, module: nn.Module) -> nn.Module | None:
 @reads(nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase, nn.TransformerEncoderLayer)
 @reads("matmul", "bmm", "einsum", "scaled_dot_product_attention", many_signals=True)
 def _attention_or_recurrence(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnfaithfulError(
+    raise UnsupportedOpError(
         "Attention and recurrence are not converted. For a product with fixed weights, use nn.Linear."
     )

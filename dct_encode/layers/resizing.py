@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .kind import Kind, register
-from .reading import KEEP_BATCH, Call, need, reads
+from .reading import KEEP_BATCH, Call, reads, require
 
 
 class Pad(nn.Module):
@@ -47,7 +47,7 @@ class _Pad(Kind):
     def needs_units(self, layer: Any) -> bool:
         return bool(layer.value)
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return F.pad(counts[0], layer.pad, layer.mode)
 
 
@@ -55,7 +55,7 @@ class _Interpolate(Kind):
     def passes_scale(self, layer: Any, scale: Tensor) -> bool:
         return True
 
-    def passed_on(self, layer: Any, *counts: Tensor) -> Tensor | None:
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor | None:
         return None if self.multiplications(layer, counts[0]) else layer(*counts)
 
     def multiplications(self, layer: Any, output: Tensor) -> int:
@@ -73,7 +73,7 @@ def _pad(
     call: Call, input: Tensor, pad: Sequence[int], mode: str = "constant", value: float | None = None
 ) -> nn.Module:
     sides = [int(side) for side in pad]
-    need(not any(sides[2 * input.ndim - 2 :]), KEEP_BATCH)
+    require(not any(sides[2 * input.ndim - 2 :]), KEEP_BATCH)
     layer_type = ChannelPad if any(sides[2 * input.ndim - 4 :]) else Pad
     return layer_type(sides[: 2 * input.ndim - 2], mode, float(value or 0))
 

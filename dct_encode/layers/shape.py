@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .arithmetic import Join
 from .kind import Kind, register
-from .reading import KEEP_BATCH, SUPPORTED, Call, need, need_batch_first, reads
+from .reading import KEEP_BATCH, SUPPORTED, Call, reads, require, require_batch_first
 
 
 class Concat(nn.Module):
@@ -108,7 +108,7 @@ register(
 
 @reads("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze")
 def _reshape(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    need_batch_first(call)
+    require_batch_first(call)
     return nn.Flatten() if call.result.ndim == 2 <= call.x.ndim else Reshape(call.result.shape[1:])
 
 
@@ -117,19 +117,19 @@ def _permute(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     # The same call on a tensor whose sizes number its axes.
     moved = getattr(torch.empty(tuple(range(input.ndim)), device="meta"), call.name)
     order = (moved if call.name == "mT" else moved(*args, **kwargs)).shape
-    need(order[0] == 0, KEEP_BATCH)
+    require(order[0] == 0, KEEP_BATCH)
     return Permute(order)
 
 
 @reads("expand")
 def _expand(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    need(call.result.ndim == call.x.ndim, KEEP_BATCH)
+    require(call.result.ndim == call.x.ndim, KEEP_BATCH)
     return Expand(call.result.shape[1:])
 
 
 @reads("channel_shuffle", "pixel_shuffle", "pixel_unshuffle")
 def _shuffle(call: Call, input: Tensor, *args: int, **kwargs: int) -> nn.Module:
-    need(input.ndim > (2 if call.name == "channel_shuffle" else 3), KEEP_BATCH)
+    require(input.ndim > (2 if call.name == "channel_shuffle" else 3), KEEP_BATCH)
     return getattr(nn, call.name.title().replace("_", ""))(*args, **kwargs)
 
 
@@ -137,10 +137,10 @@ def _shuffle(call: Call, input: Tensor, *args: int, **kwargs: int) -> nn.Module:
 def _index(call: Call, input: Tensor, index: Any) -> nn.Module:
     items = index if isinstance(index, tuple) else (index,)
     plain = all(item is None or item is ... or type(item) in (int, slice) for item in items)
-    need(plain and input is call.x, "Index with numbers and slices, not with lists or tensors.")
+    require(plain and input is call.x, "Index with numbers and slices, not with lists or tensors.")
     whole = [slice(None)] * (input.ndim - sum(item is not None and item is not ... for item in items))
     first, *rest = (each for item in items for each in (whole if item is ... else [item]))
-    need(first == slice(None), KEEP_BATCH)
+    require(first == slice(None), KEEP_BATCH)
     return Slice([(item.start, item.stop, item.step) if isinstance(item, slice) else item for item in rest])
 
 
@@ -148,7 +148,7 @@ def _index(call: Call, input: Tensor, index: Any) -> nn.Module:
 def _part(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     position = 1 if "split" in call.name or call.name == "chunk" else 0
     axis = kwargs.get("dim", args[position] if len(args) > position else 0) % input.ndim
-    need(axis > 0, KEEP_BATCH)
+    require(axis > 0, KEEP_BATCH)
     start = (call.result.storage_offset() - input.storage_offset()) // max(1, input.stride(axis))
     item = (start, start + call.result.shape[axis], None) if call.result.ndim == input.ndim else start
     return Slice([*[(None, None, None)] * (axis - 1), item])
@@ -156,12 +156,12 @@ def _part(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
 
 @reads("cat", "concat", "concatenate", many_signals=True)
 def _concat(call: Call, tensors: list[Tensor], dim: int = 0, axis: int | None = None) -> nn.Module:
-    need(len(call.signals) == len(tensors), "It joins a constant. Use a bias instead.")
+    require(len(call.signals) == len(tensors), "It joins a constant. Use a bias instead.")
     dim = (dim if axis is None else axis) % tensors[0].ndim
-    need(dim != 0, "It joins along the batch axis. Concatenate along channels instead.")
+    require(dim != 0, "It joins along the batch axis. Concatenate along channels instead.")
     return Concat(dim)
 
 
 @reads("contiguous", "clone", "float", "to", "type_as", "detach", "data", "double", "cpu", many_signals=True)
 def _identity(call: Call, *args: Any, **kwargs: Any) -> None:
-    need(call.result.is_floating_point(), SUPPORTED)
+    require(call.result.is_floating_point(), SUPPORTED)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..kernels.events import Window
 from .kind import Kind, kind_of, register
-from .reading import Call, need, need_batch, reads
+from .reading import Call, reads, require, require_batch
 
 
 class Weighted(Kind):
@@ -60,11 +60,11 @@ class Weighted(Kind):
         return Window(*pairs)
 
 
-class PlacewiseLinear(nn.Linear):
+class PositionwiseLinear(nn.Linear):
     """A linear layer on the last of more than two axes, which is not the axis of the channels."""
 
 
-class _Placewise(Weighted):
+class _Positionwise(Weighted):
     def takes_scale(self, layer: Any, scale: Tensor) -> bool:
         return scale.numel() == 1
 
@@ -133,7 +133,7 @@ _CONV = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dil
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 _TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 register(
-    _Placewise(PlacewiseLinear, "in_features", "out_features"),
+    _Positionwise(PositionwiseLinear, "in_features", "out_features", name="PlacewiseLinear"),
     Weighted(nn.Linear, "in_features", "out_features"),
     *(Weighted(layer_type, *_CONV) for layer_type in _CONVOLUTIONS.values()),
     *(_Transposed(layer_type, *_CONV, "output_padding") for layer_type in _TRANSPOSED.values()),
@@ -142,8 +142,8 @@ register(
 
 @reads("linear")
 def _linear(call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> nn.Module:
-    need(input is call.x and input.ndim > 1, "Its input must be the activations, with a batch axis.")
-    layer_type = nn.Linear if input.ndim == 2 else PlacewiseLinear
+    require(input is call.x and input.ndim > 1, "Its input must be the activations, with a batch axis.")
+    layer_type = nn.Linear if input.ndim == 2 else PositionwiseLinear
     return _with_weights(layer_type(weight.shape[1], len(weight), device="meta"), weight, bias)
 
 
@@ -159,7 +159,7 @@ def _conv(
     groups: int = 1,
     padding_mode: Any = "zeros",
 ) -> nn.Module:
-    need_batch(input, weight.ndim - 2)
+    require_batch(input, weight.ndim - 2)
     shape = weight.shape[1] * groups, len(weight), tuple(weight.shape[2:])
     layer_type: Any = _CONVOLUTIONS[weight.ndim - 2]
     layer = layer_type(*shape, stride, padding, dilation, groups, padding_mode=padding_mode, device="meta")
@@ -184,7 +184,7 @@ def _conv_transpose(
     groups: int = 1,
     dilation: Any = 1,
 ) -> nn.Module:
-    need_batch(input, weight.ndim - 2)
+    require_batch(input, weight.ndim - 2)
     shape = len(weight), weight.shape[1] * groups, tuple(weight.shape[2:])
     layer_type: Any = _TRANSPOSED[weight.ndim - 2]
     layer = layer_type(*shape, stride, padding, output_padding, groups, dilation=dilation, device="meta")

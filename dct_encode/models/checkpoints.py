@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..encoding.encoder import DCTEncoder
-from ..layers import AvgPool2d, SteadyDropout
+from ..layers import AvgPool2d, LockedDropout
 from ..network import SpikingNetwork
 from ..network.graph import INPUT, Node
 from ..neuron import LIF
@@ -59,7 +59,7 @@ def load_authors_snn(path: str | os.PathLike[str], encoder: DCTEncoder | None = 
         if isinstance(layer, nn.ReLU):
             layer = LIF(thresholds.pop(0), float(saved.get("leak_mem", LEAK)), delay=True)
         elif isinstance(layer, nn.Dropout):
-            layer = SteadyDropout(DROPOUT)
+            layer = LockedDropout(DROPOUT)
         elif isinstance(layer, nn.AvgPool2d):
             layer = AvgPool2d(2)
         nodes.append(Node(name, layer, (nodes[-1].name if nodes else INPUT,)))

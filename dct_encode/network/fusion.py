@@ -1,4 +1,4 @@
-"""Merge a network's layers into stages for the CPU kernels, anew at each call, so that the network stays as it is."""
+"""Merge a network's layers into stages for the CPU kernels, anew at each call."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import kernels
-from ..layers import SteadyDropout, kind_of
+from ..layers import LockedDropout, kind_of
 from ..neuron import LIF, Neurons
 from ..neuron.signed import SignedIF
 from ..support import modes
@@ -88,7 +88,7 @@ def _is_tiled(layer: nn.Module) -> bool:
 
 
 def _is_dropout(layer: nn.Module) -> bool:
-    return type(layer) is SteadyDropout
+    return type(layer) is LockedDropout
 
 
 def _is_flatten(layer: nn.Module) -> bool:

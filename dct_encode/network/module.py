@@ -35,7 +35,7 @@ class SpikingNetwork(nn.Module):
         encoder: The `DCTEncoder`, which may be replaced.
         classes: The names of the outputs, or None. `save` keeps them.
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
-            stretch in the backward pass, so that memory follows this number and not `num_steps`.
+            chunk in the backward pass, so that memory follows this number and not `num_steps`.
 
     Example:
         >>> ann = nn.Sequential(nn.Flatten(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
@@ -72,7 +72,7 @@ class SpikingNetwork(nn.Module):
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
         spikes = encode(self, images)
-        totals = [output.sum(0) for output, _ in in_stretches(self, spikes)]
+        totals = [output.sum(0) for output, _ in iter_time_chunks(self, spikes)]
         return read_out(self, torch.stack(totals).sum(0) / len(spikes))
 
     def outputs(self, images: Any) -> Tensor:
@@ -84,7 +84,7 @@ class SpikingNetwork(nn.Module):
             >>> net.outputs(images).shape
             torch.Size([16, 32, 10])
         """
-        steps = torch.cat([output for output, _ in in_stretches(self, encode(self, images))])
+        steps = torch.cat([output for output, _ in iter_time_chunks(self, encode(self, images))])
         return unpack(self._readout, steps, finish=False)
 
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
@@ -124,7 +124,7 @@ class SpikingNetwork(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
-class Ends(NamedTuple):
+class NetworkConfig(NamedTuple):
     """What a network does before its first node and after its last."""
 
     image_ndim: int
@@ -139,10 +139,10 @@ def nodes_of(net: SpikingNetwork) -> list[Node]:
     return [Node(name, layer, inputs) for (name, inputs), layer in zip(net._wiring, net.layers, strict=True)]
 
 
-def ends_of(net: SpikingNetwork) -> Ends:
+def config_of(net: SpikingNetwork) -> NetworkConfig:
     """The constructor's arguments after the encoder and the nodes."""
     classes = None if net.classes is None else [str(name) for name in net.classes]
-    return Ends(net._image_ndim, net._log_softmax, net._least_steps, net._readout, classes)
+    return NetworkConfig(net._image_ndim, net._log_softmax, net._least_steps, net._readout, classes)
 
 
 def encode(net: SpikingNetwork, images: Any) -> Tensor:
@@ -174,14 +174,14 @@ def advance(net: SpikingNetwork, spikes: Tensor, states: dict[str, State]) -> tu
     return _advance(net, spikes, states, False)[:2]
 
 
-def in_stretches(net: SpikingNetwork, spikes: Tensor, rates: bool = False) -> Iterator[tuple[Tensor, list[Tensor]]]:
-    """The output for each stretch of `checkpoint_steps`, and if asked the mean rate of each layer of neurons."""
+def iter_time_chunks(net: SpikingNetwork, spikes: Tensor, rates: bool = False) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    """The output for each chunk of `checkpoint_steps`, and if asked the mean rate of each layer of neurons."""
     steps = spikes.shape[0]
-    stretch = steps if net.checkpoint_steps is None else whole_number("checkpoint_steps", net.checkpoint_steps)
-    recompute = stretch < steps and torch.is_grad_enabled() and not is_transformed()
+    chunk_steps = steps if net.checkpoint_steps is None else whole_number("checkpoint_steps", net.checkpoint_steps)
+    recompute = chunk_steps < steps and torch.is_grad_enabled() and not is_transformed()
     run = partial(checkpoint, _advance, use_reentrant=False) if recompute else _advance
     states: dict[str, State] = {}
-    for part in spikes.split(stretch):
+    for part in spikes.split(chunk_steps):
         output, states, means = run(net, part, states, rates)
         yield output, means
 

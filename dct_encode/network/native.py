@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..support.modules import deep_copy
 from .graph import INPUT
-from .module import SpikingNetwork, ends_of, nodes_of, require_network
+from .module import SpikingNetwork, config_of, nodes_of, require_network
 from .readout import Readout, unpack
 
 
@@ -54,7 +54,7 @@ def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.
             names[name] += "_"
         layers[names[name]] = translate(layer).train(layer.training)
         inputs[names[name]] = tuple(names[source] for source in sources)
-    if (readout := ends_of(net).readout) and readout["nesting"] != 0:
+    if (readout := config_of(net).readout) and readout["nesting"] != 0:
         inputs["unpack_"] = (next(reversed(layers)),)
         layers["unpack_"] = Unpack(readout)
     chain = list(inputs.values()) == [(name,) for name in [INPUT, *layers][:-1]]

@@ -17,7 +17,7 @@ from ..support.checks import advise
 from ..support.modules import has_own_hooks, mode
 from . import container
 from .graph import INPUT, Node
-from .module import Ends, SpikingNetwork, ends_of, nodes_of, require_network
+from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
 
 _MALFORMED = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
 
@@ -73,7 +73,7 @@ def _take_apart(net: SpikingNetwork) -> tuple[str, dict[str, Tensor]]:
         nodes.append({"name": name, "inputs": inputs, "type": kind.name, "options": described})
         tensors |= {f"layers.{index}.{key}": value for key, value in kind.saved_tensors(layer).items()}
     tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
-    return json.dumps({"encoder": options, "nodes": nodes, **ends_of(net)._asdict()}), tensors
+    return json.dumps({"encoder": options, "nodes": nodes, **config_of(net)._asdict()}), tensors
 
 
 def _check_unaltered(net: SpikingNetwork) -> None:
@@ -100,7 +100,9 @@ def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwor
         if unknown := set(entry["inputs"]) - {INPUT, *(node.name for node in nodes)}:
             raise KeyError(unknown)
         nodes.append(Node(entry["name"], _build(entry, own), tuple(entry["inputs"])))
-    return SpikingNetwork(encoder, nodes, **{name: network[name] for name in Ends._fields if name in network}).eval()
+    return SpikingNetwork(
+        encoder, nodes, **{name: network[name] for name in NetworkConfig._fields if name in network}
+    ).eval()
 
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:

@@ -211,7 +211,7 @@ def refuse_second_derivative() -> None:
 
 
 class _Eager(torch.autograd.Function):
-    """Eager calls avoid the operator, whose first use spends seconds importing the compiler."""
+    """FrontLoaded calls avoid the operator, whose first use spends seconds importing the compiler."""
 
     @staticmethod
     def forward(ctx: Any, take_counts: Any, disposable: bool, *arguments: Any) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..network.module import encode, in_stretches, read_out, require_network
+from ..network.module import encode, iter_time_chunks, read_out, require_network
 from .labels import Loss, check_logits, targets_for
 
 TEACHER_SHARE = 0.5
@@ -50,10 +50,10 @@ class Objective:
         """The logits to score, and the mean over the layers of the share of neurons that fire in a step."""
         if not (self.every_step or self.spike_penalty):
             return [self.net(images)], 0
-        stretches = list(in_stretches(self.net, encode(self.net, images), rates=bool(self.spike_penalty)))
-        totals = torch.cat([output for output, _ in stretches]).cumsum(0)
+        chunks = list(iter_time_chunks(self.net, encode(self.net, images), rates=bool(self.spike_penalty)))
+        totals = torch.cat([output for output, _ in chunks]).cumsum(0)
         answers = [read_out(self.net, total / steps) for steps, total in enumerate(totals, 1)]
-        rate = sum(sum(means) / max(1, len(means)) * len(output) for output, means in stretches) / len(totals)
+        rate = sum(sum(means) / max(1, len(means)) * len(output) for output, means in chunks) / len(totals)
         return answers if self.every_step else answers[-1:], rate
 
 

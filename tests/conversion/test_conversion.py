@@ -82,7 +82,7 @@ def test_only_an_anytime_network_takes_fewer_steps(net, images):
 
 def test_scales_are_folded_so_that_weights_receive_plain_spikes(net):
     kinds = [type(layer).__name__ for layer in net.named_layers().values()]
-    assert kinds == ["Conv2d", "LIF", "RateMaxPool", "Conv2d", "LIF", "AvgPool2d", "SteadyDropout", "Flatten", "Linear"]
+    assert kinds == ["Conv2d", "LIF", "RateMaxPool", "Conv2d", "LIF", "AvgPool2d", "LockedDropout", "Flatten", "Linear"]
 
 
 def test_arguments_and_the_random_state_are_left_alone(images):
@@ -139,17 +139,17 @@ def test_a_silent_layer_is_named(images, recipe):
 
 
 @pytest.mark.parametrize(
-    ("layer", "way_out"),
+    ("layer", "hint"),
     [
         (nn.GroupNorm(2, 6), "batch norm"),
         (nn.BatchNorm2d(6, track_running_stats=False), "track_running_stats"),
         (nn.Softmax(1), "apply softmax"),
     ],
 )
-def test_an_unfaithful_layer_is_named(images, layer, way_out):
+def test_an_unfaithful_layer_is_named(images, layer, hint):
     ann = small_ann()
     ann[2] = nn.Sequential(layer)
-    with pytest.raises(ValueError, match=rf"'2\.0' \({type(layer).__name__}\).*{way_out}"):
+    with pytest.raises(ValueError, match=rf"'2\.0' \({type(layer).__name__}\).*{hint}"):
         convert(ann, images)
 
 

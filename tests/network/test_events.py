@@ -16,7 +16,7 @@ from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis, load
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.kernels import events, runtime
-from dct_encode.layers import Add, Affine, AvgPool2d, SteadyDropout
+from dct_encode.layers import Add, Affine, AvgPool2d, LockedDropout
 from dct_encode.network import weighing
 from dct_encode.network.graph import INPUT, Node
 from dct_encode.support.modules import deep_copy
@@ -96,7 +96,7 @@ def test_any_convolution(data):
         nn.Conv2d(2, first, 3, padding="same"),
         LIF(torch.randint(1, 5, (first,)), leak, delay=delay, initial=0.5, learn_threshold=draw(st.booleans())),
         *[AvgPool2d(side)] * (side > 1),
-        *[SteadyDropout(0.5, channels=True)] * draw(st.booleans()),
+        *[LockedDropout(0.5, channels=True)] * draw(st.booleans()),
         nn.Conv2d(first, second, kernel, stride, padding, bias=draw(st.booleans())),
         LIF(3, leak, reset=draw(st.sampled_from(["subtract", "zero"]))),
         nn.Conv2d(second, 5, 1),
@@ -115,7 +115,7 @@ def test_any_convolution(data):
 @pytest.mark.parametrize(
     ("layers", "shape"),
     [
-        (lambda: [nn.Linear(70, 300), LIF(5, 1), SteadyDropout(0.5), nn.Linear(300, 7), LIF(), nn.Linear(7, 2)], (70,)),
+        (lambda: [nn.Linear(70, 300), LIF(5, 1), LockedDropout(0.5), nn.Linear(300, 7), LIF(), nn.Linear(7, 2)], (70,)),
         (lambda: [nn.Conv1d(3, 20, 5, 2, 1), LIF(3, 1), nn.Conv1d(20, 16, 3), LIF(4, 0.5), nn.Flatten()], (3, 31)),
         (lambda: [nn.Conv2d(3, 16, 3), LIF(3, 1), AvgPool2d(2), nn.Flatten(), nn.Linear(144, 9)], (3, 9, 8)),
         (

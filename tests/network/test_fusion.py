@@ -12,7 +12,7 @@ from torch.profiler import profile
 
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
 from dct_encode.kernels.runtime import TILE
-from dct_encode.layers import Add, AvgPool2d, Mean, SteadyDropout
+from dct_encode.layers import Add, AvgPool2d, LockedDropout, Mean
 from dct_encode.network.graph import INPUT, Node
 
 
@@ -24,7 +24,7 @@ def neurons(channels, delay=False):
 def network(*middle, channels=16, delay=False):
     """A convolution and its neurons, `middle`, and a small classifier."""
     layers = [nn.Conv2d(3, channels, 3, padding=1), neurons(channels, delay), *middle, Mean((2, 3), False)]
-    layers += [nn.Linear(channels, 7), neurons(7, delay), SteadyDropout(0.3), nn.Linear(7, 4)]
+    layers += [nn.Linear(channels, 7), neurons(7, delay), LockedDropout(0.3), nn.Linear(7, 4)]
     names = [INPUT, *map(str, range(len(layers)))]
     nodes = [
         Node(name, layer, (source,)) for (source, name), layer in zip(itertools.pairwise(names), layers, strict=True)
@@ -59,10 +59,10 @@ def saved_bytes(net, images):
     "middle",
     [
         lambda: [AvgPool2d(2)],
-        lambda: [AvgPool2d((4, 4)), SteadyDropout(0.2)],
+        lambda: [AvgPool2d((4, 4)), LockedDropout(0.2)],
         lambda: [nn.Conv2d(32, 32, 3, 2, 2, dilation=2, groups=2, bias=False)],
-        lambda: [SteadyDropout(0.3), nn.Conv2d(32, 32, 3, padding="same")],
-        lambda: [SteadyDropout(0.3, channels=True), nn.Conv2d(32, 32, 1)],
+        lambda: [LockedDropout(0.3), nn.Conv2d(32, 32, 3, padding="same")],
+        lambda: [LockedDropout(0.3, channels=True), nn.Conv2d(32, 32, 1)],
     ],
 )
 def test_merged_layers_equal_separate_ones(middle, checkpoint_steps, delay):
@@ -142,7 +142,7 @@ def test_pooling_is_in_the_kernel_and_no_convolution_runs_twice(images):
 
 
 def test_training_keeps_spikes_as_bytes(images):
-    net = network(SteadyDropout(0.2), nn.Conv2d(16, 16, 3, padding=1))
+    net = network(LockedDropout(0.2), nn.Conv2d(16, 16, 3, padding=1))
     merged = saved_bytes(net, images)
     net.layers[1].register_forward_hook(lambda *call: None)
     assert saved_bytes(net, images) - merged >= 3 * 0.9 * 11 * len(images) * 16 * 8 * 8

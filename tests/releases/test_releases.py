@@ -130,7 +130,7 @@ def test_a_released_flag_is_still_taken(script):
 def test_the_files_hold_every_type_of_layer():
     paths = [folder / name for folder in (FIRST, SECOND) for name in outputs(folder, ".safetensors")[1]]
     held = {kind_of(layer).name for path in paths for layer in dct_encode.load(path).layers}
-    assert set(KINDS) - held == {"Rectifier"}  # Conversion replaces it with neurons.
+    assert set(KINDS) - held == {"ClippedReLU"}  # Conversion replaces it with neurons.
 
 
 def test_class_names_and_the_nesting_of_outputs_open():

@@ -20,7 +20,7 @@ from ..paper.balancing import with_neurons
 from ..training import Run, bfloat16_where_fast, falling, relative_adam
 from .rival_encoders import signed_rate
 
-ENDLESS = 2**20  # So many steps that a counted activation is a clipped ReLU.
+MANY_STEPS = 2**20  # So many steps that a counted activation is a clipped ReLU.
 ANN_LR = 0.03
 ANN_BATCH_SIZE = 128
 SNN_BATCH_SIZE = 16
@@ -72,7 +72,7 @@ class Task:
         _, channels, _, side = view(self.train.pixels[:1]).shape
         self.run.reseed("weights")
         vgg = models.vgg(5, int(self.train.labels.max()) + 1, width=self.width, in_channels=channels, input_size=side)
-        ann = CountingVGG(vgg, ENDLESS)
+        ann = CountingVGG(vgg, MANY_STEPS)
         self.run.fit(
             f"ann-{view.name}",
             ann,

@@ -1,4 +1,4 @@
-"""The stages that teach a `CountingResNet` to answer in 1 to 4 steps."""
+"""The stages that teach a `QuantizedResNet` to answer in 1 to 4 steps."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from dct_encode import DCTEncoder
 
 from ..data import Split, crop_and_flip, distort
-from ..networks.counting_resnet import CEILING, Activation, counted, spiked
 from ..networks.over_steps import accuracies, running_mean
+from ..networks.quantized_resnet import CEILING, Activation, counted, spiked
 from .muon import muon
 from .precision import bfloat16_where_fast
 from .run import Run

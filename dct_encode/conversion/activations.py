@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..layers.activation import Fan, Merge
-from ..layers.on_rates import Curve
+from ..layers.activation import Replicate, WeightedSum
+from ..layers.on_rates import RateActivation
 from ..neuron import LIF
 from .fitting import Style, fit_neurons, neurons
 
@@ -32,7 +32,9 @@ class Piece(NamedTuple):
     width: float | None
 
 
-def fit_curve(curve: Curve, currents: Tensor, wanted: Tensor, style: Style) -> tuple[Fan, LIF, Merge]:
+def fit_activation(
+    curve: RateActivation, currents: Tensor, wanted: Tensor, style: Style
+) -> tuple[Replicate, LIF, WeightedSum]:
     """The layers that stand for the curve. `currents` is [T, K, C], and `wanted` [K, C] is the ANN's input to it."""
     pieces = _pieces(curve, wanted)
     fits = [
@@ -41,7 +43,7 @@ def fit_curve(curve: Curve, currents: Tensor, wanted: Tensor, style: Style) -> t
     ]
     threshold, initial, shift, gain = map(torch.stack, zip(*fits, strict=True))
     signs, starts = (wanted.new_tensor(values) for values in ([p.sign for p in pieces], [p.start for p in pieces]))
-    fan = Fan(signs, (shift - starts[:, None]).flatten())
+    fan = Replicate(signs, (shift - starts[:, None]).flatten())
     layer = neurons(style, threshold.flatten(), initial.flatten())
 
     # Start from the curve's own slopes, and let each channel correct them by least squares on its real rates.
@@ -56,10 +58,10 @@ def fit_curve(curve: Curve, currents: Tensor, wanted: Tensor, style: Style) -> t
         rates
     )
     weight = weight + torch.linalg.solve(gram, torch.einsum("kpc,kc->cp", centred, error)).T
-    return fan, layer, Merge(weight, (target - (rates * weight).sum(1)).mean(0))
+    return fan, layer, WeightedSum(weight, (target - (rates * weight).sum(1)).mean(0))
 
 
-def _pieces(curve: Curve, wanted: Tensor) -> list[Piece]:
+def _pieces(curve: RateActivation, wanted: Tensor) -> list[Piece]:
     """The fewest that follow the curve closely over the inputs that it gets."""
     inputs = wanted[:: max(1, wanted.numel() // SEARCHED_VALUES)]
     rise = curve.function(inputs) - curve.function(torch.zeros_like(inputs))

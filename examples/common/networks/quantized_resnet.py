@@ -47,7 +47,7 @@ def spiked(x: Tensor, steps: int) -> Tensor:
 
 
 def clipped(x: Tensor) -> Tensor:
-    """The same after endless steps."""
+    """Clipped ReLU, the limit of many steps."""
     return F.hardtanh(x, 0, CEILING)
 
 
@@ -56,7 +56,7 @@ def convolution(inputs: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Conv2d(inputs, outputs, 3, padding=1, bias=False), nn.BatchNorm2d(outputs))
 
 
-class CountingResNet(nn.Module):
+class QuantizedResNet(nn.Module):
     """Whitened images [N, 3, H, W] -> logits. Shortcuts add currents, so every weight reads spikes."""
 
     def __init__(self, classes: int, widths: Sequence[int] = WIDTHS) -> None:

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from common.networks.counting_resnet import CountingResNet, clipped, counted, spiked
+from common.networks.quantized_resnet import QuantizedResNet, clipped, counted, spiked
 from common.training import precision, pretraining
 from dct_encode import DCTEncoder
 
@@ -31,7 +31,7 @@ def test_counts_are_the_mean_spikes_of_a_steady_current(steps):
 
 @pytest.mark.parametrize("contrast", [1, 0.05], ids=["saturating images", "faint images"])
 def test_conversion_keeps_every_step_s_answer(in_float32, contrast):
-    net, images = CountingResNet(10, WIDTHS), torch.rand(16, 3, 16, 16) * 2 - 1
+    net, images = QuantizedResNet(10, WIDTHS), torch.rand(16, 3, 16, 16) * 2 - 1
     for _ in range(30):  # So that batch norm has statistics.
         pretraining.answers_and_rate(net, ENCODER(images))
     answers, rate = pretraining.answers_and_rate(net.eval(), ENCODER(images))
@@ -41,7 +41,7 @@ def test_conversion_keeps_every_step_s_answer(in_float32, contrast):
 
 
 def test_the_first_image_of_a_batch_is_seen_after_one_step(in_float32):
-    net, spikes, labels = CountingResNet(10, WIDTHS), ENCODER(torch.rand(1, 3, 32, 32) * 2 - 1), torch.tensor([3])
+    net, spikes, labels = QuantizedResNet(10, WIDTHS), ENCODER(torch.rand(1, 3, 32, 32) * 2 - 1), torch.tensor([3])
     counting, spiking = (
         pretraining.counting_loss(net, spikes, labels),
         pretraining.spiking_loss(net, spikes[:1], labels),
