@@ -16,7 +16,7 @@ from measure import Work
 from torch import Tensor, nn
 
 import dct_encode
-from dct_encode.network import weighing
+from dct_encode.backends.cpu import sparse_conv
 
 LEAK = 0.9901
 
@@ -80,5 +80,5 @@ def contender(kind: str, net: dct_encode.SpikingNetwork) -> tuple[nn.Module, pee
 @contextmanager
 def path(events: bool) -> Iterator[None]:
     """Force the event-driven or the dense path, whatever the density."""
-    with mock.patch.dict(weighing.BREAK_EVEN, dict.fromkeys(weighing.BREAK_EVEN, math.inf if events else 0)):
+    with mock.patch.dict(sparse_conv.BREAK_EVEN, dict.fromkeys(sparse_conv.BREAK_EVEN, math.inf if events else 0)):
         yield

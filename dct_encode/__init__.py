@@ -4,7 +4,7 @@ The public names are those in `__all__` here and in `analysis`, `export`, `model
 Every other module is internal.
 """
 
-from . import _aliases, analysis, export, models, plots  # noqa: F401
+from . import _aliases, analysis, backends, export, models, plots  # noqa: F401
 from .conversion.balancing import balance_thresholds
 from .conversion.convert import convert
 from .encoding.collate import collate_time_first

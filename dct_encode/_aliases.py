@@ -10,10 +10,13 @@ alias(
         "surrogate": "neuron.surrogate",
         "layers:SteadyDropout": "layers.dropout:LockedDropout",
         # 0.2.0
+        "encoding.cursor:Cursor": "interop.encoder_steps:EncoderSteps",
         "layers.activation:Fan": "layers.activation:Replicate",
         "layers.activation:Merge": "layers.activation:WeightedSum",
         "layers.dropout:SteadyDropout": "layers.dropout:LockedDropout",
         "layers.on_rates:Curve": "layers.on_rates:RateActivation",
         "layers.weighted:PlacewiseLinear": "layers.weighted:PositionwiseLinear",
+        "network.native": "interop.translation",
+        "neuron.signed:CellOverTime": "interop.cells:OverTime",
     }
 )

@@ -7,9 +7,9 @@ except ImportError as error:
         f'This adapter needs snnTorch ({error}). Install it: pip install "dct_encode[snntorch]"'
     ) from error
 
+from . import _released  # noqa: F401
 from ._layers import Accumulator, DCTEncoder, Dropout
-from ._native import to_native
-from ._network import from_network
 from ._neuron import lif, triangle
+from ._translation import from_network, to_native
 
 __all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "to_native", "triangle"]

@@ -4,38 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import dct_encode
-from dct_encode.encoding.cursor import Cursor, as_encoder
-from dct_encode.layers import LockedDropout
-from dct_encode.neuron.temporal import Held, State, Temporal, carry_on
+from dct_encode.interop import EncoderSteps, HeldState, LockedDropout, State, Temporal, as_encoder
 
-from ._listing import ListedLeaky, enlist
+from ._listing import ListedLeaky, Resettable
 from ._neuron import triangle
 
 
-class _Resettable(ListedLeaky):
-    """`utils.reset` only knows neurons, and resets one by assigning its `mem`. This poses as one."""
-
-    def __init__(self) -> None:
-        nn.Module.__init__(self)
-        enlist(self)
-
-    @property
-    def mem(self) -> Tensor:
-        return torch.zeros(0)
-
-    @mem.setter
-    def mem(self, value: Tensor) -> None:
-        self._forget()
-
-    def _forget(self) -> None:
-        raise NotImplementedError
-
-
-class DCTEncoder(_Resettable):
+class DCTEncoder(Resettable):
     """An encoder layer: each call takes the images [N, ...] and gives their next step of spikes.
 
     It starts over after `num_steps` calls, `utils.reset` or `reset_mem`; and, with a warning, on a new batch.
@@ -50,17 +28,18 @@ class DCTEncoder(_Resettable):
         encoder = as_encoder(num_steps, options)
         super().__init__()
         self.encoder = encoder
-        self._cursor = Cursor()
+        self._cursor = EncoderSteps()
 
     def forward(self, images: Any) -> Tensor:
         """The next step's spikes."""
         return self._cursor.advance(self.encoder, images)
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
+        """Internal: drop the batch in progress."""
         self._cursor.reset()
 
 
-class Dropout(_Resettable):
+class Dropout(Resettable):
     """Dropout on one step [N, ...], with one mask until `utils.reset` or `reset_mem`.
 
     Example:
@@ -73,7 +52,7 @@ class Dropout(_Resettable):
         dropout = LockedDropout(p)
         super().__init__()
         self._dropout = dropout
-        self._forget()
+        self.forget()
 
     def forward(self, x: Tensor) -> Tensor:
         """This step, masked."""
@@ -81,27 +60,21 @@ class Dropout(_Resettable):
         masked, self._mask[0] = self._dropout.advance(x[None], mask)
         return masked[0]
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
+        """Internal: drop the mask."""
         self._mask: list[State] = [()]
 
 
-class Stepwise(_Resettable):
+class Stepwise(HeldState, Resettable):
     """One of this library's layers with a state, one step [N, ...] per call, until `utils.reset` or `reset_mem`."""
-
-    _held: Held | None
 
     def __init__(self, layer: Temporal) -> None:
         super().__init__()
         self.layer = layer
-        self._forget()
 
     def forward(self, *inputs: Tensor) -> Tensor:
         """This step's output."""
-        output, self._held = carry_on(self.layer, [x[None] for x in inputs], self._held)
-        return output[0]
-
-    def _forget(self) -> None:
-        self._held = None
+        return self.run_steps([x[None] for x in inputs])[0]
 
 
 class Accumulator(ListedLeaky):

@@ -45,6 +45,26 @@ class ListedLeaky(snn.Leaky):
                 entry.neuron = lambda: None
 
 
+class Resettable(ListedLeaky):
+    """`utils.reset` only knows neurons, and resets one by assigning its `mem`. This poses as one."""
+
+    def __init__(self) -> None:
+        nn.Module.__init__(self)
+        enlist(self)
+
+    @property
+    def mem(self) -> Tensor:
+        return torch.zeros(0)
+
+    @mem.setter
+    def mem(self, value: Tensor) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        """Clear the state."""
+        raise NotImplementedError
+
+
 class _Entry(snn.Leaky):
     """Passes `mem` on. It stays when its neuron dies, as the list may be being walked just then, and is used again."""
 

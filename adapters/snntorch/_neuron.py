@@ -8,16 +8,32 @@ from typing import Any
 
 import snntorch as snn
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from dct_encode.neuron.lif import LEAK, LEAST_THRESHOLD, NOT_IN_NIR, RESETS, Reset, checked_threshold
-from dct_encode.neuron.signed import SignedCell, SignedIF
-from dct_encode.neuron.surrogate import GAMMA, fire
-from dct_encode.support.channels import PerChannel, per_channel
-from dct_encode.support.checks import one_of
-from dct_encode.support.precision import narrow, widen
+from dct_encode.interop import (
+    GAMMA,
+    LEAK,
+    LEAST_THRESHOLD,
+    LIF,
+    NOT_IN_NIR,
+    RESETS,
+    Cell,
+    Neuron,
+    NeuronCell,
+    PerChannel,
+    Reset,
+    State,
+    checked_gamma,
+    checked_leak,
+    checked_threshold,
+    fire,
+    narrow,
+    one_of,
+    per_channel,
+    widen,
+)
 
-from ._listing import ListedLeaky
+from ._listing import ListedLeaky, Resettable
 
 
 def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor], Tensor]:
@@ -26,25 +42,28 @@ def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor],
     Example:
         >>> neuron = snn.Synaptic(alpha=0.5, beta=0.9, threshold=0.7, spike_grad=triangle(0.7))
     """
-    return partial(fire, threshold=float(checked_threshold(threshold, gamma=gamma)), gamma=gamma)
+    return partial(fire, threshold=float(checked_threshold(threshold)), gamma=checked_gamma(gamma))
 
 
-class PaperLeaky(ListedLeaky):
+class PaperLeaky(Cell, ListedLeaky):
     """Reads its threshold at every step, so the surrogate follows a learned or balanced one."""
 
     mem: Tensor
+    beta: Tensor
+    threshold: Tensor
+    reset_mechanism: Reset
+    initial: Tensor  # Only a translated `LIF` has it.
 
     def __init__(self, threshold: Tensor, leak: float, gamma: float, delay: bool, **options: Any) -> None:
         super().__init__(threshold.new_tensor(leak), threshold, spike_grad=triangle(gamma=gamma), **options)
+        self.leak = leak  # As it was given; `beta` is rounded to the threshold's dtype.
         self.gamma = gamma
         self.delay = delay
         self.state_function = self._charge
 
     def forward(self, input_: Tensor, mem: Tensor | None = None) -> Any:
         if mem is None and hasattr(self, "initial") and self.mem.shape != input_.shape:
-            self.mem = (
-                (per_channel(self.initial, input_.shape) * self.threshold_for(input_)).expand(input_.shape).clone()
-            )
+            self.set_state((), input_)
         before = self.mem if mem is None else mem
         result = super().forward(widen(input_), mem)
         spikes = result[0] if isinstance(result, tuple) else result
@@ -57,6 +76,31 @@ class PaperLeaky(ListedLeaky):
         if hasattr(self, "initial"):  # Empty, so that the next step starts from `initial`.
             self.mem = self.mem.new_zeros(0)
         return super().reset_mem()
+
+    def set_state(self, state: State, current: Tensor) -> None:
+        if state:
+            (self.mem,) = state
+        else:
+            share = per_channel(self.initial, current.shape)
+            self.mem = (share * self.threshold_for(current)).expand(current.shape).clone()
+
+    def take_state(self) -> State:
+        state = (self.mem,)
+        self.mem = self.reset = self.mem.new_zeros(0)
+        return state
+
+    def as_neuron(self) -> LIF:
+        unchanged = self.beta == self.beta.new_tensor(self.leak)
+        return LIF(
+            self.threshold.clamp(min=LEAST_THRESHOLD),
+            self.leak if unchanged else self.beta.clamp(0, 1).item(),
+            self.gamma,
+            self.delay,
+            initial=self.initial,
+            reset=self.reset_mechanism,
+            learn_threshold=isinstance(self.threshold, nn.Parameter),
+            learn_leak=isinstance(self.beta, nn.Parameter),
+        )
 
     def for_nir(self, name: str) -> Tensor:
         if self.reset_mechanism != "zero" or self.delay or hasattr(self, "initial"):
@@ -81,21 +125,17 @@ class PaperLeaky(ListedLeaky):
         return per_channel(self.threshold, x.shape).clamp(min=LEAST_THRESHOLD)
 
 
-class SignedLeaky(SignedCell, ListedLeaky):
-    """A signed neuron with its state inside, one step [N, ...] per call. snnTorch has no such dynamics of its own."""
+class NeuronLeaky(NeuronCell, Resettable):
+    """Neurons that snnTorch has no class for, one step [N, ...] per call, with their state inside until a reset."""
 
-    mem: Tensor
+    reset_mechanism = "subtract"  # It fires, which tools read from this.
 
-    def __init__(self, source: SignedIF) -> None:
-        super().__init__(beta=1.0, spike_grad=triangle(), init_hidden=True)
-        self.adopt(source)
+    def __init__(self, neuron: Neuron) -> None:
+        super().__init__()
+        self.wrap(neuron)
 
     def forward(self, input_: Tensor) -> Tensor:
-        return self.fire_signed(input_)
-
-    def reset_mem(self) -> Tensor:
-        self.state = ()
-        return self.mem
+        return self.run_steps([input_[None]])[0]
 
 
 def lif(
@@ -128,4 +168,4 @@ def lif(
         "init_hidden": init_hidden,
         "output": output,
     }
-    return PaperLeaky(checked_threshold(threshold, leak, gamma), float(leak), gamma, delay, **options)
+    return PaperLeaky(checked_threshold(threshold), checked_leak(leak), checked_gamma(gamma), delay, **options)

@@ -7,10 +7,10 @@ except ImportError as error:
         f'This adapter needs SpikingJelly ({error}). Install it: pip install "dct_encode[spikingjelly]"'
     ) from error
 
+from . import _released  # noqa: F401
 from ._layers import Accumulator, DCTEncoder
-from ._native import to_native
-from ._network import from_network
 from ._neuron import lif
 from ._surrogate import triangle
+from ._translation import from_network, to_native
 
 __all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "to_native", "triangle"]

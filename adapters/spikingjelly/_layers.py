@@ -6,12 +6,10 @@ from typing import Any
 
 import torch
 from spikingjelly.activation_based import base
-from torch import Tensor
+from torch import Tensor, nn
 
 import dct_encode
-from dct_encode.encoding.cursor import Cursor, as_encoder
-from dct_encode.encoding.encoder import settings_of
-from dct_encode.support.inputs import as_float_tensor
+from dct_encode.interop import EncoderSteps, HeldState, Temporal, as_encoder, as_float_tensor, each_step, settings_of
 
 from ._repetition import is_repeated
 
@@ -39,7 +37,7 @@ class DCTEncoder(base.MemoryModule):
         self.encoder = as_encoder(T, options)
         self.step_mode = step_mode
         self.repeated = repeated
-        self._cursor = Cursor()
+        self._cursor = EncoderSteps()
 
     @property
     def T(self) -> int:
@@ -92,3 +90,23 @@ class Accumulator(base.MemoryModule):
         sums = before + x_seq.cumsum(0)
         self.v: Tensor | float = sums[-1].clone()
         return sums
+
+
+class Stepped(HeldState, base.MemoryModule):
+    """A layer that SpikingJelly does not have, in either step mode."""
+
+    def __init__(self, inner: nn.Module) -> None:
+        super().__init__()
+        self.layer = inner
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        single = self.step_mode == "s"
+        if not isinstance(self.layer, Temporal):
+            return self.layer(*inputs) if single else each_step(self.layer, *inputs)
+        return self.run_steps([x[None] for x in inputs])[0] if single else self.run_steps(inputs)
+
+    def reset(self) -> None:
+        self.forget()
+
+    def detach(self) -> None:
+        self.detach_state()

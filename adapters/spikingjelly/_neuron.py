@@ -13,14 +13,31 @@ from typing import Any
 
 import torch
 from spikingjelly.activation_based import neuron, surrogate
-from torch import Tensor
+from torch import Tensor, nn
 
-from dct_encode.neuron.lif import LEAK, LEAST_THRESHOLD, NOT_IN_NIR, RESETS, Reset, checked_threshold, register
-from dct_encode.neuron.signed import SignedCell, SignedIF
-from dct_encode.neuron.surrogate import GAMMA
-from dct_encode.support.channels import PerChannel, per_channel
-from dct_encode.support.checks import one_of
-from dct_encode.support.precision import narrow, widen
+from dct_encode.interop import (
+    GAMMA,
+    LEAK,
+    LEAST_THRESHOLD,
+    LIF,
+    NOT_IN_NIR,
+    RESETS,
+    Cell,
+    Neuron,
+    NeuronCell,
+    PerChannel,
+    Reset,
+    State,
+    checked_gamma,
+    checked_leak,
+    checked_threshold,
+    narrow,
+    one_of,
+    per_channel,
+    register_tensor,
+    threshold_for,
+    widen,
+)
 
 from ._surrogate import Triangle
 
@@ -36,12 +53,17 @@ def refuse_nir() -> None:
         )
 
 
-class PaperNode(neuron.BaseNode):
+class PaperNode(Cell, neuron.BaseNode):
+    """What `lif` adds to a stock node."""
+
     threshold: Tensor
+    initial: Tensor  # Only a translated `LIF` has it.
     v: Any
+    step_mode: str
+    set_reset_value: Any
 
     def adopt(self, threshold: Tensor, leak: float, gamma: float, delay: bool, learn_threshold: bool) -> None:
-        register(self, "threshold", threshold, learn_threshold)
+        register_tensor(self, "threshold", threshold, learn_threshold)
         self.leak = leak
         self.gamma = gamma
         self.delay = delay
@@ -62,13 +84,13 @@ class PaperNode(neuron.BaseNode):
         return super().named_memories()
 
     def forward(self, x: Tensor) -> Tensor:
-        shape = x.shape[1:] if self.step_mode == "m" else x.shape
-        if isinstance(self.v, Tensor) and self.v.shape != shape:
-            self.reset()  # SpikingJelly would restart from 0, not from `rest`.
         current = widen(x)
+        one_step = current[0] if self.step_mode == "m" else current
+        if isinstance(self.v, Tensor) and self.v.shape != one_step.shape:
+            self.reset()  # SpikingJelly would restart from 0, not from `rest`.
         if hasattr(self, "initial") and not isinstance(self.v, Tensor):
-            self.v = (per_channel(self.initial, shape).to(current) + self.rest).expand(shape).contiguous()
-        threshold = per_channel(self.threshold, shape).to(current).clamp(min=LEAST_THRESHOLD)
+            self.set_state((), one_step)
+        threshold = threshold_for(self.threshold, one_step)
         scale = (1 - TIE_EPSILONS * torch.finfo(current.dtype).eps) / threshold
         spikes = self._run_stock(torch.addcmul(current.new_full((), self.rest * (1 - self.leak)), current, scale))
         if spikes.requires_grad:
@@ -79,6 +101,34 @@ class PaperNode(neuron.BaseNode):
             spikes = torch.cat([first[None], steps[:-1]]).view_as(spikes)
             self.pending = steps[-1].clone()
         return narrow(spikes, x)
+
+    def set_state(self, state: State, current: Tensor) -> None:
+        if state:
+            self.v = state[0]
+            self.pending = state[1] if self.delay else None
+        else:
+            share = per_channel(self.initial, current.shape).to(widen(current))
+            self.v = (share + self.rest).expand(current.shape).contiguous()
+
+    def take_state(self) -> State:
+        state = (self.v,) if self.pending is None else (self.v, self.pending)
+        self.reset()
+        return state
+
+    def as_neuron(self) -> LIF:
+        subtracts = (self.v_threshold, self.v_reset) == (1 / self.leak, None)
+        clears = (self.v_threshold, self.v_reset, self.rest) == (1, 0, 0)
+        if not (subtracts or clears):
+            raise ValueError("A node's v_threshold or v_reset was changed, which LIF cannot follow. Set its threshold.")
+        return LIF(
+            self.threshold.clamp(min=LEAST_THRESHOLD),
+            self.leak,
+            self.gamma,
+            self.delay,
+            initial=self.initial,
+            reset="subtract" if subtracts else "zero",
+            learn_threshold=isinstance(self.threshold, nn.Parameter),
+        )
 
     def _run_stock(self, current: Tensor) -> Tensor:
         # In eval mode, SpikingJelly 0.0.0.0.14 skips the surrogate and silently cuts the gradient.
@@ -98,21 +148,23 @@ class PaperIFNode(PaperNode, neuron.IFNode):
     pass
 
 
-class SignedIFNode(SignedCell, neuron.IFNode):
-    """A signed neuron in either step mode. SpikingJelly has no such dynamics of its own."""
+class NeuronNode(NeuronCell, neuron.IFNode):
+    """Neurons that SpikingJelly has no class for, in either step mode."""
 
-    def __init__(self, source: SignedIF, step_mode: str = "s") -> None:
-        super().__init__(v_reset=None, step_mode=step_mode)
-        self.adopt(source)
+    step_mode: str
+
+    def __init__(self, source: Neuron) -> None:
+        super().__init__(v_reset=None)
+        self.wrap(source)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([self.fire_signed(each) for each in x]) if self.step_mode == "m" else self.fire_signed(x)
+        return self.run_steps([x]) if self.step_mode == "m" else self.run_steps([x[None]])[0]
 
     def reset(self) -> None:
-        self.state = ()
+        self.forget()
 
     def detach(self) -> None:
-        self.state = tuple(each.detach() for each in self.state)
+        self.detach_state()
 
     def named_memories(self) -> Any:
         refuse_nir()
@@ -142,7 +194,9 @@ def lif(
     if "learn_leak" in options:
         raise TypeError("SpikingJelly's LIFNode cannot learn its leak. Use dct_encode.LIF(learn_leak=True) instead.")
     one_of("reset", reset, RESETS)
-    tensor = checked_threshold(threshold, leak, gamma)
+    tensor = checked_threshold(threshold)
+    leak = checked_leak(leak)
+    gamma = checked_gamma(gamma)
     if reset == "subtract" or tensor.ndim or delay or learn_threshold:
         return paper_node(tensor, leak, gamma, delay, reset, learn_threshold, **options)
     # The next number up turns the node's >= into the paper's >.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from dct_encode.support.checks import advise
+from dct_encode.interop import advise
 
 SAY_IT = "Say which it is with repeated=True or repeated=False."
 FRAMES = "Pass images as [N, C, H, W]; for changing frames, use dct_encode.spikegen(x, time_var_input=True)."

@@ -5,8 +5,7 @@ from __future__ import annotations
 from spikingjelly.activation_based import surrogate
 from torch import Tensor
 
-from dct_encode.neuron.lif import checked_threshold
-from dct_encode.neuron.surrogate import GAMMA, fire
+from dct_encode.interop import GAMMA, checked_gamma, checked_threshold, fire
 
 
 class Triangle(surrogate.SurrogateFunctionBase):
@@ -33,5 +32,5 @@ def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> surrogate.Surrogat
         >>> from spikingjelly.activation_based import neuron
         >>> node = neuron.IFNode(v_threshold=0.7, surrogate_function=triangle(0.7))
     """
-    checked_threshold(threshold, gamma=gamma)
-    return Triangle(float(threshold), gamma)
+    checked_threshold(threshold)
+    return Triangle(float(threshold), checked_gamma(gamma))

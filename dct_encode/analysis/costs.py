@@ -16,7 +16,7 @@ from ..layers import is_weighted, kind_of
 from ..layers.kind import is_known
 from ..network import graph
 from ..network.module import SpikingNetwork, as_input, encode, nodes_of
-from ..neuron import Neurons
+from ..neuron import SpikingLayer
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
 from ..support.modules import mode
@@ -75,7 +75,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
     settings = settings_of(net.encoder)
     steps = net.encoder.num_steps
     for name, layer, _ in nodes:
-        if not (is_known(layer) or isinstance(layer, Neurons)) and layer.state_dict():
+        if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
     totals: defaultdict[str, float] = defaultdict(float)
     ann_ops = {}
@@ -92,7 +92,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
             analog_ops[name] = steps * kind.multiplications(layer, output[0, 0])
             if kind.weighted:
                 ann_ops[name] = kind.operations(layer, output[0, 0])
-            elif isinstance(layer, Neurons):
+            elif isinstance(layer, SpikingLayer):
                 events[name] = widen(output).abs().sum(0)
                 sizes[name] = output[0, 0].numel()
             elif all(source in events for source in inputs):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..encoding import schedule
 from ..encoding.encoder import settings_of
-from ..network.module import SpikingNetwork, advance, config_of, encode, nodes_of, read_out, require_network
+from ..network.module import SpikingNetwork, config_of, encode, nodes_of, read_out, require_network, run_chunk
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
@@ -31,7 +31,7 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
     require_network(net, "accuracy_per_step")
 
     def answers(images: Tensor) -> tuple[Tensor, ...]:
-        return widen(advance(net, encode(net, images), {})[0]).cumsum(0).unbind()
+        return widen(run_chunk(net, encode(net, images), {}).output).cumsum(0).unbind()
 
     return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
@@ -102,7 +102,9 @@ def early_exit(
     states: dict[str, State] = {}
     with mode(net, training=False):
         for step in range(len(spikes)):
-            (output,), states = advance(net, spikes[step, running][None], states)
+            chunk = run_chunk(net, spikes[step, running][None], states)
+            output = chunk.output[0]
+            states = chunk.states
             if step == 0:
                 check_logits(output)
                 totals = torch.zeros_like(widen(output))

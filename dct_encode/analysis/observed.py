@@ -15,7 +15,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..encoding.cost import operations
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..neuron.foreign import fires, reset_all, takes_one_step
+from ..neuron.foreign import firing_modules, reset_all, takes_one_step
 from ..support.checks import advise
 from ..support.inputs import as_float_tensor
 from .report import EnergyReport, LayerCost, report
@@ -27,7 +27,7 @@ PASSING = ("mean", "add", "cat", "stack", "flatten", "unflatten", "view", "resha
 
 def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any]) -> EnergyReport:
     """The report for `run` on each batch."""
-    watcher = _Watcher()
+    watcher = _Watcher(set(firing_modules(net)))
     count = 0
     with ExitStack() as hooks:
         for name, module in net.named_modules():
@@ -66,15 +66,17 @@ def uncountable(name: str, layer: nn.Module) -> ValueError:
 class _Watcher(TorchFunctionMode):
     """Sums over all calls, by the name of the module in which they happen."""
 
-    def __init__(self) -> None:
+    def __init__(self, neurons: set[nn.Module]) -> None:
         super().__init__()
+        self._neurons = neurons
         self.batches = self.encoder_ops = 0
         self.ann_ops: dict[str, int] = {}
         self.analog: set[str] = set()
-        # Of weighted layers: inputs of one sample and step, and the spikes per input. Of neurons: the other three.
-        self.uses, self.arriving, self.fired, self.updates, self.steps = (
-            defaultdict[str, float](float) for _ in range(5)
-        )
+        self.uses = defaultdict[str, float](float)  # Of a weighted layer: inputs of one sample and step.
+        self.arriving = defaultdict[str, float](float)  # Of a weighted layer: spikes per input.
+        self.fired = defaultdict[str, float](float)
+        self.updates = defaultdict[str, float](float)
+        self.steps = defaultdict[str, float](float)
         self._running: list[str] = []
         self._called: set[str] = set()
         self._from_spikes = WeakIdKeyDictionary()
@@ -88,7 +90,7 @@ class _Watcher(TorchFunctionMode):
         if isinstance(module, DCTEncoder):
             settings = settings_of(module)
             self.encoder_ops = operations(as_float_tensor(inputs[0], settings.dims)[:1], settings)
-        elif fires(module):
+        elif module in self._neurons:
             spikes = output[0] if isinstance(output, tuple) else output
             self.fired[name] += int(spikes.count_nonzero())
             self.updates[name] += spikes.numel()

@@ -45,7 +45,7 @@ class EnergyReport:
         synaptic_ops: The additions that spikes cause.
         multiplications: All multiply-accumulates, the encoder's included.
         spikes: The spikes of all neurons, without the input's.
-        neuron_updates: Neurons times steps.
+        neuron_updates: SpikingLayer times steps.
 
     Example:
         >>> list(dct_encode.analysis.energy(net, images).spike_rates)

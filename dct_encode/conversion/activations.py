@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..layers.activation import Replicate, WeightedSum
 from ..layers.on_rates import RateActivation
-from ..neuron import LIF
+from ..neuron import Neuron
 from .fitting import Style, fit_neurons, neurons
 
 MOST_PIECES = 3  # On each side.
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 
 def fit_activation(
     curve: RateActivation, currents: Tensor, wanted: Tensor, style: Style
-) -> tuple[Replicate, LIF, WeightedSum]:
+) -> tuple[Replicate, Neuron, WeightedSum]:
     """The layers that stand for the curve. `currents` is [T, K, C], and `wanted` [K, C] is the ANN's input to it."""
     pieces = _pieces(curve, wanted)
     fits = [

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..kernels.memory import trimming
 from ..network import SpikingNetwork
 from ..network.readout import leaves
 from ..support.checks import advise
+from ..support.heap import trimming
 
 MISMATCH = (
     "This encoder changes the images' size, colours or spectrum, so the ANN must be trained on "

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..network import SpikingNetwork
-from ..neuron.foreign import fires, reset_all, takes_one_step
+from ..neuron.foreign import firing_modules, reset_all, takes_one_step
 from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import whole_number
 from ..support.modes import fitting
@@ -114,7 +114,7 @@ def balance_thresholds(
 
 
 def _neurons(net: nn.Module) -> dict[nn.Module, str]:
-    names = {layer: name for name, layer in net.named_modules() if fires(layer)}
+    names = firing_modules(net)
     if isinstance(net, SpikingNetwork):
         for name, layer in net.named_layers().items():
             names.update({part: name for part in layer.modules() if part in names})

@@ -8,8 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..neuron import LIF
-from ..neuron.signed import SignedIF
+from ..neuron import LIF, Neuron, SignedIF
 
 # Channels seen active less often than this, or than twice the steps, would fit noise alone. They keep a
 # cautious threshold and start at half of it, and share one head start and gain.
@@ -21,7 +20,7 @@ Style = Literal["negative", "anytime", "signed", "zero"]
 """IF neurons with a negative initial potential; with half the threshold; signed ones; or ones that reset to zero."""
 
 
-def neurons(style: Style, threshold: Tensor, initial: Tensor) -> LIF:
+def neurons(style: Style, threshold: Tensor, initial: Tensor) -> Neuron:
     """The neurons of a style."""
     if style == "signed":
         return SignedIF(threshold, initial)

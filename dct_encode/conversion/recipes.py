@@ -125,6 +125,7 @@ class Conversion:
         return self.nodes
 
     def _add_neurons(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:
+        assert isinstance(node.layer, ClippedReLU)
         fit = fit_neurons(current, value, node.layer.ceiling, style)
         layer = neurons(style, fit.threshold, fit.initial)
         before = Affine(fit.shift.new_ones(()), fit.shift)
@@ -137,6 +138,7 @@ class Conversion:
         self._scale(node.name, fit.gain)
 
     def _add_activation(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:
+        assert isinstance(node.layer, RateActivation)
         names = f"{node.name}:fan", node.name, f"{node.name}:merge"
         layers = fit_activation(node.layer, current, value, style)
         self.nodes += map(Node, names, layers, (node.inputs, names[:1], names[1:2]))

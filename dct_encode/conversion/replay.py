@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.memory import trimming
 from ..layers import is_weighted
 from ..layers.activation import ClippedReLU
 from ..layers.on_rates import RateActivation
-from ..network import fusion, graph
+from ..network import graph
 from ..network.graph import INPUT, Node
-from ..neuron import Neurons
-from ..neuron.signed import SignedIF
+from ..neuron import Neuron
+from ..support.heap import trimming
 
 CACHE_BYTES = 2**26  # A kept output that is larger goes to a temporary file.
 
@@ -43,15 +42,15 @@ class Replay:
         for node in to_run:
             if is_weighted(node.layer) or not costly.isdisjoint(node.inputs):
                 costly.add(node.name)
-            if isinstance(node.layer, Neurons | ClippedReLU | RateActivation) or node.name in costly & self._shared:
+            if isinstance(node.layer, Neuron | ClippedReLU | RateActivation) or node.name in costly & self._shared:
                 costly.discard(node.name)
-                signs = (1, -1) if isinstance(node.layer, SignedIF) else (1,) if isinstance(node.layer, Neurons) else ()
+                signs = node.layer.polarities if isinstance(node.layer, Neuron) else ()
                 stores[node.name] = _Store(signs)
         for index, chunk in enumerate(trimming(self._chunks)):
             values = {each: self._start(chunk) if each == INPUT else self._kept[each].get(index) for each in sources}
             for node in to_run:
                 inputs = [values[source] for source in node.inputs]
-                values[node.name] = fusion.apply(node, inputs)
+                values[node.name] = graph.run_alone(node, inputs)
                 if node.name in stores:
                     stores[node.name].add(values[node.name])
             yield values[name]

@@ -81,7 +81,7 @@ def _refusal(blockers: list[tuple[str, str]]) -> str:
 def _check_reading(ann: nn.Module, nodes: list[Node], readout: Readout, example: Tensor) -> None:
     expected = leaves(ann(example.clone()))
     try:
-        found = leaves(unpack(readout, graph.run(nodes, example[None], {})[0][0], finish=True))
+        found = leaves(unpack(readout, graph.run(nodes, example[None])[0], finish=True))
     except RuntimeError:
         found = []
     if [each.shape for each in found] != [each.shape for each in expected] or any(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..support.modes import is_exported, is_transformed
 from . import functional
-from .functional import spike_shape
+from .generator import spike_shape
 from .guard import RangeGuard
 from .settings import Settings
 

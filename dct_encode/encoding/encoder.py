@@ -16,7 +16,7 @@ from ..support.batches import Batches
 from ..support.inputs import as_float_tensor
 from . import bases, dispatch, functional, schedule
 from .calibration import FITTED, calibrated, to_state, with_state
-from .generator import fixed_thresholds
+from .generator import fixed_thresholds, spike_shape
 from .gradient import straight_through
 from .guard import RangeGuard
 from .settings import Settings
@@ -175,7 +175,7 @@ class DCTEncoder(nn.Module):
             torch.Size([8, 3, 8, 8])
         """
         image = self._conditioned(images)
-        functional.check_size(functional.spike_shape(image, self._settings), image.dtype, image.device)
+        functional.check_size(spike_shape(image, self._settings), image.dtype, image.device)
         return transform_for(image, self._settings).currents(image)
 
     def ann_input(self, images: Any) -> Tensor:

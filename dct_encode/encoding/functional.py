@@ -1,35 +1,37 @@
-"""The encoder as pure functions of a float tensor and its settings."""
+"""The image's way through the encoder, as pure functions of a float tensor and the settings.
+
+    colour -> range -> whitening -> blocks -> basis -> schedule -> generator
+
+Each of those has a file. `transform.py` joins the linear ones, and `decode` here goes the whole way back.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import islice
 
 import torch
 from torch import Tensor
 
-from .. import kernels
+from ..support.backend import fastest
 from ..support.checks import fits_in_memory
 from ..support.precision import widen
-from . import colour, fused, ranges, schedule, whitening
-from .blocks import Blocks, laid_out_length, original_length
-from .generator import Thresholds, channel_axis, fixed_thresholds, generate, percentile_thresholds, to_on_off
+from . import colour, ranges, schedule, whitening
+from .blocks import Blocks, original_length
+from .generator import (
+    channel_axis,
+    fixed_thresholds,
+    generate,
+    percentile_thresholds,
+    spike_shape,
+    spike_trains,
+    thresholds_for,
+    to_output,
+)
 from .guard import RangeGuard
 from .settings import Settings
-from .transform import Transform, condition, in_range, transform_for, without_idle_blocks
+from .transform import Transform, condition, distinct_currents, in_range, transform_for, without_idle_blocks
 
-STEPS_AT_ONCE = 32
 OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
-
-
-def spike_shape(image: Tensor, settings: Settings) -> list[int]:
-    """The shape of the encoder's output."""
-    dims = settings.dims_for(image.ndim)
-    side, stride, _ = settings.block(dims)
-    shape = [*image.shape[:-dims], *(laid_out_length(length, side, stride) for length in image.shape[-dims:])]
-    if settings.on_off:
-        shape[channel_axis(image.ndim, dims)] *= 2
-    return [settings.num_steps, *shape]
 
 
 def check_size(shape: list[int], dtype: torch.dtype, device: torch.device) -> None:
@@ -43,23 +45,8 @@ def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     """All steps at once."""
     dtype = settings.spike_dtype(image.dtype)
     image, transform = _prepare(image, settings, guard)
-    shape = spike_shape(image, settings)
-    check_size(shape, dtype, image.device)
-    by_kernel = settings.fused and kernels.accepts(image)
-    order = transform.schedule
-    thresholds = fixed_thresholds(settings, order.period)
-    if not (by_kernel and thresholds):
-        currents = _distinct_currents(image, settings, transform)
-    thresholds = thresholds or _own_thresholds(currents, settings, order)
-    if by_kernel:
-        as_floats = dtype == torch.float32 and not settings.on_off
-        spikes = fused.spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
-        spikes = _signed_or_on_off(spikes, image.ndim, settings).to(dtype)
-    else:
-        spikes = image.new_empty(shape, dtype=dtype)
-        levels = _levels(currents, order, thresholds)
-        for steps in spikes.split(STEPS_AT_ONCE) if spikes.numel() else ():
-            steps.copy_(_signed_or_on_off(torch.stack(list(islice(levels, len(steps)))) - 1, image.ndim, settings))
+    check_size(spike_shape(image, settings), dtype, image.device)
+    spikes, thresholds = fastest(spike_trains, image, settings.fused)(image, transform, settings, dtype)
     if isinstance(thresholds.positive, Tensor):
         vars(spikes)[OWN_THRESHOLDS] = tuple(thresholds)
     return spikes
@@ -72,8 +59,8 @@ def encode_plainly(image: Tensor, settings: Settings) -> Tensor:
     transform = transform_for(image, without_idle_blocks(settings, settings.dims_for(image.ndim)))
     thresholds = fixed_thresholds(settings, transform.schedule.period)
     assert thresholds
-    levels = _levels(transform.distinct_currents(image), transform.schedule, thresholds)
-    return _signed_or_on_off(torch.stack(list(levels)) - 1, image.ndim, settings).to(dtype)
+    levels = generate(transform.schedule.each_step(transform.distinct_currents(image)), thresholds)
+    return to_output(torch.stack(list(levels)) - 1, image.ndim, settings).to(dtype)
 
 
 def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Tensor]:
@@ -81,10 +68,9 @@ def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Ten
     dtype = settings.spike_dtype(image.dtype)
     image, transform = _prepare(image, settings, guard)
     currents = _distinct_currents(image, settings, transform)
-    order = transform.schedule
-    thresholds = fixed_thresholds(settings, order.period) or _own_thresholds(currents, settings, order)
-    levels = _levels(currents, order, thresholds)
-    return (_signed_or_on_off(level - 1, image.ndim, settings).to(dtype) for level in levels)
+    thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
+    levels = generate(transform.schedule.each_step(currents), thresholds)
+    return (to_output(level - 1, image.ndim, settings).to(dtype) for level in levels)
 
 
 def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
@@ -98,7 +84,7 @@ def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tens
         torch.stack(currents), settings.percentiles or (), period
     )
     spikes = torch.stack(list(generate(currents, thresholds))) - 1
-    return _signed_or_on_off(spikes, frames.ndim - 1, settings).to(settings.spike_dtype(frames.dtype))
+    return to_output(spikes, frames.ndim - 1, settings).to(settings.spike_dtype(frames.dtype))
 
 
 def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positive: float | Tensor) -> Tensor:
@@ -126,20 +112,4 @@ def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tens
 
 
 def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:
-    if settings.fused and kernels.accepts(image):
-        return fused.distinct_currents(image, transform)
-    # The guard does not look at later batches on an accelerator. There, a NaN silences its block.
-    return transform.distinct_currents(image).nan_to_num(0, 0, 0)
-
-
-def _own_thresholds(distinct: Tensor, settings: Settings, order: schedule.Schedule) -> Thresholds:
-    return percentile_thresholds(distinct[: order.frequencies], settings.percentiles or (), order.period)
-
-
-def _levels(distinct: Tensor, order: schedule.Schedule, thresholds: Thresholds) -> Iterator[Tensor]:
-    rows = distinct.unbind()
-    return generate((rows[order.row(step)] for step in range(order.steps)), thresholds)
-
-
-def _signed_or_on_off(spikes: Tensor, image_ndim: int, settings: Settings) -> Tensor:
-    return to_on_off(spikes, channel_axis(image_ndim, settings.dims_for(image_ndim))) if settings.on_off else spikes
+    return fastest(distinct_currents, image, settings.fused)(image, transform)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,14 @@ from torch import Tensor
 
 from ..support.modes import cached_tables, is_exported
 from ..support.statistics import percentile
+from .blocks import laid_out_length
+from .schedule import Schedule
 from .settings import Settings
+from .transform import Transform, distinct_currents
 
 # A percentile this small beside the largest current is rounding noise, as on a flat image.
 NOISE = 1e-5
+STEPS_AT_ONCE = 32  # Stacked before they are written to the output.
 
 
 class Thresholds(NamedTuple):
@@ -23,6 +28,32 @@ class Thresholds(NamedTuple):
     negative: float | Tensor
     positive: float | Tensor
     trigger: float = 1.0
+
+
+class SpikeTrains(NamedTuple):
+    """The encoder's output [T, ...], and the thresholds that made it."""
+
+    spikes: Tensor
+    thresholds: Thresholds
+
+
+def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> SpikeTrains:
+    """The reference for all steps of a conditioned image: its currents, and the generator's spikes for them."""
+    currents = distinct_currents(image, transform)
+    thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
+    levels = generate(transform.schedule.each_step(currents), thresholds)
+    spikes = image.new_empty(spike_shape(image, settings), dtype=dtype)
+    for steps in spikes.split(STEPS_AT_ONCE) if spikes.numel() else ():
+        signed = torch.stack(list(islice(levels, len(steps)))) - 1
+        steps.copy_(to_output(signed, image.ndim, settings))
+    return SpikeTrains(spikes, thresholds)
+
+
+def thresholds_for(settings: Settings, schedule: Schedule, distinct: Callable[[], Tensor]) -> Thresholds:
+    """The fixed thresholds, or else the batch's own. Only those need the `distinct` currents."""
+    if fixed := fixed_thresholds(settings, schedule.period):
+        return fixed
+    return percentile_thresholds(distinct()[: schedule.frequencies], settings.percentiles or (), schedule.period)
 
 
 def fixed_thresholds(settings: Settings, period: int) -> Thresholds | None:
@@ -98,6 +129,18 @@ def channel_axis(ndim: int, dims: int) -> int:
     return -dims - 1 if ndim > 2 else -1
 
 
-def to_on_off(spikes: Tensor, axis: int) -> Tensor:
-    """Signed spikes as booleans: all ON channels, then all OFF channels."""
-    return torch.cat([spikes > 0, spikes < 0], axis)
+def to_output(signed: Tensor, image_ndim: int, settings: Settings) -> Tensor:
+    """Signed spikes as they are or, with `on_off`, as booleans: all ON channels, then all OFF channels."""
+    if not settings.on_off:
+        return signed
+    return torch.cat([signed > 0, signed < 0], channel_axis(image_ndim, settings.dims_for(image_ndim)))
+
+
+def spike_shape(image: Tensor, settings: Settings) -> list[int]:
+    """The shape of the encoder's output."""
+    dims = settings.dims_for(image.ndim)
+    side, stride, _ = settings.block(dims)
+    shape = [*image.shape[:-dims], *(laid_out_length(length, side, stride) for length in image.shape[-dims:])]
+    if settings.on_off:
+        shape[channel_axis(image.ndim, dims)] *= 2
+    return [settings.num_steps, *shape]

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from .settings import Settings
 
@@ -20,38 +22,8 @@ LEAD = 5 / 3  # The first step's share of a whitened image, in even shares. Earl
 
 
 @dataclass(frozen=True)
-class Cyclic:
-    """The paper's: component `t % frequencies` enters whole at step `t`."""
-
-    steps: int
-    frequencies: int
-    last_frequencies: int
-
-    @property
-    def period(self) -> int:
-        """The steps over which one whole image enters."""
-        return self.frequencies
-
-    @cached_property
-    def weights(self) -> NDArray[np.float64]:
-        """The distinct rows; a last row of zeros serves the steps whose frequency is dropped."""
-        return np.eye(self.frequencies + (self.last_frequencies < self.frequencies), self.frequencies)
-
-    def row(self, step: int) -> int:
-        """The row of `weights` that this step uses."""
-        cycle, frequency = divmod(step, self.frequencies)
-        dropped = cycle == (self.steps - 1) // self.frequencies and frequency >= self.last_frequencies
-        return self.frequencies if dropped else frequency
-
-    def readable(self, steps: int) -> tuple[int, float]:
-        """How many of the first `steps` to decode, and how many images' worth of charge they carry."""
-        cycles = max(1, steps // self.frequencies)
-        return min(steps, cycles * self.frequencies), cycles
-
-
-@dataclass(frozen=True)
-class Progressive:
-    """Frequencies enter during the first quarter of the steps; each is paid out evenly over the rest."""
+class Schedule:
+    """What every schedule has."""
 
     steps: int
     frequencies: int
@@ -63,16 +35,62 @@ class Progressive:
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
+        """The distinct rows of the weight matrix."""
+        raise NotImplementedError
+
+    def row(self, step: int) -> int:
+        """The row of `weights` that this step uses."""
+        raise NotImplementedError
+
+    def readable(self, steps: int) -> tuple[int, float]:
+        """How many of the first `steps` to decode, and how many images' worth of charge they carry."""
+        raise NotImplementedError
+
+    def each_step(self, distinct: Tensor) -> Iterator[Tensor]:
+        """Each step's current, from the currents [row, ...] of the distinct rows."""
+        rows = distinct.unbind()
+        return (rows[self.row(step)] for step in range(self.steps))
+
+
+@dataclass(frozen=True)
+class Cyclic(Schedule):
+    """The paper's: component `t % frequencies` enters whole at step `t`."""
+
+    last_frequencies: int
+
+    @property
+    def period(self) -> int:
+        return self.frequencies
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        """The distinct rows; a last row of zeros serves the steps whose frequency is dropped."""
+        return np.eye(self.frequencies + (self.last_frequencies < self.frequencies), self.frequencies)
+
+    def row(self, step: int) -> int:
+        cycle, frequency = divmod(step, self.frequencies)
+        dropped = cycle == (self.steps - 1) // self.frequencies and frequency >= self.last_frequencies
+        return self.frequencies if dropped else frequency
+
+    def readable(self, steps: int) -> tuple[int, float]:
+        cycles = max(1, steps // self.frequencies)
+        return min(steps, cycles * self.frequencies), cycles
+
+
+@dataclass(frozen=True)
+class Progressive(Schedule):
+    """Frequencies enter during the first quarter of the steps; each is paid out evenly over the rest."""
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
         """The distinct rows: one for each step at which a frequency enters."""
         entries = np.array(self._entries)
         return (entries <= np.array(self._changes)[:, None]) / (self.steps - entries)
 
     def row(self, step: int) -> int:
-        """The row of `weights` that this step uses."""
         return bisect.bisect_right(self._changes, step) - 1
 
     def readable(self, steps: int) -> tuple[int, float]:
-        """How many of the first `steps` to decode, and how many images' worth of charge they carry."""
         return steps, steps / self.steps
 
     @cached_property
@@ -88,16 +106,8 @@ class Progressive:
 
 
 @dataclass(frozen=True)
-class FrontLoaded:
+class FrontLoaded(Schedule):
     """The progressive schedule for whitened images: all frequencies enter at once, and the first step carries more."""
-
-    steps: int
-    frequencies: int
-
-    @property
-    def period(self) -> int:
-        """The steps over which one whole image enters."""
-        return self.steps
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
@@ -107,15 +117,10 @@ class FrontLoaded:
         return np.outer(shares, np.ones(self.frequencies))
 
     def row(self, step: int) -> int:
-        """The row of `weights` that this step uses."""
         return min(step, 1)
 
     def readable(self, steps: int) -> tuple[int, float]:
-        """How many of the first `steps` to decode, and how many images' worth of charge they carry."""
         return steps, float(self.weights[0, 0] + self.weights[-1, 0] * (steps - 1))
-
-
-Schedule = Cyclic | Progressive | FrontLoaded
 
 
 def choose(settings: Settings, dims: int) -> Schedule:

@@ -47,8 +47,7 @@ class Transform:
 
     def currents(self, image: Tensor) -> Tensor:
         """[..., *image_shape] -> [step, ..., *shape]."""
-        distinct = self.distinct_currents(image).unbind()
-        return torch.stack([distinct[self.schedule.row(step)] for step in range(self.schedule.steps)])
+        return torch.stack(list(self.schedule.each_step(self.distinct_currents(image))))
 
     def _flat_components(self, image: Tensor) -> Tensor:
         """[frequency, plane, output pixel]."""
@@ -59,6 +58,12 @@ class Transform:
 
     def _shaped(self, rows: Tensor, image: Tensor) -> Tensor:
         return rows.reshape(len(rows), *image.shape[: -len(self.blocks.shape)], *self.blocks.shape)
+
+
+def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
+    """The reference for the currents that the generator gets: `Transform.distinct_currents`, but always finite."""
+    # The range check does not look at every batch on an accelerator. There, a NaN silences its block.
+    return transform.distinct_currents(image).nan_to_num(0, 0, 0)
 
 
 def recolour(image: Tensor, settings: Settings) -> Tensor:

@@ -18,9 +18,9 @@ from ..layers.pooling import Sum
 from ..layers.weighted import bias_of
 from ..network import SpikingNetwork, graph
 from ..network.module import as_input, encode, nodes_of, require_network
-from ..neuron import Neurons
-from ..neuron.lif import LIF, leak_of, options_of
-from ..neuron.signed import SignedIF
+from ..neuron import LIF, Neuron, SignedIF, SpikingLayer
+from ..neuron.base import LEAST_THRESHOLD, has_dynamics_of
+from ..neuron.lif import leak_of
 from ..support.batches import device_of
 from ..support.channels import per_channel
 from ..support.inputs import as_float_tensor
@@ -98,8 +98,8 @@ def _read_by(net: SpikingNetwork, flatten: bool) -> set[str]:
 
 def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tuple[int, ...], dt: float) -> list[Any]:
     shape = inputs[0]
-    if isinstance(layer, Neurons):
-        return _neurons(nir, layer.as_lif(), shape, dt)
+    if isinstance(layer, SpikingLayer):
+        return _neurons(nir, layer.as_neuron(), shape, dt)
     if isinstance(layer, LockedDropout) or (type(layer) is Add and shape == inputs[1]):
         return []
     if isinstance(layer, nn.Flatten | Reshape) and len(output) == 1:
@@ -120,12 +120,14 @@ def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tupl
     raise UnsupportedNodeError(RETRAIN)
 
 
-def _neurons(nir: Any, lif: LIF, shape: tuple[int, ...], dt: float) -> list[Any]:
-    if isinstance(lif, SignedIF) or lif.reset_mechanism != "zero" or lif.initial.any():
+def _neurons(nir: Any, lif: Neuron, shape: tuple[int, ...], dt: float) -> list[Any]:
+    if not (isinstance(lif, SignedIF) or has_dynamics_of(lif, LIF)):
+        raise UnsupportedNodeError("It has no neuron with these dynamics. Use dct_encode.LIF itself.")
+    if not isinstance(lif, LIF) or lif.reset_mechanism != "zero" or lif.initial.any():
         raise UnsupportedNodeError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
     # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
     loss = max(1 - leak_of(lif), LEAST_LOSS)
-    threshold = options_of(lif)["threshold"].detach()
+    threshold = lif.threshold.detach().clamp(min=LEAST_THRESHOLD)
     parts = []
     if threshold.unique().numel() > 1:  # snnTorch reads one threshold for a layer.
         parts = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)]

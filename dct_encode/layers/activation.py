@@ -7,8 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..neuron.lif import LEAST_THRESHOLD, LIF, options_of
-from ..neuron.signed import SignedIF
 from ..support.channels import per_channel
 from .kind import Kind, register
 from .on_rates import FUNCTIONS, RateActivation
@@ -98,32 +96,7 @@ class _ClippedReLU(Kind):
         return None
 
 
-class _Neurons(Kind):
-    tensors = ("threshold", "initial", "leak")
-
-    def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
-        tensors = super().saved_tensors(layer)
-        least = max(LEAST_THRESHOLD, torch.finfo(tensors["threshold"].dtype).smallest_normal * 2**-10)
-        return tensors | {"threshold": tensors["threshold"].clamp(min=least)}  # Training may take it below 0.
-
-    def describe(self, layer: Any) -> dict[str, Any] | None:
-        options = super().describe(layer)
-        return options and options | {name: value for name, value in options_of(layer).items() if name != "threshold"}
-
-
-class _Signed(_Neurons):
-    tensors = ("threshold", "initial", "signed")
-
-    def describe(self, layer: Any) -> dict[str, Any] | None:
-        return Kind.describe(self, layer)
-
-    def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
-        return SignedIF(tensors["threshold"], tensors["initial"], **options)
-
-
 register(
-    _Signed(SignedIF, "fused"),
-    _Neurons(LIF, "fused"),
     _ClippedReLU(ClippedReLU),
     _Replicate(Replicate, name="Fan"),
     _WeightedSum(WeightedSum, name="Merge"),

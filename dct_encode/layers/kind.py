@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ..kernels.events import Window
+from ..neuron.base import LEAST_THRESHOLD, NEURON_KINDS, Neuron
 from ..support.modules import current_value
 
 KINDS: dict[str, Kind] = {}
-"""Every kind, under its name in a saved file."""
+"""Every kind but the neurons, under its name in a saved file."""
 
 
 class Kind:
@@ -81,15 +83,28 @@ class Kind:
         """What a layer without weights computes in each step of one sample, other than by adding spikes."""
         return 0
 
-    # Merging into kernels
 
-    def tile_side(self, layer: Any) -> int | None:
-        """The side of the squares that the layer averages, if that is all it does and they tile the image."""
-        return None
+class NeuronKind(Kind):
+    """Any kind of neuron, which says all that is needed in its own file."""
 
-    def window(self, layer: Any) -> Window | None:
-        """How the layer's weights move over its input, if the event-driven kernels cover it."""
-        return None
+    def __init__(self, layer_type: type[Neuron]) -> None:
+        super().__init__(layer_type)
+        self.tensors = layer_type.tensor_names
+
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        is_registered = NEURON_KINDS.get(self.name) is self.layer_type
+        return layer.options() if is_registered else None
+
+    def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
+        tensors = super().saved_tensors(layer)
+        if "threshold" in tensors:  # Training may take it below 0.
+            least = max(LEAST_THRESHOLD, torch.finfo(tensors["threshold"].dtype).smallest_normal * 2**-10)
+            tensors["threshold"] = tensors["threshold"].clamp(min=least)
+        return tensors
+
+    def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
+        arguments = inspect.signature(self.layer_type).parameters
+        return super().build(options, {name: tensor for name, tensor in tensors.items() if name in arguments})
 
 
 _UNKNOWN = Kind(nn.Module)
@@ -102,10 +117,17 @@ def register(*kinds: Kind) -> None:
 
 def kind_of(layer: nn.Module) -> Kind:
     """The layer's kind. One that a user put in gets the defaults, and cannot be saved."""
+    if isinstance(layer, Neuron):
+        return NeuronKind(parametrize.type_before_parametrizations(layer))
     likely = KINDS.get(type(layer).__name__)
     if likely and likely.covers(layer):
         return likely
     return next((kind for kind in KINDS.values() if kind.covers(layer)), _UNKNOWN)
+
+
+def kind_named(name: str) -> Kind:
+    """The kind that a saved file calls `name`."""
+    return NeuronKind(NEURON_KINDS[name]) if name in NEURON_KINDS else KINDS[name]
 
 
 def is_known(layer: nn.Module) -> bool:

@@ -109,9 +109,6 @@ class _Average(_Pool):
     def passes_scale(self, layer: Any, scale: Tensor) -> bool:
         return True
 
-    def tile_side(self, layer: Any) -> int | None:
-        return layer.tile_side() if type(layer) is AvgPool2d else None
-
 
 class _Maximum(_Pool):
     def covers(self, layer: nn.Module) -> bool:

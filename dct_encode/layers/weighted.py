@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.events import Window
 from .kind import Kind, kind_of, register
 from .reading import Call, reads, require, require_batch
 
@@ -44,20 +43,6 @@ class Weighted(Kind):
 
     def operations(self, layer: Any, output: Tensor) -> int:
         return output.numel() * layer.weight[0].numel()
-
-    def window(self, layer: Any) -> Window | None:
-        if type(layer) is nn.Linear:
-            return Window()
-        if type(layer) not in (nn.Conv1d, nn.Conv2d) or (layer.groups, layer.padding_mode) != (1, "zeros"):
-            return None
-        kernel = tuple(layer.weight.shape[2:])
-        padding = layer.padding
-        if max(layer.dilation) > 1 or (padding == "same" and not all(side % 2 for side in kernel)):
-            return None
-        if isinstance(padding, str):
-            padding = tuple(side // 2 if padding == "same" else 0 for side in kernel)
-        pairs: Any = (1, *kernel)[-2:], (1, *layer.stride)[-2:], (0, *padding)[-2:]
-        return Window(*pairs)
 
 
 class PositionwiseLinear(nn.Linear):

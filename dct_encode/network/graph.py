@@ -1,33 +1,91 @@
-"""A network as a list of nodes in running order; the last node is the output."""
+"""A network as a list of nodes in running order, and the plain torch run of it. The last node is the output."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from ..neuron import SpikingLayer
 from ..neuron.temporal import State, Temporal, each_step, resume
+from ..support.backend import fastest
 from ..support.modes import is_exported, is_transformed
 
 INPUT = "input"
 
-
-class Stage:
-    """Stands for one or more layers during a call, and keeps their states under their own names."""
-
-    def run(self, x: Any, states: dict[str, State]) -> Any:
-        """The last layer's output."""
-        raise NotImplementedError
+States = dict[str, State]
+"""The state of each layer that has one, by the name of its node."""
 
 
 class Node(NamedTuple):
     """A layer, and the names of the nodes that feed it."""
 
     name: str
-    layer: Any  # A module or, while the network runs, a `Stage`.
+    layer: nn.Module
     inputs: tuple[str, ...]
+
+    @property
+    def fires(self) -> bool:
+        """Whether the output is the spikes of a layer of neurons."""
+        return isinstance(self.layer, SpikingLayer)
+
+    def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
+        """The layer's output for inputs [T, N, ...]. Its entry in `states`, if it has one, moves on by T steps."""
+        if not isinstance(self.layer, Temporal):
+            return each_step(self.layer, *inputs)
+        x = inputs[0] if len(inputs) == 1 else tuple(inputs)
+        output, states[self.name] = resume(self.layer, x, states.get(self.name, ()))
+        return output
+
+
+class Stage(Protocol):
+    """What `walk` runs: a `Node`, or a back end's stand-in for several, which bears the name of the last."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def inputs(self) -> tuple[str, ...]: ...
+
+    @property
+    def fires(self) -> bool: ...
+
+    def run(self, inputs: Sequence[Any], states: States) -> Any: ...
+
+
+StageType = TypeVar("StageType", bound=Stage)
+
+
+def plan(nodes: Sequence[Node], x: Tensor) -> Sequence[Stage]:
+    """The stages that compute the nodes on input like `x`. In the reference, each node is its own stage."""
+    return nodes
+
+
+def walk(stages: Sequence[StageType], x: Tensor, states: States) -> Iterator[tuple[StageType, Tensor]]:
+    """Run x [T, N, ...] through the stages, yielding each one's output and advancing `states`."""
+    last_reader = {source: stage.name for stage in stages for source in stage.inputs}
+    values = {INPUT: x}
+    for stage in stages:
+        values[stage.name] = stage.run([values[source] for source in stage.inputs], states)
+        for source in stage.inputs:
+            if last_reader[source] == stage.name:  # Free its memory.
+                values.pop(source, None)
+        yield stage, values[stage.name]
+
+
+def run(nodes: Sequence[Node], x: Tensor) -> Tensor:
+    """The last node's output for x [T, N, ...], from rest and in plain torch."""
+    for _, output in walk(nodes, x, {}):
+        x = output
+    return x
+
+
+def run_alone(node: Node, inputs: Sequence[Tensor]) -> Tensor:
+    """One node's output, from rest and by the fastest back end."""
+    (stage,) = fastest(plan, inputs[0])([node], inputs[0])
+    return stage.run(inputs, {})
 
 
 def needed_for(nodes: Sequence[Node], names: set[str]) -> list[Node]:
@@ -39,43 +97,8 @@ def needed_for(nodes: Sequence[Node], names: set[str]) -> list[Node]:
     return [node for node in nodes if node.name in needed]
 
 
-def apply(layer: nn.Module, *inputs: Tensor) -> Tensor:
-    """Run any layer on [T, N, ...] inputs, from rest."""
-    return layer(_one_or_all(inputs)) if isinstance(layer, Temporal) else each_step(layer, *inputs)
-
-
-def walk(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> Iterator[tuple[Node, Tensor]]:
-    """Run [T, N, ...] through the nodes, yielding each one's output and advancing `states`."""
-    last_reader = {source: node.name for node in nodes for source in node.inputs}
-    values = {INPUT: x}
-    for node in nodes:
-        inputs = [values[source] for source in node.inputs]
-        if isinstance(node.layer, Stage):
-            values[node.name] = node.layer.run(inputs[0], states)
-        elif isinstance(node.layer, Temporal):
-            values[node.name], states[node.name] = resume(node.layer, _one_or_all(inputs), states.get(node.name, ()))
-        else:
-            values[node.name] = each_step(node.layer, *inputs)
-        for source in node.inputs:
-            if last_reader[source] == node.name:
-                values.pop(source, None)
-        yield node, values[node.name]
-
-
-def run(nodes: Sequence[Node], x: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
-    """The last node's output, and the states from which later steps go on."""
-    states = dict(states)
-    for _, output in walk(nodes, x, states):
-        x = output
-    return x, states
-
-
 def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
     """Spikes [T, N, ...] in the network's dtype. Images go channels last, where convolutions are faster."""
     if spikes.ndim != 5 or is_transformed() or is_exported():
         return spikes.to(dtype)
     return spikes.flatten(0, 1).to(dtype, memory_format=torch.channels_last).unflatten(0, spikes.shape[:2])
-
-
-def _one_or_all(inputs: Sequence[Tensor]) -> Tensor | tuple[Tensor, ...]:
-    return inputs[0] if len(inputs) == 1 else tuple(inputs)

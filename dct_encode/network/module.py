@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,17 +12,16 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..neuron import LIF, Neurons
+from ..neuron import LIF
 from ..neuron.signed import SignedIF
 from ..neuron.temporal import State
+from ..support.backend import fastest
 from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
 from ..support.modes import is_transformed
-from ..support.modules import deep_copy
-from . import fusion, graph
-from .graph import Node
+from . import graph
+from .graph import Node, States
 from .readout import Readout, unpack
-from .stages import Firing
 
 
 class SpikingNetwork(nn.Module):
@@ -72,7 +71,7 @@ class SpikingNetwork(nn.Module):
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
         spikes = encode(self, images)
-        totals = [output.sum(0) for output, _ in iter_time_chunks(self, spikes)]
+        totals = [chunk.output.sum(0) for chunk in iter_time_chunks(self, spikes)]
         return read_out(self, torch.stack(totals).sum(0) / len(spikes))
 
     def outputs(self, images: Any) -> Tensor:
@@ -84,7 +83,7 @@ class SpikingNetwork(nn.Module):
             >>> net.outputs(images).shape
             torch.Size([16, 32, 10])
         """
-        steps = torch.cat([output for output, _ in iter_time_chunks(self, encode(self, images))])
+        steps = torch.cat([chunk.output for chunk in iter_time_chunks(self, encode(self, images))])
         return unpack(self._readout, steps, finish=False)
 
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
@@ -104,8 +103,8 @@ class SpikingNetwork(nn.Module):
             raise ValueError(f"Expected one step, a tensor [N, ...] with {self._image_ndim} axes, but got {found}.")
         if any(part.shape[0] != spikes.shape[0] for parts in (state or {}).values() for part in parts):
             raise ValueError(f"This state is not of a batch of {len(spikes)}. Start each new batch with state=None.")
-        output, state = advance(self, spikes[None], state or {})
-        return unpack(self._readout, output[0], finish=False), state
+        chunk = run_chunk(self, spikes[None], state or {})
+        return unpack(self._readout, chunk.output[0], finish=False), chunk.states
 
     def named_layers(self) -> dict[str, nn.Module]:
         """The layers in running order, under their names in the ANN.
@@ -169,33 +168,37 @@ def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
     return graph.as_input(spikes, torch.float32)
 
 
-def advance(net: SpikingNetwork, spikes: Tensor, states: dict[str, State]) -> tuple[Tensor, dict[str, State]]:
-    """The output [T, N, ...] for some steps of spikes, and the states from which later steps go on."""
-    return _advance(net, spikes, states, False)[:2]
+class Chunk(NamedTuple):
+    """The result of running some steps."""
+
+    output: Tensor  # [T, N, ...]
+    states: States  # From which later steps go on.
+    spike_rates: list[Tensor]  # If asked for: the mean of each layer of neurons' spikes.
 
 
-def iter_time_chunks(net: SpikingNetwork, spikes: Tensor, rates: bool = False) -> Iterator[tuple[Tensor, list[Tensor]]]:
-    """The output for each chunk of `checkpoint_steps`, and if asked the mean rate of each layer of neurons."""
+def run_chunk(net: SpikingNetwork, spikes: Tensor, states: States, spike_rates: bool = False) -> Chunk:
+    """Run some steps of spikes [T, N, ...] through all layers. `states` is empty before the first step."""
+    x = as_input(net, spikes)
+    stages = fastest(graph.plan, x)(nodes_of(net), x)
+    states = dict(states)
+    rates = []
+    for stage, output in graph.walk(stages, x, states):
+        if spike_rates and stage.fires:
+            rates.append(output.mean())
+    return Chunk(output, states, rates)
+
+
+def iter_time_chunks(net: SpikingNetwork, spikes: Tensor, spike_rates: bool = False) -> Iterator[Chunk]:
+    """Run all steps from rest, `checkpoint_steps` at a time."""
     steps = spikes.shape[0]
     chunk_steps = steps if net.checkpoint_steps is None else whole_number("checkpoint_steps", net.checkpoint_steps)
     recompute = chunk_steps < steps and torch.is_grad_enabled() and not is_transformed()
-    run = partial(checkpoint, _advance, use_reentrant=False) if recompute else _advance
-    states: dict[str, State] = {}
+    run = partial(checkpoint, run_chunk, use_reentrant=False) if recompute else run_chunk
+    states: States = {}
     for part in spikes.split(chunk_steps):
-        output, states, means = run(net, part, states, rates)
-        yield output, means
-
-
-def _advance(
-    net: SpikingNetwork, spikes: Tensor, states: dict[str, State], rates: bool
-) -> tuple[Tensor, dict[str, State], list[Tensor]]:
-    x = as_input(net, spikes)
-    states = dict(states)
-    means = []
-    for node, output in graph.walk(fusion.fuse(nodes_of(net), x), x, states):
-        if rates and isinstance(node.layer, Neurons | Firing):  # Pooling and dropout keep the mean.
-            means.append(output.mean())
-    return output, states, means
+        chunk = run(net, part, states, spike_rates)
+        states = chunk.states
+        yield chunk
 
 
 def read_out(net: SpikingNetwork, mean: Tensor) -> Tensor:
@@ -207,16 +210,6 @@ def require_network(net: object, function: str) -> None:
     """Refuse anything but a `SpikingNetwork`."""
     if not isinstance(net, SpikingNetwork):
         raise TypeError(f"{function} takes a network from dct_encode.convert or load, but got {type(net).__name__}.")
-
-
-def with_neurons(net: SpikingNetwork, build: Callable[[LIF], Neurons]) -> SpikingNetwork:
-    """A copy of the network with each layer of neurons rebuilt."""
-    require_network(net, "from_network")
-    twin = deep_copy(net)
-    for index, layer in enumerate(twin.layers):
-        if isinstance(layer, Neurons):
-            twin.layers[index] = build(layer.as_lif()).train(layer.training)
-    return twin
 
 
 def _ready_for(layer: nn.Module, state: dict[str, Any], stem: str) -> nn.Module:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ..encoding.encoder import DCTEncoder, options_of, settings_of
-from ..layers.kind import KINDS, kind_of
-from ..neuron import Neurons
+from ..layers.kind import kind_named, kind_of
+from ..neuron import SpikingLayer
 from ..support.checks import advise
 from ..support.modules import has_own_hooks, mode
 from . import container
@@ -66,7 +66,7 @@ def _take_apart(net: SpikingNetwork) -> tuple[str, dict[str, Tensor]]:
         tensors["encoder.basis"] = torch.from_numpy(options.pop("basis"))
     nodes = []
     for index, (name, layer, inputs) in enumerate(nodes_of(net)):
-        layer = layer.as_lif() if isinstance(layer, Neurons) else layer
+        layer = layer.as_neuron() if isinstance(layer, SpikingLayer) else layer
         kind = kind_of(layer)
         if (described := kind.describe(layer)) is None:
             raise ValueError(f"Cannot save layer '{name}' of type {type(layer).__name__}. Use torch.save instead.")
@@ -107,6 +107,6 @@ def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwor
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
-    layer = KINDS[entry["type"]].build(options, tensors)
+    layer = kind_named(entry["type"]).build(options, tensors)
     layer.load_state_dict(tensors, assign=True)
     return layer

@@ -1,5 +1,7 @@
-"""The LIF, its surrogate gradient and its kernel."""
+"""Spiking neurons in plain torch: one file for each kind."""
 
-from .lif import LIF, Neurons
+from .base import NEURON_KINDS, Neuron, SpikingLayer
+from .lif import LIF
+from .signed import SignedIF
 
-__all__ = ["LIF", "Neurons"]
+__all__ = ["LIF", "NEURON_KINDS", "Neuron", "SignedIF", "SpikingLayer"]

@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from torch import nn
 
-from .lif import LIF
+from .base import Neuron
 
 
-def fires(layer: nn.Module) -> bool:
-    """Whether the layer emits spikes. An snnTorch neuron without a reset is a readout that integrates."""
-    return getattr(layer, "reset_mechanism", "none") != "none" or hasattr(layer, "v_threshold")
+def firing_modules(net: nn.Module) -> dict[nn.Module, str]:
+    """The modules that emit spikes, with their names. Where one wraps another, only the outer one counts."""
+    firing = {module: name for name, module in net.named_modules() if _fires(module)}
+    wrapped = {child for module in firing for child in module.children() if isinstance(child, Neuron)}
+    return {module: name for module, name in firing.items() if module not in wrapped}
+
+
+def _fires(module: nn.Module) -> bool:
+    # An snnTorch neuron without a reset is a readout that integrates.
+    is_snntorchs = getattr(module, "reset_mechanism", "none") != "none"
+    return isinstance(module, Neuron) or is_snntorchs or hasattr(module, "v_threshold")
 
 
 def takes_one_step(layer: nn.Module) -> bool:
     """Whether a call is one step, and not all of them."""
-    return not isinstance(layer, LIF) and getattr(layer, "step_mode", "s") == "s"
+    return not isinstance(layer, Neuron) and getattr(layer, "step_mode", "s") == "s"
 
 
 def reset_all(net: nn.Module) -> None:

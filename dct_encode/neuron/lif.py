@@ -1,79 +1,60 @@
-"""The paper's leaky integrate-and-fire neuron."""
+"""The paper's leaky integrate-and-fire (LIF) neuron."""
 
 from __future__ import annotations
 
-import math
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from .. import kernels
-from ..support.channels import PerChannel, channel_values, per_channel
+from ..support.channels import PerChannel, per_channel
 from ..support.checks import one_of
-from ..support.precision import narrow, widen
-from . import fused as fused_lif
-from .surrogate import GAMMA, fire
-from .temporal import State, Temporal
+from ..support.modules import register_tensor
+from .base import Neuron, checked_initial, checked_threshold, neuron_kind, threshold_for
+from .surrogate import GAMMA, checked_gamma, fire
 
 LEAK = 0.9901
 Reset = Literal["subtract", "zero"]
 RESETS = ("subtract", "zero")
-NOT_IN_NIR = (
-    'NIR has no soft reset, and no delay or initial potential in a neuron. Build it with reset="zero", or convert with '
-    'reset="zero" and use dct_encode.export.to_nir.'
-)
-LEAST_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
 
 
-def lif(
-    x: Tensor, membrane: Tensor, threshold: Tensor, leak: Tensor, gamma: float, delay: bool, to_zero: bool
-) -> tuple[Tensor, Tensor]:
-    """The definition: currents [T, ...] and the membrane before them -> spikes, and the membrane after.
+class LIFState(NamedTuple):
+    """The membrane potential u, before the reset that a spike causes in the next step."""
 
-    u[t] = leak * u[t-1] + x[t] - threshold * spike[t-1]
-    spike[t] = u[t] > threshold
+    membrane: Tensor
 
-    With `to_zero`, the first line is u[t] = leak * u[t-1] * (1 - spike[t-1]) + x[t].
+
+class LIFConstants(NamedTuple):
+    """The settings of `LIF`, as `lif_step` reads them."""
+
+    threshold: Tensor
+    leak: Tensor
+    gamma: float
+    delay: bool
+    reset_to_zero: bool
+
+
+def lif_step(current: Tensor, state: LIFState, constants: LIFConstants) -> tuple[Tensor, LIFState]:
+    """One step of LIF neurons, on a current x of shape [N, ...].
+
+        u[t] = leak * u[t-1] + x[t] - threshold * spike[t-1]     with a soft reset
+        u[t] = leak * u[t-1] * (1 - spike[t-1]) + x[t]           with a reset to zero
+        spike[t] = u[t] > threshold
+
+    The output is spike[t], or spike[t-1] with a delay.
     """
-    u = membrane.expand(x.shape[1:])
-    spikes = [fire(u - threshold, threshold, gamma)]
-    for current in x:
-        fired = spikes[-1].detach()
-        u = leak * u * (1 - fired) + current if to_zero else leak * u + current - threshold * fired
-        spikes.append(fire(u - threshold, threshold, gamma))
-    return torch.stack(spikes[:-1] if delay else spikes[1:]), u
-
-
-def checked_threshold(threshold: PerChannel, leak: float = LEAK, gamma: float = GAMMA) -> Tensor:
-    """The threshold as a tensor, once all three settings of a neuron are known to be valid."""
-    tensor = channel_values("threshold", threshold)
-    if (tensor <= 0).any():
-        raise ValueError(f"threshold must be positive, but got {threshold}.")
-    if not 0 <= leak <= 1:
-        raise ValueError(f"leak is the share of the membrane kept at each step and must be in [0, 1], but got {leak}.")
-    if not 0 <= gamma < math.inf:
-        raise ValueError(f"gamma scales the surrogate gradient and must be at least 0, but got {gamma}.")
-    return tensor
-
-
-def register(module: nn.Module, name: str, value: Tensor, learn: bool) -> None:
-    """Keep `value` in the module's `state_dict`, as a parameter or a buffer."""
-    if learn:
-        module.register_parameter(name, nn.Parameter(value))
+    threshold = constants.threshold
+    before = state.membrane.expand_as(current)
+    fired_before = before > threshold  # A comparison has no gradient, so the reset is detached.
+    if constants.reset_to_zero:
+        membrane = constants.leak * before * ~fired_before + current
     else:
-        module.register_buffer(name, value)
+        membrane = constants.leak * before + current - threshold * fired_before
+    firing = before if constants.delay else membrane
+    return fire(firing - threshold, threshold, constants.gamma), LIFState(membrane)
 
 
-class Neurons(Temporal):
-    """A layer that emits spikes: `LIF`, or a framework's neurons standing in for one."""
-
-    def as_lif(self) -> LIF:
-        """Internal: a `LIF` that fires the same spikes."""
-        return cast("LIF", self)
-
-
-class LIF(Neurons):
+@neuron_kind
+class LIF(Neuron):
     """Leaky integrate-and-fire neurons over all steps: [T, ...] -> [T, ...]. Keeps no state.
 
         u[t] = leak * u[t-1] + x[t] - threshold * spike[t-1]
@@ -90,12 +71,16 @@ class LIF(Neurons):
         reset: "subtract" as above, or "zero": a spike clears the membrane, the only reset that NIR has.
         learn_threshold: Train the threshold.
         learn_leak: Train the leak, which is held within [0, 1].
-        fused: Use the CPU kernel where it applies. Turn it off for second derivatives by `torch.autograd`.
+        fused: Use a fused kernel where there is one. Turn it off for second derivatives by `torch.autograd`.
 
     Example:
         >>> LIF(threshold=1.0)(torch.full((6, 1), 0.4)).flatten()
         tensor([0., 0., 1., 0., 0., 1.])
     """
+
+    State = LIFState
+    step = staticmethod(lif_step)
+    tensor_names = ("threshold", "initial", "leak")
 
     threshold: Tensor
     initial: Tensor
@@ -117,23 +102,37 @@ class LIF(Neurons):
     ) -> None:
         super().__init__()
         one_of("reset", reset, RESETS)
-        self.reset_mechanism = reset
-        register(self, "threshold", checked_threshold(threshold, leak, gamma), learn_threshold)
-        self.register_buffer("initial", channel_values("initial", initial).to(self.threshold))
-        if (self.initial > 1).any():
-            raise ValueError(f"initial is a share of the threshold and must be at most 1, but got {initial}.")
-        self.leak: float | Tensor = nn.Parameter(self.threshold.new_tensor(float(leak))) if learn_leak else float(leak)
-        self.gamma = float(gamma)
+        register_tensor(self, "threshold", checked_threshold(threshold), learn_threshold)
+        self.register_buffer("initial", checked_initial(initial).to(self.threshold))
+        leak = checked_leak(leak)
+        self.leak: float | Tensor = nn.Parameter(self.threshold.new_tensor(leak)) if learn_leak else leak
+        self.gamma = checked_gamma(gamma)
         self.delay = bool(delay)
+        self.reset_mechanism = reset
         self.fused = bool(fused)
 
-    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        if not x.ndim or not len(x):
-            raise ValueError(f"Expected currents [T, ...] with at least one step, but got {list(x.shape)}.")
-        current = widen(x)
-        run = fused_lif.lif if self.fused and kernels.accepts(current) else lif
-        spikes, membrane = run(current, *operands(self, current, state))
-        return narrow(spikes, x), (membrane,)
+    def constants(self, current: Tensor) -> LIFConstants:
+        """Internal: the settings, beside one step's current."""
+        learned = self.leak
+        leak = learned.to(current).clamp(0, 1) if isinstance(learned, Tensor) else current.new_full((), learned)
+        threshold = threshold_for(self.threshold, current)
+        return LIFConstants(threshold, leak, self.gamma, self.delay, self.reset_mechanism == "zero")
+
+    def initial_state(self, current: Tensor, constants: LIFConstants) -> LIFState:
+        """Internal: the membrane before the first step."""
+        return LIFState(per_channel(self.initial, current.shape).to(current) * constants.threshold)
+
+    def options(self) -> dict[str, Any]:
+        """Internal: the constructor's arguments other than tensors."""
+        return {
+            "leak": leak_of(self),
+            "gamma": self.gamma,
+            "delay": self.delay,
+            "reset": self.reset_mechanism,
+            "learn_threshold": isinstance(self.threshold, nn.Parameter),
+            "learn_leak": isinstance(self.leak, Tensor),
+            "fused": self.fused,
+        }
 
     def extra_repr(self) -> str:
         """The settings, for `print`."""
@@ -142,33 +141,13 @@ class LIF(Neurons):
         return f"threshold={threshold}, leak={leak_of(self):g}, gamma={self.gamma:g}, delay={self.delay}{reset}"
 
 
-def operands(layer: LIF, current: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor, float, bool, bool]:
-    """The arguments of `lif` that follow the current."""
-    step = current.shape[1:]
-    threshold = per_channel(layer.threshold, step).to(current).clamp(min=LEAST_THRESHOLD)
-    leak = layer.leak.to(current).clamp(0, 1) if isinstance(layer.leak, Tensor) else current.new_full((), layer.leak)
-    membrane = state[0] if state else per_channel(layer.initial, step).to(current) * threshold
-    return membrane, threshold, leak, layer.gamma, layer.delay, layer.reset_mechanism == "zero"
-
-
 def leak_of(layer: LIF) -> float:
     """The leak in effect, learned or not."""
     return float(layer.leak.detach().clamp(0, 1)) if isinstance(layer.leak, Tensor) else layer.leak
 
 
-def options_of(layer: LIF) -> dict[str, Any]:
-    """The arguments that `LIF` shares with the adapters' `lif`."""
-    return {
-        "threshold": layer.threshold.clamp(min=LEAST_THRESHOLD),
-        "leak": leak_of(layer),
-        "gamma": layer.gamma,
-        "delay": layer.delay,
-        "reset": layer.reset_mechanism,
-        "learn_threshold": isinstance(layer.threshold, nn.Parameter),
-        "learn_leak": isinstance(layer.leak, Tensor),
-    }
-
-
-def is_plain(layer: LIF) -> bool:
-    """Whether the neurons have one fixed threshold, start at rest and have no delay, as the frameworks' own do."""
-    return not (layer.threshold.ndim or isinstance(layer.threshold, nn.Parameter) or layer.initial.any() or layer.delay)
+def checked_leak(leak: float) -> float:
+    """The leak as a float, once it is known to be valid."""
+    if not 0 <= leak <= 1:
+        raise ValueError(f"leak is the share of the membrane kept at each step and must be in [0, 1], but got {leak}.")
+    return float(leak)

@@ -1,139 +1,89 @@
-"""Neurons that can take a spike back.
+"""The signed integrate-and-fire neuron, which can take a spike back.
 
-In a deep network, a neuron's early input is mostly noise. One that fires on it and cannot undo that passes the error
-on, and it grows with every layer. These keep their net count at the ReLU of their total input, rounded down.
+In a deep network, a neuron's early input is mostly noise. A binary neuron that fires on it passes the error on, and
+the error grows with every layer. This neuron keeps its net spike count at the ReLU of its total input, rounded down.
 """
 
 from __future__ import annotations
 
-import torch
-from torch import Tensor, nn
+from typing import NamedTuple
 
-from .. import kernels
-from ..kernels import memory, runtime
+from torch import Tensor
+
 from ..support.channels import PerChannel, per_channel
-from ..support.modes import is_traced
-from ..support.modules import exclusive
-from ..support.precision import narrow, widen
-from .lif import LEAST_THRESHOLD, LIF, Neurons
-from .temporal import State
+from .base import Neuron, checked_initial, checked_threshold, neuron_kind, threshold_for
 
 
-def step(x: Tensor, total: Tensor, count: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The definition: one step's spikes, and the total input and net count after it.
+class SignedState(NamedTuple):
+    """The input summed over the steps so far, and the spikes summed likewise."""
 
-    total += x
-    spike = +1 if total > (count + 1) * threshold, -1 if count > 0 and total < count * threshold, else 0
-    count += spike
+    total: Tensor
+    spike_count: Tensor
+
+
+class SignedConstants(NamedTuple):
+    """The settings of `SignedIF`, as `signed_step` reads them."""
+
+    threshold: Tensor
+
+
+def signed_step(current: Tensor, state: SignedState, constants: SignedConstants) -> tuple[Tensor, SignedState]:
+    """One step of signed IF neurons, on a current x of shape [N, ...].
+
+        total[t] = total[t-1] + x[t]
+        spike[t] = +1 if total[t] > (count[t-1] + 1) * threshold
+                   -1 if total[t] < count[t-1] * threshold and count[t-1] > 0
+        count[t] = count[t-1] + spike[t]
 
     The gradient is that of the count without its rounding.
     """
-    before = total
-    total = total + x
-    spike = (total > (count + 1) * threshold).to(x.dtype) - ((count > 0) & (total < count * threshold)).to(x.dtype)
-    growth = _smooth_count(total, threshold) - _smooth_count(before, threshold)
-    return spike + (growth - growth.detach()), total, count + spike
+    threshold = constants.threshold
+    count = state.spike_count
+    total = state.total + current
+    up = total > (count + 1) * threshold
+    down = (count > 0) & (total < count * threshold)
+    spike = up.to(current.dtype) - down.to(current.dtype)
+    growth = unrounded_count(total, threshold) - unrounded_count(state.total, threshold)
+    return spike + (growth - growth.detach()), SignedState(total, count + spike)
 
 
-class SignedIF(LIF):
-    """Non-leaky neurons over all steps, [T, ...] -> [T, ...] in {-1, 0, 1}, whose net count is never below 0."""
-
-    def __init__(self, threshold: PerChannel, initial: PerChannel = 0.5, fused: bool = True) -> None:
-        super().__init__(threshold, leak=1, initial=initial, fused=fused)
-        self.register_buffer("signed", self.threshold.new_ones(()))  # Tells its state_dict from a LIF's.
-
-    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        current = widen(x)
-        total, count, threshold = _start(self, current[0], state)
-        if not (self.fused and kernels.accepts(current)) or is_traced() or current.ndim < 2:
-            steps = []
-            for each in current:
-                spike, total, count = step(each, total, count, threshold)
-                steps.append(spike)
-            return narrow(torch.stack(steps), x), (total, count)
-        spikes, last_total, count = _by_kernel(current, total, count, threshold)
-        if torch.is_grad_enabled() and (current.requires_grad or total.requires_grad):
-            totals = torch.cat([total.expand_as(current[0])[None], total + current.cumsum(0)])
-            growth = _smooth_count(totals, threshold).diff(dim=0)
-            end = totals[-1]
-            spikes = spikes + (growth - growth.detach())
-            last_total = last_total + (end - end.detach())
-        return narrow(spikes, x), (last_total, count)
-
-    def extra_repr(self) -> str:
-        return super().extra_repr().partition(",")[0]
-
-
-def _smooth_count(total: Tensor, threshold: Tensor) -> Tensor:
+def unrounded_count(total: Tensor, threshold: Tensor) -> Tensor:
+    """The smooth function that the net spike count follows."""
     return (total / threshold - 0.5).relu()
 
 
-@torch.no_grad()
-def _by_kernel(x: Tensor, total: Tensor, count: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    from ..kernels import lif_loops
+@neuron_kind
+class SignedIF(Neuron):
+    """Signed IF neurons over all steps: [T, ...] -> [T, ...] in {-1, 0, 1}. `signed_step` has the equation.
 
-    channel = -1 if x.ndim > 3 and x.movedim(2, -1).is_contiguous() else min(2, x.ndim - 1)
+    Args:
+        threshold: A number, or one for each channel C of an input [T, N, C, ...].
+        initial: The total before the first step, as a share of the threshold; a half rounds to the nearest count.
+        fused: Use a fused kernel where there is one.
+    """
 
-    def stored(values: Tensor, steps: int) -> Tensor:
-        return values.expand(steps, *x.shape[1:]).movedim(min(2, x.ndim - 1), channel)
-
-    currents = stored(x, len(x))
-    out = memory.empty(currents.shape)
-    total, count = (memory.empty((1, *currents.shape[1:])).copy_(stored(each, 1)) for each in (total, count))
-    thresholds = stored(threshold, 1)[:, :1]
-    arrays = (
-        memory.array(each).reshape(len(each), each.shape[1], -1) for each in (currents, thresholds, total, count, out)
-    )
-    length = thresholds.numel()
-    runtime.run(lif_loops.signed, x.shape[1] * runtime.tiles(length), x.numel(), runtime.TILE, *arrays)
-    out, total, count = (each.movedim(channel, min(2, x.ndim - 1)) for each in (out, total, count))
-    return out, total[0], count[0]
-
-
-class SignedCell(nn.Module):
-    """For a framework's neuron to inherit: `step`, with the `state` kept until it is emptied."""
+    State = SignedState
+    step = staticmethod(signed_step)
+    polarities = (1, -1)
+    tensor_names = ("threshold", "initial", "signed")
 
     threshold: Tensor
     initial: Tensor
-    state: State = ()
 
-    def adopt(self, source: SignedIF) -> None:
-        """Take copies of the settings."""
-        for name in ("threshold", "initial"):
-            self.register_buffer(name, getattr(source, name).detach().clone())
-
-    def fire_signed(self, x: Tensor) -> Tensor:
-        """One step's spikes. A batch of another shape starts afresh."""
-        current = widen(x)
-        state = self.state if self.state and self.state[0].shape == x.shape else ()
-        spike, *after = step(current, *_start(self, current, state))
-        self.state = tuple(after)
-        return narrow(spike, x)
-
-
-class CellOverTime(Neurons):
-    """Runs a `SignedCell` over [T, N, ...], and leaves it empty."""
-
-    def __init__(self, neuron: SignedCell) -> None:
+    def __init__(self, threshold: PerChannel, initial: PerChannel = 0.5, fused: bool = True) -> None:
         super().__init__()
-        self.neuron = neuron
+        self.register_buffer("threshold", checked_threshold(threshold))
+        self.register_buffer("initial", checked_initial(initial).to(self.threshold))
+        self.register_buffer("signed", self.threshold.new_ones(()))  # Tells its state_dict from a LIF's.
+        self.fused = bool(fused)
 
-    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        neuron = self.neuron
-        with exclusive(self):
-            try:
-                neuron.state = state
-                spikes = neuron(x) if getattr(neuron, "step_mode", "s") == "m" else torch.stack([*map(neuron, x)])
-                return spikes, neuron.state
-            finally:
-                neuron.state = ()
+    def constants(self, current: Tensor) -> SignedConstants:
+        return SignedConstants(threshold_for(self.threshold, current))
 
-    def as_lif(self) -> LIF:
-        return SignedIF(self.neuron.threshold.clamp(min=LEAST_THRESHOLD), self.neuron.initial)
+    def initial_state(self, current: Tensor, constants: SignedConstants) -> SignedState:
+        total = per_channel(self.initial, current.shape).to(current) * constants.threshold
+        return SignedState(total, current.new_zeros(()))
 
-
-def _start(layer: SignedIF | SignedCell, current: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
-    """The total, count and threshold that meet this step's current."""
-    threshold = per_channel(layer.threshold, current.shape).to(current).clamp(min=LEAST_THRESHOLD)
-    total, count = state or (per_channel(layer.initial, current.shape).to(current) * threshold, current.new_zeros(()))
-    return total, count, threshold
+    def extra_repr(self) -> str:
+        threshold = f"<{len(self.threshold)} channels>" if self.threshold.ndim else f"{self.threshold.item():g}"
+        return f"threshold={threshold}"

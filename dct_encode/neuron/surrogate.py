@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -36,3 +37,10 @@ def fire(excess: Tensor, threshold: Tensor | float, gamma: float) -> Tensor:
     near = ratio.clamp(-1, 1)
     ramp = gamma * (near - near * near.abs() / 2)
     return (ratio > 0).to(ratio.dtype) + (ramp - ramp.detach())
+
+
+def checked_gamma(gamma: float) -> float:
+    """The surrogate's height as a float, once it is known to be valid."""
+    if not 0 <= gamma < math.inf:
+        raise ValueError(f"gamma scales the surrogate gradient and must be at least 0, but got {gamma}.")
+    return float(gamma)

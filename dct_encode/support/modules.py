@@ -28,6 +28,14 @@ def deep_copy(module: Module) -> Module:
     return copy.deepcopy(module, {id(value): value.detach().clone() for value in computed if not value.is_leaf})
 
 
+def register_tensor(module: nn.Module, name: str, value: Tensor, learn: bool) -> None:
+    """Keep `value` in the module's `state_dict`, as a parameter or a buffer."""
+    if learn:
+        module.register_parameter(name, nn.Parameter(value))
+    else:
+        module.register_buffer(name, value)
+
+
 def current_value(module: nn.Module, name: str) -> Any:
     """The attribute as the next call will see it. What a hook computes is stale until then."""
     for hook in module._forward_pre_hooks.values():

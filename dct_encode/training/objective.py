@@ -50,10 +50,11 @@ class Objective:
         """The logits to score, and the mean over the layers of the share of neurons that fire in a step."""
         if not (self.every_step or self.spike_penalty):
             return [self.net(images)], 0
-        chunks = list(iter_time_chunks(self.net, encode(self.net, images), rates=bool(self.spike_penalty)))
-        totals = torch.cat([output for output, _ in chunks]).cumsum(0)
+        chunks = list(iter_time_chunks(self.net, encode(self.net, images), spike_rates=bool(self.spike_penalty)))
+        totals = torch.cat([chunk.output for chunk in chunks]).cumsum(0)
         answers = [read_out(self.net, total / steps) for steps, total in enumerate(totals, 1)]
-        rate = sum(sum(means) / max(1, len(means)) * len(output) for output, means in chunks) / len(totals)
+        layers = max(1, len(chunks[0].spike_rates))
+        rate = sum(sum(chunk.spike_rates) / layers * len(chunk.output) for chunk in chunks) / len(totals)
         return answers if self.every_step else answers[-1:], rate
 
 

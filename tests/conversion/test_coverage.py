@@ -150,7 +150,7 @@ def test_torchvisions_models_are_read_exactly_and_work_everywhere(name, tmp_path
     ann(x)
     ann.eval().double()
     nodes, _, readout = trace(ann, x[:3].double())
-    torch.testing.assert_close(unpack(readout, graph.run(nodes, x[None].double(), {})[0][0], True), ann(x.double()))
+    torch.testing.assert_close(unpack(readout, graph.run(nodes, x[None].double())[0], True), ann(x.double()))
     net = convert(ann.float(), x, DCTEncoder(4), progress=False)
     assert any(isinstance(layer, SignedIF) for layer in net.layers)
     assert_works_everywhere(net, x[:1], tmp_path / "net")

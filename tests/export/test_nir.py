@@ -121,3 +121,18 @@ def test_the_frameworks_own_exporters(export, leak):
     for options in ({}, {"reset": "zero", "delay": True}):
         with pytest.raises(ValueError, match="NIR has no soft reset"):
             export(**options)
+
+
+@importers
+@pytest.mark.parametrize("options", [{}, {"signed": True}, {"recipe": "paper"}], ids=str)
+def test_the_frameworks_own_exporters_refuse_a_converted_network_that_they_would_change(options):
+    """The adapters tell from the call stack that an exporter is at work, so a new framework may slip past them."""
+    from snntorch.export_nir import export_to_nir as from_snntorch
+    from spikingjelly.activation_based.nir_exchange import export_to_nir as from_spikingjelly
+
+    x = torch.rand(64, 6)
+    net = convert(nn.Sequential(nn.Linear(6, 9), nn.ReLU(), nn.Linear(9, 2)), x, DCTEncoder(16), **options)
+    with pytest.raises(ValueError, match="NIR"):
+        from_snntorch(dct_snn.to_native(net), x[:1], ignore_dims=[0])
+    with pytest.raises(ValueError, match="NIR has no soft reset"):
+        from_spikingjelly(dct_sj.to_native(net), x[:1])

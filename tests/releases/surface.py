@@ -23,8 +23,15 @@ def public_names():
             if not inspect.ismodule(value):
                 yield f"{module.__name__}.{name}", value
             if inspect.isclass(value) and value.__module__.startswith("dct_encode"):
-                members = (member for member in vars(value) if not member.startswith("_"))
-                yield from ((f"{module.__name__}.{name}.{member}", getattr(value, member)) for member in members)
+                members = [member for member in _own_members(value) if not member.startswith("_")]
+                yield from ((f"{module.__name__}.{name}.{member}", getattr(value, member, None)) for member in members)
+
+
+def _own_members(kind):
+    """Also those that it inherits from another of our classes."""
+    return dict.fromkeys(
+        name for base in kind.__mro__ if base.__module__.startswith("dct_encode") for name in vars(base)
+    )
 
 
 def parameters(value):

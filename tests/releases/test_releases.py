@@ -15,6 +15,7 @@ from torch import nn
 
 import dct_encode
 from dct_encode.layers.kind import KINDS, kind_of
+from dct_encode.neuron import NEURON_KINDS
 
 FIRST, SECOND = (Path(__file__).parent / f"release{number}" for number in (1, 2))
 OUTSIDE = ROOT.parent / "shared" / "release1"
@@ -130,7 +131,7 @@ def test_a_released_flag_is_still_taken(script):
 def test_the_files_hold_every_type_of_layer():
     paths = [folder / name for folder in (FIRST, SECOND) for name in outputs(folder, ".safetensors")[1]]
     held = {kind_of(layer).name for path in paths for layer in dct_encode.load(path).layers}
-    assert set(KINDS) - held == {"ClippedReLU"}  # Conversion replaces it with neurons.
+    assert {*KINDS, *NEURON_KINDS} - held == {"ClippedReLU"}  # Conversion replaces it with neurons.
 
 
 def test_class_names_and_the_nesting_of_outputs_open():

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from functools import cache
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..kernels import events
-from ..kernels.events import Window
-from ..kernels.runtime import LANES
-from ..neuron.counts import Counts, to_floats
-from ..neuron.fused import refuse_second_derivative
+from .kernels import events
+from .kernels.geometry import Window
+from .kernels.runtime import LANES
+from .lif import refuse_second_derivative
+from .spike_counts import SpikeCounts, to_floats
 
 # The density at which events cost as much as torch's float32, by the floats in one of the kernel's instructions.
 BREAK_EVEN = {16: 0.42, 8: 0.38, 4: 0.18}
@@ -33,6 +34,24 @@ def dense_dtype() -> torch.dtype:
     return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
 
 
+def window_of(layer: nn.Module) -> Window | None:
+    """How the layer's weights move over its input, if the kernels cover it. A subclass may differ, so they do not."""
+    if type(layer) is nn.Linear:
+        return Window()
+    if not (type(layer) is nn.Conv1d or type(layer) is nn.Conv2d):
+        return None
+    if layer.groups > 1 or layer.padding_mode != "zeros" or max(layer.dilation) > 1:
+        return None
+    kernel = tuple(layer.weight.shape[2:])
+    padding = layer.padding
+    if padding == "same" and not all(side % 2 for side in kernel):
+        return None
+    if isinstance(padding, str):
+        padding = tuple(side // 2 if padding == "same" else 0 for side in kernel)
+    pairs: Any = (1, *kernel)[-2:], (1, *layer.stride)[-2:], (0, *padding)[-2:]
+    return Window(*pairs)
+
+
 def fits(x: Tensor, weight: Tensor, window: Window) -> bool:
     """Whether this module can take the input. Torch has the right error, or the right answer, for any other."""
     if x.ndim != weight.ndim + 1 or x.shape[2] != weight.shape[1] or x.dtype not in (torch.float32, torch.int8):
@@ -40,32 +59,39 @@ def fits(x: Tensor, weight: Tensor, window: Window) -> bool:
     return x.numel() > 0 and min(window.output_size(x.shape)) > 0
 
 
-def by_events(x: Counts, weight: Tensor, window: Window, dtype: torch.dtype, cost: float = 1) -> events.Layer | None:
+def sparse_form(
+    x: SpikeCounts, weight: Tensor, window: Window, dtype: torch.dtype, cost: float = 1
+) -> events.SparseConv | None:
     """The event-driven layer, if at `cost` times its price in the forward pass it is faster than torch in `dtype`."""
     density = _paying_density(x.values, weight, window, dtype, cost)
-    return None if density is None else events.Layer(x.values, x.scale, density, weight, window)
+    return None if density is None else events.SparseConv(x.values, x.scale, density, weight, window)
 
 
-def weigh(
-    x: Counts, weight: Tensor, bias: Tensor | None, window: Window, layer: events.Layer | None, leak: float | None
+def sparse_conv(
+    x: SpikeCounts,
+    weight: Tensor,
+    bias: Tensor | None,
+    window: Window,
+    layer: events.SparseConv | None,
+    leak: float | None,
 ) -> Tensor:
-    """The float32 output, by the `layer` from `by_events`, for neurons with this `leak`, if any.
+    """The float32 output, by the `layer` from `sparse_form`, for neurons with this `leak`, if any.
 
     Only `x.values` is kept for the backward pass.
     """
-    return _Weigh.apply(x.handle, weight, bias, x._replace(handle=None), window, layer, leak)
+    return _SparseConv.apply(x.grad_proxy, weight, bias, x._replace(grad_proxy=None), window, layer, leak)
 
 
-class _Weigh(torch.autograd.Function):
+class _SparseConv(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        handle: Tensor | None,
+        grad_proxy: Tensor | None,
         weight: Tensor,
         bias: Tensor | None,
-        x: Counts,
+        x: SpikeCounts,
         window: Window,
-        layer: events.Layer | None,
+        layer: events.SparseConv | None,
         leak: float | None,
     ) -> Tensor:
         ctx.save_for_backward(x.values, weight)
@@ -73,15 +99,11 @@ class _Weigh(torch.autograd.Function):
         ctx.window = window
         ctx.leak = leak
         ctx.dtype = dense_dtype()
-        currents = layer.weigh(bias) if layer else None
-        if currents is None:
-            dense = to_floats(x.values, x.scale, ctx.dtype).flatten(0, 1)
-            if weight.ndim == 2:
-                dense = F.linear(dense, weight, bias)
-            else:
-                dense = (F.conv2d if weight.ndim == 4 else F.conv1d)(dense, weight, bias, *_for(weight, *window[1:]))
-            currents = to_floats(dense.unflatten(0, x.values.shape[:2]), 1)
-        return currents.detach()  # Not a view, which could not be changed in place.
+        # `detach` makes the result not a view, which could not be changed in place.
+        if layer:
+            with contextlib.suppress(events.NonFiniteWeightsError):
+                return layer.currents(bias).detach()
+        return _dense(x, weight, bias, window, ctx.dtype).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -92,14 +114,25 @@ class _Weigh(torch.autograd.Function):
         in_dtype = cache(lambda: (to_floats(grad, 1, ctx.dtype).flatten(0, 1), weight.to(ctx.dtype)))
         with torch.autocast("cpu", enabled=False):
             if of_weight or of_bias:
-                if layer := by_events(Counts(x, ctx.scale), weight, ctx.window, ctx.dtype, SCATTER_COST):
+                if layer := sparse_form(SpikeCounts(x, ctx.scale), weight, ctx.window, ctx.dtype, SCATTER_COST):
                     grad_weight, grad_bias = layer.gradients(grad)
                 else:
-                    grad_weight, grad_bias = _weight_gradient(*in_dtype(), Counts(x, ctx.scale), ctx.window)
+                    grad_weight, grad_bias = _weight_gradient(*in_dtype(), SpikeCounts(x, ctx.scale), ctx.window)
             if of_input:
                 grad_x = _input_gradient_by_events(grad, weight, ctx.window, ctx.leak, ctx.dtype)
                 grad_x = _input_gradient(*in_dtype(), x, ctx.window) if grad_x is None else grad_x
         return grad_x, grad_weight if of_weight else None, grad_bias if of_bias else None, None, None, None, None
+
+
+def _dense(x: SpikeCounts, weight: Tensor, bias: Tensor | None, window: Window, dtype: torch.dtype) -> Tensor:
+    """The output by torch, computed in `dtype`."""
+    floats = to_floats(x.values, x.scale, dtype).flatten(0, 1)
+    if weight.ndim == 2:
+        output = F.linear(floats, weight, bias)
+    else:
+        convolve = F.conv2d if weight.ndim == 4 else F.conv1d
+        output = convolve(floats, weight, bias, *_for(weight, window.stride, window.padding))
+    return to_floats(output.unflatten(0, x.values.shape[:2]), 1)
 
 
 def _paying_density(
@@ -137,7 +170,7 @@ def _input_gradient_by_events(
     if not mirrored.sum().isfinite():
         return None
     # The gradient came from the stage's own neurons, and this is its last use.
-    return events.Layer(events.take_back_carry(grad, leak), 1, density, mirrored, backward).weigh(None, leak)
+    return events.SparseConv(events.take_back_carry(grad, leak), 1, density, mirrored, backward).currents(None, leak)
 
 
 def _input_gradient(grad: Tensor, weight: Tensor, x: Tensor, window: Window) -> Tensor:
@@ -149,7 +182,7 @@ def _input_gradient(grad: Tensor, weight: Tensor, x: Tensor, window: Window) -> 
     return to_floats(grad_x.unflatten(0, x.shape[:2]), 1)
 
 
-def _weight_gradient(grad: Tensor, weight: Tensor, spikes: Counts, window: Window) -> tuple[Tensor, Tensor]:
+def _weight_gradient(grad: Tensor, weight: Tensor, spikes: SpikeCounts, window: Window) -> tuple[Tensor, Tensor]:
     x = to_floats(spikes.values, spikes.scale, grad.dtype).flatten(0, 1)
     if weight.ndim == 2:
         return grad.T @ x, grad.sum(0)
@@ -157,7 +190,7 @@ def _weight_gradient(grad: Tensor, weight: Tensor, spikes: Counts, window: Windo
 
 
 def _convolution_backward(grad: Tensor, x: Tensor, weight: Tensor, window: Window, wanted: tuple[bool, ...]) -> Any:
-    stride, padding, dilation, extra = _for(weight, *window[1:], (1, 1), (0, 0))
+    stride, padding, dilation, extra = _for(weight, window.stride, window.padding, (1, 1), (0, 0))
     return torch.ops.aten.convolution_backward(
         grad, x, weight, [len(weight)], stride, padding, dilation, False, extra, 1, wanted
     )

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import memory, runtime
-from ..kernels.runtime import LANES
-from ..support.modes import is_traced
-from .counts import Counts
+from ...neuron.lif import LIFConstants, LIFState
+from ...support.modes import is_traced
+from .kernels import memory, runtime
+from .kernels.runtime import LANES
+from .spike_counts import SpikeCounts
 
 NO_POOLING = [1, 1, 1]
 
@@ -21,26 +22,28 @@ NO_POOLING = [1, 1, 1]
 _graph_is_retained = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)
 
 
-def lif(
+def fused_lif(
     x: Tensor,
-    membrane: Tensor,
-    threshold: Tensor,
-    leak: Tensor,
-    gamma: float,
-    delay: bool,
-    to_zero: bool,
+    state: LIFState,
+    constants: LIFConstants,
     *,
     side: int = 1,
     kept: Tensor | None = None,
     gain: float = 1.0,
     counted: bool = False,
     disposable: bool = False,
-) -> tuple[Any, Tensor]:
-    """The fused `neuron.lif`: x is [T, N, C, ...], and threshold one value or [C, 1, ...].
+) -> tuple[Any, LIFState]:
+    """`lif_step` over currents x [T, N, C, ...], with average pooling and dropout in the same pass.
 
-    In the same pass the spikes can be averaged over squares of a `side` that `can_pool` allows, then multiplied by a
-    constant mask `kept` [N, C, ...] of 0 and 1, and by `gain`. With `counted` they come as `Counts`. If x is
-    `disposable`, nothing else reads it, and the last backward pass may write its gradient over it.
+    Args:
+        x: The currents.
+        state: The membrane before them.
+        constants: The neurons' settings.
+        side: Average the spikes over squares of this side, which `can_pool` must allow.
+        kept: Then multiply them by this dropout mask [N, C, ...] of 0 and 1.
+        gain: And by this number.
+        counted: Return `SpikeCounts` and not floats.
+        disposable: Nothing else reads x, so the last backward pass may write its gradient over it.
     """
     last = _channels_last(x)
     shape = x.shape if side == 1 else (*x.shape[:3], x.shape[3] // side, x.shape[4] // side)
@@ -65,7 +68,8 @@ def lif(
     flat = (x.movedim(2, -1) if last else x).reshape(len(x), -1)
     if flat.shape[1] < LANES:  # Copies fill the lanes.
         flat = flat.repeat(1, LANES)
-    arguments = flat, pattern(membrane), pattern(threshold), gains, leak, gamma, delay, to_zero, windows
+    tensors = flat, pattern(state.membrane), pattern(constants.threshold), gains, constants.leak
+    arguments = *tensors, constants.gamma, constants.delay, constants.reset_to_zero, windows
     counts: list[Tensor] = []
     if is_traced():
         out, final = _forward_operator(*arguments)
@@ -73,8 +77,8 @@ def lif(
         out, final = _Eager.apply(counts.append if counted else None, disposable, *arguments)
     spikes: Any = shaped(out, shape, 2)
     if counted:
-        spikes = Counts(shaped(counts[0], shape, 2), scale, spikes if spikes.requires_grad else None)
-    return spikes, shaped(final, x.shape[1:], 1)
+        spikes = SpikeCounts(shaped(counts[0], shape, 2), scale, spikes if spikes.requires_grad else None)
+    return spikes, LIFState(shaped(final, x.shape[1:], 1))
 
 
 def can_pool(x: Tensor, side: int) -> bool:
@@ -116,7 +120,7 @@ def _forward(
     windows: list[int],
     dtype: torch.dtype = torch.float32,
 ) -> tuple[Tensor, Tensor]:
-    from ..kernels import lif_loops
+    from .kernels import lif_loops
 
     out = memory.empty((len(x), x.shape[1] // windows[0] ** 2), dtype)
     final = memory.empty(x.shape[1:])
@@ -177,7 +181,7 @@ def _backward_into(
     windows: list[int],
     learn: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    from ..kernels import lif_loops
+    from .kernels import lif_loops
 
     grads = grad_x, memory.empty(x.shape[1:]), memory.empty((2 * learn, x.shape[1]))
     settings = np.float32(leak.item()), delay, to_zero, np.float32(gamma)
@@ -211,7 +215,7 @@ def refuse_second_derivative() -> None:
 
 
 class _Eager(torch.autograd.Function):
-    """FrontLoaded calls avoid the operator, whose first use spends seconds importing the compiler."""
+    """Eager calls avoid the operator, whose first use spends seconds importing the compiler."""
 
     @staticmethod
     def forward(ctx: Any, take_counts: Any, disposable: bool, *arguments: Any) -> tuple[Tensor, Tensor]:

@@ -7,31 +7,40 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels import memory
+from .kernels import memory
 
 
-class Counts(NamedTuple):
+class SpikeCounts(NamedTuple):
     """The float32 tensor `values * scale`, which is never written.
 
-    Integers carry no gradient, so it flows through `handle`: a float tensor of the same shape that takes no memory.
+    Integers carry no gradient, so it flows through `grad_proxy`: a float tensor of the same shape that takes no memory.
     """
 
     values: Tensor
     scale: float
-    handle: Tensor | None = None
+    grad_proxy: Tensor | None = None
+
+    @staticmethod
+    def of(x: Tensor | SpikeCounts) -> SpikeCounts:
+        """Any input of a weighted layer in this form. A float tensor is its own `values`."""
+        if isinstance(x, SpikeCounts):
+            return x
+        return SpikeCounts(x.detach(), 1, x) if x.requires_grad else SpikeCounts(x, 1)
 
     def floats(self) -> Tensor:
         """The tensor itself."""
-        return to_floats(self.values, self.scale) if self.handle is None else _Written.apply(*self)
+        return to_floats(self.values, self.scale) if self.grad_proxy is None else _Written.apply(*self)
 
     def mean(self) -> Tensor:
         """The mean of the tensor."""
         mean = self.values.sum() * (self.scale / self.values.numel())
-        return mean if self.handle is None else mean + self.handle.mean()  # A handle holds zeros.
+        return mean if self.grad_proxy is None else mean + self.grad_proxy.mean()  # It holds zeros.
 
-    def flattened(self) -> Counts:
+    def flattened(self) -> SpikeCounts:
         """[T, N, ...] -> [T, N, features]."""
-        return Counts(self.values.flatten(2), self.scale, None if self.handle is None else self.handle.flatten(2))
+        return SpikeCounts(
+            self.values.flatten(2), self.scale, None if self.grad_proxy is None else self.grad_proxy.flatten(2)
+        )
 
 
 def to_floats(values: Tensor, scale: float, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -46,7 +55,7 @@ def to_floats(values: Tensor, scale: float, dtype: torch.dtype = torch.float32) 
 
 class _Written(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, scale: float, handle: Tensor) -> Tensor:
+    def forward(ctx: Any, values: Tensor, scale: float, grad_proxy: Tensor) -> Tensor:
         return to_floats(values, scale).detach()  # Not a view, which could not be changed in place.
 
     @staticmethod

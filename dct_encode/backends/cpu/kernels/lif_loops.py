@@ -230,7 +230,7 @@ def backward(
 def signed(
     first: int, last: int, tile: int, x: Array, thresholds: Array, totals: Array, counts: Array, out: Array
 ) -> None:
-    """`neuron.signed.step` over [step, sample, neuron], advancing the one step of `totals` and `counts`."""
+    """`signed_step` over [step, sample, neuron], advancing the one step of `totals` and `counts`."""
     tiles = -(-x.shape[2] // tile)
     for unit in range(first, last):
         sample = unit // tiles

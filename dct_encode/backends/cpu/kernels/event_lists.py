@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .event_lanes import BLOCK, count_bits, lowest_bit, nonzero_bits
+from .geometry import Geometry
 from .jit import jit
 
 Array = NDArray[Any]
@@ -19,8 +20,6 @@ Source = tuple[Array, Array, np.float32, Array]
 """The flat input as float32 or else as int8, its scale, and the offset and the x of each place in one of its lines."""
 Events = tuple[Array, Array, Array, int]
 """Starts, offsets, sizes, and the first line of the input that they cover."""
-Geometry = tuple[int, ...]
-"""Steps, images; then height and width of the input, output, kernel, stride and padding; and the rows between taps."""
 
 SAMPLED_BLOCKS = 128
 GOLDEN = 0.6180339887  # Spreads samples evenly, in step with no image size.
@@ -53,11 +52,11 @@ def density(x: Array) -> float:
 def events_for(source: Source, geometry: Geometry, first: int, last: int) -> Events:
     """The events that the output's lines from `first` to before `last` see; lines are counted over all images."""
     floats, counts, scale, places = source
-    height = geometry[2]
-    out_height = geometry[4]
-    tall = geometry[6]
-    stride = geometry[8]
-    padding = geometry[10]
+    height = geometry.in_height
+    out_height = geometry.out_height
+    tall = geometry.kernel_height
+    stride = geometry.stride_y
+    padding = geometry.padding_y
     top = first // out_height * height + min(max(first % out_height * stride - padding, 0), height)
     bottom = (last - 1) // out_height * height + min(max((last - 1) % out_height * stride - padding + tall, 0), height)
     if len(floats):
@@ -67,7 +66,10 @@ def events_for(source: Source, geometry: Geometry, first: int, last: int) -> Eve
 
 @jit
 def _listed(x: Array, scale: np.float32, places: Array, geometry: Geometry, top: int, bottom: int) -> Events:
-    steps, images, height, width = geometry[:4]
+    steps = geometry.steps
+    images = geometry.images
+    height = geometry.in_height
+    width = geometry.in_width
     length = len(places)
     total = 0
     for step in range(steps):
@@ -100,14 +102,18 @@ def _listed(x: Array, scale: np.float32, places: Array, geometry: Geometry, top:
 @jit
 def window(geometry: Geometry, first_line: int, image: int, y: int, x: int) -> tuple[int, ...]:
     """What an output sees: a first pixel, pixels, lines, steps, the input's width, and a base with its step a line."""
-    steps, _, height, width, _, _, tall, wide, stride_y, stride_x, padding_y, padding_x, tap = geometry
-    top = y * stride_y - padding_y
-    left = x * stride_x - padding_x
+    steps = geometry.steps
+    height = geometry.in_height
+    width = geometry.in_width
+    wide = geometry.kernel_width
+    tap = geometry.tap_rows
+    top = y * geometry.stride_y - geometry.padding_y
+    left = x * geometry.stride_x - geometry.padding_x
     first_y = max(top, 0)
     first_x = min(max(left, 0), width)
     first = (image * height + first_y - first_line) * steps * width + first_x
     span = max(min(left + wide, width) - first_x, 0)
-    lines = min(top + tall, height) - first_y
+    lines = min(top + geometry.kernel_height, height) - first_y
     return first, span, lines, steps, width, ((first_y - top) * wide - left) * tap, wide * tap
 
 

@@ -9,23 +9,21 @@ import mmap
 import sys
 import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
+from ....support.heap import libc
 from .runtime import LANES
 
 HUGE_PAGE = 2**21
 PAST_CACHE = 2**23  # An output of this many bytes would leave the cache before the next layer reads it.
 MALLOC_REUSES = 2**25  # The C library hands any larger block back to the system as soon as it is freed.
-ROUNDS_PER_TRIM = 32
 
-Item = TypeVar("Item")
 _ADVISABLE = sys.platform == "linux" and hasattr(mmap, "MADV_HUGEPAGE") and hasattr(mmap, "MADV_FREE")
 _spare: deque[mmap.mmap] = deque(maxlen=2)  # Enough for a layer's spikes and their gradient.
 
@@ -40,7 +38,7 @@ def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         address = ctypes.c_void_p(tensor.data_ptr() + skipped)
         length = ctypes.c_size_t(size - skipped)
-        _libc().madvise(address, length, mmap.MADV_HUGEPAGE)
+        libc().madvise(address, length, mmap.MADV_HUGEPAGE)
     return tensor
 
 
@@ -57,17 +55,6 @@ def array(x: Tensor) -> Any:
 def bypasses_cache(out: Tensor, row: int) -> bool:
     """Whether to write `out` past the cache: it must be large and float32, with rows of whole cache lines."""
     return out.nbytes >= PAST_CACHE and out.dtype == torch.float32 and out.data_ptr() % (4 * LANES) == row % LANES == 0
-
-
-def trimming(items: Iterable[Item]) -> Iterator[Item]:
-    """The items, with the heap's free pages handed back now and then.
-
-    A loop that keeps something small from each round splits glibc's free blocks, and would otherwise grow by gigabytes.
-    """
-    for count, item in enumerate(items, 1):
-        yield item
-        if count % ROUNDS_PER_TRIM == 0 and sys.platform == "linux" and hasattr(_libc(), "malloc_trim"):
-            _libc().malloc_trim(0)
 
 
 def _borrow(size: int) -> torch.UntypedStorage:
@@ -97,8 +84,3 @@ def _give_back(block: mmap.mmap) -> None:
     with contextlib.suppress(OSError):
         block.madvise(mmap.MADV_FREE)
         _spare.append(block)
-
-
-@cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None)

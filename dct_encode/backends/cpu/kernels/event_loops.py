@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .event_lanes import gather, scatter, transpose_square
-from .event_lists import Geometry, Source, events_for, window
+from .event_lists import Source, events_for, window
+from .geometry import Geometry
 from .jit import jit
 from .lanes import flush, load, store, stream, where_above, zeros
 from .lif_loops import ONE, ZERO, aligned_rows, charge
@@ -63,7 +64,7 @@ def _weights(space: Array, weight: Array, channel: int, tile: int, finite: Array
 
 
 @jit
-def weigh(
+def convolve(
     first: int,
     last: int,
     tasks: Array,
@@ -81,7 +82,10 @@ def weigh(
 
     Each step's current also gets `carry` times that of the next step.
     """
-    steps, images, _, _, height, width = geometry[:6]
+    steps = geometry.steps
+    images = geometry.images
+    height = geometry.out_height
+    width = geometry.out_width
     space = aligned_rows(1, weight.shape[1] * tile)
     currents = aligned_rows(steps, tile)
     currents[:] = ZERO
@@ -108,7 +112,7 @@ def weigh(
 
 
 @jit
-def weigh_and_fire(
+def convolve_and_fire(
     first: int,
     last: int,
     tasks: Array,
@@ -126,11 +130,14 @@ def weigh_and_fire(
     final: Array,
     finite: Array,
 ) -> None:
-    """`weigh`, neurons, and a count of their spikes over squares of `side`; a task's lines are bands of squares.
+    """`convolve`, LIF neurons, and a count of their spikes over squares of `side`; a task's lines are bands of squares.
 
     `initial` has one row or, like `final`, one for each pixel. Pixels beyond the last whole square fire unseen.
     """
-    steps, images, _, _, height, width = geometry[:6]
+    steps = geometry.steps
+    images = geometry.images
+    height = geometry.out_height
+    width = geometry.out_width
     space = aligned_rows(1, weight.shape[1] * tile)
     currents = aligned_rows(steps, tile)
     counts = aligned_rows(steps, tile)
@@ -189,7 +196,10 @@ def weight_gradient(
     bias_out: Array,
 ) -> None:
     """Fill `out` [share, channel, weight] and `bias_out` [share, channel]; each range of lines has its own share."""
-    steps, images, _, _, height, width = geometry[:6]
+    steps = geometry.steps
+    images = geometry.images
+    height = geometry.out_height
+    width = geometry.out_width
     shares, channels, weights = out.shape
     space = aligned_rows(1, weights * tile)
     grads = aligned_rows(steps, tile)

@@ -11,7 +11,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from dct_encode import LIF, DCTEncoder
-from dct_encode.kernels import memory
+from dct_encode.backends.cpu.kernels import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux keeps spare blocks.")
 

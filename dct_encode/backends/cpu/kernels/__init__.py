@@ -9,7 +9,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..support.modes import is_exported, is_transformed
+from ....support.modes import is_exported, is_transformed
 
 
 def accepts(x: Tensor) -> bool:

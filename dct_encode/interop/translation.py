@@ -1,4 +1,4 @@
-"""A network's graph as an ordinary module, for an adapter to fill with its framework's layers."""
+"""Rebuild a network from a framework's layers. An adapter says what each layer becomes."""
 
 from __future__ import annotations
 
@@ -9,10 +9,22 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..network.graph import INPUT
+from ..network.module import SpikingNetwork, config_of, nodes_of, require_network
+from ..network.readout import Readout, unpack
+from ..neuron import Neuron, SpikingLayer
 from ..support.modules import deep_copy
-from .graph import INPUT
-from .module import SpikingNetwork, config_of, nodes_of, require_network
-from .readout import Readout, unpack
+from .cells import Cell, OverTime
+
+
+def with_neurons(net: SpikingNetwork, to_cell: Callable[[Neuron], Cell]) -> SpikingNetwork:
+    """A copy of the network in which each layer of neurons is a framework's."""
+    require_network(net, "from_network")
+    twin = deep_copy(net)
+    for index, layer in enumerate(twin.layers):
+        if isinstance(layer, SpikingLayer):
+            twin.layers[index] = OverTime(to_cell(layer.as_neuron())).train(layer.training)
+    return twin
 
 
 class Wired(nn.Module):

@@ -15,9 +15,9 @@ from torch.utils.flop_counter import FlopCounterMode
 from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis, load
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.kernels import events, runtime
+from dct_encode.backends.cpu import sparse_conv
+from dct_encode.backends.cpu.kernels import events, runtime
 from dct_encode.layers import Add, Affine, AvgPool2d, LockedDropout
-from dct_encode.network import weighing
 from dct_encode.network.graph import INPUT, Node
 from dct_encode.support.modules import deep_copy
 
@@ -25,9 +25,9 @@ from dct_encode.support.modules import deep_copy
 @pytest.fixture
 def always(monkeypatch):
     """Events at any size and density, on two threads."""
-    monkeypatch.setattr(weighing, "_paying_density", lambda x, *rest, **more: events.density(x))
-    monkeypatch.setattr(weighing, "LEAST_WORK", 0)
-    monkeypatch.setattr(weighing, "LEAST_READ", 0)
+    monkeypatch.setattr(sparse_conv, "_paying_density", lambda x, *rest, **more: events.density(x))
+    monkeypatch.setattr(sparse_conv, "LEAST_WORK", 0)
+    monkeypatch.setattr(sparse_conv, "LEAST_READ", 0)
     monkeypatch.setattr(runtime, "WORK_PER_THREAD", 2**10)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
@@ -245,7 +245,9 @@ def test_narrower_vectors(cpu, lanes, tmp_path):
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
     assert (
-        python("-c", "from dct_encode.kernels import events; print(events.register_lanes())", **environment)
+        python(
+            "-c", "from dct_encode.backends.cpu.kernels import events; print(events.register_lanes())", **environment
+        )
         == f"{lanes}\n"
     )
     python("-m", "pytest", __file__, "-p", "no:cacheprovider", "-k", "any_convolution or other_chains", **environment)

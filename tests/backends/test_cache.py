@@ -14,7 +14,7 @@ CALL = "from loops.outer import outer; print(outer(1), sum(outer.stats.cache_hit
 def run(tmp_path):
     package = tmp_path / "loops"
     package.mkdir()
-    shutil.copy(ROOT / "dct_encode" / "kernels" / "jit.py", package)
+    shutil.copy(ROOT / "dct_encode" / "backends" / "cpu" / "kernels" / "jit.py", package)
     (package / "inner.py").write_text("STEP = 1\n")
     (package / "outer.py").write_text(
         "from .inner import STEP\nfrom .jit import jit\nouter = jit(lambda x: x + STEP)\n"

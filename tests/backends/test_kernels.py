@@ -13,8 +13,8 @@ from helpers import ROOT, gradients, python
 from torch.utils.data import DataLoader
 
 from dct_encode import LIF, DCTEncoder, spikegen
-from dct_encode.kernels import runtime
-from dct_encode.kernels.memory import PAST_CACHE
+from dct_encode.backends.cpu.kernels import runtime
+from dct_encode.backends.cpu.kernels.memory import PAST_CACHE
 
 
 @pytest.fixture(autouse=True)

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..encoding.encoder import DCTEncoder, settings_of
 from ..support.inputs import as_float_tensor
-from .encoder import DCTEncoder, settings_of
 
 
-class Cursor:
+class EncoderSteps:
     """Walks through one batch's spikes, and starts over after the last step."""
 
     def __init__(self) -> None:

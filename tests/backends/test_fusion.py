@@ -11,7 +11,7 @@ from torch.nn.modules.module import register_module_forward_hook
 from torch.profiler import profile
 
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
-from dct_encode.kernels.runtime import TILE
+from dct_encode.backends.cpu.kernels.runtime import TILE
 from dct_encode.layers import Add, AvgPool2d, LockedDropout, Mean
 from dct_encode.network.graph import INPUT, Node
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import memory, runtime
+from .geometry import Geometry, Window, image_size
 from .runtime import LANES
 
 TABLE_BYTES = 5 * 2**17  # A tile of weights should stay in a core's own cache.
@@ -18,23 +19,12 @@ MOST_INPUTS = 2**32 - 1  # Events are numbered in 32 bits.
 EVENTS_PER_ROW = 16  # A task should use each row of weights this often, to be worth transposing them.
 LARGE_WEIGHTS = 2**22  # More than these come from memory, which costs four times as much.
 
-Pair = tuple[int, int]
 _NO_FLOATS = np.empty(0, np.float32)
 _NO_COUNTS = np.empty(0, np.int8)
 
 
-class Window(NamedTuple):
-    """How a convolution moves over its input."""
-
-    kernel: Pair = (1, 1)
-    stride: Pair = (1, 1)
-    padding: Pair = (0, 0)
-
-    def output_size(self, shape: tuple[int, ...]) -> Pair:
-        """The output's height and width, for an input [T, N, C, ...]."""
-        axes = zip(_size(shape), self.kernel, self.stride, self.padding, strict=True)
-        height, width = ((size + 2 * padding - kernel) // stride + 1 for size, kernel, stride, padding in axes)
-        return height, width
+class NonFiniteWeightsError(Exception):
+    """A weight is NaN or infinite. Silent inputs would hide that, so torch must compute the layer."""
 
 
 def density(x: Tensor) -> float:
@@ -63,8 +53,8 @@ def take_back_carry(x: Tensor, carry: float) -> Tensor:
     return pixels.movedim(-1, 2)
 
 
-class Layer:
-    """Weights on `x * scale`, of which about the share `density` is not 0."""
+class SparseConv:
+    """A convolution or linear layer on `x * scale`, of which the share `density` is not 0."""
 
     def __init__(self, x: Tensor, scale: float, density: float, weight: Tensor, window: Window) -> None:
         from .event_lanes import WIDEST
@@ -78,9 +68,11 @@ class Layer:
         in_order = np.moveaxis(weights, 1, -1) if self._taps_first else weights
         self._matrix = np.ascontiguousarray(in_order).reshape(self._channels, -1)
         tap, channel_step = (inputs, 1) if self._taps_first else (1, math.prod(window.kernel))
-        size = _size(x.shape)
+        size = image_size(x.shape)
         self._size = window.output_size(x.shape)
-        self._geometry = steps, images, *size, *self._size, *window.kernel, *window.stride, *window.padding, tap
+        self._geometry = Geometry(
+            steps, images, *size, *self._size, *window.kernel, *window.stride, *window.padding, tap
+        )
         arrays = (flat, _NO_COUNTS) if flat.dtype == np.float32 else (_NO_FLOATS, flat)
         self._source = *arrays, np.float32(scale), _places(size[1], inputs, tap, channel_step)
         self._spatial_axes = x.ndim - 3
@@ -95,15 +87,16 @@ class Layer:
         self._uses = pixels * density / (4 if weights.size > LARGE_WEIGHTS else 1)
         self._work = int(weights.size * (1 + pixels * density / 4)) + pixels * self._channels
 
-    def weigh(self, bias: Tensor | None, carry: float = 0) -> Tensor | None:
-        """The currents; None if a weight is not finite, which silent inputs would hide. See `take_back_carry`."""
+    def currents(self, bias: Tensor | None, carry: float = 0) -> Tensor:
+        """The output. Each step also gets `carry` times the next step's, which undoes `take_back_carry`."""
         from . import event_loops
 
-        out = memory.empty((*self._geometry[:2], *self._size, self._padded))
+        out = memory.empty((self._geometry.steps, self._geometry.images, *self._size, self._padded))
         arguments = self._rows(bias), _matrix(out), memory.bypasses_cache(out, LANES), np.float32(carry)
-        return self._channels_first(out) if self._run(event_loops.weigh, self._size[0], *arguments) else None
+        self._run(event_loops.convolve, self._geometry.out_height, *arguments)
+        return self._channels_first(out)
 
-    def weigh_and_fire(
+    def spike_counts(
         self,
         bias: Tensor | None,
         membrane: Tensor,
@@ -112,21 +105,21 @@ class Layer:
         delay: bool,
         to_zero: bool,
         side: int,
-    ) -> tuple[Tensor, Tensor] | None:
-        """`weigh`, then neurons: their int8 spike counts over squares of `side`, and their last membrane [N, C, ...].
+    ) -> tuple[Tensor, Tensor]:
+        """LIF neurons on the output: int8 spike counts over squares of `side`, and the last membrane [N, C, ...].
 
         The threshold is one value or one per channel; so is the membrane, or else it has the shape of the last.
         """
         from . import event_loops
 
-        steps, images = self._geometry[:2]
+        steps = self._geometry.steps
+        images = self._geometry.images
         height, width = self._size
         out = memory.empty((steps, images, height // side, width // side, self._padded), torch.int8)
         final = memory.empty((images, height, width, self._padded))
         initial = self._rows(membrane) if membrane.ndim < 2 else self._in_lanes(membrane[None])
         neurons = self._rows(bias, threshold), initial, np.float32(leak), delay, to_zero, side
-        if not self._run(event_loops.weigh_and_fire, -(-height // side), *neurons, _matrix(out), _matrix(final)):
-            return None
+        self._run(event_loops.convolve_and_fire, -(-height // side), *neurons, _matrix(out), _matrix(final))
         return self._channels_first(out), self._channels_first(final)
 
     def gradients(self, grad: Tensor) -> tuple[Tensor, Tensor]:
@@ -134,7 +127,7 @@ class Layer:
         from . import event_loops
 
         # Each share of the lines sums on its own, so that the result does not depend on which thread is first.
-        tasks, shares = self._tasks(self._size[0], per_thread=1)
+        tasks, shares = self._tasks(self._geometry.out_height, per_thread=1)
         out = memory.empty((shares, *self._matrix.shape))
         bias = np.zeros((shares, self._padded), np.float32)
         arguments = tasks, self._tile, self._geometry, self._source, self._in_lanes(grad), memory.view(out), bias
@@ -146,17 +139,18 @@ class Layer:
         )
         return total, torch.from_numpy(bias[:, :outputs]).sum(0)
 
-    def _run(self, loop: Any, height: int, *arguments: Any) -> bool:
+    def _run(self, loop: Any, height: int, *arguments: Any) -> None:
         tasks, _ = self._tasks(height, runtime.TASKS_PER_THREAD)
         finite = np.ones(1, bool)
         shared = tasks, self._tile, self._geometry, self._source, self._matrix
         runtime.run(loop, len(tasks), self._work, *shared, *arguments, finite)
-        return bool(finite[0])
+        if not finite[0]:
+            raise NonFiniteWeightsError
 
     def _tasks(self, height: int, per_thread: int) -> tuple[Any, int]:
         """Split by lines, which keeps an image with one core, unless the weights are used too little for that."""
         threads = runtime.threads_for(self._work)
-        lines = self._geometry[1] * height
+        lines = self._geometry.images * height
         worthwhile = int(self._uses / EVENTS_PER_ROW) // threads
         if threads == 1 or (not worthwhile and self._tiles >= threads):
             return _split(lines, 1, self._tiles, threads), 1
@@ -182,12 +176,6 @@ class Layer:
         if self._spatial_axes < 2:
             x = x.squeeze((-3, -2)[: 2 - self._spatial_axes])
         return x.movedim(-1, -1 - self._spatial_axes)
-
-
-def _size(shape: tuple[int, ...]) -> Pair:
-    """The height and width of [T, N, C, ...]; 1 for an axis that it lacks."""
-    padded = (1, 1, *shape[3:])
-    return padded[-2], padded[-1]
 
 
 def _pixels(x: Tensor) -> Any:

@@ -11,22 +11,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import memory, runtime
-from .generator import Thresholds
-from .transform import Transform
+from ...encoding.generator import SpikeTrains, Thresholds, thresholds_for, to_output
+from ...encoding.settings import Settings
+from ...encoding.transform import Transform
+from .kernels import memory, runtime
 
 
 def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
-    """The fused `Transform.distinct_currents`."""
-    from ..kernels import encoder_loops
+    """Replaces `encoding.transform.distinct_currents`."""
+    from .kernels import encoder_loops
 
     out = memory.empty((len(transform.schedule.weights), *_laid_out(image, transform)))
     return _run(encoder_loops.distinct_currents, image, transform, out)
 
 
-def spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
+def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> SpikeTrains:
+    """Replaces `encoding.generator.spike_trains`."""
+    thresholds = thresholds_for(settings, transform.schedule, lambda: distinct_currents(image, transform))
+    as_floats = dtype == torch.float32 and not settings.on_off
+    spikes = _signed_spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
+    return SpikeTrains(to_output(spikes, image.ndim, settings).to(dtype), thresholds)
+
+
+def _signed_spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
     """The transform and `generate` in one pass, as float32 or int8."""
-    from ..kernels import encoder_loops
+    from .kernels import encoder_loops
 
     negative, positive, trigger = map(float, thresholds)
     levels = np.array([negative, positive, trigger * negative, trigger * positive], np.float32)

@@ -1,0 +1,96 @@
+"""A `SpikingNetwork` made of SpikingJelly's neurons: inside a copy of itself, or as an ordinary module."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from spikingjelly.activation_based import layer
+from torch import nn
+
+from dct_encode import SpikingNetwork
+from dct_encode.interop import (
+    LIF,
+    AvgPool2d,
+    LockedDropout,
+    Neuron,
+    SpikingLayer,
+    advise,
+    as_module,
+    has_dynamics_of,
+    lif_options,
+    with_neurons,
+)
+
+from ._layers import Stepped
+from ._neuron import NeuronNode, PaperNode, lif, paper_node
+
+_FAMILIES = ("Conv", "ConvTranspose", "AvgPool", "AdaptiveAvgPool")
+_NAMES = ("Linear", "Flatten", *(f"{family}{axes}d" for family in _FAMILIES for axes in (1, 2, 3)))
+_STOCK = {getattr(nn, name): getattr(layer, name) for name in _NAMES} | {AvgPool2d: layer.AvgPool2d}
+
+
+def from_network(net: SpikingNetwork) -> SpikingNetwork:
+    """A trainable copy of `net` whose neurons are SpikingJelly's: images [N, ...] -> logits. Needs no reset.
+
+    Example:
+        >>> torch.allclose(from_network(net)(images), net(images), atol=1e-5)
+        True
+    """
+    return with_neurons(net, _multi_step_cell)
+
+
+def to_native(net: SpikingNetwork) -> nn.Module:
+    """A trainable copy without the encoder: spikes [N, ...] -> that step's output, or [T, N, ...] -> each step's.
+
+    It starts in single-step mode, and keeps its state until `functional.reset_net`. The mean of its outputs over the
+    steps is the logits.
+
+    Example:
+        >>> from spikingjelly.activation_based import functional
+        >>> native = to_native(net)
+        >>> functional.set_step_mode(native, "m")
+        >>> torch.allclose(native(net.encoder(images)).mean(0), net(images), atol=1e-5)
+        True
+    """
+    return as_module(net, _native_layer)
+
+
+def _cell(neuron: Any) -> PaperNode | NeuronNode:
+    """The one translation of neurons: a stock node where that has the dynamics, and else the step-by-step form."""
+    if not has_dynamics_of(neuron, LIF):
+        return NeuronNode(neuron)
+    cell = paper_node(**_node_options(neuron))
+    cell.register_buffer("initial", neuron.initial.clone())
+    return cell
+
+
+def _node_options(neuron: LIF) -> dict[str, Any]:
+    options = lif_options(neuron)
+    if options.pop("learn_leak"):
+        advise("SpikingJelly's LIFNode cannot learn its leak, which keeps its present value.")
+    return options
+
+
+def _multi_step_cell(neuron: Neuron) -> PaperNode | NeuronNode:
+    cell = _cell(neuron)
+    cell.step_mode = "m"
+    return cell
+
+
+def _native_layer(own: Any) -> nn.Module:
+    if isinstance(own, SpikingLayer):
+        return _simplified(_cell(own.as_neuron()))
+    if isinstance(own, LockedDropout) and not own.channels and own.p < 1:
+        return layer.Dropout(own.p)
+    if type(own) not in _STOCK:
+        return Stepped(own)
+    own.__class__ = _STOCK[type(own)]  # SpikingJelly's subclass adds only the step mode.
+    own.step_mode = "s"
+    return own
+
+
+def _simplified(cell: PaperNode | NeuronNode) -> nn.Module:
+    """Without an initial potential, `lif` can build it, and picks the stock class itself where that is exact."""
+    if not isinstance(cell, PaperNode) or cell.initial.any():
+        return cell
+    return lif(**_node_options(cell.as_neuron()))

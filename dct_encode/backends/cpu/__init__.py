@@ -1,0 +1,15 @@
+"""The back end for float32 on the CPU: Numba kernels, fused layers and sparse convolutions."""
+
+from ...support.backend import Backend
+from . import encoder, fusion, neurons
+from .kernels import accepts
+
+BACKEND = Backend(
+    accepts,
+    {
+        "distinct_currents": encoder.distinct_currents,
+        "spike_trains": encoder.spike_trains,
+        "run_steps": neurons.run_steps,
+        "plan": fusion.plan,
+    },
+)

@@ -1,0 +1,26 @@
+"""All that an adapter may use beside the public names. It knows no framework."""
+
+from ..encoding.encoder import settings_of
+from ..layers import AvgPool2d, LockedDropout, kind_of
+from ..neuron import LIF, Neuron, SignedIF, SpikingLayer
+from ..neuron.base import LEAST_THRESHOLD, checked_threshold, has_dynamics_of, threshold_for
+from ..neuron.lif import LEAK, RESETS, Reset, checked_leak
+from ..neuron.surrogate import GAMMA, checked_gamma, fire
+from ..neuron.temporal import State, Temporal, each_step
+from ..support.aliases import alias
+from ..support.channels import PerChannel, per_channel
+from ..support.checks import advise, one_of
+from ..support.inputs import as_float_tensor
+from ..support.modules import register_tensor
+from ..support.precision import narrow, widen
+from .cells import NOT_IN_NIR, Cell, HeldState, NeuronCell, OverTime, is_stock_lif, lif_options
+from .encoder_steps import EncoderSteps, as_encoder
+from .translation import as_module, with_neurons
+
+__all__ = [
+    "GAMMA", "LEAK", "LEAST_THRESHOLD", "LIF", "NOT_IN_NIR", "RESETS", "AvgPool2d", "Cell", "EncoderSteps", "HeldState",
+    "LockedDropout", "Neuron", "NeuronCell", "OverTime", "PerChannel", "Reset", "SignedIF", "SpikingLayer", "State",
+    "Temporal", "advise", "alias", "as_encoder", "as_float_tensor", "as_module", "checked_gamma", "checked_leak",
+    "checked_threshold", "each_step", "fire", "has_dynamics_of", "is_stock_lif", "kind_of", "lif_options", "narrow",
+    "one_of", "per_channel", "register_tensor", "settings_of", "threshold_for", "widen", "with_neurons",
+]  # fmt: skip
