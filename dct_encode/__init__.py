@@ -7,12 +7,12 @@ Every other module is internal.
 from . import _aliases, analysis, backends, export, models, plots  # noqa: F401
 from .conversion.balancing import balance_thresholds
 from .conversion.convert import convert
-from .encoding.collate import collate_time_first
 from .encoding.encoder import DCTEncoder
 from .encoding.spikegen import spikegen
 from .network import SpikingNetwork
 from .network.storage import load, save
 from .neuron import LIF
+from .support.collate import collate_time_first
 from .training import evaluate, finetune
 
 __version__ = "0.2.0"

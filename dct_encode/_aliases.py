@@ -10,6 +10,8 @@ alias(
         "surrogate": "neuron.surrogate",
         "layers:SteadyDropout": "layers.dropout:LockedDropout",
         # 0.2.0
+        "encoding.collate": "support.collate",
+        "encoding.guard:RangeGuard": "encoding.ranges:RangeGuard",
         "encoding.cursor:Cursor": "interop.encoder_steps:EncoderSteps",
         "layers.activation:Fan": "layers.activation:Replicate",
         "layers.activation:Merge": "layers.activation:WeightedSum",

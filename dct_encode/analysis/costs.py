@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..encoding.cost import operations
 from ..encoding.encoder import settings_of
 from ..layers import is_weighted, kind_of
 from ..layers.kind import is_known
@@ -21,6 +20,7 @@ from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
 from ..support.modules import mode
 from ..support.precision import widen
+from .encoder_cost import operations
 from .observed import observe, uncountable
 from .report import EnergyReport, LayerCost, report
 

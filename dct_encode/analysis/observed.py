@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..encoding.cost import operations
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
 from ..support.checks import advise
 from ..support.inputs import as_float_tensor
+from .encoder_cost import operations
 from .report import EnergyReport, LayerCost, report
 
 WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..encoding.guard import finite_peak
+from ..encoding.ranges import finite_peak
 from ..network import SpikingNetwork
 from ..neuron.lif import RESETS, Reset
 from ..support.batches import Batches, sample_images

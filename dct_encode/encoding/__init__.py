@@ -1,1 +1,1 @@
-"""Image to spikes: colour, blocks, components, schedule, generator."""
+"""Image to spikes. `encoder.py` and `spikegen.py` are the two ways in, and `pipeline.py` has the image's way."""

@@ -13,11 +13,10 @@ from ..support.batches import Batches, pairs
 from ..support.inputs import as_float_tensor
 from ..support.statistics import Reservoir
 from . import bases, whitening
+from .currents import blocks_for, recolour, transform_for
 from .generator import percentile_thresholds
-from .guard import finite_peak
-from .ranges import ChannelStatistics, to_common_range
+from .ranges import ChannelStatistics, finite_peak, to_common_range
 from .settings import Settings
-from .transform import blocks_for, recolour, transform_for
 
 CURRENTS_KEPT = 2**24
 PIXELS_KEPT = 2**22

@@ -1,4 +1,4 @@
-"""`DCTEncoder`, a thin module over the functional encoder."""
+"""`DCTEncoder`, a thin module over the functions of `pipeline.py`."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from ..support import modes
 from ..support.batches import Batches
 from ..support.inputs import as_float_tensor
-from . import bases, dispatch, functional, schedule
+from . import bases, pipeline, schedule, tracing
 from .calibration import FITTED, calibrated, to_state, with_state
+from .currents import blocks_for, condition, recolour, transform_for
 from .generator import fixed_thresholds, spike_shape
-from .gradient import straight_through
-from .guard import RangeGuard
+from .pipeline import straight_through
+from .ranges import RangeGuard
 from .settings import Settings
-from .transform import blocks_for, condition, recolour, transform_for
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -137,9 +137,9 @@ class DCTEncoder(nn.Module):
         """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. Any `others`, such as a label, come back after them."""
         image = as_float_tensor(images, self._settings.dims)
         if modes.is_traced():
-            spikes = dispatch.encode_traced(image, self._settings, self._settings_json)
+            spikes = tracing.encode_traced(image, self._settings, self._settings_json)
         else:
-            spikes = dispatch.encode(image, self._settings, self._guard)
+            spikes = tracing.encode(image, self._settings, self._guard)
         if self._settings.differentiable:
             spikes = straight_through(spikes, image, self._settings)
         return (spikes, *others) if others else spikes
@@ -154,7 +154,7 @@ class DCTEncoder(nn.Module):
         image = as_float_tensor(images, self._settings.dims)
         if self._settings.differentiable and image.requires_grad and torch.is_grad_enabled():
             return iter(self(image).unbind())  # The backward pass needs all steps anyway.
-        return functional.stream(image, self._settings, self._guard)
+        return pipeline.stream(image, self._settings, self._guard)
 
     def components(self, images: Any) -> Tensor:
         """[...] -> [frequencies, ...]: each coefficient times its basis image. Differentiable.
@@ -175,7 +175,7 @@ class DCTEncoder(nn.Module):
             torch.Size([8, 3, 8, 8])
         """
         image = self._conditioned(images)
-        functional.check_size(spike_shape(image, self._settings), image.dtype, image.device)
+        pipeline.check_size(spike_shape(image, self._settings), image.dtype, image.device)
         return transform_for(image, self._settings).currents(image)
 
     def ann_input(self, images: Any) -> Tensor:
@@ -204,7 +204,7 @@ class DCTEncoder(nn.Module):
             raise ValueError(
                 f"Expected spikes [steps, ...] with 1 to {self.num_steps} steps, but got {list(spikes.shape)}."
             )
-        thresholds = vars(spikes).get(functional.OWN_THRESHOLDS) or fixed_thresholds(
+        thresholds = vars(spikes).get(pipeline.OWN_THRESHOLDS) or fixed_thresholds(
             self._settings, schedule.choose(self._settings, dims).period
         )
         if thresholds is None:
@@ -212,7 +212,7 @@ class DCTEncoder(nn.Module):
                 "These spikes were made with their batch's own thresholds, which a slice or copy does not carry. "
                 "Decode the tensor that the encoder returned, or call encoder.calibrate(batches) before encoding."
             )
-        return functional.decode(spikes, self._settings, *thresholds[:2])
+        return pipeline.decode(spikes, self._settings, *thresholds[:2])
 
     def calibrate(self, batches: Batches, *, per_channel: bool | None = None) -> Self:
         """Fit the input range, whitening gains, percentile thresholds and PCA basis; `state_dict` keeps them.

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..support.modes import cached_tables, is_exported
 from ..support.statistics import percentile
 from .blocks import laid_out_length
+from .currents import Transform, distinct_currents
 from .schedule import Schedule
 from .settings import Settings
-from .transform import Transform, distinct_currents
 
 # A percentile this small beside the largest current is rounding noise, as on a flat image.
 NOISE = 1e-5

@@ -12,10 +12,10 @@ from ..support import modes
 from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor
 from ..support.precision import widen
-from . import dispatch, functional
+from . import pipeline, tracing
 from .encoder import DCTEncoder, settings_of
-from .gradient import straight_through
-from .guard import RangeGuard
+from .pipeline import straight_through
+from .ranges import RangeGuard
 from .settings import Settings
 
 _NUMBERS = (int, float)  # Not a union, which older versions of torch.compile refuse.
@@ -70,19 +70,19 @@ def spikegen(
         # A bare series is a signal of one value at each step; `squeeze` leaves ON and OFF apart.
         frames = image if image.ndim > 1 else image[:, None]
         settings, guard = _prepared(steps, options)
-        spikes = functional.encode_frames(frames, settings, guard)
+        spikes = pipeline.encode_frames(frames, settings, guard)
         spikes = straight_through(spikes, frames, settings, frames=True) if settings.differentiable else spikes
         spikes = spikes if image.ndim > 1 else spikes.squeeze(1)
     elif modes.is_exported():
         spikes = DCTEncoder(steps, **options)(image)
     elif modes.is_traced():
-        spikes = dispatch.encode_operator(image.detach(), _settings_json(steps, *options.items()))
+        spikes = tracing.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
-        spikes = dispatch.encode(image, *_prepared(steps, options))
+        spikes = tracing.encode(image, *_prepared(steps, options))
     if options.get("differentiable") and not (time_var_input or modes.is_exported()):
         spikes = straight_through(spikes, image, _prepared(steps, options)[0])
     if silent_steps:
-        functional.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
+        pipeline.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
         spikes = torch.cat([spikes.new_zeros(silent_steps, *spikes.shape[1:]), spikes])
     return spikes
 

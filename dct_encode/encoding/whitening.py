@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from ..support.modes import cached_tables
+from .bases import image_dct
 from .colour import is_colour
-from .cosine import dct
 from .settings import Settings
 
 # Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
@@ -53,7 +53,7 @@ def operations(image: Tensor, dims: int) -> int:
 def fitted(settings: Settings, images: Tensor) -> Settings:
     """The settings with gains that suit the images' spectrum, and that make no more spikes than rate coding would."""
     dims = settings.dims_for(images.ndim)
-    spectrum = dct(images.cpu().double(), dims)
+    spectrum = image_dct(images.cpu().double(), dims)
     bands = [spectrum]
     if is_colour(images, dims):
         bands = [brightness := spectrum.mean(-3, keepdim=True), spectrum - brightness]
@@ -85,12 +85,12 @@ def _filter(image: Tensor, settings: Settings, inverse: bool) -> Tensor:
     shape = tuple(map(int, image.shape[-dims:]))
     strength = settings.whiten * (1 if settings.fitted_gains or is_colour(image, dims) else WITHOUT_COLOUR)
     brightness, colour = _gains(strength, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)
-    spectrum = dct(wide, dims)
+    spectrum = image_dct(wide, dims)
     if is_colour(image, dims):
         spectrum = torch.addcmul(spectrum * colour, spectrum.mean(-3, keepdim=True), brightness - colour)
     else:
         spectrum = spectrum * brightness
-    return dct(spectrum, dims, inverse=True).to(image.dtype, memory_format=torch.contiguous_format)
+    return image_dct(spectrum, dims, inverse=True).to(image.dtype, memory_format=torch.contiguous_format)
 
 
 def _log_frequencies(shape: tuple[int, ...]) -> Any:

@@ -120,7 +120,7 @@ def test_a_forked_child_can_use_threads():
 def test_nowhere_to_cache(tmp_path):
     # A file in the way stops even root, which ignores permissions.
     shutil.copytree(ROOT / "dct_encode", tmp_path / "dct_encode", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "dct_encode" / "kernels" / "__pycache__"
+    blocked = tmp_path / "dct_encode" / "backends" / "cpu" / "kernels" / "__pycache__"
     blocked.touch()
     code = "import torch, dct_encode; print(dct_encode.__file__, dct_encode.LIF()(torch.full((3,), 2.0)).sum().item())"
     printed = python("-c", code, cwd=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")

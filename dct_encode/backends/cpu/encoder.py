@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...encoding.currents import Transform
 from ...encoding.generator import SpikeTrains, Thresholds, thresholds_for, to_output
 from ...encoding.settings import Settings
-from ...encoding.transform import Transform
 from .kernels import memory, runtime
 
 
 def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
-    """Replaces `encoding.transform.distinct_currents`."""
+    """Replaces `encoding.currents.distinct_currents`."""
     from .kernels import encoder_loops
 
     out = memory.empty((len(transform.schedule.weights), *_laid_out(image, transform)))

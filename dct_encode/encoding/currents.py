@@ -14,9 +14,9 @@ from torch import Tensor
 
 from ..support.modes import cached_tables
 from ..support.precision import widen
+from ..support.sums import sum_of_products
 from . import bases, colour, ranges, schedule, whitening
 from .blocks import Blocks
-from .ordered import sum_of_products
 from .settings import Settings
 
 

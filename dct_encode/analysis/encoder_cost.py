@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from . import colour, whitening
-from .settings import Settings
-from .transform import recolour, transform_for, without_idle_blocks
+from ..encoding import colour, whitening
+from ..encoding.currents import recolour, transform_for, without_idle_blocks
+from ..encoding.settings import Settings
 
 
 def operations(image: Tensor, settings: Settings) -> int:

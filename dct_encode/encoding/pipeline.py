@@ -2,7 +2,7 @@
 
     colour -> range -> whitening -> blocks -> basis -> schedule -> generator
 
-Each of those has a file. `transform.py` joins the linear ones, and `decode` here goes the whole way back.
+Each of those has a file. `currents.py` joins the linear ones, and `decode` here goes the whole way back.
 """
 
 from __future__ import annotations
@@ -14,9 +14,11 @@ from torch import Tensor
 
 from ..support.backend import fastest
 from ..support.checks import fits_in_memory
+from ..support.modes import is_transformed
 from ..support.precision import widen
 from . import colour, ranges, schedule, whitening
 from .blocks import Blocks, original_length
+from .currents import Transform, condition, distinct_currents, in_range, transform_for, without_idle_blocks
 from .generator import (
     channel_axis,
     fixed_thresholds,
@@ -27,9 +29,8 @@ from .generator import (
     thresholds_for,
     to_output,
 )
-from .guard import RangeGuard
+from .ranges import RangeGuard
 from .settings import Settings
-from .transform import Transform, condition, distinct_currents, in_range, transform_for, without_idle_blocks
 
 OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
 
@@ -113,3 +114,32 @@ def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tens
 
 def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:
     return fastest(distinct_currents, image, settings.fused)(image, transform)
+
+
+def straight_through(spikes: Tensor, image: Tensor, settings: Settings, frames: bool = False) -> Tensor:
+    """The same spikes, with the gradient of the currents over the threshold. `frames` is an image for each step."""
+    if not (is_transformed() or (torch.is_grad_enabled() and image.requires_grad)):
+        return spikes
+    ndim = image.ndim - frames
+    dims = settings.dims_for(ndim)
+    images = [condition(each, settings) for each in (image if frames else [image])]
+    transform = transform_for(images[0], without_idle_blocks(settings, dims))
+    order = transform.schedule
+    if frames:
+        currents = torch.stack([transform.distinct_currents(each)[order.row(step)] for step, each in enumerate(images)])
+    else:
+        currents = transform.currents(images[0])
+    own = vars(spikes).get(OWN_THRESHOLDS)
+    negative, positive, *_ = (
+        own
+        or fixed_thresholds(settings, order.period)
+        or percentile_thresholds(currents.detach(), settings.percentiles or (), order.period)
+    )
+    rising = currents.detach() >= 0
+    rates = currents / torch.where(rising, positive, -negative)
+    if settings.on_off:
+        rates = torch.cat([rates * rising, -rates * ~rising], channel_axis(ndim, dims))
+    result = spikes + (rates - rates.detach()).to(spikes.dtype)
+    if own:
+        vars(result)[OWN_THRESHOLDS] = own
+    return result

@@ -9,23 +9,23 @@ import torch
 from torch import Tensor
 
 from ..support.modes import is_exported, is_transformed
-from . import functional
+from . import pipeline
 from .generator import spike_shape
-from .guard import RangeGuard
+from .ranges import RangeGuard
 from .settings import Settings
 
 
 def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
-    """`functional.encode`, also inside `torch.func`."""
+    """`pipeline.encode`, also inside `torch.func`."""
     if is_transformed():
-        return _Unwrapped.apply(image.detach(), lambda plain: functional.encode(plain, settings, guard))
-    return functional.encode(image, settings, guard)
+        return _Unwrapped.apply(image.detach(), lambda plain: pipeline.encode(plain, settings, guard))
+    return pipeline.encode(image, settings, guard)
 
 
 def encode_traced(image: Tensor, settings: Settings, settings_json: str) -> Tensor:
     """The operator, or plain operations if the graph is to be exported."""
     if is_exported() and not (settings.percentiles and not settings.fitted_threshold):
-        return functional.encode_plainly(image, settings)
+        return pipeline.encode_plainly(image, settings)
     if is_exported() and torch.onnx.is_in_onnx_export():
         raise ValueError(
             "ONNX cannot take thresholds from each batch. Fix them first, with encoder.calibrate(batches)."
@@ -62,7 +62,7 @@ def _parse(settings_json: str) -> tuple[Settings, RangeGuard]:
 @torch.library.custom_op("dct_encode::encode", mutates_args=())
 def encode_operator(image: Tensor, settings_json: str) -> Tensor:
     """`encode` as one opaque node of a compiled graph."""
-    return functional.encode(image, *_parse(settings_json)).contiguous()
+    return pipeline.encode(image, *_parse(settings_json)).contiguous()
 
 
 @encode_operator.register_fake
