@@ -24,13 +24,15 @@ def test_bases():
 
 
 @pytest.mark.parametrize(
-    "encoder", [DCTEncoder(16), DCTEncoder.paper(), DCTEncoder(4, on_off=True), DCTEncoder(4, whiten=True)]
+    "encoder", [DCTEncoder(16), DCTEncoder.paper(), DCTEncoder(16, on_off=True), DCTEncoder(16, whiten=True)]
 )
 def test_build_up_ends_on_the_image(encoder):
-    image = torch.rand(3, 8, 8)
-    axes = plots.build_up(encoder, image, [1, 4]).axes
-    assert [axis.get_title() for axis in axes[:3]] == ["step 1", "step 4", "image"]
-    np.testing.assert_allclose(axes[2].images[0].get_array(), image.permute(1, 2, 0) / image.max())
+    image = 0.2 + 0.5 * torch.nn.functional.interpolate(torch.rand(1, 3, 4, 4), 16, mode="bilinear")[0]
+    first, last, original = plots.build_up(encoder, image, [1, encoder.num_steps]).axes[:3]
+    assert [axis.get_title() for axis in (first, last, original)] == ["step 1", f"step {encoder.num_steps}", "image"]
+    expected = (image.permute(1, 2, 0) / image.max()).numpy()
+    early, late, shown = (np.abs(axis.images[0].get_array() - expected).mean() for axis in (first, last, original))
+    assert shown < 1e-6 < late < min(0.08, early)
 
 
 def test_raster_shows_both_signs():
