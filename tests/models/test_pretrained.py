@@ -53,3 +53,23 @@ def test_it_scores_what_its_record_says_in_both_frameworks(name, tmp_path):
     assert curve == pytest.approx(record["accuracy_per_step"], abs=0.05)
     for adapter in (dct_snn, dct_sj):
         assert dct_encode.evaluate(adapter.from_network(net), batches) == pytest.approx(curve[-1], abs=0.01)
+
+
+def generated_images():
+    """Gratings and rings of several sizes and colours, from no random numbers."""
+    y, x = torch.meshgrid(*[torch.linspace(-1, 1, 32, dtype=torch.float64)] * 2, indexing="ij")
+    k = torch.arange(1, 19, dtype=torch.float64).view(6, 3, 1, 1)
+    return (0.5 * torch.sin(k * x + 3 * torch.cos(k) * y) + 0.4 * torch.cos(k * (x * x + y * y) / 2 + k)).float()
+
+
+@pytest.mark.parametrize("name", ["cifar10", "cifar100", "16 steps"])
+def test_a_shipped_network_gives_the_logits_that_it_gave_when_it_was_measured(name):
+    path = ROOT / "examples" / "weights" / "cifar10.safetensors"
+    net = dct_encode.load(path) if name == "16 steps" else models.pretrained(name)
+    expected = torch.tensor(json.loads((ROOT / "tests" / "models" / "logits.json").read_text())[name])
+    with torch.no_grad():
+        found = net(generated_images())
+    # A rounding tie may move a spike in one image, and with it many later ones.
+    errors = (found - expected).norm(dim=1) / (expected - expected.mean(0)).norm(dim=1)
+    assert errors.median() < 0.02
+    assert errors.max() < 0.5
