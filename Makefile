@@ -1,28 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+DEMO := .venv/.demo
 OLDER := .venv/older-frameworks
 OLDEST := .venv/oldest
 NEWEST := .venv/newest
 
 # One test process to a core, with one thread each.
-test quick versions: export OMP_NUM_THREADS := 1
+test test-long quick versions: export OMP_NUM_THREADS := 1
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo quick test versions lint bench
+.PHONY: demo quick test test-long versions lint docs bench
 
-demo: $(INSTALLED)
+demo: $(DEMO)
 	$(BIN)/python examples/quickstart.py
 
 quick: $(INSTALLED)
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow and not long"
 
-test: $(INSTALLED) $(OLDER)/.installed
-	PYTHONPATH=$(OLDER) $(BIN)/python -m pytest tests/adapters
-	$(BIN)/python $(PYTEST)
+test: $(INSTALLED)
+	$(BIN)/python $(PYTEST) -m "not long"
 
-versions: $(OLDEST)/.installed $(NEWEST)/.installed
-	$(OLDEST)/bin/python $(PYTEST) -m "(compiles or not slow) and not newest_frameworks" --disable-warnings
+test-long: $(INSTALLED)
+	$(BIN)/python $(PYTEST) -m long
+
+versions: $(OLDER)/.installed $(OLDEST)/.installed $(NEWEST)/.installed
+	PYTHONPATH=$(OLDER) $(BIN)/python $(PYTEST) tests/adapters --disable-warnings
+	$(OLDEST)/bin/python $(PYTEST) -m "(compiles or not slow) and not long and not newest_frameworks" --disable-warnings
 	$(NEWEST)/bin/python -m pytest tests/test_docs.py -k README
 
 lint: $(INSTALLED)
@@ -31,13 +35,21 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy dct_encode adapters
 
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build
+
 bench: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
 
-$(INSTALLED): pyproject.toml requirements-dev.txt
+$(DEMO): pyproject.toml requirements-demo.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -r requirements-demo.txt
+	touch $@
+
+$(INSTALLED): pyproject.toml requirements-demo.txt requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -r requirements-dev.txt
-	touch $@
+	touch $@ $(DEMO)
 
 # The oldest supported frameworks, put ahead of the newest ones on the path.
 $(OLDER)/.installed: | $(INSTALLED)
@@ -46,10 +58,10 @@ $(OLDER)/.installed: | $(INSTALLED)
 
 $(OLDEST)/.installed: pyproject.toml requirements-oldest.txt
 	python=$$(.ci/find-python 3.10) && $$python -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install -r requirements-oldest.txt -e .
+	$(OLDEST)/bin/python -m pip install --no-compile -r requirements-oldest.txt -e .
 	touch $@
 
 $(NEWEST)/.installed: pyproject.toml
 	python=$$(.ci/find-python 3.14 3.13) && $$python -m venv $(NEWEST)
-	$(NEWEST)/bin/python -m pip install --upgrade -e ".[snntorch,spikingjelly,plots]" hypothesis pytest
+	$(NEWEST)/bin/python -m pip install --no-compile --upgrade -e ".[snntorch,spikingjelly,plots]" hypothesis pytest
 	touch $@

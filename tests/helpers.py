@@ -1,12 +1,16 @@
+import multiprocessing
 import os
+import runpy
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import torch
 from torch import nn
 
 ROOT = Path(__file__).parent.parent
+SLOW_IMPORTS = ["torchvision", "torch._dynamo", "numba", "snntorch", "spikingjelly.activation_based.layer", "sklearn"]
 
 
 def python(*arguments, cwd=None, **environment):
@@ -15,6 +19,31 @@ def python(*arguments, cwd=None, **environment):
     done = subprocess.run(command, cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def script(path, *arguments, cwd="."):
+    """`python` for a script, in a fork of a process that has done the slow imports once."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(SLOW_IMPORTS)
+    with tempfile.NamedTemporaryFile("r", encoding="utf-8") as log:
+        command = [str(each) for each in (path, *arguments)]
+        process = context.Process(target=_run_script, args=(command, Path(cwd).resolve(), log.name))
+        process.start()
+        process.join(900)
+        process.kill()
+        printed = log.read()
+    assert process.exitcode == 0, printed
+    return printed
+
+
+def _run_script(command, cwd, log):
+    with open(log, "w") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    sys.argv = command
+    sys.path.insert(0, str(Path(command[0]).parent))
+    os.chdir(cwd)
+    runpy.run_path(command[0], run_name="__main__")
 
 
 def with_statistics(ann):

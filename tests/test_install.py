@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, python
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 CORE = """
 import sys, torch, dct_encode

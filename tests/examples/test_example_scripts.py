@@ -10,11 +10,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, python
+from helpers import ROOT, python, script
 
 import dct_encode
 
 pytestmark = pytest.mark.slow
+long = pytest.mark.long
 
 EXAMPLES = ROOT / "examples"
 
@@ -49,27 +50,29 @@ def metrics(folder):
     return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
 
 
+@long
 def test_a_killed_run_resumes_to_the_same_result(tiny, tmp_path):
     command = [EXAMPLES / "vgg_snntorch.py", *tiny, "--snn-epochs=6", "--checkpoint-seconds=0"]
     whole, broken = tmp_path / "whole", tmp_path / "broken"
-    python(*command, "--out", whole)
+    script(*command, "--out", whole)
     with subprocess.Popen([sys.executable, *command, "--out", broken], stderr=subprocess.DEVNULL) as run:
         while not (broken / "snn.pt").exists() and run.poll() is None:
             time.sleep(0.01)
         run.kill()
     assert torch.load(broken / "snn.pt")["step"] < 24
-    python(*command, "--out", broken)
+    script(*command, "--out", broken)
     torch.testing.assert_close(result(broken), result(whole), atol=0, rtol=0)
     assert metrics(broken) == metrics(whole)
     with pytest.raises(AssertionError, match="another seed"):
-        python(*command, "--out", broken, "--seed=1")
+        script(*command, "--out", broken, "--seed=1")
 
 
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
+@long
 def test_two_ranks_equal_one(tiny, tmp_path, framework):
     command = [EXAMPLES / f"vgg_{framework}.py", *tiny, "--no-dropout"]
     one, two = tmp_path / "one", tmp_path / "two"
-    python(*command, "--out", one)
+    script(*command, "--out", one)
     on_two_ranks(*command, "--out", two)
     torch.testing.assert_close(result(two, "converted"), result(one, "converted"), atol=1e-5, rtol=1e-4)
     for key, start in result(one, "converted").items():
@@ -86,10 +89,11 @@ def test_two_ranks_equal_one(tiny, tmp_path, framework):
         ("vgg13-tinyimagenet", "snntorch", 64, 200, []),
     ],
 )
+@long
 def test_each_full_size_preset_takes_real_steps(tmp_path, preset, framework, size, classes, extra):
     short = options(ann_epochs=1, snn_epochs=1, ann_batch_size=2, snn_batch_size=1, calibration_images=1, test_images=1)
     source = dataset(tmp_path, size, classes, count=2)
-    python(EXAMPLES / f"vgg_{framework}.py", *options(preset=preset, data=source, out=tmp_path), *short, *extra)
+    script(EXAMPLES / f"vgg_{framework}.py", *options(preset=preset, data=source, out=tmp_path), *short, *extra)
     assert (tmp_path / "ann.pt").exists() != bool(extra)
     # Weight decay alone would move the weights, but only towards zero.
     before, after = result(tmp_path, "converted"), result(tmp_path)
@@ -106,6 +110,7 @@ def short(tmp_path):
     return [*options(preset="vgg5-cifar10", data=dataset(tmp_path, 16), **sizes), "--short", "--no-compile"]
 
 
+@long
 def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
     on_two_ranks(EXAMPLES / "reproduce.py", *short, "--out", tmp_path)
     record = json.loads((tmp_path / "vgg5-cifar10.json").read_text())
@@ -118,13 +123,13 @@ def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
     net = dct_encode.load(tmp_path / "finetuned.safetensors")
     assert record["accuracy_per_step"] == dct_encode.analysis.accuracy_per_step(net, batches)
     assert record["energy_ratio"] == pytest.approx(dct_encode.analysis.energy(net, batches).ratio)
-    python(EXAMPLES / "paper_figures.py", tmp_path / "vgg5-cifar10.json", "--out", tmp_path)
+    script(EXAMPLES / "paper_figures.py", tmp_path / "vgg5-cifar10.json", "--out", tmp_path)
     assert (tmp_path / "vgg5-cifar10.png").stat().st_size > 1000
 
 
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
 def test_the_short_recipe_trains_in_a_framework(short, tmp_path, framework):
-    python(EXAMPLES / f"vgg_{framework}.py", *short, "--out", tmp_path)
+    script(EXAMPLES / f"vgg_{framework}.py", *short, "--out", tmp_path)
     before, after = result(tmp_path, "converted"), result(tmp_path)
     assert not any(after[key].equal(before[key]) for key in before if key.endswith("weight"))
 
@@ -134,16 +139,17 @@ def test_the_short_recipe_trains_in_a_framework(short, tmp_path, framework):
 )
 def test_a_flag_of_the_other_recipe_is_refused(tmp_path, flags, message):
     with pytest.raises(AssertionError, match=message):
-        python(EXAMPLES / "vgg_snntorch.py", *flags, "--out", tmp_path)
+        script(EXAMPLES / "vgg_snntorch.py", *flags, "--out", tmp_path)
 
 
 def test_crops_must_leave_the_linear_layers_their_features(short, tmp_path):
     with pytest.raises(AssertionError, match="Use --narrow-size 0"):
-        python(EXAMPLES / "vgg_snntorch.py", *short, "--narrow-size=12", "--out", tmp_path)
+        script(EXAMPLES / "vgg_snntorch.py", *short, "--narrow-size=12", "--out", tmp_path)
 
 
+@long
 def test_the_demo(tmp_path):
-    printed = python(EXAMPLES / "quickstart.py", cwd=tmp_path)
+    printed = script(EXAMPLES / "quickstart.py", cwd=tmp_path)
     rate, ours = (
         np.array(re.findall(rf"(?:{names}) +([\d.]+)% \S+ +([\d.]+)%", printed), float)
         for names in (r"spikegen\.rate|PoissonEncoder", r"dct_encode\.spikegen|DCTEncoder")
@@ -155,8 +161,9 @@ def test_the_demo(tmp_path):
 
 
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
+@long
 def test_a_walkthrough(tmp_path, framework):
-    printed = python(EXAMPLES / f"walkthrough_{framework}.py", "--out", tmp_path)
+    printed = script(EXAMPLES / f"walkthrough_{framework}.py", "--out", tmp_path)
     tuned, saved = (float(re.search(rf"{stage}: ([\d.]+)%", printed)[1]) for stage in ("fine-tuned", "saved"))
     assert 90 < tuned == pytest.approx(saved, abs=0.3)
     assert {"net.nir", "net.onnx"} <= {path.name for path in tmp_path.iterdir()}
@@ -164,18 +171,19 @@ def test_a_walkthrough(tmp_path, framework):
 
 def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
     record, source = tmp_path / "record.jsonl", dataset(tmp_path, 16, count=150)
-    python(EXAMPLES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record))
+    script(EXAMPLES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record))
     assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 6
     rate = json.loads(record.read_text().splitlines()[1])
     best_on_validation = rate | {"gain": 2, "validation": [0, 101], "test": [1, 2], "input_spikes": 7}
     second_seed = best_on_validation | {"seed": 1, "validation": [0, -200], "test": [3, 4]}
     record.write_text(record.read_text() + "\n".join(map(json.dumps, (second_seed, best_on_validation))))
-    printed = python(EXAMPLES / "few_steps_report.py", record, "--out", tmp_path)
+    printed = script(EXAMPLES / "few_steps_report.py", record, "--out", tmp_path)
     assert "| rate | 2 | 2 | 2.0 | 3.0 ± 1.4 | 7 |" in printed
     assert "| 3.0 ± 1.4 (2) |" in printed
     assert (tmp_path / "data-2-1.png").exists()
 
 
+@long
 def test_pretraining_from_nothing(tmp_path):
     stages = options(cropped_epochs=1, distorted_epochs=1, spiking_epochs=1, batch_size=200)
     sizes = [*options(data=dataset(tmp_path, 32, count=230), out=tmp_path), "--widths", "3", "6", "16", "32"]
@@ -195,17 +203,18 @@ def test_pretraining_from_nothing(tmp_path):
 
 def test_early_exit_is_measured_for_each_rule(tmp_path):
     rules = ["--margins", "0", "1000", "--confidences", "1"]
-    printed = python(EXAMPLES / "early_exit.py", "cifar10", "--data", dataset(tmp_path, 32), *rules)
+    printed = script(EXAMPLES / "early_exit.py", "cifar10", "--data", dataset(tmp_path, 32), *rules)
     found = re.findall(r"(\w+ \d+): [\d.]+% in ([\d.]+) steps", printed)
     assert found == [("margin 0", "1.00"), ("margin 1000", "4.00"), ("confidence 1", "4.00")]
 
 
+@long
 def test_the_studies_write_their_tables_and_plots(tmp_path):
     sizes = options(data=dataset(tmp_path, 8), train_images=16, width=0.06, ann_epochs=1, out=tmp_path)
-    python(EXAMPLES / "studies.py", "bases", "blocks", "encoders", "frequencies", "baselines", *sizes)
+    script(EXAMPLES / "studies.py", "bases", "blocks", "encoders", "frequencies", "baselines", *sizes)
     assert "| random | orthonormal | pca | dct |" in (tmp_path / "bases-data.md").read_text(encoding="utf-8")
     assert len(list(tmp_path.glob("*-data.png"))) == 5
-    python(EXAMPLES / "studies.py", "encoders", *sizes, "--seeds", "0", "1")
+    script(EXAMPLES / "studies.py", "encoders", *sizes, "--seeds", "0", "1")
     rows = json.loads((tmp_path / "encoders-data.json").read_text())
     assert json.loads((tmp_path / "studies-data.json").read_text())["encoders"] == rows
     assert [(row["series"], len(row["accuracy"])) for row in rows] == [("DCT", 2), ("Poisson", 2)] * 3
@@ -218,7 +227,7 @@ def test_the_shipped_network_classifies_cifar10(tmp_path):
     if not unpack.exists():
         pytest.skip("CIFAR-10 is not distributed with this project")
     python(unpack, tmp_path / "cifar10.npz")
-    printed = python(
+    printed = script(
         EXAMPLES / "cifar10_headline.py",
         "measure",
         *options(data=tmp_path / "cifar10.npz", neurons="dct_encode", test_images=200),

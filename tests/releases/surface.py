@@ -51,8 +51,12 @@ def joined(output):
 def flags(script, checkout):
     """The flags in a script's usage line."""
     command, environment = [sys.executable, *script.split(), "--help"], os.environ | {"PYTHONPATH": "examples"}
-    usage = subprocess.check_output(command, cwd=checkout, env=environment, text=True, timeout=900)
-    return sorted(set(re.findall(r"--[a-z][a-z0-9-]+", usage.split("\n\n")[0])))
+    return flags_in(subprocess.check_output(command, cwd=checkout, env=environment, text=True, timeout=900))
+
+
+def flags_in(printed):
+    """The flags in the usage line of what `--help` printed."""
+    return sorted(set(re.findall(r"--[a-z][a-z0-9-]+", printed[printed.index("usage:") :].split("\n\n")[0])))
 
 
 def write(folder, scripts, checkout):

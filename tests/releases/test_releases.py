@@ -5,6 +5,7 @@ import importlib
 import json
 from pathlib import Path
 
+import helpers
 import pytest
 import safetensors.torch
 import surface
@@ -125,7 +126,9 @@ def test_a_released_call_still_means_the_same(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("script", FLAGS)
 def test_a_released_flag_is_still_taken(script):
-    assert set().union(*FLAGS[script]) <= set(surface.flags(script, ROOT))
+    path, *subcommand = script.split()
+    usage = helpers.script(ROOT / path, *subcommand, "--help")
+    assert set().union(*FLAGS[script]) <= set(surface.flags_in(usage))
 
 
 def test_the_files_hold_every_type_of_layer():
