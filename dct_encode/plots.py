@@ -31,7 +31,7 @@ _MOST_BASES = 64
 def bases(encoder: DCTEncoder) -> Figure:
     """The encoder's basis images, or curves for signals, in the order they are sent; at most the first 64.
 
-    Example:
+    Examples:
         >>> bases(dct_encode.DCTEncoder(16)).savefig(tmp_path / "bases.png")
     """
     dims = settings_of(encoder).usual_dims
@@ -62,7 +62,7 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
 
     Each panel is brightened to the image's peak, as the first steps of a cycle carry little charge.
 
-    Example:
+    Examples:
         >>> build_up(dct_encode.DCTEncoder(16), torch.rand(3, 32, 32)).savefig(tmp_path / "steps.png")
     """
     pixels = as_float_tensor(image).detach().float().cpu()
@@ -99,7 +99,7 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
 def raster(spikes: Tensor, neurons: int = 128) -> Figure:
     """A signed raster of spikes [T, ...], for at most `neurons` evenly spaced neurons.
 
-    Example:
+    Examples:
         >>> raster(dct_encode.spikegen(torch.rand(1, 8, 8), 16)).savefig(tmp_path / "raster.png")
     """
     if not spikes.ndim or not spikes.numel():
@@ -121,7 +121,7 @@ def raster(spikes: Tensor, neurons: int = 128) -> Figure:
 def accuracy(curves: Sequence[float] | Mapping[str, Sequence[float]]) -> Figure:
     """Accuracy (0 to 1) against steps: the result of `analysis.accuracy_per_step`, or several by name.
 
-    Example:
+    Examples:
         >>> accuracy({"ours": [0.2, 0.6, 0.9]}).savefig(tmp_path / "accuracy.png")
     """
     figure, (axis,) = _subplots(1, 1, (5.5, 3.4))
@@ -138,7 +138,7 @@ def accuracy(curves: Sequence[float] | Mapping[str, Sequence[float]]) -> Figure:
 def spike_rates(report: EnergyReport) -> Figure:
     """A bar for each layer's spikes per neuron, from `analysis.energy`.
 
-    Example:
+    Examples:
         >>> spike_rates(dct_encode.analysis.energy(net, images)).savefig(tmp_path / "rates.png")
     """
     rates = report.spike_rates

@@ -15,7 +15,7 @@ import dct_encode
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = (dct_encode, dct_encode.analysis, dct_encode.export, dct_encode.models, dct_encode.plots, dct_snn, dct_sj)
 PUBLIC = {
     f"{module.__name__}.{name}": value
@@ -62,3 +62,13 @@ def test_every_public_name_is_in_the_list_that_we_promise_to_keep():
     for module in MODULES:
         (row,) = re.findall(rf"^\| `{module.__name__}` \|(.*)", listing, re.MULTILINE)
         assert sorted(re.findall(r"`(\w+)`", row)) == sorted(module.__all__)
+
+
+def test_every_public_name_is_in_the_api_reference():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(re.sub("^adapters", "dct_encode.adapters", name) for name in listed) == sorted(PUBLIC)
+
+
+def test_every_example_is_in_the_index():
+    index = (ROOT / "examples" / "README.md").read_text(encoding="utf-8")
+    assert [path.name for path in (ROOT / "examples").glob("*.py") if f"({path.name})" not in index] == []

@@ -19,7 +19,7 @@ class DCTEncoder(Resettable):
     It starts over after `num_steps` calls, `utils.reset` or `reset_mem`; and, with a warning, on a new batch.
     It takes the arguments of `dct_encode.DCTEncoder`, or a ready one, and keeps it as `encoder`.
 
-    Example:
+    Examples:
         >>> DCTEncoder(num_steps=16)(torch.rand(8, 1, 28, 28)).shape
         torch.Size([8, 1, 28, 28])
     """
@@ -42,7 +42,7 @@ class DCTEncoder(Resettable):
 class Dropout(Resettable):
     """Dropout on one step [N, ...], with one mask until `utils.reset` or `reset_mem`.
 
-    Example:
+    Examples:
         >>> dropout, x = Dropout(0.2), torch.ones(4, 10)
         >>> torch.equal(dropout(x), dropout(x))
         True
@@ -82,7 +82,7 @@ class Accumulator(ListedLeaky):
 
     Pass the last result as `mem`, or leave it out and reset the layer like any neuron.
 
-    Example:
+    Examples:
         >>> total = Accumulator()
         >>> total(torch.ones(1, 2)), total(torch.ones(1, 2))
         (tensor([[1., 1.]]), tensor([[2., 2.]]))

@@ -39,7 +39,7 @@ from ._listing import ListedLeaky, Resettable
 def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> Callable[[Tensor], Tensor]:
     """The paper's surrogate as a `spike_grad`, elementwise on `mem - threshold`, for a neuron with this threshold.
 
-    Example:
+    Examples:
         >>> neuron = snn.Synaptic(alpha=0.5, beta=0.9, threshold=0.7, spike_grad=triangle(0.7))
     """
     return partial(fire, threshold=float(checked_threshold(threshold)), gamma=checked_gamma(gamma))
@@ -154,7 +154,7 @@ def lif(
 
     `init_hidden` and `output` are snnTorch's; the other arguments are those of `dct_encode.LIF`.
 
-    Example:
+    Examples:
         >>> neuron = lif(threshold=0.7)
         >>> spikes, mem = neuron(torch.tensor([[0.5, 0.9]]), neuron.reset_mem())
         >>> spikes

@@ -30,7 +30,7 @@ from ._neuron import NeuronLeaky, PaperLeaky, lif, triangle
 def from_network(net: SpikingNetwork) -> SpikingNetwork:
     """A trainable copy of `net` whose neurons are `snntorch.Leaky`: images [N, ...] -> logits. Needs no reset.
 
-    Example:
+    Examples:
         >>> torch.allclose(from_network(net)(images), net(images), atol=1e-5)
         True
     """
@@ -42,7 +42,7 @@ def to_native(net: SpikingNetwork) -> nn.Module:
 
     It keeps its state until `snntorch.utils.reset`. The mean of its outputs over the steps is the logits.
 
-    Example:
+    Examples:
         >>> native = to_native(net)
         >>> outputs = torch.stack([native(spikes) for spikes in net.encoder(images)])
         >>> torch.allclose(outputs.mean(0), net(images), atol=1e-5)

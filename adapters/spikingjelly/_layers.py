@@ -22,7 +22,7 @@ class DCTEncoder(base.MemoryModule):
     [T, N, ...] for a batch [N, ...], which may already be `repeated` T times; by default its values tell.
     `T` and `options` are the arguments of `dct_encode.DCTEncoder`, or `T` is a ready one; it is kept as `encoder`.
 
-    Example:
+    Examples:
         >>> DCTEncoder(T=16, step_mode="m")(torch.rand(8, 1, 28, 28)).shape
         torch.Size([16, 8, 1, 28, 28])
     """
@@ -68,7 +68,7 @@ class Accumulator(base.MemoryModule):
 
     It gives [N, ...] in single-step mode, and every step's sum [T, N, ...] in multi-step mode.
 
-    Example:
+    Examples:
         >>> Accumulator(step_mode="m")(torch.ones(3, 1, 2))[-1]
         tensor([[3., 3.]])
     """

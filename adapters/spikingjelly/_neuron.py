@@ -187,7 +187,7 @@ def lif(
     and `store_v_seq`. The threshold is the node's `threshold`; `v` is in units of it, so leave `v_threshold` alone.
     With `reset="zero"`, one fixed threshold and no delay, it is the stock class itself, and has only `v_threshold`.
 
-    Example:
+    Examples:
         >>> lif(threshold=0.7, step_mode="m")(torch.full((4, 1), 0.4)).flatten()
         tensor([0., 1., 0., 1.])
     """

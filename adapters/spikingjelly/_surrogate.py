@@ -28,7 +28,7 @@ def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> surrogate.Surrogat
 
     SpikingJelly's GPU kernels only know its own surrogates, so this one runs in plain torch; `lif` avoids that.
 
-    Example:
+    Examples:
         >>> from spikingjelly.activation_based import neuron
         >>> node = neuron.IFNode(v_threshold=0.7, surrogate_function=triangle(0.7))
     """

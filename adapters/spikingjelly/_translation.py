@@ -32,7 +32,7 @@ _STOCK = {getattr(nn, name): getattr(layer, name) for name in _NAMES} | {AvgPool
 def from_network(net: SpikingNetwork) -> SpikingNetwork:
     """A trainable copy of `net` whose neurons are SpikingJelly's: images [N, ...] -> logits. Needs no reset.
 
-    Example:
+    Examples:
         >>> torch.allclose(from_network(net)(images), net(images), atol=1e-5)
         True
     """
@@ -45,7 +45,7 @@ def to_native(net: SpikingNetwork) -> nn.Module:
     It starts in single-step mode, and keeps its state until `functional.reset_net`. The mean of its outputs over the
     steps is the logits.
 
-    Example:
+    Examples:
         >>> from spikingjelly.activation_based import functional
         >>> native = to_native(net)
         >>> functional.set_step_mode(native, "m")

@@ -43,7 +43,7 @@ def energy(
         run: For a network of your own: runs all steps for a batch of images. By default `net(images)`.
         progress: Show a progress bar.
 
-    Example:
+    Examples:
         >>> report = energy(net, images)
         >>> report.ratio == report.ann_pj / report.snn_pj
         True

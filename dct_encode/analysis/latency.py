@@ -24,7 +24,7 @@ from ..training.labels import check_logits
 def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> list[float]:
     """The accuracy after each step, from one pass over (images, labels) batches.
 
-    Example:
+    Examples:
         >>> len(accuracy_per_step(net, [(images, labels)]))
         16
     """
@@ -49,7 +49,7 @@ def accuracy_per_frequency(
     The number of steps stays. With `last_cycle`, earlier cycles keep every frequency; without it, cycles
     get shorter, which default and calibrated thresholds follow but a given `threshold` does not.
 
-    Example:
+    Examples:
         >>> list(accuracy_per_frequency(net, [(images, labels)], [1, 4, 16]))
         [1, 4, 16]
     """
@@ -85,7 +85,7 @@ def early_exit(
     Returns:
         The logits [N, classes], averaged over the steps each sample ran, and those steps [N].
 
-    Example:
+    Examples:
         >>> logits, steps = early_exit(net, images, confidence=0.9)
         >>> logits.shape, steps.shape
         (torch.Size([32, 10]), torch.Size([32]))

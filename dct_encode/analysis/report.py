@@ -20,7 +20,7 @@ class LayerCost:
             it directly: it then multiplies at every step.
         snn_ops: Its additions, `spike_rate * ann_ops`, or else its multiply-accumulates.
 
-    Example:
+    Examples:
         >>> dct_encode.analysis.energy(net, images).layers[0].ann_ops
         2048
     """
@@ -47,7 +47,7 @@ class EnergyReport:
         spikes: The spikes of all neurons, without the input's.
         neuron_updates: SpikingLayer times steps.
 
-    Example:
+    Examples:
         >>> list(dct_encode.analysis.energy(net, images).spike_rates)
         ['input', '2']
     """

@@ -75,7 +75,7 @@ def balance_thresholds(
     Returns:
         The new thresholds, by layer name. A layer that never fires keeps its own and is warned of.
 
-    Example:
+    Examples:
         >>> net = nn.Sequential(dct_encode.DCTEncoder(16), nn.Linear(64, 32), dct_encode.LIF())
         >>> list(balance_thresholds(net, torch.rand(100, 64)))
         ['2']

@@ -61,7 +61,7 @@ def convert(
         samples: The most images to calibrate on, drawn evenly from all batches. Up to 128 others are held out.
         progress: Show a progress bar.
 
-    Example:
+    Examples:
         >>> ann = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Flatten(), nn.Linear(8 * 6 * 6, 10))
         >>> images = torch.randn(64, 3, 8, 8)
         >>> convert(ann, images)(images).shape

@@ -58,7 +58,7 @@ class DCTEncoder(nn.Module):
         fused: Use the CPU kernel where it applies. The spikes are the same either way.
         differentiable: Pass a gradient to the image, as if each step's spikes were its current over the threshold.
 
-    Example:
+    Examples:
         >>> encoder = DCTEncoder(num_steps=16)
         >>> encoder(torch.rand(8, 3, 32, 32)).shape
         torch.Size([16, 8, 3, 32, 32])
@@ -113,7 +113,7 @@ class DCTEncoder(nn.Module):
     def paper(cls, num_steps: int = 48, **options: Any) -> Self:
         """The encoder of the paper's published code; `options` override its settings.
 
-        Example:
+        Examples:
             >>> DCTEncoder.paper()(torch.rand(2, 3, 32, 32) * 2 - 1).shape
             torch.Size([48, 2, 3, 60, 60])
         """
@@ -147,7 +147,7 @@ class DCTEncoder(nn.Module):
     def stream(self, images: Any) -> Iterator[Tensor]:
         """Yield the steps of `forward` one by one, in memory that does not grow with `num_steps`.
 
-        Example:
+        Examples:
             >>> next(DCTEncoder(10**9).stream(torch.rand(8, 1, 28, 28))).shape
             torch.Size([8, 1, 28, 28])
         """
@@ -159,7 +159,7 @@ class DCTEncoder(nn.Module):
     def components(self, images: Any) -> Tensor:
         """[...] -> [frequencies, ...]: each coefficient times its basis image. Differentiable.
 
-        Example:
+        Examples:
             >>> x = torch.rand(3, 8, 8)
             >>> torch.allclose(DCTEncoder(16).components(x).sum(0), x, atol=1e-5)
             True
@@ -170,7 +170,7 @@ class DCTEncoder(nn.Module):
     def currents(self, images: Any) -> Tensor:
         """[...] -> [num_steps, ...]: the analog input of the generator. Differentiable.
 
-        Example:
+        Examples:
             >>> DCTEncoder(8).currents(torch.rand(3, 8, 8)).shape
             torch.Size([8, 3, 8, 8])
         """
@@ -181,7 +181,7 @@ class DCTEncoder(nn.Module):
     def ann_input(self, images: Any) -> Tensor:
         """The images in this encoder's colours and block layout, and whitened if it whitens: what to train an ANN on.
 
-        Example:
+        Examples:
             >>> DCTEncoder.paper().ann_input(torch.rand(2, 3, 32, 32)).shape
             torch.Size([2, 3, 60, 60])
         """
@@ -194,7 +194,7 @@ class DCTEncoder(nn.Module):
 
         The first few steps alone give the image so far. A cycle cut short after whole ones is left out.
 
-        Example:
+        Examples:
             >>> encoder, x = DCTEncoder(16), torch.full((1, 4, 4), 0.25)
             >>> torch.allclose(encoder.decode(encoder(x)), x)
             True
@@ -222,7 +222,7 @@ class DCTEncoder(nn.Module):
             per_channel: Give each channel or feature C of batches [N, C, ...] its own range and offset. By
                 default that is done where they are on unlike scales.
 
-        Example:
+        Examples:
             >>> DCTEncoder(16).calibrate(torch.full((2, 1, 4, 4), 4.0)).thresholds
             (-0.25, 0.25)
         """
@@ -234,7 +234,7 @@ class DCTEncoder(nn.Module):
 
         Calibrated thresholds follow the cycle length, so that a spike rate keeps standing for the same pixel.
 
-        Example:
+        Examples:
             >>> DCTEncoder.paper().replace(num_steps=32).num_steps
             32
         """

@@ -43,7 +43,7 @@ def spikegen(
             would see each frequency in only one frame.
         **options: Any option of `DCTEncoder`.
 
-    Example:
+    Examples:
         >>> spikegen(torch.rand(8, 1, 28, 28), num_steps=16).shape
         torch.Size([16, 8, 1, 28, 28])
     """

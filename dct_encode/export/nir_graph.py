@@ -47,7 +47,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
         images: A batch [N, ...], which gives the shapes.
         dt: The seconds in a step. snnTorch's importer assumes 1e-4; pass the same to Norse's.
 
-    Example:
+    Examples:
         >>> ann = nn.Sequential(nn.Flatten(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
         >>> type(to_nir(dct_encode.convert(ann, images, reset="zero"), images)).__name__
         'NIRGraph'

@@ -22,7 +22,7 @@ from .vggs import DROPOUT, PLANS, assemble
 def load_authors_ann(path: str | os.PathLike[str]) -> nn.Sequential:
     """The ANN in a checkpoint of the paper's code, in eval mode. Its depth and width are read from the weights.
 
-    Example:
+    Examples:
         >>> weights = nn.DataParallel(vgg(5, width=0.05)).state_dict()
         >>> torch.save({"model_state_dict": weights}, tmp_path / "ann.pth")
         >>> load_authors_ann(tmp_path / "ann.pth")(torch.rand(2, 3, 60, 60)).shape
@@ -37,7 +37,7 @@ def load_authors_snn(path: str | os.PathLike[str], encoder: DCTEncoder | None = 
     `encoder` is by default the paper's, with the checkpoint's steps and per-batch thresholds; for
     VGG13, the TinyImageNet model, its blocks do not overlap.
 
-    Example:
+    Examples:
         >>> weights = nn.DataParallel(vgg(5, width=0.05)).state_dict()
         >>> extras = {"thresholds": [1.0] * 5, "timesteps": 16, "leak_mem": 0.9901}
         >>> torch.save({"model_state_dict": weights, **extras}, tmp_path / "snn.pth")

@@ -17,7 +17,7 @@ def pretrained(name: str) -> SpikingNetwork:
     Its input spikes are whitened and ternary, and its hidden spikes binary. It has an answer after every step.
     Each call gives a new copy in eval mode, and nothing is downloaded. `net.classes` names the logits.
 
-    Example:
+    Examples:
         >>> net = pretrained("cifar10")
         >>> net(torch.rand(2, 3, 32, 32) * 2 - 1).shape, net.classes[0]
         (torch.Size([2, 10]), 'airplane')

@@ -29,7 +29,7 @@ def vgg(
     It has no biases or batch norm, and Xavier's initialisation. `width` scales every hidden layer.
     `input_size` is the side of `encoder.ann_input(images)`: 60 for CIFAR under `DCTEncoder.paper()`.
 
-    Example:
+    Examples:
         >>> vgg(9, width=0.125, input_size=32)(torch.rand(2, 3, 32, 32)).shape
         torch.Size([2, 10])
     """

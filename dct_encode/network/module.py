@@ -36,7 +36,7 @@ class SpikingNetwork(nn.Module):
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
             chunk in the backward pass, so that memory follows this number and not `num_steps`.
 
-    Example:
+    Examples:
         >>> ann = nn.Sequential(nn.Flatten(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
         >>> net = dct_encode.convert(ann, torch.rand(64, 1, 8, 8))
         >>> net(torch.rand(5, 1, 8, 8)).shape
@@ -79,7 +79,7 @@ class SpikingNetwork(nn.Module):
 
         A last softmax or the like belongs after that mean, and is not applied.
 
-        Example:
+        Examples:
             >>> net.outputs(images).shape
             torch.Size([16, 32, 10])
         """
@@ -91,7 +91,7 @@ class SpikingNetwork(nn.Module):
 
         The state is None at first. It is a dict of tuples of batch-first tensors, and is never changed in place.
 
-        Example:
+        Examples:
             >>> state = None
             >>> for spikes in net.encoder.stream(images):
             ...     output, state = net.step(spikes, state)
@@ -109,7 +109,7 @@ class SpikingNetwork(nn.Module):
     def named_layers(self) -> dict[str, nn.Module]:
         """The layers in running order, under their names in the ANN.
 
-        Example:
+        Examples:
             >>> ann = nn.Sequential(nn.Linear(16, 8), nn.ReLU(), nn.Linear(8, 2))
             >>> dct_encode.convert(ann, torch.rand(64, 16)).named_layers()["1"].threshold.shape
             torch.Size([8])

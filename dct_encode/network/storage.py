@@ -28,7 +28,7 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
     A network from an adapter's `from_network` is saved with `LIF` neurons in place of the framework's.
     Pruned or parametrised weights are saved as they take effect.
 
-    Example:
+    Examples:
         >>> save(net, tmp_path / "net.safetensors")
     """
     require_network(net, "save")
@@ -46,7 +46,7 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> SpikingNetwork:
     """Read a network that `save` wrote, on the CPU and in eval mode. Nothing in the file is executed.
 
-    Example:
+    Examples:
         >>> save(net, tmp_path / "net.safetensors")
         >>> torch.equal(load(tmp_path / "net.safetensors")(images), net(images))
         True

@@ -73,7 +73,7 @@ class LIF(Neuron):
         learn_leak: Train the leak, which is held within [0, 1].
         fused: Use a fused kernel where there is one. Turn it off for second derivatives by `torch.autograd`.
 
-    Example:
+    Examples:
         >>> LIF(threshold=1.0)(torch.full((6, 1), 0.4)).flatten()
         tensor([0., 0., 1., 0., 0., 1.])
     """

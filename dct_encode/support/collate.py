@@ -14,7 +14,7 @@ def collate_time_first(samples: list[Any]) -> Any:
 
     A sample is the spikes alone, or a tuple that starts with them; the rest is collated as usual.
 
-    Example:
+    Examples:
         >>> spikes, labels = collate_time_first([(torch.zeros(16, 1, 8, 8), 3)] * 5)
         >>> spikes.shape, labels.shape
         (torch.Size([16, 5, 1, 8, 8]), torch.Size([5]))

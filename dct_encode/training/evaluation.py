@@ -20,7 +20,7 @@ def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> floa
 
     There must be a logit for each class, and the labels must be class indices, [N] or [N, 1].
 
-    Example:
+    Examples:
         >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
         0.75
     """

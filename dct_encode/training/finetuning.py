@@ -57,7 +57,7 @@ def finetune(
         checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
         progress: Show a progress bar.
 
-    Example:
+    Examples:
         >>> images, labels = torch.rand(32, 16), torch.randint(2, (32,))
         >>> net = dct_encode.convert(nn.Sequential(nn.Linear(16, 8), nn.ReLU(), nn.Linear(8, 2)), images)
         >>> len(finetune(net, [(images, labels)], epochs=3))
