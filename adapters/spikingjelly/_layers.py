@@ -9,7 +9,7 @@ from spikingjelly.activation_based import base
 from torch import Tensor, nn
 
 import dct_encode
-from dct_encode.interop import EncoderSteps, HeldState, Temporal, as_encoder, as_float_tensor, each_step, settings_of
+from dct_encode.interop import EncoderSteps, HeldState, Temporal, as_encoder, each_step, encode_batch, settings_of
 
 from ._repetition import is_repeated
 
@@ -54,13 +54,13 @@ class DCTEncoder(base.MemoryModule):
 
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
-        dims = settings_of(self.encoder).dims
+        settings = settings_of(self.encoder)
         reading = self._last_reading
-        x = as_float_tensor(x, dims)
+        x = settings.read(x)
         # Comparing values stalls an accelerator, so there it is done only when the shape changes.
         if x.is_cpu or reading is None or reading[0] != x.shape:
-            reading = self._last_reading = x.shape, is_repeated(x, self.T, dims, self.repeated)
-        return self.encoder(x[0] if reading[1] else x)
+            reading = self._last_reading = x.shape, is_repeated(x, self.T, settings.stated_dims, self.repeated)
+        return encode_batch(self.encoder, x[0] if reading[1] else x)
 
 
 class Accumulator(base.MemoryModule):

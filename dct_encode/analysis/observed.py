@@ -16,7 +16,6 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
 from ..support.checks import advise
-from ..support.inputs import as_float_tensor
 from .encoder_cost import operations
 from .report import EnergyReport, LayerCost, report
 
@@ -89,7 +88,7 @@ class _Watcher(TorchFunctionMode):
         name = self._running.pop()
         if isinstance(module, DCTEncoder):
             settings = settings_of(module)
-            self.encoder_ops = operations(as_float_tensor(inputs[0], settings.dims)[:1], settings)
+            self.encoder_ops = operations(settings.read(inputs[0])[:1], settings)
         elif module in self._neurons:
             spikes = output[0] if isinstance(output, tuple) else output
             self.fired[name] += int(spikes.count_nonzero())

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ..encoding.encoder import DCTEncoder, settings_of
+from ..encoding.encoder import DCTEncoder, settings_of, state_batch_layout
 from ..encoding.ranges import finite_peak
 from ..network import SpikingNetwork
 from ..neuron.lif import RESETS, Reset
@@ -88,6 +88,7 @@ def convert(
     images = images.to(next(ann.parameters(), images))
     finite_peak(images)
     encoder = encoder.replace()
+    state_batch_layout(encoder, images.ndim)
     if settings_of(encoder).peak is None and not settings_of(encoder).whiten:  # The ANN was trained on its gains.
         encoder.calibrate(images)
     check_match(ann, encoder, images, labels)

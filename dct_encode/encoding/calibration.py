@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..support.batches import Batches, pairs
-from ..support.inputs import as_float_tensor
 from ..support.statistics import Reservoir
 from . import bases, whitening
 from .currents import blocks_for, recolour, transform_for
@@ -47,7 +46,7 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     count = 0
     sums = products = np.zeros(())
     for data, _ in pairs(batches):
-        image = recolour(as_float_tensor(data, settings.dims).detach(), settings)
+        image = recolour(settings.read(data).detach(), settings)
         if not image.numel():
             continue
         peak = max(peak, finite_peak(image))

@@ -13,11 +13,6 @@ TO_YCBCR = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688,
 CHROMA_OFFSET = 128 / 255
 
 
-def is_colour(image: Tensor, dims: int) -> bool:
-    """Whether the input is [..., 3, H, W]."""
-    return dims == 2 and image.ndim >= 3 and image.shape[-3] == 3
-
-
 def to_ycbcr(image: Tensor) -> Tensor:
     """[..., 3, H, W] RGB -> YCbCr."""
     matrix, offsets = _tables(image.dtype, image.device)

@@ -17,6 +17,7 @@ from ..support.precision import widen
 from ..support.sums import sum_of_products
 from . import bases, colour, ranges, schedule, whitening
 from .blocks import Blocks
+from .layout import is_colour
 from .settings import Settings
 
 
@@ -69,11 +70,13 @@ def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
 def recolour(image: Tensor, settings: Settings) -> Tensor:
     """The image in the dtype and colour space that is encoded."""
     dims = settings.dims_for(image.ndim)
+    if image.ndim < len(settings.layout or ""):
+        raise ValueError(f"layout={settings.layout!r} names more axes than input of shape {list(image.shape)} has.")
     if image.ndim < dims or 0 in image.shape[-dims:]:
         expected = "[..., height, width]" if dims == 2 else "[..., length]"
         raise ValueError(f"Expected input of shape {expected} with at least one pixel, but got {list(image.shape)}.")
     image = widen(image)
-    return colour.to_ycbcr(image) if settings.ycbcr and colour.is_colour(image, dims) else image
+    return colour.to_ycbcr(image) if settings.ycbcr and is_colour(image, settings) else image
 
 
 def in_range(image: Tensor, settings: Settings) -> Tensor:

@@ -13,11 +13,11 @@ from torch import Tensor, nn
 
 from ..support import modes
 from ..support.batches import Batches
-from ..support.inputs import as_float_tensor
 from . import bases, pipeline, schedule, tracing
 from .calibration import FITTED, calibrated, to_state, with_state
 from .currents import blocks_for, condition, recolour, transform_for
 from .generator import fixed_thresholds, spike_shape
+from .layout import doubt_about_axes, layout_of_batch
 from .pipeline import straight_through
 from .ranges import RangeGuard
 from .settings import Settings
@@ -25,7 +25,7 @@ from .settings import Settings
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-CALIBRATED_FOR = ("block_size", "stride", "dims", "ycbcr", "basis", "seed", "threshold", "percentiles")
+CALIBRATED_FOR = ("block_size", "stride", "stated_dims", "ycbcr", "basis", "seed", "threshold", "percentiles")
 
 
 class DCTEncoder(nn.Module):
@@ -41,7 +41,10 @@ class DCTEncoder(nn.Module):
         block_size: A block's side. By default 4 for images and 16 for 1-D signals.
         stride: The distance between blocks; by default `block_size`. Overlapping blocks are laid
             side by side, which enlarges the output.
-        dims: 2 for images, 1 for signals. By default input with one or two axes is signals.
+        layout: What the last axes are: "CHW" or "HW" for images with or without channels, "CL" or "L" for signals,
+            or "C" for unrelated features. Any axes before those are samples, and "N" may stand for one. By default
+            input with one or two axes is signals and any other is images, with a warning where that looks wrong.
+        dims: The older form of `layout`: 2 for images, 1 for signals.
         ycbcr: Convert three-channel images to YCbCr first.
         basis: "dct", "pca" (needs `calibrate`), "orthonormal" or "random" (both drawn from `seed`),
             or an invertible matrix T that gives a flattened block's coefficients as `block @ T`.
@@ -84,6 +87,7 @@ class DCTEncoder(nn.Module):
         fused: bool = True,
         whiten: bool | float = False,
         differentiable: bool = False,
+        layout: str | None = None,
     ) -> None:
         super().__init__()
         charges = _floats(threshold)
@@ -106,6 +110,7 @@ class DCTEncoder(nn.Module):
                 fused=bool(fused),
                 whiten=whiten,
                 differentiable=bool(differentiable),
+                layout=layout,
             )
         )
 
@@ -118,6 +123,8 @@ class DCTEncoder(nn.Module):
             torch.Size([48, 2, 3, 60, 60])
         """
         preset: dict[str, Any] = {"block_size": 4, "stride": 2, "dims": 2, "ycbcr": True, "schedule": "cyclic"}
+        if options.get("layout"):
+            del preset["dims"]
         if options.get("threshold") is None:
             preset["percentiles"] = (6.5, 93.5)
         return cls(num_steps, **preset | options)
@@ -135,7 +142,7 @@ class DCTEncoder(nn.Module):
 
     def forward(self, images: Any, *others: Any) -> Any:
         """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. Any `others`, such as a label, come back after them."""
-        image = as_float_tensor(images, self._settings.dims)
+        image = self._read(images)
         if modes.is_traced():
             spikes = tracing.encode_traced(image, self._settings, self._settings_json)
         else:
@@ -151,7 +158,7 @@ class DCTEncoder(nn.Module):
             >>> next(DCTEncoder(10**9).stream(torch.rand(8, 1, 28, 28))).shape
             torch.Size([8, 1, 28, 28])
         """
-        image = as_float_tensor(images, self._settings.dims)
+        image = self._read(images)
         if self._settings.differentiable and image.requires_grad and torch.is_grad_enabled():
             return iter(self(image).unbind())  # The backward pass needs all steps anyway.
         return pipeline.stream(image, self._settings, self._guard)
@@ -186,7 +193,7 @@ class DCTEncoder(nn.Module):
             torch.Size([2, 3, 60, 60])
         """
         prepare = condition if self._settings.whiten else recolour
-        image = prepare(as_float_tensor(images, self._settings.dims), self._settings)
+        image = prepare(self._read(images), self._settings)
         return blocks_for(image, self._settings).lay_out(image)
 
     def decode(self, spikes: Tensor) -> Tensor:
@@ -277,13 +284,42 @@ class DCTEncoder(nn.Module):
         self._settings_json = settings.to_json()
         self._guard = RangeGuard()
 
+    def _read(self, images: Any) -> Tensor:
+        image = self._settings.read(images)
+        if not hasattr(images, "getbands"):  # A PIL image's axes are known.
+            pipeline.check_layout(image, self._settings, self._guard)
+        return image
+
     def _conditioned(self, images: Any) -> Tensor:
-        return condition(as_float_tensor(images, self._settings.dims), self._settings)
+        return condition(self._read(images), self._settings)
 
 
 def settings_of(encoder: DCTEncoder) -> Settings:
     """All that decides the encoder's spikes: what the rest of the library may know about it."""
     return encoder._settings
+
+
+def encode_batch(encoder: DCTEncoder, images: Tensor) -> Tensor:
+    """`encoder(images)` for a caller that knows the first axis to be the batch, so that samples never mix."""
+    settings = encoder._settings
+    if settings.layout or layout_of_batch(images.ndim, settings) != "HW":
+        return encoder(images)
+    if not modes.is_traced() and (doubt := doubt_about_axes(images.shape, settings, frames=False)):
+        encoder._guard.advise_once("layout", doubt)
+    return encoder(images[:, None]).flatten(2, 3)
+
+
+def state_batch_layout(encoder: DCTEncoder, ndim: int) -> None:
+    """Tell a network's own encoder that its input is a batch with `ndim` axes."""
+    settings = encoder._settings
+    layout = layout_of_batch(ndim, settings)
+    sample_axes = len(layout.removeprefix("N")) if layout else settings.dims_for(ndim)
+    if sample_axes >= ndim:
+        raise ValueError(
+            f"{encoder} reads {sample_axes} axes as one sample, so it would mix the samples of a batch with {ndim} "
+            'axes. Give the encoder a layout for one sample, such as "L" or "C".'
+        )
+    encoder._adopt(dataclasses.replace(settings, layout=layout))
 
 
 def options_of(settings: Settings) -> dict[str, Any]:

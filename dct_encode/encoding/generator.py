@@ -14,6 +14,7 @@ from ..support.modes import cached_tables, is_exported
 from ..support.statistics import percentile
 from .blocks import laid_out_length
 from .currents import Transform, distinct_currents
+from .layout import on_off_axis
 from .schedule import Schedule
 from .settings import Settings
 
@@ -124,16 +125,11 @@ def _fixed_tables(thresholds: Thresholds, dtype: torch.dtype, device: torch.devi
     return torch.tensor(bounds, device=device), torch.tensor([negative, 0, positive], dtype=dtype, device=device)
 
 
-def channel_axis(ndim: int, dims: int) -> int:
-    """Where ON and OFF are stacked: the channel axis, or the last one for input without channels."""
-    return -dims - 1 if ndim > 2 else -1
-
-
 def to_output(signed: Tensor, image_ndim: int, settings: Settings) -> Tensor:
     """Signed spikes as they are or, with `on_off`, as booleans: all ON channels, then all OFF channels."""
     if not settings.on_off:
         return signed
-    return torch.cat([signed > 0, signed < 0], channel_axis(image_ndim, settings.dims_for(image_ndim)))
+    return torch.cat([signed > 0, signed < 0], on_off_axis(image_ndim, settings))
 
 
 def spike_shape(image: Tensor, settings: Settings) -> list[int]:
@@ -142,5 +138,5 @@ def spike_shape(image: Tensor, settings: Settings) -> list[int]:
     side, stride, _ = settings.block(dims)
     shape = [*image.shape[:-dims], *(laid_out_length(length, side, stride) for length in image.shape[-dims:])]
     if settings.on_off:
-        shape[channel_axis(image.ndim, dims)] *= 2
+        shape[on_off_axis(image.ndim, settings)] *= 2
     return [settings.num_steps, *shape]

@@ -14,13 +14,12 @@ from torch import Tensor
 
 from ..support.backend import fastest
 from ..support.checks import fits_in_memory
-from ..support.modes import is_transformed
+from ..support.modes import is_traced, is_transformed
 from ..support.precision import widen
 from . import colour, ranges, schedule, whitening
 from .blocks import Blocks, original_length
 from .currents import Transform, condition, distinct_currents, in_range, transform_for, without_idle_blocks
 from .generator import (
-    channel_axis,
     fixed_thresholds,
     generate,
     percentile_thresholds,
@@ -29,6 +28,7 @@ from .generator import (
     thresholds_for,
     to_output,
 )
+from .layout import doubt_about_axes, doubt_about_colour, is_colour, on_off_axis
 from .ranges import RangeGuard
 from .settings import Settings
 
@@ -40,6 +40,26 @@ def check_size(shape: list[int], dtype: torch.dtype, device: torch.device) -> No
     if device.type == "cpu":
         advice = "Use fewer steps or a smaller batch, or stream one step at a time with DCTEncoder.stream(images)."
         fits_in_memory(shape, dtype.itemsize, advice)
+
+
+def check_layout(image: Tensor, settings: Settings, guard: RangeGuard, frames: bool = False) -> None:
+    """Warn, once, if the axes were guessed, the guess looks wrong, and it changes the spikes."""
+    if is_traced() or is_transformed() or not image.numel():
+        return
+    doubt = doubt_about_axes(image.shape, settings, frames)
+    if doubt and not _mixes_neighbours(settings, settings.dims_for(image.ndim)):
+        return
+    if not doubt and image.is_cpu and not guard.has_advised("layout"):  # Reading values would stall an accelerator.
+        doubt = doubt_about_colour(image, settings)
+    if doubt:
+        guard.advise_once("layout", doubt)
+
+
+def _mixes_neighbours(settings: Settings, dims: int) -> bool:
+    """Whole blocks whose frequencies all enter at once give each pixel its own value back."""
+    side, stride, frequencies = settings.block(dims)
+    weights = schedule.choose(settings, dims).weights
+    return bool(settings.whiten) or stride < side or frequencies < side**dims or bool((weights != weights[:, :1]).any())
 
 
 def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
@@ -93,7 +113,7 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
     dims = settings.dims_for(spikes.ndim - 1)
     steps, images = schedule.choose(settings, dims).readable(len(spikes))
     if settings.on_off:
-        up, down = widen(spikes[:steps]).chunk(2, channel_axis(spikes.ndim - 1, dims))
+        up, down = widen(spikes[:steps]).chunk(2, on_off_axis(spikes.ndim - 1, settings))
     else:
         up = widen(spikes[:steps]).clamp(min=0)
         down = -widen(spikes[:steps]).clamp(max=0)
@@ -102,7 +122,7 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
     shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]
     image = Blocks.over(shape, side, stride, charge.device).merge(charge)
     image = ranges.from_common_range(whitening.unwhiten(image, settings) if settings.whiten else image, settings)
-    return colour.to_rgb(image) if settings.ycbcr and colour.is_colour(image, dims) else image
+    return colour.to_rgb(image) if settings.ycbcr and is_colour(image, settings) else image
 
 
 def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Transform]:
@@ -138,7 +158,7 @@ def straight_through(spikes: Tensor, image: Tensor, settings: Settings, frames: 
     rising = currents.detach() >= 0
     rates = currents / torch.where(rising, positive, -negative)
     if settings.on_off:
-        rates = torch.cat([rates * rising, -rates * ~rising], channel_axis(ndim, dims))
+        rates = torch.cat([rates * rising, -rates * ~rising], on_off_axis(ndim, settings))
     result = spikes + (rates - rates.detach()).to(spikes.dtype)
     if own:
         vars(result)[OWN_THRESHOLDS] = own

@@ -138,6 +138,16 @@ class RangeGuard:
         self._checked_accelerator = False
         self._advice_given: set[str] = set()
 
+    def has_advised(self, topic: str) -> bool:
+        """Whether the warning on this topic was given."""
+        return topic in self._advice_given
+
+    def advise_once(self, topic: str, message: str) -> None:
+        """Warn, unless that was done on this topic."""
+        if not self.has_advised(topic):
+            self._advice_given.add(topic)
+            advise(message)
+
     def check(self, image: Tensor, settings: Settings, schedule: Schedule) -> None:
         """Check one batch, before any whitening."""
         period = schedule.period
@@ -166,12 +176,12 @@ class RangeGuard:
         # A cycle's first step carries the block means whole, so the mean rate is too high by `missing / steps`.
         # That matters once it exceeds rate coding's noise, which falls with the root of the steps.
         missing = -steps % period
-        if missing**2 > steps / 2 and "cycle" not in self._advice_given:
-            self._advice_given.add("cycle")
-            advise(
+        if missing**2 > steps / 2:
+            self.advise_once(
+                "cycle",
                 f"{steps} steps end within a cycle of {period}, so the mean spike rate overstates the image by up to "
                 f'{missing / steps:.0%}. Pass schedule="progressive", or use a multiple of {period} steps; '
-                'schedule="cyclic" keeps these spikes without this warning.'
+                'schedule="cyclic" keeps these spikes without this warning.',
             )
 
     def _warn(self, peak: float, limit: float, settings: Settings) -> None:

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..support.checks import one_of, whole_number
+from ..support.inputs import as_float_tensor
 
 NAMED_BASES = ("dct", "pca", "orthonormal", "random")
+LAYOUTS = ("CHW", "HW", "CL", "L", "C", "NCHW", "NHW", "NCL", "NL", "NC")
 DTYPES = ("float32", "float64", "float16", "bfloat16", "int8", "int16", "int32", "int64", "uint8", "bool")
 
 
@@ -39,6 +42,7 @@ class Settings:
     fused: bool
     whiten: float = 0.0
     differentiable: bool = False
+    layout: str | None = None
     peak: float | None = None
     fitted_threshold: tuple[float, ...] | None = None
     fitted_basis: tuple[float, ...] | None = None
@@ -64,9 +68,21 @@ class Settings:
             raise ValueError(f"{self.dtype} spikes cannot carry a gradient. Leave out dtype or differentiable.")
         if self.last_frequencies and self.schedule == "progressive":
             raise ValueError('last_frequencies needs cycles. Use schedule="cyclic", or frequencies instead.')
+        self._check_layout()
         self._check_thresholds()
         self._check_whitening()
         self.block(self.usual_dims)
+
+    def _check_layout(self) -> None:
+        one_of("layout", self.layout, (None, *LAYOUTS))
+        if self.layout and self.dims not in (None, self.stated_dims):
+            raise ValueError(f"dims={self.dims} does not go with layout={self.layout!r}. Pass the layout alone.")
+        blocks = (self.block_size or 1) > 1 or not isinstance(self.basis, str)
+        if self.unrelated_features and (self.whiten or blocks):
+            raise ValueError(
+                f"With layout={self.layout!r} each feature is encoded on its own, so there is nothing to whiten or to "
+                "cut into blocks. To bring features to one range, use calibrate(batches)."
+            )
 
     def _check_thresholds(self) -> None:
         threshold = self.threshold
@@ -100,20 +116,31 @@ class Settings:
         return 1.0 if self.whiten else self.peak or 1.0
 
     @property
+    def unrelated_features(self) -> bool:
+        """Whether the layout says that no value has neighbours."""
+        return self.layout in ("C", "NC")
+
+    @property
+    def stated_dims(self) -> int | None:
+        """The axes of a block, if `layout` or `dims` states them."""
+        return (2 if self.layout.endswith("HW") else 1) if self.layout else self.dims
+
+    @property
     def usual_dims(self) -> int:
         """The block's axes before any input is seen: two, unless the options only suit signals."""
-        if self.dims is None and not isinstance(self.basis, str):
+        if self.stated_dims is None and not isinstance(self.basis, str):
             size = math.isqrt(len(self.basis))
             return 1 if self.block_size == size or math.isqrt(size) ** 2 != size else 2
-        return self.dims or 2
+        return self.stated_dims or 2
 
     def dims_for(self, ndim: int) -> int:
         """How many trailing axes of an input with `ndim` axes are cut into blocks."""
-        return self.dims or (1 if ndim <= 2 else 2)
+        return self.stated_dims or (1 if ndim <= 2 else 2)
 
     def block(self, dims: int) -> tuple[int, int, int]:
         """The side of a block, the stride, and the number of frequencies kept."""
-        size = 16 if isinstance(self.basis, str) else math.isqrt(len(self.basis))
+        usual_size = 1 if self.unrelated_features else 16
+        size = usual_size if isinstance(self.basis, str) else math.isqrt(len(self.basis))
         side = self.block_size or round(size ** (1 / dims))
         if not isinstance(self.basis, str) and side**dims != size:
             raise ValueError(
@@ -129,6 +156,11 @@ class Settings:
         if (self.last_frequencies or 0) > frequencies:
             raise ValueError(f"last_frequencies is {self.last_frequencies}, but a cycle has only {frequencies}.")
         return side, stride, frequencies
+
+    def read(self, data: Any) -> Tensor:
+        """The user's input as a float tensor."""
+        has_colours = self.stated_dims != 1 and self.layout not in ("HW", "NHW")
+        return as_float_tensor(data, find_channels=has_colours)
 
     def spike_dtype(self, image_dtype: torch.dtype) -> torch.dtype:
         """The dtype asked for, or else the image's."""

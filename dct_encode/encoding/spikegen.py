@@ -33,7 +33,7 @@ def spikegen(
     """Encode `data` as signed spikes: [...] -> [num_steps, ...], with its dtype and device.
 
     Args:
-        data: Images [..., H, W] in [0, 1] or [-1, 1]. With one or two axes, 1-D signals, unless `dims=2`.
+        data: Images [..., H, W] in [0, 1] or [-1, 1]. With one or two axes, 1-D signals; see `layout`.
         num_steps: The number of steps. Leave it out with `time_var_input`.
         gain: Multiplies the data.
         offset: Is added after the gain.
@@ -47,7 +47,8 @@ def spikegen(
         >>> spikegen(torch.rand(8, 1, 28, 28), num_steps=16).shape
         torch.Size([16, 8, 1, 28, 28])
     """
-    image = as_float_tensor(data, options.get("dims"))
+    has_colours = options.get("dims") != 1 and options.get("layout") in (None, "CHW", "NCHW")
+    image = as_float_tensor(data, find_channels=has_colours)
     silent_steps = whole_number("first_spike_time", first_spike_time, least=0)
     if time_var_input:
         if num_steps:
@@ -70,6 +71,7 @@ def spikegen(
         # A bare series is a signal of one value at each step; `squeeze` leaves ON and OFF apart.
         frames = image if image.ndim > 1 else image[:, None]
         settings, guard = _prepared(steps, options)
+        pipeline.check_layout(frames[0], settings, guard, frames=True)
         spikes = pipeline.encode_frames(frames, settings, guard)
         spikes = straight_through(spikes, frames, settings, frames=True) if settings.differentiable else spikes
         spikes = spikes if image.ndim > 1 else spikes.squeeze(1)
@@ -78,7 +80,10 @@ def spikegen(
     elif modes.is_traced():
         spikes = tracing.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
-        spikes = tracing.encode(image, *_prepared(steps, options))
+        settings, guard = _prepared(steps, options)
+        if not hasattr(data, "getbands"):  # A PIL image's axes are known.
+            pipeline.check_layout(image, settings, guard)
+        spikes = tracing.encode(image, settings, guard)
     if options.get("differentiable") and not (time_var_input or modes.is_exported()):
         spikes = straight_through(spikes, image, _prepared(steps, options)[0])
     if silent_steps:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..support.modes import cached_tables
 from .bases import image_dct
-from .colour import is_colour
+from .layout import is_colour
 from .settings import Settings
 
 # Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
@@ -45,9 +45,10 @@ def unwhiten(whitened: Tensor, settings: Settings) -> Tensor:
     return _filter(whitened, settings, inverse=True)
 
 
-def operations(image: Tensor, dims: int) -> int:
+def operations(image: Tensor, settings: Settings) -> int:
     """The multiply-accumulates of `whiten` when it is done with matrices."""
-    return image.numel() * (2 * sum(image.shape[-dims:]) + (3 if is_colour(image, dims) else 1))
+    dims = settings.dims_for(image.ndim)
+    return image.numel() * (2 * sum(image.shape[-dims:]) + (3 if is_colour(image, settings) else 1))
 
 
 def fitted(settings: Settings, images: Tensor) -> Settings:
@@ -55,7 +56,7 @@ def fitted(settings: Settings, images: Tensor) -> Settings:
     dims = settings.dims_for(images.ndim)
     spectrum = image_dct(images.cpu().double(), dims)
     bands = [spectrum]
-    if is_colour(images, dims):
+    if is_colour(images, settings):
         bands = [brightness := spectrum.mean(-3, keepdim=True), spectrum - brightness]
     gains = np.concatenate([_flattening_gains(band.square().numpy(), dims) for band in bands * (3 - len(bands))])
     gains = gains.clip(max=WIDEST_RATIO * gains.min())
@@ -83,10 +84,10 @@ def _filter(image: Tensor, settings: Settings, inverse: bool) -> Tensor:
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
     wide = image if image.device.type == "mps" else image.double()
     shape = tuple(map(int, image.shape[-dims:]))
-    strength = settings.whiten * (1 if settings.fitted_gains or is_colour(image, dims) else WITHOUT_COLOUR)
+    strength = settings.whiten * (1 if settings.fitted_gains or is_colour(image, settings) else WITHOUT_COLOUR)
     brightness, colour = _gains(strength, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)
     spectrum = image_dct(wide, dims)
-    if is_colour(image, dims):
+    if is_colour(image, settings):
         spectrum = torch.addcmul(spectrum * colour, spectrum.mean(-3, keepdim=True), brightness - colour)
     else:
         spectrum = spectrum * brightness

@@ -1,6 +1,6 @@
 """All that an adapter may use beside the public names. It knows no framework."""
 
-from ..encoding.encoder import settings_of
+from ..encoding.encoder import encode_batch, settings_of
 from ..layers import AvgPool2d, LockedDropout, kind_of
 from ..neuron import LIF, Neuron, SignedIF, SpikingLayer
 from ..neuron.base import LEAST_THRESHOLD, checked_threshold, has_dynamics_of, threshold_for
@@ -18,9 +18,47 @@ from .encoder_steps import EncoderSteps, as_encoder
 from .translation import as_module, with_neurons
 
 __all__ = [
-    "GAMMA", "LEAK", "LEAST_THRESHOLD", "LIF", "NOT_IN_NIR", "RESETS", "AvgPool2d", "Cell", "EncoderSteps", "HeldState",
-    "LockedDropout", "Neuron", "NeuronCell", "OverTime", "PerChannel", "Reset", "SignedIF", "SpikingLayer", "State",
-    "Temporal", "advise", "alias", "as_encoder", "as_float_tensor", "as_module", "checked_gamma", "checked_leak",
-    "checked_threshold", "each_step", "fire", "has_dynamics_of", "is_stock_lif", "kind_of", "lif_options", "narrow",
-    "one_of", "per_channel", "register_tensor", "settings_of", "threshold_for", "widen", "with_neurons",
-]  # fmt: skip
+    "GAMMA",
+    "LEAK",
+    "LEAST_THRESHOLD",
+    "LIF",
+    "NOT_IN_NIR",
+    "RESETS",
+    "AvgPool2d",
+    "Cell",
+    "EncoderSteps",
+    "HeldState",
+    "LockedDropout",
+    "Neuron",
+    "NeuronCell",
+    "OverTime",
+    "PerChannel",
+    "Reset",
+    "SignedIF",
+    "SpikingLayer",
+    "State",
+    "Temporal",
+    "advise",
+    "alias",
+    "as_encoder",
+    "as_float_tensor",
+    "as_module",
+    "checked_gamma",
+    "checked_leak",
+    "checked_threshold",
+    "each_step",
+    "encode_batch",
+    "fire",
+    "has_dynamics_of",
+    "is_stock_lif",
+    "kind_of",
+    "lif_options",
+    "narrow",
+    "one_of",
+    "per_channel",
+    "register_tensor",
+    "settings_of",
+    "threshold_for",
+    "widen",
+    "with_neurons",
+]

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..encoding.encoder import DCTEncoder, settings_of
-from ..support.inputs import as_float_tensor
+from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
 
 
 class EncoderSteps:
@@ -26,7 +25,7 @@ class EncoderSteps:
     def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
         """The next step's spikes. None stands for the batch in progress."""
         if images is not None:
-            image = as_float_tensor(images, settings_of(encoder).dims)
+            image = settings_of(encoder).read(images)
             if self._step and not self._holds(image):
                 warnings.warn(
                     f"The encoder got a new batch at step {self._step} of {encoder.num_steps}, and starts again with "
@@ -36,7 +35,7 @@ class EncoderSteps:
                 )
                 self._step = 0
             if not self._step:
-                self._batch = image.detach(), image.detach().clone(), encoder(image)
+                self._batch = image.detach(), image.detach().clone(), encode_batch(encoder, image)
                 self._version = 0 if image.is_inference() else image._version
         if self._batch is None:
             raise ValueError("The encoder has no batch yet. Pass the images in the first step after a reset.")

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 FORMAT = "dct_encode"
-VERSION = 2  # Version 1 is a subset, and is read as it is.
+VERSION = 3  # Versions 1 and 2 are subsets, and are read as they are.
 
 
 def write(path: Path, description: str, tensors: dict[str, Tensor]) -> None:

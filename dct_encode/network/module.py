@@ -11,13 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..encoding.encoder import DCTEncoder, settings_of
+from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
 from ..neuron import LIF
 from ..neuron.signed import SignedIF
 from ..neuron.temporal import State
 from ..support.backend import fastest
 from ..support.checks import whole_number
-from ..support.inputs import as_float_tensor
 from ..support.modes import is_transformed
 from . import graph
 from .graph import Node, States
@@ -146,7 +145,7 @@ def config_of(net: SpikingNetwork) -> NetworkConfig:
 
 def encode(net: SpikingNetwork, images: Any) -> Tensor:
     """Images [N, ...] -> the encoder's spikes [T, N, ...], once they are known to suit the network."""
-    images = as_float_tensor(images, settings_of(net.encoder).dims)
+    images = settings_of(net.encoder).read(images)
     if images.ndim != net._image_ndim:
         raise ValueError(
             f"The network takes batches with {net._image_ndim} axes, but got shape {list(images.shape)}. "
@@ -158,7 +157,7 @@ def encode(net: SpikingNetwork, images: Any) -> Tensor:
             f"{net.encoder.num_steps}. Convert it with this encoder, or with anytime=True.",
             stacklevel=2,
         )
-    return net.encoder(images)
+    return encode_batch(net.encoder, images)
 
 
 def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..encoding.encoder import DCTEncoder, options_of, settings_of
+from ..encoding.encoder import DCTEncoder, options_of, settings_of, state_batch_layout
 from ..layers.kind import kind_named, kind_of
 from ..neuron import SpikingLayer
 from ..support.checks import advise
@@ -93,6 +93,7 @@ def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwor
     options = network["encoder"] | {"dtype": dtype and getattr(torch, dtype)}
     encoder = DCTEncoder(**{"basis": tensors.get("encoder.basis")} | options)
     encoder.set_extra_state(tensors["encoder.calibration"])
+    state_batch_layout(encoder, network["image_ndim"])
     nodes: list[Node] = []
     for index, entry in enumerate(network["nodes"]):
         prefix = f"layers.{index}."

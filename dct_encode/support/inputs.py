@@ -14,10 +14,13 @@ FULL_SCALE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
 CHANNEL_COUNTS = (1, 3, 4)
 
 
-def as_float_tensor(data: Any, dims: int | None = None) -> Tensor:
-    """A tensor, NumPy array or PIL image as floats, channels first; unsigned integers scale to [0, 1]."""
+def as_float_tensor(data: Any, find_channels: bool = True) -> Tensor:
+    """A tensor, NumPy array or PIL image as floats; unsigned integers scale to [0, 1].
+
+    With `find_channels`, an array whose last axis looks like colours is turned to have them first.
+    """
     if not isinstance(data, Tensor):
-        data = _from_other_library(data, dims)
+        data = _from_other_library(data, find_channels)
     elif type(data).__module__.startswith("torchvision"):
         data = data.as_subclass(Tensor)
     if data.is_floating_point():
@@ -30,12 +33,12 @@ def as_float_tensor(data: Any, dims: int | None = None) -> Tensor:
     return data.float() / FULL_SCALE[data.dtype]
 
 
-def _from_other_library(data: Any, dims: int | None) -> Tensor:
+def _from_other_library(data: Any, find_channels: bool) -> Tensor:
     pillow = sys.modules.get("PIL.Image")
     if pillow and isinstance(data, pillow.Image):
         array = _from_pillow(data)
     elif isinstance(data, np.ndarray):
-        array = data if dims == 1 else _channels_first(data)
+        array = _channels_first(data) if find_channels else data
     else:
         raise TypeError(
             f"Expected a tensor, a NumPy array or a PIL image, but got {type(data).__name__}. "

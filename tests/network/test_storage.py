@@ -73,8 +73,8 @@ def test_a_flipped_bit(path):
 
 
 def test_foreign_newer_and_missing(path):
-    path.write_bytes(path.read_bytes().replace(b'"format_version":"2"', b'"format_version":"3"'))
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    path.write_bytes(path.read_bytes().replace(b'"format_version":"3"', b'"format_version":"4"'))
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         load(path)
     safetensors.torch.save_file({"weight": torch.ones(1)}, path)
     with pytest.raises(ValueError, match="not a network"):
