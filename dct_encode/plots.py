@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from .analysis import EnergyReport
+from .encoding.adaptive import usual_filter
 from .encoding.bases import transform_matrix
-from .encoding.encoder import DCTEncoder, settings_of
+from .encoding.encoder import DCTEncoder, settings_of, state_layout
 from .encoding.whitening import whiten
 from .support.checks import whole_number
 from .support.inputs import as_float_tensor
@@ -39,7 +40,8 @@ def bases(encoder: DCTEncoder) -> Figure:
     vectors = np.linalg.inv(transform_matrix(settings_of(encoder), side, dims))[: min(frequencies, _MOST_BASES)]
     if (settings := settings_of(encoder)).whiten:  # Each as strong as it is sent; faint, so that nothing is clipped.
         faint = torch.tensor(vectors * 1e-6).view(-1, 1, *[side] * dims)
-        vectors = whiten(faint, replace(settings, dims=dims)).flatten(1).numpy()
+        weigh = usual_filter if settings.adaptive else whiten
+        vectors = weigh(faint, replace(settings, dims=dims)).flatten(1).numpy()
     columns = min(8, len(vectors))
     rows = math.ceil(len(vectors) / columns)
     figure, axes = _subplots(rows, columns, (columns, 1.2 * rows))
@@ -70,6 +72,8 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     if pixels.ndim != 3 or len(pixels) not in (1, 3, 4):
         raise ValueError(f"Expected one image [C, H, W] with 1, 3 or 4 channels, but got {list(pixels.shape)}.")
     encoder = encoder.replace(on_off=False, dtype=None)
+    if settings_of(encoder).stated_dims != 1:
+        state_layout(encoder, "CHW")
     if encoder.thresholds is None:
         encoder.calibrate(pixels)
     if steps is None:
@@ -83,7 +87,10 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     figure, axes = _subplots(2, columns, (1.3 * columns, 2.9))
     panels = [*((f"step {step}", encoder.decode(spikes[:step])) for step in steps), ("image", pixels)]
     for axis, (title, panel) in zip(axes, panels, strict=False):
-        panel = panel * (pixels.abs().max() / panel.abs().max().clamp(min=1e-6))
+        if settings_of(encoder).adaptive:  # It decodes up to scale and offset.
+            panel = (panel - panel.mean()) * (pixels.std() / panel.std().clamp(min=1e-6)) + pixels.mean()
+        else:
+            panel = panel * (pixels.abs().max() / panel.abs().max().clamp(min=1e-6))
         axis.imshow(((panel - low) / (high - low)).clamp(0, 1).movedim(0, -1).numpy(), cmap="gray", vmin=0, vmax=1)
         axis.set_title(title, fontsize=10)
     for axis, step in zip(axes[columns:], steps, strict=False):

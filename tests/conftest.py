@@ -4,6 +4,7 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from helpers import ROOT, small_ann
 from hypothesis import settings
 
@@ -41,3 +42,12 @@ def images():
 @pytest.fixture
 def net(images):
     return dct_encode.convert(small_ann(), images, progress=False)
+
+
+@pytest.fixture(scope="session")
+def photos():
+    """Patches [N, 3, 32, 32] in [0, 1] of two real photographs."""
+    from sklearn.datasets import load_sample_images
+
+    whole = torch.stack([torch.tensor(image).movedim(-1, 0) for image in load_sample_images().images]) / 255
+    return F.avg_pool2d(whole, 4).unfold(2, 32, 16).unfold(3, 32, 16).permute(0, 2, 3, 1, 4, 5).flatten(0, 2)

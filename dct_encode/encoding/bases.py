@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..support.checks import fits_in_memory
-from ..support.modes import cached_tables, is_exported
+from ..support.modes import cached_tables, is_exported, is_traced
 from .settings import Settings
 
 Matrix = NDArray[np.floating[Any]]
@@ -22,6 +22,7 @@ Matrix = NDArray[np.floating[Any]]
 # Beyond this, float32 components no longer sum to the block.
 MAX_CONDITION = 1e6
 LONGEST_MATRIX = 256
+FFT_VALUES = 2**19
 
 
 def zigzag(side: int) -> list[int]:
@@ -84,12 +85,21 @@ def image_dct(x: Tensor, dims: int, inverse: bool = False) -> Tensor:
     for _ in range(dims):
         length = int(x.shape[-1])
         if length <= LONGEST_MATRIX or is_exported():
-            x = x @ _matrix(length, inverse, x.dtype, x.device)
+            x = x.contiguous() @ _matrix(length, inverse, x.dtype, x.device)
+        elif x.ndim > 1 and x.numel() > FFT_VALUES and not is_traced():  # An FFT needs six times its input's memory.
+            rows = max(1, FFT_VALUES * x.shape[-2] // x.numel())
+            x = torch.cat([_by_fft(part, inverse) for part in x.split(rows, -2)], -2)
         elif x.numel():
-            order, places, turns = _fft_tables(length, x.dtype, x.device)
-            x = torch.fft.fft(x * turns).real[..., places] if inverse else (torch.fft.fft(x[..., order]) * turns).real
+            x = _by_fft(x, inverse)
         x = x.transpose(-1, -2) if dims == 2 else x
     return x
+
+
+def _by_fft(x: Tensor, inverse: bool) -> Tensor:
+    order, places, turns = _fft_tables(int(x.shape[-1]), x.dtype, x.device)
+    if inverse:
+        return torch.fft.fft(x * turns).real[..., places]
+    return (torch.fft.fft(x[..., order]) * turns).real.contiguous()
 
 
 @cached_tables

@@ -38,7 +38,9 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     in_own_units = bool(settings.threshold or settings.percentiles or settings.ycbcr)
     if per_channel and in_own_units:
         raise ValueError("per_channel=True does not go with threshold, percentiles or ycbcr. Scale the input yourself.")
-    statistics = None if in_own_units or per_channel is False else ChannelStatistics()
+    if per_channel and settings.adaptive:
+        raise ValueError('whiten="auto" scales each image on its own, and has no ranges to fit. Leave out per_channel.')
+    statistics = None if in_own_units or per_channel is False or settings.adaptive else ChannelStatistics()
     settings = replace(settings, **UNFITTED)
     sample: Reservoir | None = None
     whole: Reservoir | None = None
@@ -53,7 +55,9 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
         dims = settings.dims_for(image.ndim)
         if statistics:
             statistics.add(image, dims)
-        if settings.whiten:  # The gains serve any size, so images of the first size are enough.
+        if (
+            settings.whiten and not settings.adaptive
+        ):  # The gains serve any size, so images of the first size are enough.
             batch = image if image.ndim > (3 if dims == 2 else 1) else image[None]
             whole = whole or Reservoir(max(1, PIXELS_KEPT // batch[0].numel()))
             if not whole.columns or whole.columns[0].shape[1:] == batch.shape[1:]:

@@ -20,6 +20,8 @@ from .blocks import Blocks
 from .layout import is_colour
 from .settings import Settings
 
+LARGEST_TABLE = 2**18
+
 
 @dataclass(frozen=True, eq=False)
 class Transform:
@@ -109,6 +111,8 @@ def blocks_for(image: Tensor, settings: Settings) -> Blocks:
 def transform_for(image: Tensor, settings: Settings) -> Transform:
     """The cached tables for a recoloured image."""
     shape = tuple(map(int, image.shape[-settings.dims_for(image.ndim) :]))
+    if math.prod(shape) > LARGEST_TABLE and len(shape) == 2 and settings.block(2)[0] == 1:
+        shape = shape[1:]  # Blocks of one pixel need no table of the whole image.
     return _build(settings, shape, image.dtype, image.device)
 
 

@@ -17,7 +17,7 @@ from . import bases, pipeline, schedule, tracing
 from .calibration import FITTED, calibrated, to_state, with_state
 from .currents import blocks_for, condition, recolour, transform_for
 from .generator import fixed_thresholds, spike_shape
-from .layout import doubt_about_axes, layout_of_batch
+from .layout import layout_of_batch
 from .pipeline import straight_through
 from .ranges import RangeGuard
 from .settings import Settings
@@ -25,19 +25,31 @@ from .settings import Settings
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-CALIBRATED_FOR = ("block_size", "stride", "stated_dims", "ycbcr", "basis", "seed", "threshold", "percentiles")
+CALIBRATED_FOR = (
+    "block_size",
+    "stride",
+    "stated_dims",
+    "adaptive",
+    "ycbcr",
+    "basis",
+    "seed",
+    "threshold",
+    "percentiles",
+)
 
 
 class DCTEncoder(nn.Module):
     """Encode images as signed spikes, coarse to fine: [..., H, W] -> [num_steps, ..., H, W].
 
     Each block is split into frequencies, which feed one integrate-and-fire generator per pixel.
-    Input is a tensor, NumPy array or PIL image, in [0, 1] or [-1, 1] unless calibrated otherwise.
+    Input is a tensor, NumPy array or PIL image, in [0, 1] or [-1, 1] unless it is calibrated otherwise or
+    `whiten="auto"`.
 
     Args:
         num_steps: The number of steps.
-        whiten: Give fine detail as many spikes as brightness, which is far more accurate at few steps. A number
-            multiplies the gains: more spikes, and more accuracy. True is 1; images in [0, 1] do better with 2.
+        whiten: Give fine detail as many spikes as brightness, which is far more accurate at few steps. "auto" adapts
+            to each image's range, noise and blur, and needs no setting. True, or a number that multiplies them, has
+            fixed gains for clean images in [-1, 1], and keeps the absolute brightness.
         block_size: A block's side. By default 4 for images and 16 for 1-D signals.
         stride: The distance between blocks; by default `block_size`. Overlapping blocks are laid
             side by side, which enlarges the output.
@@ -85,7 +97,7 @@ class DCTEncoder(nn.Module):
         on_off: bool = False,
         dtype: torch.dtype | None = None,
         fused: bool = True,
-        whiten: bool | float = False,
+        whiten: bool | float | Literal["auto"] = False,
         differentiable: bool = False,
         layout: str | None = None,
     ) -> None:
@@ -201,6 +213,9 @@ class DCTEncoder(nn.Module):
 
         The first few steps alone give the image so far. A cycle cut short after whole ones is left out.
 
+        With `whiten="auto"` it is the image without its noise, up to scale and offset. Only the encoder's own output
+        and its first steps know the image's gains; a copy is decoded as if it were of a typical photograph.
+
         Examples:
             >>> encoder, x = DCTEncoder(16), torch.full((1, 4, 4), 0.25)
             >>> torch.allclose(encoder.decode(encoder(x)), x)
@@ -247,7 +262,7 @@ class DCTEncoder(nn.Module):
         """
         copy = DCTEncoder(**options_of(self._settings) | options)
         alike = all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR)
-        if alike and bool(copy._settings.whiten) == bool(self._settings.whiten):
+        if alike and _has_fixed_gains(copy._settings) == _has_fixed_gains(self._settings):
             fitted = {name: getattr(self._settings, name) for name in FITTED}
             if fitted["fitted_threshold"]:
                 ratio = self._period() / copy._period()
@@ -263,7 +278,7 @@ class DCTEncoder(nn.Module):
         """Restore what `get_extra_state` gave."""
         settings = with_state(self._settings, state)
         found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
-        if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", bool(settings.whiten)):
+        if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", _has_fixed_gains(settings)):
             raise ValueError(f"This calibration is for another basis, whitening or kind of threshold than {self} has.")
         self._adopt(settings)
 
@@ -304,8 +319,7 @@ def encode_batch(encoder: DCTEncoder, images: Tensor) -> Tensor:
     settings = encoder._settings
     if settings.layout or layout_of_batch(images.ndim, settings) != "HW":
         return encoder(images)
-    if not modes.is_traced() and (doubt := doubt_about_axes(images.shape, settings, frames=False)):
-        encoder._guard.advise_once("layout", doubt)
+    pipeline.check_layout(images, settings, encoder._guard, is_batch=True)
     return encoder(images[:, None]).flatten(2, 3)
 
 
@@ -319,7 +333,12 @@ def state_batch_layout(encoder: DCTEncoder, ndim: int) -> None:
             f"{encoder} reads {sample_axes} axes as one sample, so it would mix the samples of a batch with {ndim} "
             'axes. Give the encoder a layout for one sample, such as "L" or "C".'
         )
-    encoder._adopt(dataclasses.replace(settings, layout=layout))
+    state_layout(encoder, layout)
+
+
+def state_layout(encoder: DCTEncoder, layout: str | None) -> None:
+    """Set the layout in place, and keep the calibration."""
+    encoder._adopt(dataclasses.replace(encoder._settings, layout=layout))
 
 
 def options_of(settings: Settings) -> dict[str, Any]:
@@ -330,6 +349,10 @@ def options_of(settings: Settings) -> dict[str, Any]:
     if not isinstance(basis := options["basis"], str):
         options["basis"] = np.reshape(basis, (math.isqrt(len(basis)), -1))
     return options | {"dtype": options["dtype"] and getattr(torch, options["dtype"])}
+
+
+def _has_fixed_gains(settings: Settings) -> bool:
+    return bool(settings.whiten) and not settings.adaptive
 
 
 def _floats(values: Any) -> tuple[float, ...] | None:

@@ -8,6 +8,7 @@ Each of those has a file. `currents.py` joins the linear ones, and `decode` here
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ..support.backend import fastest
 from ..support.checks import fits_in_memory
 from ..support.modes import is_traced, is_transformed
 from ..support.precision import widen
-from . import colour, ranges, schedule, whitening
+from . import adaptive, colour, ranges, schedule, whitening
 from .blocks import Blocks, original_length
 from .currents import Transform, condition, distinct_currents, in_range, transform_for, without_idle_blocks
 from .generator import (
@@ -32,7 +33,22 @@ from .layout import doubt_about_axes, doubt_about_colour, is_colour, on_off_axis
 from .ranges import RangeGuard
 from .settings import Settings
 
-OWN_THRESHOLDS = "_dct_thresholds"  # The attribute of spikes that holds their batch's thresholds, for `decode`.
+# Attributes of the encoder's output, which hold what `decode` needs to know of the input.
+OWN_THRESHOLDS = "_dct_thresholds"
+OWN_GAINS = "_dct_inverse_gains"
+
+IDLE_BLOCKS = (
+    "Whitening takes the DCT of the whole image and sends all frequencies at once, so basis and block_size do not "
+    "change its spikes. Leave them out, or leave out whiten."
+)
+
+
+class _Prepared(NamedTuple):
+    """The image as it is cut into blocks, the tables for that, and any gains of its own."""
+
+    image: Tensor
+    transform: Transform
+    inverse_gains: Tensor | None = None
 
 
 def check_size(shape: list[int], dtype: torch.dtype, device: torch.device) -> None:
@@ -42,14 +58,17 @@ def check_size(shape: list[int], dtype: torch.dtype, device: torch.device) -> No
         fits_in_memory(shape, dtype.itemsize, advice)
 
 
-def check_layout(image: Tensor, settings: Settings, guard: RangeGuard, frames: bool = False) -> None:
+def check_layout(
+    image: Tensor, settings: Settings, guard: RangeGuard, frames: bool = False, is_batch: bool = False
+) -> None:
     """Warn, once, if the axes were guessed, the guess looks wrong, and it changes the spikes."""
     if is_traced() or is_transformed() or not image.numel():
         return
     doubt = doubt_about_axes(image.shape, settings, frames)
     if doubt and not _mixes_neighbours(settings, settings.dims_for(image.ndim)):
         return
-    if not doubt and image.is_cpu and not guard.has_advised("layout"):  # Reading values would stall an accelerator.
+    # Reading values would stall an accelerator.
+    if not (doubt or is_batch) and image.is_cpu and not guard.has_advised("layout"):
         doubt = doubt_about_colour(image, settings)
     if doubt:
         guard.advise_once("layout", doubt)
@@ -65,11 +84,13 @@ def _mixes_neighbours(settings: Settings, dims: int) -> bool:
 def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     """All steps at once."""
     dtype = settings.spike_dtype(image.dtype)
-    image, transform = _prepare(image, settings, guard)
+    image, transform, inverse_gains = _prepare(image, settings, guard)
     check_size(spike_shape(image, settings), dtype, image.device)
     spikes, thresholds = fastest(spike_trains, image, settings.fused)(image, transform, settings, dtype)
     if isinstance(thresholds.positive, Tensor):
         vars(spikes)[OWN_THRESHOLDS] = tuple(thresholds)
+    if inverse_gains is not None:
+        vars(spikes)[OWN_GAINS] = inverse_gains
     return spikes
 
 
@@ -87,7 +108,7 @@ def encode_plainly(image: Tensor, settings: Settings) -> Tensor:
 def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Tensor]:
     """The same spikes, one step at a time. The input is read and checked at once."""
     dtype = settings.spike_dtype(image.dtype)
-    image, transform = _prepare(image, settings, guard)
+    image, transform, _ = _prepare(image, settings, guard)
     currents = _distinct_currents(image, settings, transform)
     thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
     levels = generate(transform.schedule.each_step(currents), thresholds)
@@ -98,7 +119,7 @@ def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tens
     """[T, ...] -> [T, ...], with step t's current taken from frame t."""
     currents = []
     for step, frame in enumerate(frames):
-        image, transform = _prepare(frame, settings, guard)
+        image, transform, _ = _prepare(frame, settings, guard)
         currents.append(_distinct_currents(image, settings, transform)[transform.schedule.row(step)].clone())
     period = transform.schedule.period
     thresholds = fixed_thresholds(settings, period) or percentile_thresholds(
@@ -120,16 +141,32 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
     charge = (up.sum(0) * positive + down.sum(0) * negative) / images
     side, stride, _ = settings.block(dims)
     shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]
-    image = Blocks.over(shape, side, stride, charge.device).merge(charge)
-    image = ranges.from_common_range(whitening.unwhiten(image, settings) if settings.whiten else image, settings)
+    image = Blocks.over(shape, side, stride, charge.device).merge(charge) if stride < side else charge
+    if settings.whiten:
+        image = whitening.unwhiten(image, settings, _own_gains(spikes))
+    image = ranges.from_common_range(image, settings)
     return colour.to_rgb(image) if settings.ycbcr and is_colour(image, settings) else image
 
 
-def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> tuple[Tensor, Transform]:
+def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> _Prepared:
     image = in_range(image.detach(), settings)
-    transform = transform_for(image, without_idle_blocks(settings, settings.dims_for(image.ndim)))
+    without_blocks = without_idle_blocks(settings, settings.dims_for(image.ndim))
+    if without_blocks != settings and (settings.basis != "dct" or (settings.block_size or 1) > 1):
+        guard.advise_once("blocks", IDLE_BLOCKS)
+    transform = transform_for(image, without_blocks)
     guard.check(image, settings, transform.schedule)
-    return whitening.whiten(image, settings) if settings.whiten else image, transform
+    if settings.adaptive:
+        whitened = adaptive.whiten(image, settings)
+        return _Prepared(whitened.image, transform, whitened.inverse_gains)
+    return _Prepared(whitening.whiten(image, settings) if settings.whiten else image, transform)
+
+
+def _own_gains(spikes: Tensor) -> Tensor | None:
+    """Those that the encoder noted on these spikes, or on the spikes whose first steps these are."""
+    whole = spikes._base
+    if whole is not None and (whole.shape[1:], whole.stride()) == (spikes.shape[1:], spikes.stride()):
+        return vars(spikes).get(OWN_GAINS, vars(whole).get(OWN_GAINS))
+    return vars(spikes).get(OWN_GAINS)
 
 
 def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:
@@ -160,6 +197,6 @@ def straight_through(spikes: Tensor, image: Tensor, settings: Settings, frames: 
     if settings.on_off:
         rates = torch.cat([rates * rising, -rates * ~rising], on_off_axis(ndim, settings))
     result = spikes + (rates - rates.detach()).to(spikes.dtype)
-    if own:
-        vars(result)[OWN_THRESHOLDS] = own
+    if not is_traced():
+        vars(result).update(vars(spikes))
     return result

@@ -160,6 +160,8 @@ class RangeGuard:
                 return
             self._checked_accelerator = True
         peak = finite_peak(image)
+        if settings.adaptive:
+            return
         if settings.threshold and not settings.whiten:
             limit = max(1, settings.threshold[1] * period, -settings.threshold[0] * period)
             slack = NOMINAL_SLACK

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class Settings:
     on_off: bool
     dtype: str | None
     fused: bool
-    whiten: float = 0.0
+    whiten: float | Literal["auto"] = 0.0
     differentiable: bool = False
     layout: str | None = None
     peak: float | None = None
@@ -101,9 +101,10 @@ class Settings:
             )
 
     def _check_whitening(self) -> None:
-        if isinstance(self.whiten, str) or not 0 <= self.whiten < math.inf:
-            raise ValueError(f"whiten must be True, False or a positive gain, like 2.0, but got {self.whiten!r}.")
-        object.__setattr__(self, "whiten", float(self.whiten))
+        if not self.adaptive:
+            if isinstance(self.whiten, str) or not 0 <= self.whiten < math.inf:
+                raise ValueError(f'whiten must be "auto", True, False or a positive gain, but got {self.whiten!r}.')
+            object.__setattr__(self, "whiten", float(self.whiten))
         given = {"ycbcr": self.ycbcr, "percentiles": self.percentiles, "last_frequencies": self.last_frequencies}
         given['schedule="cyclic"'] = self.schedule == "cyclic"
         if self.whiten and any(given.values()):
@@ -114,6 +115,11 @@ class Settings:
     def spike_range(self) -> float:
         """The value that a spike at every step stands for, with the default thresholds."""
         return 1.0 if self.whiten else self.peak or 1.0
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether each image is whitened and scaled on its own, so that the input's units do not matter."""
+        return self.whiten == "auto"
 
     @property
     def unrelated_features(self) -> bool:
@@ -160,7 +166,7 @@ class Settings:
     def read(self, data: Any) -> Tensor:
         """The user's input as a float tensor."""
         has_colours = self.stated_dims != 1 and self.layout not in ("HW", "NHW")
-        return as_float_tensor(data, find_channels=has_colours)
+        return as_float_tensor(data, find_channels=has_colours, any_scale=self.adaptive)
 
     def spike_dtype(self, image_dtype: torch.dtype) -> torch.dtype:
         """The dtype asked for, or else the image's."""

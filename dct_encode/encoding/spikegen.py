@@ -19,6 +19,10 @@ from .ranges import RangeGuard
 from .settings import Settings
 
 _NUMBERS = (int, float)  # Not a union, which older versions of torch.compile refuse.
+IDLE_GAIN = (
+    'whiten="auto" scales each image on its own, so gain and offset do not change its spike rate. Leave them out; '
+    "for more or fewer spikes, set a threshold."
+)
 
 
 def spikegen(
@@ -44,11 +48,12 @@ def spikegen(
         **options: Any option of `DCTEncoder`.
 
     Examples:
-        >>> spikegen(torch.rand(8, 1, 28, 28), num_steps=16).shape
-        torch.Size([16, 8, 1, 28, 28])
+        >>> spikegen(torch.rand(8, 1, 28, 28), num_steps=4, whiten="auto").shape
+        torch.Size([4, 8, 1, 28, 28])
     """
     has_colours = options.get("dims") != 1 and options.get("layout") in (None, "CHW", "NCHW")
-    image = as_float_tensor(data, find_channels=has_colours)
+    adaptive = options.get("whiten") == "auto"
+    image = as_float_tensor(data, find_channels=has_colours, any_scale=adaptive)
     silent_steps = whole_number("first_spike_time", first_spike_time, least=0)
     if time_var_input:
         if num_steps:
@@ -64,6 +69,8 @@ def spikegen(
         if steps < 1:
             raise ValueError(f"first_spike_time ({first_spike_time}) must be below num_steps ({num_steps}).")
     if not (isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and (gain, offset) == (1, 0)):
+        if adaptive and isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and not modes.is_traced():
+            _prepared(steps, options)[1].advise_once("gain", IDLE_GAIN)
         options = {**options, "dtype": options.get("dtype") or image.dtype}
         image = widen(image) * gain + offset
 

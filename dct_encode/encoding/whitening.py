@@ -4,6 +4,8 @@
 
 The gains depend on the frequency per pixel alone, so one set serves every size. A colour image's brightness, which
 is the mean of its channels, and its differences from that have gains of their own.
+
+These are the fixed gains of `whiten=True`. `adaptive.py` has those of `whiten="auto"`.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ..support.modes import cached_tables
+from . import adaptive
 from .bases import image_dct
 from .layout import is_colour
 from .settings import Settings
@@ -34,21 +37,31 @@ FLATTENING = 0.6
 WIDEST_RATIO = 100  # Between two gains, so that a band with nothing in it is not raised without end.
 SPIKE_RATE = 0.4
 
+# For each value: 2 to normalise, 5 for the noise, 3 for the rings' power, 4 for the gain and 3 for the spike rate.
+ADAPTIVE_OPERATIONS = 17
+
 
 def whiten(image: Tensor, settings: Settings) -> Tensor:
     """The whitened image, within [-1, 1]."""
+    if settings.adaptive:
+        return adaptive.whiten(image, settings).image
     return _filter(image, settings, inverse=False).clamp(-1, 1)
 
 
-def unwhiten(whitened: Tensor, settings: Settings) -> Tensor:
-    """The inverse of `whiten`, but for what that clipped."""
+def unwhiten(whitened: Tensor, settings: Settings, inverse_gains: Tensor | None) -> Tensor:
+    """The inverse of `whiten`, but for what that clipped. Only adaptive whitening has `inverse_gains`."""
+    if settings.adaptive:
+        return adaptive.unwhiten(whitened, settings, inverse_gains)
     return _filter(whitened, settings, inverse=True)
 
 
 def operations(image: Tensor, settings: Settings) -> int:
     """The multiply-accumulates of `whiten` when it is done with matrices."""
     dims = settings.dims_for(image.ndim)
-    return image.numel() * (2 * sum(image.shape[-dims:]) + (3 if is_colour(image, settings) else 1))
+    transforms = 2 * sum(image.shape[-dims:])
+    if settings.adaptive:
+        return image.numel() * (transforms + ADAPTIVE_OPERATIONS + (6 if is_colour(image, settings) else 0))
+    return image.numel() * (transforms + (3 if is_colour(image, settings) else 1))
 
 
 def fitted(settings: Settings, images: Tensor) -> Settings:
@@ -84,7 +97,7 @@ def _filter(image: Tensor, settings: Settings, inverse: bool) -> Tensor:
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
     wide = image if image.device.type == "mps" else image.double()
     shape = tuple(map(int, image.shape[-dims:]))
-    strength = settings.whiten * (1 if settings.fitted_gains or is_colour(image, settings) else WITHOUT_COLOUR)
+    strength = float(settings.whiten) * (1 if settings.fitted_gains or is_colour(image, settings) else WITHOUT_COLOUR)
     brightness, colour = _gains(strength, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)
     spectrum = image_dct(wide, dims)
     if is_colour(image, settings):

@@ -14,10 +14,11 @@ FULL_SCALE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
 CHANNEL_COUNTS = (1, 3, 4)
 
 
-def as_float_tensor(data: Any, find_channels: bool = True) -> Tensor:
+def as_float_tensor(data: Any, find_channels: bool = True, any_scale: bool = False) -> Tensor:
     """A tensor, NumPy array or PIL image as floats; unsigned integers scale to [0, 1].
 
-    With `find_channels`, an array whose last axis looks like colours is turned to have them first.
+    With `find_channels`, an array whose last axis looks like colours is turned to have them first. With
+    `any_scale`, the units do not matter, so other integers are taken as they are.
     """
     if not isinstance(data, Tensor):
         data = _from_other_library(data, find_channels)
@@ -25,6 +26,8 @@ def as_float_tensor(data: Any, find_channels: bool = True) -> Tensor:
         data = data.as_subclass(Tensor)
     if data.is_floating_point():
         return data
+    if any_scale and data.dtype not in FULL_SCALE and not data.is_complex():
+        return data.float()
     if data.dtype not in FULL_SCALE:
         raise TypeError(
             f"The full scale of {data.dtype} input is unknown. Convert it to floats in [0, 1] or [-1, 1], "

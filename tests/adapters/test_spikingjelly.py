@@ -103,7 +103,7 @@ def test_a_shape_means_the_same_at_any_batch_size(dims, sample):
         assert dct_sj.DCTEncoder(8, "m", dims=dims)(x[:count]).equal(expected[:, :count])
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*is read as images")
 def test_the_user_says_what_is_ambiguous():
     x = torch.rand(16, 6, 64)
     repeated = x.repeat(8, 1, 1, 1)

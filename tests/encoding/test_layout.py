@@ -12,7 +12,7 @@ from dct_encode.adapters import spikingjelly as dct_sj
 
 pytestmark = pytest.mark.filterwarnings("error:.*is read as")
 
-MIXING = [{"whiten": True}, {"ycbcr": True}, {"on_off": True}]
+MIXING = [{"whiten": "auto"}, {"whiten": True}, {"ycbcr": True}, {"on_off": True}]
 
 
 def sensors():

@@ -27,6 +27,7 @@ def through_onnx(net, images, dynamo):
 CASES = {
     "default": lambda x: convert(small_ann(), x, DCTEncoder(5)),
     "whitened, signed": lambda x: convert(Model(WIRINGS["residual"]), x, DCTEncoder(3, whiten=True), signed=True),
+    "adaptive": lambda x: convert(small_ann(), x, DCTEncoder(2, whiten="auto")),
     "paper": lambda x: convert(Model(WIRINGS["size"]), x, DCTEncoder.paper(4, stride=4), "paper", percentile=90),
 }
 

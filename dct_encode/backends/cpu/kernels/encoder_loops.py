@@ -22,8 +22,21 @@ def _locate(unit: int, tile: int, pixels: int) -> tuple[int, int, int]:
 
 
 @jit
+def _pixel_currents(pixels: Array, weights: Array) -> Array:
+    currents = np.empty((len(weights), len(pixels)), np.float32)
+    for row in range(len(weights)):
+        current = currents[row]
+        weight = weights[row, 0]
+        for i in range(len(pixels)):
+            current[i] = pixels[i] * weight
+    return currents
+
+
+@jit
 def _tile_currents(plane: Array, tables: tuple[Array, ...], start: int, stop: int) -> Array:
     source, block_of, place_of, analysis, synthesis, weights = tables
+    if analysis.size == 1 and analysis[0, 0] == 1:  # Blocks of one pixel, as after whitening.
+        return _pixel_currents(plane[start:stop], weights)
     block_of = block_of[start:stop]
     place_of = place_of[start:stop]
     places, frequencies = analysis.shape
