@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 import dct_encode
 from common import data
+from common.data.corruptions import CORRUPTIONS
 from common.networks.over_steps import accuracies
 from common.networks.small_spiking import SmallSpiking
 from common.studies import rival_encoders
@@ -29,6 +30,7 @@ Encode = Callable[[Tensor], Tensor]
 
 # 1. The contenders, from images, a number of steps and a gain to [T, N, C, H, W].
 ENCODERS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
+    "auto": lambda x, steps, gain: dct_encode.spikegen(x, steps, whiten="auto"),
     "whitened": lambda x, steps, gain: dct_encode.spikegen(x, steps, whiten=gain),
     "rate": lambda x, steps, gain: rival_encoders.signed_rate((x * gain).clamp(-1, 1), steps),
     "delta-sigma": lambda x, steps, gain: rival_encoders.delta_sigma((x * gain).clamp(-1, 1), steps),
@@ -38,6 +40,7 @@ ENCODERS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
         dct_encode.DCTEncoder(1, whiten=gain).ann_input(x), steps
     ),
 }
+FILTERED = ("rate", "delta-sigma", "analog")  # These are also tested behind the Wiener filter of "auto".
 
 
 def contender(images: Tensor, name: str, steps: int, gain: float) -> Tensor:
@@ -66,6 +69,12 @@ def accuracy_per_step(net: nn.Module, encode: Encode, split: data.Split) -> list
     return [round(100 * each, 2) for each in accuracies(lambda images: net(encode(images)), split, 50)]
 
 
+def robustness(net: nn.Module, encode: Encode, split: data.Split) -> dict[str, float]:
+    """The accuracy after the last step, on the images as they are and under each corruption."""
+    changed = {name: data.Split(corrupt(split.pixels), split.labels) for name, corrupt in CORRUPTIONS.items()}
+    return {name: accuracy_per_step(net, encode, each)[-1] for name, each in ({"clean": split} | changed).items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", default="cifar10", help=data.SOURCES)
@@ -75,6 +84,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--bfloat16", action="store_true", help="faster where the CPU has it")
     parser.add_argument("--compile", action="store_true", help="a third faster; needs a C++ compiler")
+    parser.add_argument("--robustness", action="store_true", help="also test under noise, blur, JPEG and dimming")
     parser.add_argument("--out", type=Path, default=Path("runs/few-steps"), help="the same command resumes it")
     parser.add_argument("--record", type=Path, help="also append each result to this file, for few_steps_report.py")
     args = parser.parse_args()
@@ -106,6 +116,7 @@ def main() -> None:
                 augment=data.shift,
             )
         run.reseed("evaluate")
+        net.neurons.fused = True
         sample = data.to_signed(validation.pixels[:1000])
         result = {
             "encoder": name,
@@ -114,6 +125,10 @@ def main() -> None:
             "test": accuracy_per_step(net, encode, test),
             "input_spikes": round(int(encode(sample).count_nonzero()) / len(sample)),
         }
+        if args.robustness:
+            result["robustness"] = robustness(net, encode, test)
+        if args.robustness and name in FILTERED:
+            result["filtered"] = robustness(net, lambda x, encode=encode: encode(rival_encoders.denoised(x)), test)
         run.log(**result)
         if args.record:
             with args.record.open("a", encoding="utf-8") as file:

@@ -65,6 +65,17 @@ def summary(seeds: list[Result] | None) -> str:
     return accuracy(seeds) + f" ({seeds[0]['gain']:g})" * (seeds[0]["gain"] != 1) if seeds else ""
 
 
+def robustness_table(results: list[Result]) -> str:
+    """A row for each input that was tested under corruptions, and another for it behind the Wiener filter."""
+    lines = []
+    for key, suffix in (("robustness", ""), ("filtered", ", filtered")):
+        for (name, gain), seeds in grouped((each for each in results if key in each), "encoder", "gain").items():
+            columns = list(seeds[0][key])
+            cells = [mean_and_spread([each[key][column] for each in seeds]) for column in columns]
+            lines.append([name + f" ({gain:g})" * (gain != 1) + suffix, *cells])
+    return markdown(["input", *columns], lines) if lines else ""
+
+
 def plot(results: list[Result], title: str, path: Path) -> None:
     """Accuracy against input spikes, with a point for each gain. Analog input has no spikes, and is a line."""
     figure, axis = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
@@ -97,6 +108,7 @@ def main() -> None:
         title = f"{data}, {steps} step{'s' * (steps > 1)}, {epochs} epochs"
         settings[title] = rows(runs)
         print(title, markdown(HEAD, starmap(details, settings[title].items())), sep="\n\n")
+        print(robustness_table(runs))
         plot(runs, title, args.out / f"{data}-{steps}-{epochs}.png")
     names = sorted({name for each in settings.values() for name in each})
     lines = ([title, *(summary(each.get(name)) for name in names)] for title, each in settings.items())

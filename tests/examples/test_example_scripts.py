@@ -171,15 +171,17 @@ def test_a_walkthrough(tmp_path, framework):
 
 def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
     record, source = tmp_path / "record.jsonl", dataset(tmp_path, 16, count=150)
-    script(EXAMPLES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record))
-    assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 6
-    rate = json.loads(record.read_text().splitlines()[1])
+    script(EXAMPLES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record), "--robustness")
+    assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 7
+    rate = json.loads(record.read_text().splitlines()[2])
     best_on_validation = rate | {"gain": 2, "validation": [0, 101], "test": [1, 2], "input_spikes": 7}
     second_seed = best_on_validation | {"seed": 1, "validation": [0, -200], "test": [3, 4]}
     record.write_text(record.read_text() + "\n".join(map(json.dumps, (second_seed, best_on_validation))))
     printed = script(EXAMPLES / "few_steps_report.py", record, "--out", tmp_path)
     assert "| rate | 2 | 2 | 2.0 | 3.0 ± 1.4 | 7 |" in printed
     assert "| 3.0 ± 1.4 (2) |" in printed
+    assert "| input | clean | noise | blur | JPEG | contrast | brightness |" in printed
+    assert "| delta-sigma, filtered |" in printed
     assert (tmp_path / "data-2-1.png").exists()
 
 

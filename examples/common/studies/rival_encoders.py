@@ -7,6 +7,8 @@ from snntorch import spikegen
 from torch import Tensor
 
 from dct_encode import DCTEncoder
+from dct_encode.encoding import adaptive
+from dct_encode.encoding.encoder import settings_of
 
 
 def rate(images: Tensor, steps: int) -> Tensor:
@@ -32,6 +34,11 @@ def delta_sigma(images: Tensor, steps: int) -> Tensor:
 def analog(images: Tensor, steps: int) -> Tensor:
     """The pixels themselves at every step; not spikes."""
     return images.expand(steps, *images.shape)
+
+
+def denoised(images: Tensor) -> Tensor:
+    """Images in [-1, 1] after the Wiener filter of `whiten="auto"` alone. That is internal to the library."""
+    return adaptive.denoise(images, settings_of(DCTEncoder(1, whiten="auto"))).clamp(-1, 1)
 
 
 def dct_coefficients(images: Tensor) -> Tensor:
