@@ -45,8 +45,8 @@ def encoders() -> Iterator[Row]:
     yield at_least(work, times["ours"], "`PoissonEncoder`", times["poisson"], 4)
     yield at_most(work, times["ours"], "fill", times["fill"], 1.5)
 
-    for steps, target in ((4, 1), (48, 10)):
-        contenders = {"ours": partial(dct_encode.spikegen, whiten=True), "rate": snntorch.spikegen.rate}
+    for steps, target in ((4, 2), (48, 10)):
+        contenders = {"ours": partial(dct_encode.spikegen, whiten="auto"), "rate": snntorch.spikegen.rate}
         times = median_ms({name: partial(encode, images, steps) for name, encode in contenders.items()}, 15, 3)
         yield at_least(f"the same whitened, {steps} steps", times["ours"], "`spikegen.rate`", times["rate"], target)
     small, large = (torch.rand(1, 3, side, side) for side in (512, 2048))

@@ -19,9 +19,9 @@ out = parser.parse_args().out
 out.mkdir(parents=True, exist_ok=True)
 torch.manual_seed(0)
 
-# 1. Data, and an encoder whose gains are fitted to it.
+# 1. Data, and an encoder that whitens: it gives fine detail as many spikes as brightness.
 train, test = digits.plain()
-encoder = dct_encode.DCTEncoder(4, whiten=True).calibrate(train)
+encoder = dct_encode.DCTEncoder(4, whiten="auto")
 loader = DataLoader(train, 64, shuffle=True)
 
 # 2. Train an ANN on what the spikes will stand for.

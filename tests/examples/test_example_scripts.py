@@ -5,7 +5,8 @@ import re
 import subprocess
 import sys
 import time
-from itertools import pairwise
+import wave
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -151,12 +152,12 @@ def test_crops_must_leave_the_linear_layers_their_features(short, tmp_path):
 def test_the_demo(tmp_path):
     printed = script(EXAMPLES / "quickstart.py", cwd=tmp_path)
     rate, ours = (
-        np.array(re.findall(rf"(?:{names}) +([\d.]+)% \S+ +([\d.]+)%", printed), float)
+        np.array(re.findall(rf"(?:{names}) +([\d.]+)% \S+ +([\d.]+)% \S+ +([\d.]+)%", printed), float)
         for names in (r"spikegen\.rate|PoissonEncoder", r"dct_encode\.spikegen|DCTEncoder")
     )
-    assert ours.shape == rate.shape == (2, 2)
+    assert ours.shape == rate.shape == (2, 3)
     assert ours[:, 0].min() >= 90
-    assert (ours[:, 1] > rate[:, 1]).all()
+    assert (ours[:, 1:] > rate[:, 1:]).all()
     assert (tmp_path / "runs" / "build_up.png").stat().st_size > 1000
 
 
@@ -236,3 +237,13 @@ def test_the_shipped_network_classifies_cifar10(tmp_path):
     )
     assert float(re.search(r"16 steps, dct_encode: ([\d.]+)%", printed)[1]) > 85
     assert float(re.search(r"energy ratio ([\d.]+)", printed)[1]) > 1.52
+
+
+def test_the_spoken_digits_lesson_tells_two_tones_apart(tmp_path):
+    for digit, take in product(range(2), range(30)):
+        with wave.open(str(tmp_path / f"{digit}_tone_{take}.wav"), "w") as file:
+            file.setparams((1, 2, 8000, 0, "NONE", ""))
+            file.writeframes((50 * np.sin(np.arange(3000 + 50 * take) * (0.2 + digit) + take)).astype("<i2").tobytes())
+    printed = script(EXAMPLES / "spoken_digits.py", tmp_path, "--epochs=8")
+    assert re.search(r'whiten="auto" +100.0% +100.0%', printed)
+    assert printed.count("rate, gain") == 3

@@ -36,3 +36,10 @@ def on_photographs() -> tuple[TensorDataset, TensorDataset]:
 
     train, test = map(blend, plain())
     return train, test
+
+
+def dim_and_noisy(split: TensorDataset) -> TensorDataset:
+    """The same images as a camera might take them at dusk: at 40% brightness, with noise of 5 grey levels."""
+    images, labels = split.tensors
+    noise = torch.randn(images.shape, generator=torch.Generator().manual_seed(0))
+    return TensorDataset((0.4 * images + 0.02 * noise).clamp(0, 1), labels)
