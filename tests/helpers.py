@@ -9,6 +9,11 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from dct_encode import analysis, load, save
+from dct_encode.adapters import snntorch as dct_snn
+from dct_encode.adapters import spikingjelly as dct_sj
+from dct_encode.network.readout import leaves
+
 ROOT = Path(__file__).parent.parent
 SLOW_IMPORTS = ["torchvision", "torch._dynamo", "numba", "snntorch", "spikingjelly.activation_based.layer", "sklearn"]
 
@@ -83,3 +88,23 @@ def gradients(output, inputs):
     """The gradients of a fixed random projection of `output`."""
     weights = torch.randn(output.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
     return torch.autograd.grad((output * weights.to(output.dtype)).sum(), inputs)
+
+
+def flat(outputs):
+    return torch.cat([each.flatten(1) for each in leaves(outputs)], 1)
+
+
+def assert_works_everywhere(net, x, path):
+    """Saving, `energy`, both frameworks and running in chunks all give the network's own output."""
+    expected = flat(net(x))
+    save(net, path)
+    assert flat(load(path)(x)).equal(expected)
+    assert analysis.energy(net, x).ratio > 0
+    net, x = net.double(), x.double()  # So that no tie moves a spike.
+    expected, steps = flat(net(x)), [each.flatten(0, 1) for each in leaves(net.outputs(x))]
+    for adapter in (dct_snn, dct_sj):
+        torch.testing.assert_close(flat(adapter.from_network(net)(x)), expected)
+        native = adapter.to_native(net)
+        torch.testing.assert_close(torch.cat([flat(native(spikes)) for spikes in net.encoder(x)]), flat(steps))
+    net.checkpoint_steps = 3
+    torch.testing.assert_close(flat(net(x)), expected)

@@ -13,8 +13,9 @@ from tqdm.auto import tqdm
 from ..encoding.encoder import settings_of
 from ..layers import is_weighted, kind_of
 from ..layers.kind import is_known
+from ..layers.shape import Pack
 from ..network import graph
-from ..network.module import SpikingNetwork, as_input, encode, nodes_of
+from ..network.module import SpikingNetwork, as_input, encoded, nodes_of
 from ..neuron import SpikingLayer
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
@@ -83,7 +84,10 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
     sizes = {}
     count = 0
     for images in batches:
-        spikes = as_input(net, encode(net, images))
+        with encoded(net, images) as spikes:
+            spikes = as_input(net, spikes)
+            graph.shapes_in(nodes_of(net), spikes)  # Raises if the size does not fit.
+        nodes = [node for node in graph.at_one_size(nodes_of(net), spikes) if not isinstance(node.layer, Pack)]
         count = count + len(images)
         # How many spikes reach each place of each node that spikes alone feed.
         events = {graph.INPUT: widen(spikes).abs().sum(0)}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..encoding import schedule
 from ..encoding.encoder import settings_of
-from ..network.module import SpikingNetwork, config_of, encode, nodes_of, read_out, require_network, run_chunk
+from ..network.module import SpikingNetwork, config_of, encoded, nodes_of, read_out, require_network, run_chunk
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
@@ -31,7 +31,9 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
     require_network(net, "accuracy_per_step")
 
     def answers(images: Tensor) -> tuple[Tensor, ...]:
-        return widen(run_chunk(net, encode(net, images), {}).output).cumsum(0).unbind()
+        with encoded(net, images) as spikes:
+            outputs = run_chunk(net, nodes_of(net), spikes, {}).outputs
+        return widen(_only_output(outputs)).cumsum(0).unbind()
 
     return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
@@ -96,14 +98,20 @@ def early_exit(
         raise ValueError(f"confidence is a probability and must be in [0, 1], but got {confidence}.")
     if margin is not None and not margin >= 0:
         raise ValueError(f"margin is a lead in logits and must be at least 0, but got {margin}.")
-    spikes = encode(net, images)
+    with encoded(net, images) as spikes:
+        return _exit_early(net, spikes, confidence, min_steps, margin)
+
+
+def _exit_early(
+    net: SpikingNetwork, spikes: Tensor, confidence: float, min_steps: int, margin: float | None
+) -> tuple[Tensor, Tensor]:
     running = torch.arange(spikes.shape[1], device=spikes.device)
     steps = torch.zeros_like(running)
     states: dict[str, State] = {}
     with mode(net, training=False):
         for step in range(len(spikes)):
-            chunk = run_chunk(net, spikes[step, running][None], states)
-            output = chunk.output[0]
+            chunk = run_chunk(net, nodes_of(net), spikes[step, running][None], states)
+            output = _only_output(chunk.outputs)[0]
             states = chunk.states
             if step == 0:
                 check_logits(output)
@@ -116,7 +124,13 @@ def early_exit(
                 states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
             if not len(running):
                 break
-    return read_out(net, totals / steps[:, None]).to(output.dtype), steps
+    return read_out(net, [(totals / steps[:, None]).to(output.dtype)]), steps
+
+
+def _only_output(outputs: tuple[Tensor, ...]) -> Tensor:
+    if len(outputs) > 1:
+        raise ValueError(f"The network has {len(outputs)} outputs. Convert a model that returns the logits alone.")
+    return outputs[0]
 
 
 def _unsure(totals: Tensor, num_steps: int, confidence: float, margin: float | None) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..encoding.encoder import DCTEncoder, settings_of, state_batch_layout
 from ..encoding.ranges import finite_peak
 from ..network import SpikingNetwork
+from ..network.module import NetworkConfig
 from ..neuron.lif import RESETS, Reset
 from ..support.batches import Batches, sample_images
 from ..support.checks import one_of, whole_number
@@ -95,8 +96,8 @@ def convert(
     # The paper's recipe fits one number a layer, and is checked as well on the images that it saw.
     images, unseen = hold_out(images, samples, always=recipe != "paper")
 
-    nodes, log_softmax, readout = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
-    conversion = Conversion(nodes := fold(nodes), encoder.replace(on_off=False, dtype=None), images, progress)
+    traced = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
+    conversion = Conversion(nodes := fold(traced.nodes), encoder.replace(on_off=False, dtype=None), images, progress)
     signed = needs_signed(nodes) if signed is None else signed
     style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "negative"
     nodes = conversion.paper(percentile or 99.9, reset) if recipe == "paper" else conversion.calibrated(style)
@@ -105,7 +106,9 @@ def convert(
     if settings_of(encoder).on_off:
         take_on_off(nodes)
     least_steps = encoder.num_steps if recipe != "paper" and style == "negative" else 1
-    net = SpikingNetwork(encoder, nodes, images.ndim, log_softmax, least_steps, readout).eval()
+    size = traced.size._replace(shape=tuple(images.shape[1:]))
+    config = NetworkConfig(images.ndim, traced.log_softmax, least_steps, traced.readout, None, size)
+    net = SpikingNetwork(encoder, nodes, *config).eval()
     check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], bool(len(unseen)), recipe)
     return net
 

@@ -68,7 +68,7 @@ def _fold_forward(nodes: list[Node], name: str) -> list[Node]:
             for layer in layers:
                 absorb_before(layer, affine.scale.flatten())
             nodes = [_rewired(node, name, source) if node is reader else node for node in nodes]
-    return nodes if _readers(nodes, name) else [node for node in nodes if node.name != name]
+    return nodes if _readers(nodes, name) else [_rewired(node, name, source) for node in nodes if node.name != name]
 
 
 def _weights_behind(nodes: list[Node], node: Node, scale: Tensor) -> list[nn.Module] | None:
@@ -88,7 +88,7 @@ def _weights_behind(nodes: list[Node], node: Node, scale: Tensor) -> list[nn.Mod
 
 
 def _readers(nodes: list[Node], name: str) -> list[Node]:
-    return [node for node in nodes if name in node.inputs]
+    return [node for node in nodes if name in node.value_inputs]
 
 
 def _rewired(node: Node, old: str, new: str) -> Node:

@@ -18,15 +18,18 @@ from ..layers.on_rates import Product, RateActivation, RateFunction
 from ..layers.weighted import bias_of
 from ..network import graph
 from ..network.graph import INPUT, Node
+from ..network.readout import as_outputs
 from ..neuron import LIF
 from ..neuron.lif import Reset
 from ..support.channels import per_channel
+from ..support.checks import listed
 from ..support.statistics import Distribution
 from .activations import fit_activation
 from .balancing import report_silent, threshold_from
 from .fitting import Style, fit_neurons, neurons
 from .regression import refit
 from .replay import Replay
+from .tracing import output_functions
 
 PAPER_DROPOUT = 0.2
 DEEPEST_UNSIGNED = 12
@@ -48,9 +51,11 @@ def only_for_gates(ann: list[Node]) -> set[str]:
 
 def needs_signed(ann: list[Node]) -> bool:
     """Whether plain neurons would lose much: in a deep network, or where they must saturate to follow a curve."""
+    last = output_functions(ann)
+    ann = [node for node in ann if node.name not in last]
     depths = {INPUT: 0}
     for name, layer, inputs in ann:
-        depths[name] = max(depths[source] for source in inputs) + isinstance(layer, ClippedReLU)
+        depths[name] = max(depths.get(source, 0) for source in inputs) + isinstance(layer, ClippedReLU)
     return max(depths.values()) > DEEPEST_UNSIGNED or any(isinstance(node.layer, RateFunction) for node in ann)
 
 
@@ -63,7 +68,7 @@ class Conversion:
         self.images = images
         self.progress = progress
         example = encoder.ann_input(images[:1])[None]
-        widest = max(output.numel() for _, output in graph.walk(ann, example, {}))
+        widest = max(output.numel() for _, outputs in graph.walk(ann, example, {}) for output in as_outputs(outputs))
         self.chunks = images.split(max(1, CHUNK_VALUES // (widest * encoder.num_steps)))
         readers = Counter(source for node in ann for source in set(node.inputs))
         shared = {name for name, count in readers.items() if count > 1}
@@ -76,15 +81,16 @@ class Conversion:
 
     def paper(self, percentile: float, reset: Reset) -> list[Node]:
         """Leaky, delayed neurons whose threshold is a percentile of their input current."""
-        if others := [f"'{node.name}'" for node in self.ann if isinstance(node.layer, RateFunction)]:
-            raise ValueError(
-                f"The paper's recipe is for ReLUs, and cannot convert {', '.join(others)}. Use the default."
-            )
+        last = output_functions(self.ann)
+        if others := [node.name for node in self.ann if isinstance(node.layer, RateFunction) and node.name not in last]:
+            raise ValueError(f"The paper's recipe cannot convert {listed({'not a ReLU': others})}. Use the default.")
         # The paper passes spikes on unscaled. That is only harmless where nothing else sets a scale.
         scaled = any(kind_of(node.layer).needs_units(node.layer) for node in self.ann)
         if scaled := scaled or bool(settings_of(self.encoder).channel_gains):
             self._scale_input()
         for node in self._each_node():
+            if node.name in last and isinstance(node.layer, ClippedReLU):
+                node = node._replace(layer=clipping(0, node.layer.ceiling))
             if not isinstance(node.layer, ClippedReLU):
                 self.nodes.append(node)
                 continue
@@ -104,13 +110,13 @@ class Conversion:
     def calibrated(self, style: Style) -> list[Node]:
         """Non-leaky neurons whose thresholds, biases and initial potentials are fitted to the ANN."""
         ann_inputs = {node.name: node.inputs[0] for node in self.ann}
-        gating = only_for_gates(self.ann)
+        on_rates = only_for_gates(self.ann) | output_functions(self.ann)
         self._scale_input()
         for node in self._each_node():
             currents = self.spiking.outputs(self.nodes, node.inputs[0])
-            if node.name in gating and isinstance(node.layer, ClippedReLU):
+            if node.name in on_rates and isinstance(node.layer, ClippedReLU):
                 node = node._replace(layer=clipping(0, node.layer.ceiling))
-            elif node.name not in gating and isinstance(node.layer, ClippedReLU | RateActivation):
+            elif node.name not in on_rates and isinstance(node.layer, ClippedReLU | RateActivation):
                 current, value = self._places(currents, self.analog.outputs(self.ann, ann_inputs[node.name]))
                 (self._add_activation if isinstance(node.layer, RateActivation) else self._add_neurons)(
                     node, current, value, style

@@ -6,7 +6,7 @@ Unlike a symbolic tracer, this lets `forward` have optional arguments, and branc
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from ..layers import reading
 from ..layers.reading import Call, UnsupportedOpError
 from ..network.graph import INPUT, Node
+from ..support.sizes import SizeLog, map_leaves, symbolic
 
 # These look at a tensor's shape or type, not at its values.
 QUERIES = {
@@ -35,13 +36,15 @@ class Recorder(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.nodes: list[Node] = []
-        self.blockers: dict[str, tuple[str, str]] = {}  # A node's description, and a hint.
-        self.places: dict[str, str] = {}  # How to name each node to the user.
+        self.blockers: dict[str, str] = {}  # For a node that cannot be converted, what to use instead.
+        self.operations: dict[str, str] = {}  # What the user would call each node's operation.
         self.escapes: list[str] = []  # Nodes whose values left torch, and may have steered the model.
         self._signals: dict[int, tuple[Tensor, str]] = {}  # Holding each tensor keeps its id from being reused.
         self._names = {INPUT}
         self._modules: list[tuple[str, nn.Module]] = []
         self._paused = 0
+        self.size_log = SizeLog()
+        self.shapes: dict[str, torch.Size] = {}  # Of each node's output.
 
     def run(self, model: nn.Module, x: Tensor) -> Any:
         """The model's output."""
@@ -49,7 +52,10 @@ class Recorder(TorchFunctionMode):
             raise ValueError("Cannot trace a TorchScript module. Convert the nn.Module that it was made from.")
         root = nn.Sequential(model) if _is_torchs(model) else model
         self._signals[id(x)] = x, INPUT
+        self.example = x
+        self.shapes[INPUT] = x.shape
         with ExitStack() as hooks:
+            hooks.callback(setattr, self.size_log, "active", False)
             for name, module in root.named_modules():
                 hooks.enter_context(module.register_forward_pre_hook(self._entering(name), prepend=True))
                 hooks.enter_context(module.register_forward_hook(self._leave, with_kwargs=True))
@@ -61,28 +67,65 @@ class Recorder(TorchFunctionMode):
         return self._signals[id(value)][1] if id(value) in self._signals else None
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+        with self._unlogged():
+            return self._record(function, args, kwargs or {})
+
+    def _record(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result = function(*args, **kwargs)
         name = (function.__self__ if function.__name__ == "__get__" else function).__name__
         signals = [each for each in _tensors((args, kwargs)) if id(each) in self._signals]
-        if self._paused or not signals or name.strip("_") in QUERIES:
+        if self._paused or not signals:
+            return result
+        if name in ("size", "shape"):
+            sizes = self._sizes(signals[0])
+            return torch.Size(sizes) if isinstance(result, torch.Size) else sizes[(*args, *kwargs.values())[1]]
+        if name.strip("_") in QUERIES:
             return result
         if name in TAKE_A_PATTERN:
             if id(args[0]) not in self._signals:
                 return result
-            name = name if name in ("to", "type_as") else name.removesuffix("_as")
+            if name.endswith("_as") and name != "type_as":
+                name = name.removesuffix("_as")
+                args = args[0], self._sizes(signals[1]) if len(signals) > 1 else result.shape
+                kwargs = {}
             signals = signals[:1]
         if result is signals[0] and not (name.endswith("_") or kwargs.get("inplace") or "out" in kwargs):
             result = result.view_as(result)  # Such as dropout in eval mode: other readers of its input must not get it.
         name = reading.plain_name(name)
-        if isinstance(result, Tensor):
-            self._note(Call(name, signals, result), lambda call: reading.read_function(call, args, kwargs))
-        elif parts := list(_tensors(result)):
-            for part in parts:
-                self._note(Call(name, signals, part), lambda call: reading.read_function(call, args, kwargs))
-        else:
+        args, kwargs = map_leaves((args, kwargs), self._before_its_cast)
+        sizes = self._sizes(signals[0])
+        parts = list(_tensors(result))
+        for index, part in enumerate(parts):
+            self._note(Call(name, signals, part, sizes, index), lambda call: reading.read_function(call, args, kwargs))
+        if not parts:
             self.escapes.append(self._add(Call(name, signals, signals[0]), nn.Identity(), READS_VALUES))
         return result
+
+    @contextmanager
+    def _unlogged(self) -> Iterator[None]:
+        """What torch and the readers do with sizes says nothing about the model."""
+        was_active = self.size_log.active
+        self.size_log.active = False
+        try:
+            yield
+        finally:
+            self.size_log.active = was_active
+
+    def _sizes(self, signal: Tensor) -> tuple[int, ...]:
+        """The shape, in symbolic numbers but for the batch size."""
+        name = self.name_of(signal)
+        others = (
+            symbolic(signal.size(axis), {"size_of": (name, axis)}, self.size_log) for axis in range(1, signal.ndim)
+        )
+        return *signal.shape[:1], *others
+
+    def _before_its_cast(self, value: Any) -> Any:
+        """`int(height * 0.5)` is a plain number. Guess that an equal one is it; a run at other sizes checks that."""
+        cast = self.size_log.cast
+        if type(value) is not int or value not in cast:
+            return value
+        cast.append(cast.pop(cast.index(value)))  # Of a square's equal sides, the next use gets the other.
+        return cast[-1]
 
     def _entering(self, name: str) -> Callable[[nn.Module, Any], None]:
         def enter(module: nn.Module, args: Any) -> None:
@@ -117,10 +160,11 @@ class Recorder(TorchFunctionMode):
             use += 1
             name = f"{stem}#{use}"
         self._names.add(name)
+        self.shapes[name] = call.result.shape
         self.nodes.append(Node(name, layer, tuple(self._signals[id(signal)][1] for signal in call.signals)))
-        self.places[name] = f"'{name}' ({type(module).__name__ if _is_torchs(module) else call.name})"
+        self.operations[name] = type(module).__name__ if _is_torchs(module) else call.name
         if hint:
-            self.blockers[name] = self.places[name], hint
+            self.blockers[name] = hint
         return name
 
 

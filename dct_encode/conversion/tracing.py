@@ -7,31 +7,84 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from ..layers import is_weighted
-from ..layers.activation import OutputActivation
-from ..layers.on_rates import RateActivation
+from ..layers.activation import ClippedReLU, clipping
+from ..layers.on_rates import BOUNDED, RateActivation
 from ..layers.shape import Pack
 from ..network import graph
 from ..network.graph import Node
-from ..network.readout import LAST_FUNCTIONS, Readout, leaves, nesting_of, unpack
+from ..network.input_size import InputSize
+from ..network.readout import LAST_FUNCTIONS, Readout, after_last_weights, as_outputs, leaves, nesting_of, unpack
+from ..support.checks import listed
 from .recorder import Recorder
+from .sizing import follow_sizes, sizes_read_by, with_sizes
 
 # Loose enough for TF32 convolutions; a misread graph is off by far more.
 TOLERANCE = 1e-2
-ONLY_LAST = "It may only come last. Convert the model without it, and apply softmax to the network's logits."
+ONLY_LAST = "No weights may follow it. Convert the model without it, and apply softmax to the network's logits."
 
 
 class Traced(NamedTuple):
-    """An ANN's nodes, and what follows the average over the steps."""
+    """An ANN's nodes, what follows the average over the steps, and which sizes they take."""
 
     nodes: list[Node]
     log_softmax: bool
     readout: Readout | None
+    size: InputSize
 
 
 def trace(ann: nn.Module, example: Tensor) -> Traced:
     """The ANN as nodes with copies of its weights. `ann` must be in eval mode, and `example` hold several samples."""
     recorder = Recorder()
     returned = recorder.run(ann, example.clone())
+    results, readout = _outputs(recorder, returned)
+    nodes = [node._replace(inputs=(*node.inputs, *sizes_read_by(node))) for node in recorder.nodes]
+    nodes = graph.needed_for(nodes, {*results, *recorder.escapes})
+    _require_convertible(ann, nodes, recorder)
+    if len(results) > 1:
+        nodes.append(Node(":outputs", Pack(), tuple(results)))
+
+    def agrees(candidate: list[Node], images: Tensor) -> bool | None:
+        return _agrees(ann, candidate, readout, images)
+
+    # Another batch size, which the graph must not depend on.
+    if not agrees(with_sizes(nodes, recorder, lambda name, axis: False), example[1:]):
+        raise ValueError(
+            f"The traced graph of {type(ann).__name__} does not give the model's own output. Remove its forward "
+            "hooks and randomness, anything that mixes samples, and any in-place change of a view of a tensor."
+        )
+    sized = follow_sizes(nodes, recorder, example, agrees)
+    nodes = _with_exact_clamps(graph.needed_for(sized.nodes, {nodes[-1].name}))
+    size = InputSize(tuple(example.shape[1:]), sized.fixed, sized.conditions)
+    last = readout["outputs"][0]["last"]
+    if readout["nesting"] == 0 and last in (None, ["log_softmax", 1]):
+        return Traced(nodes, bool(last), None, size)
+    return Traced(nodes, False, readout, size)
+
+
+def output_functions(nodes: list[Node]) -> set[str]:
+    """The activations that give the output its range, or follow one. Neurons in their place would leave that range."""
+    late = after_last_weights(nodes)
+    reached: set[str] = set()
+    for node in nodes:
+        bounded = isinstance(node.layer, RateActivation) and node.layer.name in BOUNDED
+        if node.name in late and (bounded or not reached.isdisjoint(node.value_inputs)):
+            reached.add(node.name)
+    return reached
+
+
+def _with_exact_clamps(nodes: list[Node]) -> list[Node]:
+    """A last `clamp(0, 1)` gives the output its range too. ReLU6 is an ordinary activation."""
+    late = after_last_weights(nodes)
+    return [
+        node._replace(layer=clipping(0, node.layer.ceiling))
+        if node.name in late and isinstance(node.layer, ClippedReLU) and node.layer.ceiling not in (None, 6)
+        else node
+        for node in nodes
+    ]
+
+
+def _outputs(recorder: Recorder, returned: Any) -> tuple[list[str], Readout]:
+    """The nodes that give the outputs before any last function, and how to get from those to what was `returned`."""
     by_name = {node.name: node for node in recorder.nodes}
     results: list[str] = []
     outputs: list[dict[str, Any]] = []
@@ -43,52 +96,47 @@ def trace(ann: nn.Module, example: Tensor) -> Traced:
                 f"The model must return tensors that follow from its input, alone or in tuples, lists or dicts, but "
                 f"returns {value!r:.60}. Wrap it in a module that picks them out."
             )
-        last = _last_function(by_name[name].layer) if name in by_name else None
+        layer = by_name[name].layer if name in by_name else None
+        last = None
+        if isinstance(layer, RateActivation) and layer.name in LAST_FUNCTIONS:
+            last = [layer.name, *layer.settings.values()]
         results.append(by_name[name].inputs[0] if last else name)
         outputs.append({"shape": list(value.shape[1:]), "last": last})
         return len(results) - 1
 
-    readout = {"nesting": nesting_of(returned, note), "outputs": outputs}
-    nodes = graph.needed_for(recorder.nodes, {*results, *recorder.escapes})
-    blockers = recorder.blockers | {
-        name: (recorder.places[name], ONLY_LAST) for name, layer, _ in nodes if isinstance(layer, OutputActivation)
-    }
-    if found := [blockers[node.name] for node in nodes if node.name in blockers]:
-        raise ValueError(_refusal(found))
+    return results, {"nesting": nesting_of(returned, note), "outputs": outputs}
+
+
+def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder) -> None:
+    """Name every operation that is in the way, grouped by its hint."""
+    late = after_last_weights([node for node in nodes if node.name not in recorder.blockers])
+    blocked: dict[str, dict[str, list[str]]] = {}
+    for node in nodes:
+        early_softmax = (
+            isinstance(node.layer, RateActivation) and "softmax" in node.layer.name and node.name not in late
+        )
+        if hint := ONLY_LAST if early_softmax else recorder.blockers.get(node.name):
+            blocked.setdefault(hint, {}).setdefault(recorder.operations[node.name], []).append(node.name)
+    if blocked:
+        raise ValueError("\n".join(f"Cannot convert {listed(names)}. {hint}" for hint, names in blocked.items()))
     if not any(is_weighted(node.layer) for node in nodes):
         raise ValueError(f"{type(ann).__name__} has no convolution or linear layer, so there is nothing to convert.")
-    if len(results) > 1:
-        nodes.append(Node(":outputs", Pack(), tuple(results)))
-    _check_reading(ann, nodes, readout, example[1:])  # Another batch size, which the graph must not depend on.
-    plain = readout["nesting"] == 0 and outputs[0]["last"] in (None, ["log_softmax", 1])
-    return Traced(nodes, plain and bool(outputs[0]["last"]), None if plain else readout)
 
 
-def _last_function(layer: nn.Module) -> list[Any] | None:
-    if isinstance(layer, OutputActivation):
-        return [layer.name, layer.dim]
-    return [layer.name] if isinstance(layer, RateActivation) and layer.name in LAST_FUNCTIONS else None
-
-
-def _refusal(blockers: list[tuple[str, str]]) -> str:
-    """Every operation that is in the way, grouped by its hint."""
-    places: dict[str, list[str]] = {}
-    for place, hint in blockers:
-        places.setdefault(hint, []).append(place)
-    return "\n".join(f"Cannot convert {', '.join(names)}. {hint}" for hint, names in places.items())
-
-
-def _check_reading(ann: nn.Module, nodes: list[Node], readout: Readout, example: Tensor) -> None:
-    expected = leaves(ann(example.clone()))
+def _agrees(ann: nn.Module, nodes: list[Node], readout: Readout, images: Tensor) -> bool | None:
+    """Whether the nodes give the ANN's output; None if the ANN does not take the images."""
     try:
-        found = leaves(unpack(readout, graph.run(nodes, example[None])[0], finish=True))
-    except RuntimeError:
-        found = []
-    if [each.shape for each in found] != [each.shape for each in expected] or any(
+        expected = leaves(ann(images.clone()))
+    except Exception:  # A model may refuse a size in any way.
+        return None
+    try:
+        outputs = [output[0] for output in as_outputs(graph.run(nodes, images[None]))]
+    except (RuntimeError, IndexError, ZeroDivisionError):
+        outputs = []
+    if not all(each.shape[:1] == images.shape[:1] for each in expected):  # `view(-1, 400)` at another size.
+        return None
+    found = leaves(unpack(readout, outputs, finish=True)) if outputs else []
+    return [each.shape for each in found] == [each.shape for each in expected] and not any(
         (ours - theirs).abs().max() > TOLERANCE * theirs.abs().max()
         for ours, theirs in zip(found, expected, strict=True)
-    ):
-        raise ValueError(
-            f"The traced graph of {type(ann).__name__} does not give the model's own output. Remove its forward "
-            "hooks and randomness, anything that mixes samples, and any in-place change of a view of a tensor."
-        )
+    )

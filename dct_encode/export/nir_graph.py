@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 from ..layers import Add, Affine, LockedDropout, Mean, Reshape
 from ..layers.pooling import Sum
+from ..layers.shape import Pack
 from ..layers.weighted import bias_of
 from ..network import SpikingNetwork, graph
-from ..network.module import as_input, encode, nodes_of, require_network
+from ..network.module import as_input, encoded, nodes_of, require_network
 from ..neuron import LIF, Neuron, SignedIF, SpikingLayer
 from ..neuron.base import LEAST_THRESHOLD, has_dynamics_of
 from ..neuron.lif import leak_of
@@ -59,16 +60,20 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
     require_network(net, "to_nir")
     if not 0 < dt < math.inf:
         raise ValueError(f"dt is the length of a step in seconds and must be positive, but got {dt}.")
-    spikes = as_input(net, encode(net, as_float_tensor(images)[:1].to(device_of(net)))[:1])
+    with encoded(net, as_float_tensor(images)[:1].to(device_of(net))) as spikes:
+        spikes = as_input(net, spikes[:1])
+        layers = graph.at_one_size(nodes_of(net), spikes)
+    if isinstance(layers[-1].layer, Pack):
+        raise ValueError("NIR importers take one output, but the network has several. Convert a model with one.")
     nodes: dict[str, Any] = {"input": nir.Input(np.array(spikes.shape[2:]))}
     edges: list[tuple[str, str]] = []
     # NIR sums whatever edges meet at a node, so a value is a list of the nodes that add up to it.
     ends = {graph.INPUT: ["input"]}
     shapes = {graph.INPUT: tuple(spikes.shape[2:])}
     blockers: dict[str, list[str]] = {}
-    only_flattened = _read_by(net, flatten=True) - _read_by(net, flatten=False)
+    only_flattened = _read_by(layers, flatten=True) - _read_by(layers, flatten=False)
     with mode(net, training=False):
-        for (name, layer, inputs), output in graph.walk(nodes_of(net), spikes, {}):
+        for (name, layer, inputs), output in graph.walk(layers, spikes, {}):
             shapes[name] = tuple(output.shape[2:])
             ends[name] = [end for source in inputs for end in ends[source]]
             if isinstance(layer, Reshape) and name in only_flattened:
@@ -92,8 +97,8 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
     return nir.NIRGraph(nodes, edges + [(end, "output") for end in ends[name]])
 
 
-def _read_by(net: SpikingNetwork, flatten: bool) -> set[str]:
-    return {name for node in nodes_of(net) if isinstance(node.layer, nn.Flatten) == flatten for name in node.inputs}
+def _read_by(nodes: list[graph.Node], flatten: bool) -> set[str]:
+    return {name for node in nodes if isinstance(node.layer, nn.Flatten) == flatten for name in node.inputs}
 
 
 def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tuple[int, ...], dt: float) -> list[Any]:

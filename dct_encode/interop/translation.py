@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..network.graph import INPUT
 from ..network.module import SpikingNetwork, config_of, nodes_of, require_network
-from ..network.readout import Readout, unpack
+from ..network.readout import Readout, as_outputs, unpack
 from ..neuron import Neuron, SpikingLayer
 from ..support.modules import deep_copy
 from .cells import Cell, OverTime
@@ -50,8 +50,8 @@ class Unpack(nn.Module):
         super().__init__()
         self.readout = readout
 
-    def forward(self, output: Tensor) -> Any:
-        return unpack(self.readout, output, finish=False)
+    def forward(self, output: Tensor | tuple[Tensor, ...]) -> Any:
+        return unpack(self.readout, as_outputs(output), finish=False)
 
 
 def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.Module:

@@ -6,6 +6,7 @@ from .dropout import LockedDropout
 from .kind import is_weighted, kind_of
 from .pooling import AvgPool2d, Mean, RateMaxPool
 from .shape import Concat, Reshape
+from .sized import SizeDependent
 
 __all__ = [
     "Add",
@@ -16,6 +17,7 @@ __all__ = [
     "Mean",
     "RateMaxPool",
     "Reshape",
+    "SizeDependent",
     "is_weighted",
     "kind_of",
 ]

@@ -26,18 +26,6 @@ class ClippedReLU(nn.Module):
         return x.clamp(0, self.ceiling)
 
 
-class OutputActivation(nn.Module):
-    """A softmax or log_softmax, which may only follow the average over the steps."""
-
-    def __init__(self, name: str, dim: int) -> None:
-        super().__init__()
-        self.name = name
-        self.dim = dim
-
-    def forward(self, x: Tensor) -> Tensor:
-        return getattr(x, self.name)(self.dim)
-
-
 class Replicate(nn.Module):
     """Gives each unit several neurons: [N, C, ...] -> [N, copies * C, ...], each copy with a sign and its own shift."""
 
@@ -126,7 +114,7 @@ def _hardtanh(call: Call, input: Tensor, min_val: float = -1, max_val: float = 1
     return _clip(call, input, min_val, max_val)
 
 
-@reads(*FUNCTIONS.keys() - {"hardtanh"})
+@reads(*FUNCTIONS.keys() - {"hardtanh", "softmax", "log_softmax"})
 def _curve(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     if call.name == "prelu":
         return RateActivation("prelu", {}, *args, **kwargs)
@@ -140,4 +128,4 @@ def _curve(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
 def _softmax(call: Call, input: Tensor, dim: int | None = None, *args: Any, **kwargs: Any) -> nn.Module:
     dim = (0 if input.ndim in (1, 3) else 1) if dim is None else dim % input.ndim  # torch's own default
     require(dim > 0, KEEP_BATCH)
-    return OutputActivation(call.name, dim)
+    return RateActivation(call.name, {"dim": dim})

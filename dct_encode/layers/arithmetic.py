@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..support.channels import per_channel
+from ..support.sizes import Symbolic, plain
 from .kind import Kind, register
 from .on_rates import Product
 from .reading import SUPPORTED, Call, UnsupportedOpError, reads, require
@@ -29,6 +30,17 @@ class Affine(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.addcmul(per_channel(self.shift, x.shape), x, per_channel(self.scale, x.shape))
+
+
+class Scale(nn.Module):
+    """A factor that the ANN computed from sizes, as in `x.sum((2, 3)) / (height * width)`."""
+
+    def __init__(self, factor: float) -> None:
+        super().__init__()
+        self.factor = factor
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.factor
 
 
 class Add(nn.Module):
@@ -63,6 +75,9 @@ class _Affine(Kind):
 class Join(Kind):
     """Brings several branches together."""
 
+    def input_count(self, layer: Any) -> int | None:
+        return 2
+
     def needs_units(self, layer: Any) -> bool:
         return True
 
@@ -72,7 +87,15 @@ class _Subtract(Join):
         return counts[0] + counts[1]
 
 
-register(_Affine(Affine), Join(Add), _Subtract(Subtract))
+class _Scale(Kind):
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return True
+
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
+        return counts[0]
+
+
+register(_Scale(Scale, "factor"), _Affine(Affine), Join(Add), _Subtract(Subtract))
 
 
 @reads("neg", "negative")
@@ -80,7 +103,7 @@ def _negate(call: Call, input: Tensor) -> nn.Module:
     return Affine(input.new_full((), -1), input.new_zeros(()))
 
 
-@reads(*_OPERATORS, "rsub", many_signals=True)
+@reads(*_OPERATORS, "rsub", many_signals=True, follows_sizes=True)
 def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     require(len(args) == 2 and not kwargs, SUPPORTED)
     name = call.name
@@ -95,7 +118,10 @@ def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
         gate = None if first.numel() == second.numel() else int(second.numel() < first.numel())
         return Product(gate) if name == "mul" else Add() if name == "add" else Subtract()
     require(name != "div" or args[0] is x, "Dividing by an activation is not converted. Multiply by a gate instead.")
-    constant = torch.as_tensor(args[1] if args[0] is x else args[0]).to(x)
+    operand = args[1] if args[0] is x else args[0]
+    if isinstance(operand, Symbolic) and name in ("mul", "div"):
+        return Scale(_OPERATORS[name](1, operand))
+    constant = torch.as_tensor(plain(operand)).to(x)
     axes = [1] * (x.ndim - constant.ndim) + list(constant.shape)
     require(
         call.result.shape == x.shape and constant.numel() == [*axes, 1][1], "Use one constant, or one for each channel."
@@ -124,6 +150,23 @@ def _batch_norm(
     return Affine(scale, (0 if bias is None else bias) - running_mean * scale)
 
 
-@reads("layer_norm", "group_norm", "instance_norm", "local_response_norm", "rms_norm", "normalize")
+@reads("instance_norm")
+def _instance_norm(
+    call: Call,
+    input: Tensor,
+    running_mean: Any = None,
+    running_var: Any = None,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    use_input_stats: bool = True,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> nn.Module:
+    if use_input_stats:
+        return _other_norm(call)
+    return _batch_norm(call, input, running_mean, running_var, weight, bias, eps=eps)
+
+
+@reads("layer_norm", "group_norm", "local_response_norm", "rms_norm", "normalize")
 def _other_norm(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     raise UnsupportedOpError("Its scale depends on each input. Use batch norm, which is folded, and retrain.")

@@ -34,6 +34,10 @@ class Kind:
         """Whether the layer is of this kind."""
         return isinstance(layer, self.layer_type)
 
+    def input_count(self, layer: Any) -> int | None:
+        """How many inputs the layer takes; None for any number."""
+        return 1
+
     # Folding
 
     def passes_scale(self, layer: Any, scale: Tensor) -> bool:

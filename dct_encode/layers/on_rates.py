@@ -21,7 +21,9 @@ FUNCTIONS = {
     "gelu": ("approximate",),
     "softplus": ("beta", "threshold"),
     "hardtanh": ("min_val", "max_val"),
+    **dict.fromkeys(("softmax", "log_softmax"), ("dim",)),
 }
+BOUNDED = ("sigmoid", "tanh", "hardsigmoid", "hardtanh", "softsign", "softplus", "softmax", "log_softmax")
 
 
 class RateFunction(Temporal):
@@ -49,7 +51,7 @@ class RateFunction(Temporal):
 
 
 class RateActivation(RateFunction):
-    """An activation other than ReLU. A recipe replaces it with neurons, unless it only serves a gate."""
+    """An activation other than ReLU. A recipe replaces it with neurons, unless it serves a gate or the output."""
 
     def __init__(self, name: str, settings: dict[str, Any], weight: Tensor | None = None) -> None:
         super().__init__()
@@ -80,6 +82,9 @@ class Product(RateFunction):
 
 class _RateFunction(Kind):
     tensors = ("weight",)
+
+    def input_count(self, layer: Any) -> int:
+        return 2 if isinstance(layer, Product) else 1
 
     def needs_units(self, layer: Any) -> bool:
         return True

@@ -7,11 +7,21 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
+from ..support.sizes import plain
+
 SUPPORTED = "It is not among the operations in docs/conversion.md. Rewrite it with those, or move it out of the model."
 KEEP_BATCH = "It moves or mixes the batch axis. Keep that first, as in x.view(x.size(0), -1)."
 
 Reader = TypeVar("Reader", bound=Callable[..., "nn.Module | None"])
-_READERS: dict[str | type[nn.Module], tuple[Callable[..., nn.Module | None], bool]] = {}
+
+
+class _Entry(NamedTuple):
+    read: Callable[..., nn.Module | None]
+    many_signals: bool
+    follows_sizes: bool
+
+
+_READERS: dict[str | type[nn.Module], _Entry] = {}
 
 
 class UnsupportedOpError(Exception):
@@ -24,6 +34,8 @@ class Call(NamedTuple):
     name: str
     signals: list[Tensor]
     result: Tensor
+    sizes: tuple[int, ...] = ()  # The first signal's, as symbolic numbers.
+    part: int = 0  # Which of several results this is.
 
     @property
     def x(self) -> Tensor:
@@ -31,14 +43,18 @@ class Call(NamedTuple):
         return self.signals[0]
 
 
-def reads(*operations: str | type[nn.Module], many_signals: bool = False) -> Callable[[Reader], Reader]:
+def reads(
+    *operations: str | type[nn.Module], many_signals: bool = False, follows_sizes: bool = False
+) -> Callable[[Reader], Reader]:
     """Register a reader, which gives the layer for an operation, or None if that changes nothing.
 
-    It receives the `Call`, and then the module, or else the arguments of the function or method.
+    It receives the `Call`, and then the module, or else the arguments of the function or method. With
+    `follows_sizes`, numbers that the model computed from sizes arrive as symbolic ones. A layer that has any of those
+    among its options then follows the input's size.
     """
 
     def register(reader: Reader) -> Reader:
-        _READERS.update(dict.fromkeys(operations, (reader, many_signals)))
+        _READERS.update(dict.fromkeys(operations, _Entry(reader, many_signals, follows_sizes)))
         return reader
 
     return register
@@ -72,9 +88,11 @@ def plain_name(function: str) -> str:
 def read_function(call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]) -> nn.Module | None:
     """The layer for a function or method."""
     require(call.name in _READERS, SUPPORTED)
-    reader, many_signals = _READERS[call.name]
-    require(many_signals or len(call.signals) == 1, SUPPORTED)
-    return reader(call, *args, **kwargs)
+    entry = _READERS[call.name]
+    require(entry.many_signals or len(call.signals) == 1, SUPPORTED)
+    if not entry.follows_sizes:
+        args, kwargs = plain((args, kwargs))
+    return entry.read(call, *args, **kwargs)
 
 
 def has_reader(module: nn.Module) -> bool:
@@ -84,7 +102,7 @@ def has_reader(module: nn.Module) -> bool:
 
 def read_module(call: Call, module: nn.Module) -> nn.Module | None:
     """The layer for a module that `has_reader`."""
-    return next(_READERS[each] for each in type(module).__mro__ if each in _READERS)[0](call, module)
+    return next(_READERS[each] for each in type(module).__mro__ if each in _READERS).read(call, module)
 
 
 @reads(nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase, nn.TransformerEncoderLayer)

@@ -68,20 +68,29 @@ register(
 )
 
 
-@reads("pad")
+@reads("pad", follows_sizes=True)
 def _pad(
     call: Call, input: Tensor, pad: Sequence[int], mode: str = "constant", value: float | None = None
 ) -> nn.Module:
-    sides = [int(side) for side in pad]
+    sides = [_whole(side) for side in pad]
     require(not any(sides[2 * input.ndim - 2 :]), KEEP_BATCH)
     layer_type = ChannelPad if any(sides[2 * input.ndim - 4 :]) else Pad
     return layer_type(sides[: 2 * input.ndim - 2], mode, float(value or 0))
 
 
-@reads("interpolate")
+@reads("interpolate", follows_sizes=True)
 def _interpolate(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     names = "size", "scale_factor", "mode", "align_corners", "recompute_scale_factor", "antialias"
     options = {
         name: value for name, value in (dict(zip(names, args, strict=False)) | kwargs).items() if value is not None
     }
-    return Interpolate(options | ({"size": list(call.result.shape[2:])} if "size" in options else {}))
+    if "size" in options:
+        size = options["size"]
+        sides = size if isinstance(size, tuple | list) else [size] * (input.ndim - 2)
+        options["size"] = [_whole(side) for side in sides]
+    return Interpolate(options)
+
+
+def _whole(number: Any) -> int:
+    """Also of a NumPy integer or a tensor, but a symbolic number stays one."""
+    return number if isinstance(number, int) else int(number)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..support.sizes import SymbolicInt
 from .arithmetic import Join
 from .kind import Kind, register
 from .reading import KEEP_BATCH, SUPPORTED, Call, reads, require, require_batch_first
@@ -69,10 +71,20 @@ class Expand(nn.Module):
 
 
 class Pack(nn.Module):
-    """Several outputs, flattened and side by side."""
+    """The last node of a network with several outputs."""
 
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return torch.cat([x.unsqueeze(-1).flatten(1) for x in inputs], 1)
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return inputs
+
+
+class _JoinAny(Join):
+    def input_count(self, layer: Any) -> None:
+        return None
+
+
+class _Pack(_JoinAny):
+    def spike_counts(self, layer: Any, *counts: Tensor) -> None:
+        return None
 
 
 class _Flatten(Kind):
@@ -101,15 +113,47 @@ register(
     _Move(nn.PixelShuffle, "upscale_factor"),
     _Move(nn.PixelUnshuffle, "downscale_factor"),
     _Slice(Slice, "index"),
-    Join(Concat, "dim"),
-    Join(Pack),
+    _JoinAny(Concat, "dim"),
+    _Pack(Pack),
 )
 
 
-@reads("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze")
-def _reshape(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+@reads("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", follows_sizes=True)
+def _reshape(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     require_batch_first(call)
-    return nn.Flatten() if call.result.ndim == 2 <= call.x.ndim else Reshape(call.result.shape[1:])
+    if call.result.ndim == 2 <= input.ndim:
+        return nn.Flatten()
+    shape = _new_shape(call, (*args, *kwargs.values()))[1:]
+    if -1 in shape:
+        known = math.prod(size for size in shape if size != -1)
+        shape[shape.index(-1)] = math.prod(call.sizes[1:]) // known
+    return Reshape(shape if tuple(shape) == call.result.shape[1:] else call.result.shape[1:])
+
+
+def _new_shape(call: Call, arguments: tuple[Any, ...]) -> list[int]:
+    """The result's shape, in the symbolic numbers that the call was made with. One size may be -1."""
+    sizes = list(call.sizes)
+    if call.name in ("view", "reshape"):
+        return _listed(arguments)
+    if call.name == "unflatten":
+        axis = arguments[0] % len(sizes)
+        return [*sizes[:axis], *arguments[1], *sizes[axis + 1 :]]
+    # The others only merge, drop or add axes, so each size of the result is the product of a run of the input's.
+    shape = []
+    for wanted in call.result.shape:
+        size = 1
+        while sizes and (size < wanted or sizes[0] == wanted == 1 == size):
+            size = sizes.pop(0) if size == 1 else size * sizes.pop(0)
+            if wanted == 1:
+                break
+        shape.append(size)
+    return shape
+
+
+def _listed(arguments: tuple[Any, ...]) -> list[int]:
+    """Sizes that were given one by one, or as one sequence."""
+    sizes = arguments[0] if len(arguments) == 1 and isinstance(arguments[0], tuple | list) else arguments
+    return [size if isinstance(size, int) else -1 for size in sizes]
 
 
 @reads("permute", "transpose", "movedim", "moveaxis", "swapaxes", "swapdims", "mT")
@@ -121,10 +165,10 @@ def _permute(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     return Permute(order)
 
 
-@reads("expand")
-def _expand(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+@reads("expand", follows_sizes=True)
+def _expand(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     require(call.result.ndim == call.x.ndim, KEEP_BATCH)
-    return Expand(call.result.shape[1:])
+    return Expand(_listed((*args, *kwargs.values()))[1:])
 
 
 @reads("channel_shuffle", "pixel_shuffle", "pixel_unshuffle")
@@ -133,10 +177,10 @@ def _shuffle(call: Call, input: Tensor, *args: int, **kwargs: int) -> nn.Module:
     return getattr(nn, call.name.title().replace("_", ""))(*args, **kwargs)
 
 
-@reads("getitem")
+@reads("getitem", follows_sizes=True)
 def _index(call: Call, input: Tensor, index: Any) -> nn.Module:
     items = index if isinstance(index, tuple) else (index,)
-    plain = all(item is None or item is ... or type(item) in (int, slice) for item in items)
+    plain = all(item is None or item is ... or type(item) in (int, SymbolicInt, slice) for item in items)
     require(plain and input is call.x, "Index with numbers and slices, not with lists or tensors.")
     whole = [slice(None)] * (input.ndim - sum(item is not None and item is not ... for item in items))
     first, *rest = (each for item in items for each in (whole if item is ... else [item]))
@@ -144,14 +188,34 @@ def _index(call: Call, input: Tensor, index: Any) -> nn.Module:
     return Slice([(item.start, item.stop, item.step) if isinstance(item, slice) else item for item in rest])
 
 
-@reads("chunk", "split", "tensor_split", "split_with_sizes", "unbind", "narrow", "select")
+@reads("chunk", "split", "tensor_split", "split_with_sizes", "unbind", "narrow", "select", follows_sizes=True)
 def _part(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     position = 1 if "split" in call.name or call.name == "chunk" else 0
     axis = kwargs.get("dim", args[position] if len(args) > position else 0) % input.ndim
     require(axis > 0, KEEP_BATCH)
-    start = (call.result.storage_offset() - input.storage_offset()) // max(1, input.stride(axis))
-    item = (start, start + call.result.shape[axis], None) if call.result.ndim == input.ndim else start
-    return Slice([*[(None, None, None)] * (axis - 1), item])
+    others = [*args[:position], *args[position + 1 :], *(value for name, value in kwargs.items() if name != "dim")]
+    return Slice([*[(None, None, None)] * (axis - 1), _index_of_part(call, axis, others)])
+
+
+def _index_of_part(call: Call, axis: int, arguments: list[Any]) -> Any:
+    """A position or a (start, stop, step) along the axis, from the call's arguments other than that."""
+    if call.name in ("select", "unbind"):
+        return arguments[0] if arguments else call.part
+    if call.name == "narrow":
+        start = arguments[0] % call.sizes[axis]
+        return start, start + arguments[1], None
+    (cut,) = arguments
+    cut = cut.tolist() if isinstance(cut, Tensor) else cut
+    if call.name == "tensor_split" and isinstance(cut, int):
+        share, longer = divmod(call.sizes[axis], cut)
+        # min(part, longer), without a comparison, which would fix the choice.
+        cut = [part * share + (part + longer - abs(part - longer)) // 2 for part in range(1, cut)]
+    if call.name == "tensor_split":
+        return *[0, *cut, None][call.part : call.part + 2], None
+    if isinstance(cut, tuple | list):
+        return sum(cut[: call.part]), sum(cut[: call.part + 1]), None
+    length = -(-call.sizes[axis] // cut) if call.name == "chunk" else cut
+    return call.part * length, (call.part + 1) * length, None
 
 
 @reads("cat", "concat", "concatenate", many_signals=True)

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
+from ..layers import SizeDependent
 from ..neuron import SpikingLayer
 from ..neuron.temporal import State, Temporal, each_step, resume
 from ..support.backend import fastest
 from ..support.modes import is_exported, is_transformed
 
 INPUT = "input"
+_SKIP_EMPTY_INPUT = (nn.PixelShuffle, nn.PixelUnshuffle)  # torch returns it as it is.
 
 States = dict[str, State]
 """The state of each layer that has one, by the name of its node."""
@@ -30,6 +32,11 @@ class Node(NamedTuple):
     def fires(self) -> bool:
         """Whether the output is the spikes of a layer of neurons."""
         return isinstance(self.layer, SpikingLayer)
+
+    @property
+    def value_inputs(self) -> tuple[str, ...]:
+        """The inputs whose values it reads, and not only their sizes."""
+        return self.inputs[:1] if isinstance(self.layer, SizeDependent) else self.inputs
 
     def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
         """The layer's output for inputs [T, N, ...]. Its entry in `states`, if it has one, moves on by T steps."""
@@ -86,6 +93,39 @@ def run_alone(node: Node, inputs: Sequence[Tensor]) -> Tensor:
     """One node's output, from rest and by the fastest back end."""
     (stage,) = fastest(plan, inputs[0])([node], inputs[0])
     return stage.run(inputs, {})
+
+
+def shapes_in(nodes: Sequence[Node], x: Tensor) -> dict[str, torch.Size]:
+    """The shape [N, ...] of one step of each node's output for x [T, N, ...]. Nothing is computed, as N is 0."""
+    empty = x[:1, :0]
+    nodes = [
+        node._replace(layer=_OnMeta(node.layer)) if type(node.layer) in _SKIP_EMPTY_INPUT else node for node in nodes
+    ]
+    with torch.no_grad():
+        outputs = {node.name: output for node, output in walk(nodes, empty, {})} | {INPUT: empty}
+    return {name: output.shape[1:] for name, output in outputs.items() if isinstance(output, Tensor)}
+
+
+class _OnMeta(nn.Module):
+    """Gives an empty batch the shape that the layer gives one sample."""
+
+    def __init__(self, layer: nn.Module) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.new_empty(0, *self.layer(torch.empty(1, *x.shape[1:], device="meta")).shape[1:])
+
+
+def at_one_size(nodes: Sequence[Node], x: Tensor) -> list[Node]:
+    """The nodes for input of the size of x [T, N, ...], with a plain layer for each that follows the size."""
+    shapes = shapes_in(nodes, x) if any(isinstance(node.layer, SizeDependent) for node in nodes) else {}
+    return [
+        Node(node.name, node.layer.for_shapes([shapes[name] for name in node.inputs]), node.value_inputs)
+        if isinstance(node.layer, SizeDependent)
+        else node
+        for node in nodes
+    ]
 
 
 def needed_for(nodes: Sequence[Node], names: set[str]) -> list[Node]:

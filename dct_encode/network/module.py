@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,15 +13,17 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
+from ..encoding.generator import spike_shape
 from ..neuron import LIF
 from ..neuron.signed import SignedIF
 from ..neuron.temporal import State
 from ..support.backend import fastest
 from ..support.checks import whole_number
-from ..support.modes import is_transformed
+from ..support.modes import is_traced, is_transformed
 from . import graph
 from .graph import Node, States
-from .readout import Readout, unpack
+from .input_size import InputSize, differs, explained, require_size
+from .readout import Readout, as_outputs, run_head, split_head, unpack
 
 
 class SpikingNetwork(nn.Module):
@@ -42,9 +45,11 @@ class SpikingNetwork(nn.Module):
         torch.Size([5, 10])
     """
 
-    # These defaults serve pickles of release 0.1.0.
+    # These defaults serve pickles of earlier releases.
     classes: Sequence[str] | None = None
     _readout: Readout | None = None
+    _input_size: InputSize | None = None
+    _ann_fingerprint: str | None = None
 
     def __init__(
         self,
@@ -55,23 +60,29 @@ class SpikingNetwork(nn.Module):
         least_steps: int = 1,
         readout: Readout | None = None,
         classes: Sequence[str] | None = None,
+        input_size: InputSize | None = None,
+        ann_fingerprint: str | None = None,
     ) -> None:
         super().__init__()
         self.encoder = encoder
         self.checkpoint_steps: int | None = None
         self.layers = nn.ModuleList(node.layer for node in nodes)
+        self.classes = classes
         self._wiring = [(node.name, node.inputs) for node in nodes]
         self._image_ndim = image_ndim
         self._log_softmax = log_softmax
         self._least_steps = least_steps
         self._readout = readout
-        self.classes = classes
+        self._input_size = input_size
+        self._ann_fingerprint = ann_fingerprint
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
-        spikes = encode(self, images)
-        totals = [chunk.output.sum(0) for chunk in iter_time_chunks(self, spikes)]
-        return read_out(self, torch.stack(totals).sum(0) / len(spikes))
+        parts = split_head(nodes_of(self))
+        with encoded(self, images) as spikes:
+            sums = [[output.sum(0) for output in chunk.outputs] for chunk in iter_time_chunks(self, parts.body, spikes)]
+            means = [torch.stack(chunk_sums).sum(0) / len(spikes) for chunk_sums in zip(*sums)]  # noqa: B905
+            return read_out(self, run_head(parts, means))
 
     def outputs(self, images: Any) -> Tensor:
         """Images [N, ...] -> each step's own output [T, N, classes], whose mean over the steps is the logits.
@@ -82,8 +93,8 @@ class SpikingNetwork(nn.Module):
             >>> net.outputs(images).shape
             torch.Size([16, 32, 10])
         """
-        steps = torch.cat([chunk.output for chunk in iter_time_chunks(self, encode(self, images))])
-        return unpack(self._readout, steps, finish=False)
+        with encoded(self, images) as spikes:
+            return unpack(self._readout, joined(iter_time_chunks(self, nodes_of(self), spikes)), finish=False)
 
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
         """One step from any spikes or event frame [N, ...]: its own output [N, classes], and the state to go on from.
@@ -102,8 +113,10 @@ class SpikingNetwork(nn.Module):
             raise ValueError(f"Expected one step, a tensor [N, ...] with {self._image_ndim} axes, but got {found}.")
         if any(part.shape[0] != spikes.shape[0] for parts in (state or {}).values() for part in parts):
             raise ValueError(f"This state is not of a batch of {len(spikes)}. Start each new batch with state=None.")
-        chunk = run_chunk(self, spikes[None], state or {})
-        return unpack(self._readout, chunk.output[0], finish=False), chunk.states
+        if not state and self._input_size:
+            _require_spike_size(self, self._input_size, spikes)
+        chunk = run_chunk(self, nodes_of(self), spikes[None], state or {})
+        return unpack(self._readout, [output[0] for output in chunk.outputs], finish=False), chunk.states
 
     def named_layers(self) -> dict[str, nn.Module]:
         """The layers in running order, under their names in the ANN.
@@ -130,6 +143,8 @@ class NetworkConfig(NamedTuple):
     least_steps: int = 1
     readout: Readout | None = None
     classes: Sequence[str] | None = None
+    input_size: InputSize | None = None
+    ann_fingerprint: str | None = None  # Lets `finetune` know the network's own ANN.
 
 
 def nodes_of(net: SpikingNetwork) -> list[Node]:
@@ -140,16 +155,49 @@ def nodes_of(net: SpikingNetwork) -> list[Node]:
 def config_of(net: SpikingNetwork) -> NetworkConfig:
     """The constructor's arguments after the encoder and the nodes."""
     classes = None if net.classes is None else [str(name) for name in net.classes]
-    return NetworkConfig(net._image_ndim, net._log_softmax, net._least_steps, net._readout, classes)
+    return NetworkConfig(
+        net._image_ndim,
+        net._log_softmax,
+        net._least_steps,
+        net._readout,
+        classes,
+        net._input_size,
+        net._ann_fingerprint,
+    )
 
 
-def encode(net: SpikingNetwork, images: Any) -> Tensor:
-    """Images [N, ...] -> the encoder's spikes [T, N, ...], once they are known to suit the network."""
-    images = settings_of(net.encoder).read(images)
+@contextmanager
+def encoded(net: SpikingNetwork, data: Any) -> Iterator[Tensor]:
+    """The encoder's spikes [T, N, ...] for images [N, ...]. Within the block, an error from their size says so."""
+    images = _read_batch(net, data)
+    spikes = encode_batch(net.encoder, images)
+    if is_traced() or not net._input_size or not differs(net._input_size, images.shape):
+        yield spikes
+        return
+    require_size(net._input_size, images.shape, nodes_of(net), as_input(net, spikes[:1, :0]))
+    with explained(net._input_size, images.shape):
+        yield spikes
+
+
+def spike_size(net: SpikingNetwork, size: InputSize) -> InputSize:
+    """The same size, with the shape of one step of one image's spikes."""
+    shape = spike_shape(torch.empty(0, *size.shape, device="meta"), settings_of(net.encoder))
+    return size._replace(shape=shape[2:])
+
+
+def _require_spike_size(net: SpikingNetwork, size: InputSize, spikes: Tensor) -> None:
+    if (size.fixed or size.conditions) and not is_traced() and differs(size := spike_size(net, size), spikes.shape):
+        require_size(size, spikes.shape, nodes_of(net), as_input(net, spikes[None, :0]))
+
+
+def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
+    images = settings_of(net.encoder).read(data)
     if images.ndim != net._image_ndim:
+        is_pillows = hasattr(data, "getbands")
+        fix = "torchvision.transforms.functional.to_tensor(image)[None]" if is_pillows else "image[None]"
         raise ValueError(
             f"The network takes batches with {net._image_ndim} axes, but got shape {list(images.shape)}. "
-            "Give a single image a batch axis with image[None]."
+            f"Give a single image a batch axis with {fix}."
         )
     if net.encoder.num_steps < net._least_steps:
         warnings.warn(
@@ -157,7 +205,7 @@ def encode(net: SpikingNetwork, images: Any) -> Tensor:
             f"{net.encoder.num_steps}. Convert it with this encoder, or with anytime=True.",
             stacklevel=2,
         )
-    return encode_batch(net.encoder, images)
+    return images
 
 
 def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
@@ -170,24 +218,28 @@ def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
 class Chunk(NamedTuple):
     """The result of running some steps."""
 
-    output: Tensor  # [T, N, ...]
+    outputs: tuple[Tensor, ...]  # Each is [T, N, ...].
     states: States  # From which later steps go on.
     spike_rates: list[Tensor]  # If asked for: the mean of each layer of neurons' spikes.
 
 
-def run_chunk(net: SpikingNetwork, spikes: Tensor, states: States, spike_rates: bool = False) -> Chunk:
-    """Run some steps of spikes [T, N, ...] through all layers. `states` is empty before the first step."""
+def run_chunk(
+    net: SpikingNetwork, nodes: list[Node], spikes: Tensor, states: States, spike_rates: bool = False
+) -> Chunk:
+    """Run some steps of spikes [T, N, ...] through the nodes. `states` is empty before the first step."""
     x = as_input(net, spikes)
-    stages = fastest(graph.plan, x)(nodes_of(net), x)
+    stages = fastest(graph.plan, x)(nodes, x)
     states = dict(states)
     rates = []
     for stage, output in graph.walk(stages, x, states):
         if spike_rates and stage.fires:
             rates.append(output.mean())
-    return Chunk(output, states, rates)
+    return Chunk(as_outputs(output), states, rates)
 
 
-def iter_time_chunks(net: SpikingNetwork, spikes: Tensor, spike_rates: bool = False) -> Iterator[Chunk]:
+def iter_time_chunks(
+    net: SpikingNetwork, nodes: list[Node], spikes: Tensor, spike_rates: bool = False
+) -> Iterator[Chunk]:
     """Run all steps from rest, `checkpoint_steps` at a time."""
     steps = spikes.shape[0]
     chunk_steps = steps if net.checkpoint_steps is None else whole_number("checkpoint_steps", net.checkpoint_steps)
@@ -195,14 +247,19 @@ def iter_time_chunks(net: SpikingNetwork, spikes: Tensor, spike_rates: bool = Fa
     run = partial(checkpoint, run_chunk, use_reentrant=False) if recompute else run_chunk
     states: States = {}
     for part in spikes.split(chunk_steps):
-        chunk = run(net, part, states, spike_rates)
+        chunk = run(net, nodes, part, states, spike_rates)
         states = chunk.states
         yield chunk
 
 
-def read_out(net: SpikingNetwork, mean: Tensor) -> Tensor:
-    """The logits, from the output averaged over the steps."""
-    return mean.log_softmax(1) if net._log_softmax else unpack(net._readout, mean, finish=True)
+def joined(chunks: Iterable[Chunk]) -> list[Tensor]:
+    """Each output for all the chunks' steps."""
+    return [torch.cat(parts) for parts in zip(*[chunk.outputs for chunk in chunks])]  # noqa: B905
+
+
+def read_out(net: SpikingNetwork, means: Sequence[Tensor]) -> Tensor:
+    """The logits, or whatever the ANN returned, from the last node's outputs averaged over the steps."""
+    return means[0].log_softmax(1) if net._log_softmax else unpack(net._readout, means, finish=True)
 
 
 def require_network(net: object, function: str) -> None:

@@ -1,17 +1,74 @@
-"""From the last node's output to what the ANN returned."""
+"""From the outputs of the steps to what the ANN returned.
+
+A function such as a last sigmoid belongs after the average over the steps, or the result would leave its range. As the
+very last call it is noted in the `Readout`. With more layers after it, it and those are the network's head.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from ..layers import is_weighted
+from ..layers.kind import is_known
+from ..layers.on_rates import RateActivation
+from ..layers.shape import Pack
+from .graph import Node
 
 Readout = dict[str, Any]
 """As plain data: `outputs` lists each output's `shape` and `last` function; `nesting` holds their indices."""
 
 LAST_FUNCTIONS = ("softmax", "log_softmax", "sigmoid", "tanh")
+_PACK = Pack()
+
+
+class Parts(NamedTuple):
+    """The nodes that run at every step, and those that run once, on the mean of what the last of the others gives."""
+
+    body: list[Node]
+    head: list[Node]
+
+
+def after_last_weights(nodes: Sequence[Node]) -> set[str]:
+    """The nodes that are neither weights nor neurons, and that feed none."""
+    feeding: set[str] = set()
+    for node in reversed(nodes):
+        if node.name in feeding or node.fires or is_weighted(node.layer) or not is_known(node.layer):
+            feeding.update((node.name, *node.inputs))
+    return {node.name for node in nodes} - feeding
+
+
+def split_head(nodes: list[Node]) -> Parts:
+    """The head starts at the activations after the last weights. Step by step, its mean is the same."""
+    if not any(isinstance(node.layer, RateActivation) for node in nodes):
+        return Parts(nodes, [])
+    late = after_last_weights(nodes)
+    head: dict[str, Node] = {}
+    for node in nodes:
+        if node.name in late and (isinstance(node.layer, RateActivation) or not head.keys().isdisjoint(node.inputs)):
+            head[node.name] = node
+    if not head:
+        return Parts(nodes, [])
+    read = dict.fromkeys(source for node in head.values() for source in node.inputs if source not in head)
+    body = [node for node in nodes if node.name not in head]
+    return Parts([*body, Node(":body", _PACK, tuple(read))], list(head.values()))
+
+
+def run_head(parts: Parts, means: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The last node's outputs, from the body's averaged over the steps."""
+    if not parts.head:
+        return means
+    values = {name: mean[None] for name, mean in zip(parts.body[-1].inputs, means, strict=True)}
+    for node in parts.head:
+        values[node.name] = node.run([values[source] for source in node.inputs], {})
+    return [output[0] for output in as_outputs(values[node.name])]
+
+
+def as_outputs(last: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """What the last node gave, as one tensor for each output."""
+    return last if isinstance(last, tuple) else (last,)
 
 
 def nesting_of(value: Any, leaf: Callable[[Any], int]) -> Any:
@@ -30,21 +87,14 @@ def leaves(value: Any) -> list[Tensor]:
     return found
 
 
-def unpack(readout: Readout | None, output: Tensor, finish: bool) -> Any:
-    """The outputs in the ANN's own nesting. With `finish`, `output` is the mean [N, ...] and gets any last function."""
+def unpack(readout: Readout | None, outputs: Sequence[Tensor], finish: bool) -> Any:
+    """The outputs in the ANN's own nesting. With `finish`, they are means [N, ...] and get any last function."""
     if readout is None:
-        return output
-    parts = [output]
-    if len(readout["outputs"]) > 1:
-        shapes = [each["shape"] for each in readout["outputs"]]
-        sizes = [math.prod(shape) for shape in shapes]
-        if sum(sizes) != output.shape[-1]:
-            raise ValueError("A network with several outputs takes only images of the size that it was converted for.")
-        parts = [
-            part.reshape(*part.shape[:-1], *shape) for part, shape in zip(output.split(sizes, -1), shapes, strict=True)
-        ]
-    for index, (name, *arguments) in enumerate(each["last"] or [None] for each in readout["outputs"]):
-        if finish and name in LAST_FUNCTIONS:
+        return outputs[0]
+    parts = list(outputs)
+    for index, described in enumerate(readout["outputs"]):
+        if finish and described["last"]:
+            name, *arguments = described["last"]
             parts[index] = getattr(parts[index], name)(*arguments)
     return _nested(readout["nesting"], parts)
 

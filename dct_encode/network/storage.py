@@ -17,6 +17,7 @@ from ..support.checks import advise
 from ..support.modules import has_own_hooks, mode
 from . import container
 from .graph import INPUT, Node
+from .input_size import InputSize
 from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
 
 _MALFORMED = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
@@ -101,9 +102,10 @@ def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwor
         if unknown := set(entry["inputs"]) - {INPUT, *(node.name for node in nodes)}:
             raise KeyError(unknown)
         nodes.append(Node(entry["name"], _build(entry, own), tuple(entry["inputs"])))
-    return SpikingNetwork(
-        encoder, nodes, **{name: network[name] for name in NetworkConfig._fields if name in network}
-    ).eval()
+    config = {name: network[name] for name in NetworkConfig._fields if name in network}
+    if config.get("input_size"):
+        config["input_size"] = InputSize(*config["input_size"])
+    return SpikingNetwork(encoder, nodes, **config).eval()
 
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:

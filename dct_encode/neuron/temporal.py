@@ -59,7 +59,10 @@ def not_resumable(layer: Temporal) -> ValueError:
     )
 
 
-def each_step(layer: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+def each_step(layer: Callable[..., Any], *inputs: Tensor) -> Any:
     """Apply a layer without memory to [T, N, ...] inputs, all steps as one batch."""
     output = layer(*(x.flatten(0, 1) for x in inputs))
-    return output.view(*inputs[0].shape[:2], *output.shape[1:])  # `unflatten` fixes the batch in a traced ONNX graph.
+    steps_and_batch = inputs[0].shape[:2]
+    if isinstance(output, tuple):
+        return tuple(each.view(*steps_and_batch, *each.shape[1:]) for each in output)
+    return output.view(*steps_and_batch, *output.shape[1:])  # `unflatten` fixes the batch in a traced ONNX graph.

@@ -12,6 +12,7 @@ from types import FrameType
 from typing import Any
 
 _NOT_THE_USER = ("dct_encode", "torch", "contextlib", "snntorch", "spikingjelly")
+_NAMES_SHOWN = 3
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -39,6 +40,16 @@ def advise(message: str) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def listed(names_by_type: dict[str, list[str]]) -> str:
+    """Layers for a message: a few by name, and many by their number and the first one's name."""
+    if sum(map(len, names_by_type.values())) <= _NAMES_SHOWN:
+        return ", ".join(f"'{name}' ({kind})" for kind, names in names_by_type.items() for name in names)
+    return ", ".join(
+        f"'{names[0]}' ({kind})" + f" and {len(names) - 1} more like it" * (len(names) > 1)
+        for kind, names in names_by_type.items()
+    )
 
 
 def fits_in_memory(shape: Sequence[int], item_bytes: int, advice: str) -> None:

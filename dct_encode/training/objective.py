@@ -11,7 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..network.module import encode, iter_time_chunks, read_out, require_network
+from ..network.module import encoded, iter_time_chunks, joined, nodes_of, read_out, require_network
+from ..network.readout import run_head, split_head
 from .labels import Loss, check_logits, targets_for
 
 TEACHER_SHARE = 0.5
@@ -50,12 +51,16 @@ class Objective:
         """The logits to score, and the mean over the layers of the share of neurons that fire in a step."""
         if not (self.every_step or self.spike_penalty):
             return [self.net(images)], 0
-        chunks = list(iter_time_chunks(self.net, encode(self.net, images), spike_rates=bool(self.spike_penalty)))
-        totals = torch.cat([chunk.output for chunk in chunks]).cumsum(0)
-        answers = [read_out(self.net, total / steps) for steps, total in enumerate(totals, 1)]
+        parts = split_head(nodes_of(self.net))
+        with encoded(self.net, images) as spikes:
+            chunks = list(iter_time_chunks(self.net, parts.body, spikes, spike_rates=bool(self.spike_penalty)))
+        totals = [output.cumsum(0) for output in joined(chunks)]
+        scored_steps = range(1, len(spikes) + 1) if self.every_step else [len(spikes)]
+        means = ([total[steps - 1] / steps for total in totals] for steps in scored_steps)
+        answers = [read_out(self.net, run_head(parts, each)) for each in means]
         layers = max(1, len(chunks[0].spike_rates))
-        rate = sum(sum(chunk.spike_rates) / layers * len(chunk.output) for chunk in chunks) / len(totals)
-        return answers if self.every_step else answers[-1:], rate
+        rate = sum(sum(chunk.spike_rates) / layers * len(chunk.outputs[0]) for chunk in chunks) / len(spikes)
+        return answers, rate
 
 
 def _distance(logits: Tensor, taught: Tensor) -> Tensor:

@@ -4,18 +4,16 @@ import pytest
 import torch
 import torch.nn.functional as F
 import torchvision
-from helpers import logit_error
+from helpers import assert_works_everywhere, flat, logit_error
 from sklearn.datasets import load_digits
 from torch import nn
 from torchvision.models import mobilenetv3, regnet
 from wirings import Model
 
-from dct_encode import DCTEncoder, analysis, convert, evaluate, finetune, load, save
-from dct_encode.adapters import snntorch as dct_snn
-from dct_encode.adapters import spikingjelly as dct_sj
+from dct_encode import DCTEncoder, analysis, convert, evaluate, finetune
 from dct_encode.conversion.tracing import trace
 from dct_encode.network import graph
-from dct_encode.network.readout import leaves, unpack
+from dct_encode.network.readout import unpack
 from dct_encode.neuron.signed import SignedIF
 
 
@@ -62,25 +60,6 @@ CURVES = [
 WIRINGS = {name: lambda m, x, rest=rest: rest(m, m.first(x).relu()) for name, rest in AFTER_RELU.items()}
 WIRINGS |= {str(curve): lambda m, x, curve=curve: m.head(curve(m.first(x) * 3)) for curve in CURVES}
 WIRINGS["PReLU"] = lambda m, x: m.head(m.prelu(m.first(x)))
-
-
-def flat(outputs):
-    return torch.cat([each.flatten(1) for each in leaves(outputs)], 1)
-
-
-def assert_works_everywhere(net, x, path):
-    expected = flat(net(x))
-    save(net, path)
-    assert flat(load(path)(x)).equal(expected)
-    assert analysis.energy(net, x).ratio > 0
-    net, x = net.double(), x.double()  # So that no tie moves a spike.
-    expected, steps = flat(net(x)), [each.flatten(0, 1) for each in leaves(net.outputs(x))]
-    for adapter in (dct_snn, dct_sj):
-        torch.testing.assert_close(flat(adapter.from_network(net)(x)), expected)
-        native = adapter.to_native(net)
-        torch.testing.assert_close(torch.cat([flat(native(spikes)) for spikes in net.encoder(x)]), flat(steps))
-    net.checkpoint_steps = 3
-    torch.testing.assert_close(flat(net(x)), expected)
 
 
 @pytest.mark.parametrize("wiring", WIRINGS)
@@ -149,8 +128,8 @@ def test_torchvisions_models_are_read_exactly_and_work_everywhere(name, tmp_path
         module.momentum = 1.0
     ann(x)
     ann.eval().double()
-    nodes, _, readout = trace(ann, x[:3].double())
-    torch.testing.assert_close(unpack(readout, graph.run(nodes, x[None].double())[0], True), ann(x.double()))
+    nodes, _, readout, _ = trace(ann, x[:3].double())
+    torch.testing.assert_close(unpack(readout, [graph.run(nodes, x[None].double())[0]], True), ann(x.double()))
     net = convert(ann.float(), x, DCTEncoder(4), progress=False)
     assert any(isinstance(layer, SignedIF) for layer in net.layers)
     assert_works_everywhere(net, x[:1], tmp_path / "net")

@@ -19,6 +19,7 @@ from dct_encode.layers.kind import KINDS, kind_of
 from dct_encode.neuron import NEURON_KINDS
 
 FIRST, SECOND = (Path(__file__).parent / f"release{number}" for number in (1, 2))
+UNRELEASED = ("Scale", "SizeDependent")  # The files of the next release must hold these.
 OUTSIDE = ROOT.parent / "shared" / "release1"
 
 folders = pytest.mark.parametrize("folder", [FIRST, OUTSIDE, SECOND], ids=["first", "outside", "second"])
@@ -134,7 +135,10 @@ def test_a_released_flag_is_still_taken(script):
 def test_the_files_hold_every_type_of_layer():
     paths = [folder / name for folder in (FIRST, SECOND) for name in outputs(folder, ".safetensors")[1]]
     held = {kind_of(layer).name for path in paths for layer in dct_encode.load(path).layers}
-    assert {*KINDS, *NEURON_KINDS} - held == {"ClippedReLU"}  # Conversion replaces it with neurons.
+    assert {*KINDS, *NEURON_KINDS} - held == {
+        "ClippedReLU",
+        *UNRELEASED,
+    }  # Conversion replaces ClippedReLU with neurons.
 
 
 def test_class_names_and_the_nesting_of_outputs_open():
