@@ -14,7 +14,7 @@ from typing import Any
 import dct_encode
 from common import data
 from common.data import Split, to_signed
-from common.data.class_names import CLASS_NAMES
+from common.data.class_names import CLASS_NAMES, class_names
 from common.networks.quantized_resnet import WIDTHS, QuantizedResNet
 from common.training import Run, pretraining, provenance
 from dct_encode import DCTEncoder, SpikingNetwork, analysis
@@ -73,7 +73,7 @@ def main() -> None:
 
     # 2. Convert it.
     net = ann.as_spiking(encoder, to_signed(train.pixels[:CALIBRATION_IMAGES]))
-    net.classes = CLASS_NAMES[args.name].split()
+    net.classes = class_names(args.name, train)
     dct_encode.save(net, run.folder / f"{args.name}.safetensors")
 
     # 3. Measure it in both frameworks.

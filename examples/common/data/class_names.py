@@ -1,5 +1,7 @@
 """The classes of the CIFAR data sets (Krizhevsky, Nair and Hinton), in the order of their labels."""
 
+from .splits import Split
+
 CLASS_NAMES = {
     "cifar10": "airplane automobile bird cat deer dog frog horse ship truck",
     "cifar100": """
@@ -12,3 +14,11 @@ CLASS_NAMES = {
         tractor train trout tulip turtle wardrobe whale willow_tree wolf woman worm
     """,
 }
+
+
+def class_names(name: str, train: Split) -> list[str] | None:
+    """A folder's own names; those of the named set if the data has its shape; and else none, rather than wrong ones."""
+    if train.classes:
+        return list(train.classes)
+    names = CLASS_NAMES[name].split()
+    return names if train.pixels.shape[1:] == (3, 32, 32) and int(train.labels.max()) + 1 == len(names) else None

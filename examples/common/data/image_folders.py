@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import codecs
+import filecmp
+import hashlib
+import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image, ImageOps
+from torch import Tensor
 from torchvision.datasets.folder import IMG_EXTENSIONS
 from tqdm.auto import tqdm
 
@@ -15,22 +21,101 @@ from .splits import Split
 
 Labelled = list[tuple[Path, int]]
 TEST_EVERY = 10  # Where a folder has no test split of its own.
+# As macOS, Windows, browsers and Google Drive name a copy.
+COPY_MARK = re.compile(r"^copy of |( \d+| ?\(\d+\)|( -)?[ _]\(?copy\)?)+$", re.IGNORECASE)
+SPLIT_NAMES = {
+    "train": {"train", "training"},
+    "validation": {"val", "valid", "validation", "dev"},
+    "test": {"test", "testing"},
+}
 
 
 def load_folders(root: Path, size: int) -> tuple[Split, Split]:
-    """`train/<class>/...` beside `val/` or `test/`, or plain `<class>/...`, as RGB images of side `size`."""
-    train_root = root / "train" if (root / "train").is_dir() else root
+    """`train/<class>/...` beside a test folder, or plain `<class>/...`, as RGB images of side `size`."""
+    root = _without_wrappers(root)
+    splits = _split_folders(root)
+    train_root = _below_own_name(splits["train"]) if splits else root
     classes = [folder.name for folder in _class_folders(train_root)]
-    train = _by_folder(train_root, classes)
-    held_out = [root / name for name in ("test", "val") if (root / name).is_dir()]
-    if (annotations := root / "val" / "val_annotations.txt").exists():
-        test = read_annotations(annotations, classes)
-    elif held_out and train_root != root:
-        test = _by_folder(held_out[0], classes)
+    if len(classes) < 2:
+        raise ValueError(f"{train_root} has only the class {classes[0]}. Lay it out as <class>/<image>, with several.")
+    items = _without_copies(_by_folder(train_root, classes), root)
+    # A test folder without class folders, as from a competition, has no labels.
+    labelled = [splits[role] for role in ("test", "validation") if role in splits and _has_subfolders(splits[role])]
+    if "validation" in splits and (annotations := splits["validation"] / "val_annotations.txt").exists():
+        test_items = read_annotations(annotations, classes)
+    elif labelled:
+        test_items = _without_copies(_by_folder(_below_own_name(labelled[0]), classes), root)
     else:
-        test = train[::TEST_EVERY]
-        train = [item for index, item in enumerate(train) if index % TEST_EVERY]
-    return _read_images(train, size), _read_images(test, size)
+        if len(splits) > 1:
+            warnings.warn(f"{root} has no labelled test images, so training images are held out.", stacklevel=2)
+        test_items = items[::TEST_EVERY]
+        items = [item for index, item in enumerate(items) if index % TEST_EVERY]
+    train = _read_images(items, size, classes)
+    test = _read_images(test_items, size, classes)
+    _warn_of_overlap(train, test, root)
+    return train, test
+
+
+def _without_wrappers(root: Path) -> Path:
+    """An unpacked archive often has the data one level down."""
+    while len(folders := _class_folders(root)) == 1 and not _role(folders[0]) and _has_subfolders(folders[0]):
+        root = folders[0]
+    return root
+
+
+def _below_own_name(split: Path) -> Path:
+    """The same for `train/train/<class>`."""
+    return split / split.name if _class_folders(split) == [split / split.name] else split
+
+
+def _split_folders(root: Path) -> dict[str, Path]:
+    """The folders for "train", "validation" and "test", in any spelling. A class of such a name holds images itself."""
+    folders = _class_folders(root)
+    named = [folder for folder in folders if _role(folder)]
+    if not any(map(_has_subfolders, named)):
+        if len(named) == len(folders):
+            raise ValueError(f"{named[0]} has no class folders. Lay it out as {named[0].name}/<class>/<image>.")
+        return {}
+    splits = {_role(folder): folder for folder in named}
+    if "train" not in splits or len(splits) < len(named):
+        raise ValueError(
+            f"{root} has the folders {', '.join(folder.name for folder in named)}. Give it one train folder, and at "
+            "most one each for validation and test."
+        )
+    return splits
+
+
+def _role(folder: Path) -> str:
+    """Which split a folder such as Train or seg_test is, if any."""
+    words = re.split(r"[\W_]+", folder.name.lower())
+    return next((role for role, names in SPLIT_NAMES.items() if not names.isdisjoint(words)), "")
+
+
+def _has_subfolders(folder: Path) -> bool:
+    return any(_holds_images(each) for each in folder.iterdir())
+
+
+def _without_copies(items: Labelled, root: Path) -> Labelled:
+    """Leave out files such as "name 2.png" that repeat "name.png" beside them."""
+
+    def is_copy(path: Path) -> bool:
+        original = path.with_stem(COPY_MARK.sub("", path.stem) or path.stem)
+        return original != path and original.is_file() and filecmp.cmp(original, path, shallow=False)
+
+    kept = [item for item in items if not is_copy(item[0])]
+    if len(kept) < len(items):
+        warnings.warn(f"{root}: {len(items) - len(kept)} files are copies of others, and are left out.", stacklevel=2)
+    return kept
+
+
+def _warn_of_overlap(train: Split, test: Split, root: Path) -> None:
+    known = set(map(_digest, train.pixels))
+    if count := sum(_digest(pixels) in known for pixels in test.pixels):
+        warnings.warn(f"{root}: {count} test images are copies of training images. Remove those.", stacklevel=2)
+
+
+def _digest(pixels: Tensor) -> bytes:
+    return hashlib.sha1(pixels.numpy().tobytes()).digest()
 
 
 def read_annotations(path: Path, classes: list[str]) -> Labelled:
@@ -59,14 +144,21 @@ def _is_stray(path: Path) -> bool:
     return any(part.startswith((".", "__MACOSX")) for part in path.parts)
 
 
-def _image_files(folder: Path) -> list[Path]:
+def _images_in(folder: Path) -> Iterator[Path]:
     files = (file for file in folder.rglob("*") if file.suffix.lower() in IMG_EXTENSIONS and file.is_file())
-    return sorted(file for file in files if not _is_stray(file.relative_to(folder)))
+    return (file for file in files if not _is_stray(file.relative_to(folder)))
+
+
+def _image_files(folder: Path) -> list[Path]:
+    return sorted(_images_in(folder))
+
+
+def _holds_images(folder: Path) -> bool:
+    return folder.is_dir() and not _is_stray(Path(folder.name)) and any(_images_in(folder))
 
 
 def _class_folders(root: Path) -> list[Path]:
-    folders = (folder for folder in root.iterdir() if folder.is_dir() and not _is_stray(folder.relative_to(root)))
-    if not (found := sorted(folder for folder in folders if _image_files(folder))):
+    if not (found := sorted(filter(_holds_images, root.iterdir()))):
         raise ValueError(f"{root} has no class folders with images. Lay it out as <class>/<image>.")
     return found
 
@@ -80,15 +172,24 @@ def _by_folder(root: Path, classes: list[str]) -> Labelled:
     return [(file, classes.index(folder.name)) for folder in folders for file in _image_files(folder)]
 
 
-def _read_images(items: Labelled, size: int) -> Split:
+def _read_images(items: Labelled, size: int, classes: list[str]) -> Split:
     pixels = np.empty((len(items), 3, size, size), np.uint8)
     for index, (path, _) in enumerate(tqdm(items, "read images", leave=False, disable=None)):
         try:
             with Image.open(path) as file:
-                image = ImageOps.exif_transpose(file)
-            if image.mode.startswith("I;16"):  # `convert` would clip it to white.
-                image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+                image = _with_eight_bits(ImageOps.exif_transpose(file))
             pixels[index] = np.moveaxis(np.asarray(ImageOps.fit(image.convert("RGB"), (size, size))), -1, 0)
         except (OSError, SyntaxError, ValueError) as error:
             raise ValueError(f"{path} is not a readable image ({error}). Replace or remove it.") from error
-    return Split(torch.from_numpy(pixels), torch.tensor([label for _, label in items]))
+    return Split(torch.from_numpy(pixels), torch.tensor([label for _, label in items]), tuple(classes))
+
+
+def _with_eight_bits(image: Image.Image) -> Image.Image:
+    """`convert` would clip 16 bits to white, and round floats to black."""
+    if not image.mode.startswith(("I", "F")):
+        return image
+    values = np.asarray(image)
+    full_scale = 1 if image.mode == "F" else 2**16 - 1
+    if not 0 <= values.min() <= values.max() <= full_scale:
+        raise ValueError(f"its values run from {values.min():g} to {values.max():g}; scale them to 0..{full_scale}")
+    return Image.fromarray((values * (255 / full_scale)).round().astype(np.uint8))

@@ -18,21 +18,29 @@ def to_signed(pixels: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Split:
-    """uint8 images [N, C, H, W] with their labels [N]."""
+    """uint8 images [N, C, H, W] with their labels [N], and the classes' names if the source has them."""
 
     pixels: Tensor
     labels: Tensor
+    classes: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, index: slice | Tensor) -> Split:
-        return Split(self.pixels[index], self.labels[index])
+        return Split(self.pixels[index], self.labels[index], self.classes)
 
     def hold_out(self, most: int) -> tuple[Split, Split]:
-        """The images to train on, and the last ones for validation: a tenth, but no more than `most`."""
-        kept = len(self) - min(most, len(self) // 10)
-        return self[:kept], self[kept:]
+        """The images to train on, and others for validation: a tenth, but no more than `most`.
+
+        Those are the last ones if the images come shuffled, as CIFAR's do, and else a fixed random sample.
+        """
+        count = min(most, len(self) // 10)
+        kept = len(self) - count
+        if self._is_shuffled(kept):
+            return self[:kept], self[kept:]
+        order = self._shuffled()
+        return self[order[count:]], self[order[:count]]
 
     def batches(self, size: int, scale: Callable[[Tensor], Tensor] = to_signed) -> list[Batch]:
         """All images in order, without augmentation."""
@@ -47,6 +55,13 @@ class Split:
     def without_sample(self, count: int) -> Split:
         """The images that `sample` leaves."""
         return self[self._shuffled()[count:]]
+
+    def _is_shuffled(self, start: int) -> bool:
+        """Whether neighbours seldom share a class, and the images from `start` on have the classes' usual shares."""
+        shares = self.labels.bincount() / len(self)
+        last_shares = self.labels[start:].bincount(minlength=len(shares)) / max(1, len(self) - start)
+        repeats = (self.labels[1:] == self.labels[:-1]).float().mean()
+        return bool(repeats < shares.square().sum() + 0.1 and (shares - last_shares).abs().sum() < 0.3)
 
     def _shuffled(self) -> Tensor:
         return torch.randperm(len(self), generator=torch.Generator().manual_seed(0))
