@@ -1,6 +1,7 @@
 """A network as a graph of the Neuromorphic Intermediate Representation.
 
-Importers differ in what they read, so only the nodes and settings on which they agree are used.
+Importers differ in what they read, so the graph keeps to the nodes and settings on which they agree, and a warning
+names any that it cannot avoid.
 """
 
 from __future__ import annotations
@@ -24,9 +25,11 @@ from ..neuron.base import LEAST_THRESHOLD, has_dynamics_of
 from ..neuron.lif import leak_of
 from ..support.batches import device_of
 from ..support.channels import per_channel
+from ..support.checks import advise, listed
 from ..support.inputs import as_float_tensor
 from ..support.modes import fitting
 from ..support.modules import current_value, mode
+from .nir_convolution import Window, convolution_nodes
 
 LEAST_LOSS = 2**-30  # A step's leak that stands for none: float32 cannot tell the two apart.
 TO_ZERO = 'Convert the ANN with reset="zero", and fine-tune it.'
@@ -70,7 +73,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
     # NIR sums whatever edges meet at a node, so a value is a list of the nodes that add up to it.
     ends = {graph.INPUT: ["input"]}
     shapes = {graph.INPUT: tuple(spikes.shape[2:])}
-    blockers: dict[str, list[str]] = {}
+    blockers: dict[str, dict[str, list[str]]] = {}
     only_flattened = _read_by(layers, flatten=True) - _read_by(layers, flatten=False)
     with mode(net, training=False):
         for (name, layer, inputs), output in graph.walk(layers, spikes, {}):
@@ -82,19 +85,38 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
             try:
                 parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], dt)
             except UnsupportedNodeError as error:
-                blockers.setdefault(str(error), []).append(f"'{name}' ({type(layer).__name__})")
+                blockers.setdefault(str(error), {}).setdefault(type(layer).__name__, []).append(name)
                 continue
             if len(set(ends[name])) < len(ends[name]):  # Importers drop a second edge between the same two nodes.
-                blockers.setdefault(f"It adds a value to itself. {RETRAIN}", []).append(f"'{name}'")
+                blockers.setdefault(f"It adds a value to itself. {RETRAIN}", {}).setdefault("sum", []).append(name)
             for part in parts:
                 key = f"n{len(nodes)}_" + re.sub(r"\W", "_", name)  # Importers make attributes of the keys.
                 nodes[key] = part
                 edges += [(end, key) for end in ends[name]]
                 ends[name] = [key]
     if blockers:
-        raise ValueError("\n".join(f"NIR cannot express {', '.join(names)}. {why}" for why, names in blockers.items()))
+        raise ValueError("\n".join(f"NIR cannot express {listed(names)}. {why}" for why, names in blockers.items()))
     nodes["output"] = nir.Output(np.array(shapes[name]))
-    return nir.NIRGraph(nodes, edges + [(end, "output") for end in ends[name]])
+    edges += [(end, "output") for end in ends[name]]
+    _warn_of_importers(nodes, edges)
+    return nir.NIRGraph(nodes, edges)
+
+
+def _warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]]) -> None:
+    """Of what is valid NIR, but that an importer gets wrong without a word."""
+    types = {type(node).__name__ for node in nodes.values()}
+    if "Conv1d" in types:
+        advise(
+            "Norse's importer leaves out Conv1d nodes without a word. Use snnTorch's, or give the ANN signals "
+            "[N, C, L, 1] and Conv2d kernels such as (5, 1)."
+        )
+    if "Delay" in types:
+        advise(
+            "The paper's neurons become Delay nodes, which neither snnTorch's nor Norse's importer runs. Use the "
+            "default recipe, or set delay = False on each LIF and fine-tune."
+        )
+    if len({target for _, target in edges}) < len(edges):
+        advise("The graph has branches, which Norse's importer runs in the wrong order. Use snnTorch's.")
 
 
 def _read_by(nodes: list[graph.Node], flatten: bool) -> set[str]:
@@ -114,14 +136,13 @@ def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tupl
     if isinstance(layer, nn.Linear) and len(shape) == 1:
         return [nir.Affine(*_weights(layer))]
     if isinstance(layer, nn.Conv1d | nn.Conv2d) and layer.padding_mode == "zeros":
-        return [_convolution(nir, layer, shape)]
+        return _convolution(nir, layer, shape)
     if window := _averaged_window(layer, shape, output):
         # As a convolution, since snnTorch reads only average pooling, and Norse and Sinabs only sum pooling.
-        kernel, stride, padding = window
-        share = 1 if isinstance(layer, Sum) else 1 / (getattr(layer, "divisor_override", None) or math.prod(kernel))
-        weight = np.eye(shape[0], dtype=np.float32)[..., None, None] * np.full(kernel, share, np.float32)
-        pool = nir.Conv2d(shape[1:], weight, stride, padding, (1, 1), 1, np.zeros(shape[0], np.float32))
-        return [pool, *(_flatten(nir, (shape[0], 1, 1)) if len(output) == 1 else [])]
+        divisor = 1 if isinstance(layer, Sum) else getattr(layer, "divisor_override", None) or math.prod(window.kernel)
+        weight = np.multiply.outer(np.eye(shape[0]), np.full(window.kernel, 1 / divisor)).astype(np.float32)
+        pool = convolution_nodes(nir, shape, weight, np.zeros(shape[0], np.float32), window)
+        return [*pool, *(_flatten(nir, (shape[0], *[1] * len(window.kernel))) if len(output) == 1 else [])]
     raise UnsupportedNodeError(RETRAIN)
 
 
@@ -164,35 +185,43 @@ def _per_channel(nir: Any, scale: Tensor, shift: Tensor, shape: tuple[int, ...])
     raise UnsupportedNodeError(RETRAIN)
 
 
-def _convolution(nir: Any, layer: Any, shape: tuple[int, ...]) -> Any:
+def _convolution(nir: Any, layer: Any, shape: tuple[int, ...]) -> list[Any]:
     weight, bias = _weights(layer)
     if layer.groups > 1:  # Written out, as importers take the weight's second axis for all the inputs.
         groups = np.eye(layer.groups, dtype=np.float32)
         grouped = weight.reshape(layer.groups, -1, *weight.shape[1:])
         weight = np.einsum("goi...,gh->gohi...", grouped, groups).reshape(len(weight), shape[0], *weight.shape[2:])
-    if isinstance(layer, nn.Conv2d):
-        return nir.Conv2d(shape[1:], weight, layer.stride, layer.padding, layer.dilation, 1, bias)
-    padding = layer.padding if isinstance(layer.padding, str) else layer.padding[0]
-    return nir.Conv1d(shape[1], weight, layer.stride[0], padding, layer.dilation[0], 1, bias)
+    padding = layer.padding
+    if isinstance(padding, str):
+        spans = [spacing * (side - 1) for side, spacing in zip(weight.shape[2:], layer.dilation, strict=True)]
+        if padding == "same" and any(span % 2 for span in spans):
+            raise UnsupportedNodeError("It pads both sides alike. Use an odd kernel, or give the padding as a number.")
+        padding = tuple(span // 2 if padding == "same" else 0 for span in spans)
+    return convolution_nodes(nir, shape, weight, bias, Window(weight.shape[2:], layer.stride, padding, layer.dilation))
 
 
-def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]) -> tuple[Any, ...] | None:
-    """The kernel, stride and padding of a layer that weighs all places of its windows alike."""
-    if len(shape) != 3:
+def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]) -> Window | None:
+    """The window of a layer that weighs all of its places alike."""
+    sides = shape[1:]
+    ones = (1,) * len(sides)
+    zeros = (0,) * len(sides)
+    if len(sides) not in (1, 2):
         return None
-    if isinstance(layer, Mean) and layer.dims == (2, 3):
-        return shape[1:], (1, 1), (0, 0)
-    if isinstance(layer, nn.AdaptiveAvgPool2d) and shape[1] % output[1] == shape[2] % output[2] == 0:
-        kernel = shape[1] // output[1], shape[2] // output[2]
-        return kernel, kernel, (0, 0)
-    if (
-        isinstance(layer, nn.AvgPool2d)
-        and not layer.ceil_mode
-        and (layer.count_include_pad or not np.any(layer.padding))
-    ):
-        return tuple(
-            tuple(np.broadcast_to(each, 2).tolist()) for each in (layer.kernel_size, layer.stride, layer.padding)
+    if isinstance(layer, Mean) and layer.dims == (2, 3)[: len(sides)]:
+        return Window(sides, ones, zeros, ones)
+    if isinstance(layer, nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d) and not np.mod(sides, output[1:]).any():
+        kernel = tuple(np.floor_divide(sides, output[1:]).tolist())
+        return Window(kernel, kernel, zeros, ones)
+    if isinstance(layer, nn.AvgPool1d | nn.AvgPool2d):
+        kernel, stride, padding = (
+            tuple(np.broadcast_to(each, len(sides)).tolist())
+            for each in (layer.kernel_size, layer.stride, layer.padding)
         )
+        overhangs = layer.ceil_mode and ((np.add(sides, np.multiply(2, padding)) - kernel) % stride).any()
+        if not overhangs and (layer.count_include_pad or not any(padding)):
+            return Window(kernel, stride, padding, ones)
+    if isinstance(layer, nn.AvgPool1d | nn.AvgPool2d | nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d):
+        raise UnsupportedNodeError("Its windows differ in size. Pool with whole windows, and count any padding.")
     return None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -70,6 +71,27 @@ class _TileMean(torch.autograd.Function):
         share = (grad / ctx.side**2).contiguous(memory_format=torch.channels_last)
         spread = F.interpolate(share, scale_factor=ctx.side, mode="nearest-exact")
         return (F.pad(spread, ctx.left_out) if any(ctx.left_out) else spread), None
+
+
+def has_own_divisor(layer: nn.Module) -> bool:
+    """Whether it is an average pooling with `divisor_override`, which ONNX exporters ignore."""
+    return isinstance(layer, nn.AvgPool2d | nn.AvgPool3d) and bool(layer.divisor_override)
+
+
+def pool_without_divisor(layer: Any, x: Tensor) -> Tensor:
+    """The same output from a plain average. The input is padded first, so that every window is whole."""
+    axes = x.ndim - 2
+    kernel, stride, padding = (
+        [each] * axes if isinstance(each, int) else list(each) * (axes // len(each))
+        for each in (layer.kernel_size, layer.stride, layer.padding)
+    )
+    sides: list[int] = []
+    for length, size, step, before in zip(map(int, x.shape[2:]), kernel, stride, padding, strict=True):
+        windows = (length + 2 * before - size + (step - 1) * layer.ceil_mode) // step + 1
+        windows -= (windows - 1) * step >= length + before  # No window starts in the padding at the end.
+        sides = [before, max(0, (windows - 1) * step + size - length - before), *sides]
+    pool = F.avg_pool2d if axes == 2 else F.avg_pool3d
+    return pool(F.pad(x, sides), kernel, stride) * (math.prod(kernel) / layer.divisor_override)
 
 
 class Mean(nn.Module):

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
 from ..neuron.temporal import State, Temporal, each_step
+from ..support.modes import is_exported
 from ..support.sizes import substitute
 from .kind import KINDS, Kind, kind_of, register
+from .pooling import has_own_divisor, pool_without_divisor
 
 
 class SizeDependent(Temporal):
@@ -41,6 +44,8 @@ class SizeDependent(Temporal):
         layer = self.for_shapes([each.shape[1:] for each in inputs])
         if isinstance(layer, Temporal):
             return layer.advance(inputs[0], state)
+        if has_own_divisor(layer) and is_exported():
+            return each_step(partial(pool_without_divisor, layer), inputs[0]), ()
         return each_step(layer, inputs[0]), ()
 
     def extra_repr(self) -> str:

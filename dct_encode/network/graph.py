@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..layers import SizeDependent
+from ..layers.pooling import has_own_divisor, pool_without_divisor
 from ..neuron import SpikingLayer
 from ..neuron.temporal import State, Temporal, each_step, resume
 from ..support.backend import fastest
@@ -40,6 +42,8 @@ class Node(NamedTuple):
 
     def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
         """The layer's output for inputs [T, N, ...]. Its entry in `states`, if it has one, moves on by T steps."""
+        if has_own_divisor(self.layer) and is_exported():
+            return each_step(partial(pool_without_divisor, self.layer), *inputs)
         if not isinstance(self.layer, Temporal):
             return each_step(self.layer, *inputs)
         x = inputs[0] if len(inputs) == 1 else tuple(inputs)

@@ -9,12 +9,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .modes import is_exported
+
 MOST_PRODUCTS = 2**28  # Beyond these, memory matters more than launches.
 
 
 def sum_of_products(terms: Tensor, factors: Tensor) -> Tensor:
     """`terms[0] * factors[0] + terms[1] * factors[1] + ...`, added in that order. Both have as many axes."""
-    if terms.is_cpu or not 0 < math.prod(map(max, terms.shape, factors.shape)) * bool(terms.numel()) < MOST_PRODUCTS:
+    if terms.is_cpu or is_exported():  # ONNX exporters ignore `divisor_override`.
+        return reduce(torch.add, map(torch.mul, terms, factors))
+    if not 0 < math.prod(map(max, terms.shape, factors.shape)) * bool(terms.numel()) < MOST_PRODUCTS:
         return reduce(torch.add, map(torch.mul, terms, factors))
     return sum_by_pooling(terms * factors)
 

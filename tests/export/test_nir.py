@@ -90,7 +90,9 @@ def test_the_papers_delay_is_a_node(images):
     net = convert(
         nn.Sequential(nn.Flatten(), nn.Linear(192, 4), nn.ReLU()), images, DCTEncoder(16), "paper", reset="zero"
     )
-    assert [type(node) for node in to_nir(net, images).nodes.values()][3:5] == [nir.LIF, nir.Delay]
+    with pytest.warns(UserWarning, match="Delay nodes"):
+        graph = to_nir(net, images)
+    assert [type(node) for node in graph.nodes.values()][3:5] == [nir.LIF, nir.Delay]
 
 
 def test_all_that_is_in_the_way_is_named(images):
@@ -136,3 +138,39 @@ def test_the_frameworks_own_exporters_refuse_a_converted_network_that_they_would
         from_snntorch(dct_snn.to_native(net), x[:1], ignore_dims=[0])
     with pytest.raises(ValueError, match="NIR has no soft reset"):
         from_spikingjelly(dct_sj.to_native(net), x[:1])
+
+
+@importers
+@pytest.mark.parametrize("load", [in_snntorch, in_norse])
+@pytest.mark.parametrize(
+    "layer",
+    [
+        lambda: nn.Conv2d(3, 3, (5, 1)),
+        lambda: nn.Conv2d(3, 3, (1, 3), padding="same"),
+        lambda: nn.Conv2d(3, 3, (4, 1), (2, 1), (1, 0)),
+        lambda: nn.Conv2d(3, 3, (2, 3), (1, 2), 1, (2, 1)),
+        lambda: nn.AvgPool2d((2, 1)),
+        lambda: nn.AvgPool2d((1, 3), (1, 2), (0, 1)),
+        lambda: nn.AdaptiveAvgPool2d(1),
+    ],
+)
+def test_windows_that_are_not_square(layer, load, tmp_path):
+    x = torch.rand(30, 3, 12, 5) * 2 - 1
+    net = convert(nn.Sequential(nn.Conv2d(3, 3, 1), nn.ReLU(), layer(), nn.Flatten()), x, reset="zero")
+    nir.write(tmp_path / "net.nir", to_nir(net, x))
+    assert_same(run(load(nir.read(tmp_path / "net.nir")), net.encoder(x)), net.outputs(x))
+
+
+@importers
+@pytest.mark.parametrize("pool", [nn.AvgPool1d(2), nn.AvgPool1d(3, 2, 1), nn.AdaptiveAvgPool1d(1)], ids=str)
+def test_signals_run_in_snntorch_and_warn_of_norse(pool):
+    x = torch.rand(30, 3, 20) * 2 - 1
+    net = convert(nn.Sequential(nn.Conv1d(3, 4, 5), nn.ReLU(), pool, nn.Flatten()), x, reset="zero")
+    with pytest.warns(UserWarning, match="Norse.*Conv1d"):
+        graph = to_nir(net, x)
+    assert_same(run(in_snntorch(graph), net.encoder(x)), net.outputs(x))
+
+
+def test_branches_warn_of_norse(images):
+    with pytest.warns(UserWarning, match="branches.*Norse"):
+        to_nir(convert(Model(WIRINGS["residual"]), images, reset="zero"), images)

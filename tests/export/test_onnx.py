@@ -3,6 +3,7 @@ import io
 import pytest
 import torch
 from helpers import small_ann
+from torch import nn
 from wirings import WIRINGS, Model
 
 from dct_encode import DCTEncoder, convert
@@ -28,6 +29,11 @@ CASES = {
     "default": lambda x: convert(small_ann(), x, DCTEncoder(5)),
     "whitened, signed": lambda x: convert(Model(WIRINGS["residual"]), x, DCTEncoder(3, whiten=True), signed=True),
     "adaptive": lambda x: convert(small_ann(), x, DCTEncoder(2, whiten="auto")),
+    "divisor": lambda x: convert(
+        nn.Sequential(nn.Conv2d(3, 2, 1), nn.AvgPool2d(3, 2, 1, ceil_mode=True, divisor_override=2), nn.Flatten()),
+        x,
+        DCTEncoder(2),
+    ),
     "paper": lambda x: convert(Model(WIRINGS["size"]), x, DCTEncoder.paper(4, stride=4), "paper", percentile=90),
 }
 

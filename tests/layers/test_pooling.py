@@ -1,9 +1,12 @@
 import pytest
 import torch
 from helpers import gradients
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 
 from dct_encode.layers import AvgPool2d, RateMaxPool
+from dct_encode.layers.pooling import pool_without_divisor
 
 
 def test_max_pooling_follows_rates():
@@ -17,3 +20,13 @@ def test_max_pooling_follows_rates():
 def test_average_pooling_has_torchs_gradient(arguments):
     x = torch.rand(2, 3, 7, 10, requires_grad=True)
     torch.testing.assert_close(gradients(AvgPool2d(*arguments)(x), x), gradients(nn.AvgPool2d(*arguments)(x), x))
+
+
+@given(
+    st.integers(1, 4), st.integers(1, 4), st.integers(0, 2), st.booleans(), st.integers(4, 9), st.sampled_from([2, 3])
+)
+def test_the_form_for_export_has_the_same_divisor(kernel, stride, padding, ceil_mode, side, axes):
+    kind = torch.nn.AvgPool2d if axes == 2 else torch.nn.AvgPool3d
+    layer = kind(kernel, stride, min(padding, kernel // 2), ceil_mode, divisor_override=3)
+    x = torch.rand(2, 2, *range(side, side + axes))
+    torch.testing.assert_close(pool_without_divisor(layer, x), layer(x))
