@@ -9,16 +9,31 @@ import torch
 from torch import Tensor
 
 from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
+from ..support.checks import advise
+
+LONE_STEPS = 2
+ONLY_FIRST_STEP = (
+    "The encoder keeps being reset after one step, so the network sees only the first step's spikes. Call it once for "
+    "each step. If the model repeats its input over time itself, give it all steps [T, N, ...] from "
+    'step_mode="m" or dct_encode.spikegen, in place of that repetition.'
+)
 
 
 class EncoderSteps:
     """Walks through one batch's spikes, and starts over after the last step."""
+
+    _step = 0
+    _lone_steps = 0  # How many batches in a row were reset after their first step.
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         """Forget the batch."""
+        if self._step:
+            self._lone_steps = self._lone_steps + 1 if self._step == 1 else 0
+        if self._step and self._lone_steps == LONE_STEPS:
+            advise(ONLY_FIRST_STEP)
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None  # as given, its copy, its spikes
         self._version = self._step = 0
 
@@ -41,6 +56,8 @@ class EncoderSteps:
             raise ValueError("The encoder has no batch yet. Pass the images in the first step after a reset.")
         spikes = self._batch[2][self._step]
         self._step = (self._step + 1) % len(self._batch[2])
+        if not self._step:
+            self._lone_steps = 0
         return spikes
 
     def _holds(self, image: Tensor) -> bool:

@@ -10,20 +10,28 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..network.graph import INPUT
-from ..network.module import SpikingNetwork, config_of, nodes_of, require_network
+from ..network.input_size import InputSize, SizeError
+from ..network.module import SpikingNetwork, config_of, nodes_of, require_network, spike_size
 from ..network.readout import Readout, as_outputs, unpack
 from ..neuron import Neuron, SpikingLayer
+from ..support.checks import advise
+from ..support.modes import is_traced, is_transformed
 from ..support.modules import deep_copy
 from .cells import Cell, OverTime
+
+CHECKED_CALLS = 64  # Reading values stalls an accelerator, so only the first calls are checked.
+MOST_EVENTS = 127  # Whole numbers beyond this are pixels, and not counts of events.
 
 
 def with_neurons(net: SpikingNetwork, to_cell: Callable[[Neuron], Cell]) -> SpikingNetwork:
     """A copy of the network in which each layer of neurons is a framework's."""
     require_network(net, "from_network")
     twin = deep_copy(net)
+    classes = twin.classes
     for index, layer in enumerate(twin.layers):
         if isinstance(layer, SpikingLayer):
             twin.layers[index] = OverTime(to_cell(layer.as_neuron())).train(layer.training)
+    twin.classes = classes  # The last layer may have been neurons.
     return twin
 
 
@@ -54,6 +62,32 @@ class Unpack(nn.Module):
         return unpack(self.readout, as_outputs(output), finish=False)
 
 
+class SpikeCheck:
+    """A hook before a module without an encoder: warn once of input that is not spikes, or is of a doubtful size."""
+
+    def __init__(self, size: InputSize | None) -> None:
+        self._size = size if size and (size.fixed or size.conditions) else None
+        self._calls_left = CHECKED_CALLS
+
+    def __call__(self, module: nn.Module, inputs: tuple[Any, ...]) -> None:
+        if is_traced() or is_transformed() or not inputs or type(inputs[0]) is not Tensor or inputs[0].is_meta:
+            return
+        x = inputs[0].detach()
+        if self._size and list(x.shape[-len(self._size.shape) :]) != list(self._size.shape):
+            if self._size.fixed:
+                raise SizeError.of(self._size, (0, *x.shape[-len(self._size.shape) :]), "its size is fixed")
+            advise(f"The ANN tests its input's size, and was converted for {list(self._size.shape)}. Check the output.")
+            self._size = None
+        if self._calls_left:
+            self._calls_left -= 1
+            if (x.is_floating_point() and (x != x.round()).any()) or (x.numel() and x.amax() > MOST_EVENTS):
+                self._calls_left = 0
+                advise(
+                    "A to_native module has no encoder, but its input is not spikes. Give it net.encoder(images), or "
+                    "use from_network, which takes images."
+                )
+
+
 def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.Module:
     """Translated copies of the layers, without the encoder: an `nn.Sequential` if they form a chain."""
     require_network(net, "to_native")
@@ -72,4 +106,6 @@ def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.
     chain = list(inputs.values()) == [(name,) for name in [INPUT, *layers][:-1]]
     module = nn.Sequential(layers) if chain else Wired(layers, inputs)
     module.training = net.training
+    size = config_of(net).input_size
+    module.register_forward_pre_hook(SpikeCheck(size and spike_size(net, size)))
     return module

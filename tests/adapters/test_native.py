@@ -107,3 +107,14 @@ def test_energy_of_a_native_network_is_that_of_ours(way, net, images):
         for name in ("ann_pj", "synaptic_ops", "spikes", "neuron_updates"):
             assert getattr(found, name) == pytest.approx(getattr(expected, name), 1e-2), name
         assert found.multiplications + expected.encoder_ops == expected.multiplications
+
+
+@ways
+@pytest.mark.filterwarnings("error")
+def test_images_in_place_of_spikes_warn_once(way, net, images):
+    adapter, run, _ = WAYS[way]
+    native = adapter.to_native(net)
+    run(native, net.encoder(images))
+    with pytest.warns(UserWarning, match=r"no encoder.*net\.encoder\(images\)"):
+        run(native, images[None])
+    run(native, images[None])

@@ -115,3 +115,16 @@ def test_the_user_says_what_is_ambiguous():
     assert dct_sj.DCTEncoder(8, "m", repeated=False, dims=1)(torch.zeros(8, 6, 64)).shape == (8, 8, 6, 64)
     with pytest.raises(ValueError, match="repeat one batch"):
         dct_sj.DCTEncoder(8, "m", repeated=True)(x)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_that_repeats_the_first_step_is_warned_of(images):
+    encoder = dct_sj.DCTEncoder(T=4)
+    for steps in (1, 4, 1, 2, 1):  # Now and then is no sign.
+        for _ in range(steps):
+            encoder(images)
+        functional.reset_net(encoder)
+        functional.reset_net(encoder)
+    encoder(images).repeat(4, 1, 1, 1, 1)
+    with pytest.warns(UserWarning, match="only the first step"):
+        functional.reset_net(encoder)
