@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Literal
 
 import torch
@@ -15,9 +16,9 @@ from ..neuron.lif import RESETS, Reset
 from ..support.batches import Batches, sample_images
 from ..support.checks import one_of, whole_number
 from ..support.modes import fitting
-from ..support.modules import deep_copy
+from ..support.modules import deep_copy, fingerprint
 from ..support.precision import widen
-from .agreement import HELD_OUT, check_agreement, check_match, hold_out
+from .agreement import HELD_OUT, check_agreement, check_match, check_variety, hold_out
 from .balancing import check_percentile
 from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
@@ -88,6 +89,8 @@ def convert(
     images, labels = sample_images(batches, whole_number("samples", samples) + HELD_OUT)
     images = images.to(next(ann.parameters(), images))
     finite_peak(images)
+    check_variety(images)
+    labels = None if labels is None else labels.to(images.device)
     encoder = encoder.replace()
     state_batch_layout(encoder, images.ndim)
     if settings_of(encoder).peak is None and not settings_of(encoder).whiten:  # The ANN was trained on its gains.
@@ -107,9 +110,9 @@ def convert(
         take_on_off(nodes)
     least_steps = encoder.num_steps if recipe != "paper" and style == "negative" else 1
     size = traced.size._replace(shape=tuple(images.shape[1:]))
-    config = NetworkConfig(images.ndim, traced.log_softmax, least_steps, traced.readout, None, size)
+    config = NetworkConfig(images.ndim, traced.log_softmax, least_steps, traced.readout, None, size, fingerprint(ann))
     net = SpikingNetwork(encoder, nodes, *config).eval()
-    check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], bool(len(unseen)), recipe)
+    check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], labels, bool(len(unseen)), recipe)
     return net
 
 
@@ -118,11 +121,23 @@ def _own_copy(ann: nn.Module) -> nn.Module:
         raise TypeError(
             f"ann must be a torch.nn.Module, but got {type(ann).__name__}. Load its weights into the model."
         )
+    _refuse_quantised(ann)
     ann = _unwrapped(deep_copy(_unwrapped(ann)), recurse=True).eval()
     for name, tensor in ann.state_dict().items():
         if isinstance(tensor, Tensor) and not tensor.isfinite().all():
             raise ValueError(f"The ANN's '{name}' holds NaN or infinity. Its training diverged; train it again.")
     return ann.to(widen(next(ann.parameters(), torch.empty(0))).dtype)
+
+
+def _refuse_quantised(ann: nn.Module) -> None:
+    for name, module in ann.named_modules():
+        home = type(module).__module__
+        marks_only = type(module).__name__ in ("QuantStub", "DeQuantStub", "QuantWrapper", "FloatFunctional")
+        if home.startswith(("torch.ao.", "torchao.")) and re.search("quant|qat", home) and not marks_only:
+            raise ValueError(
+                f"The model is quantised, or prepared for that: '{name}' is a {type(module).__name__} from {home}. "
+                "Spikes do the rounding here, so convert the float model, with the trained weights loaded into it."
+            )
 
 
 def _unwrapped(module: nn.Module, recurse: bool = False) -> nn.Module:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -92,10 +93,12 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     return settings
 
 
-def to_state(settings: Settings) -> Tensor:
-    """The fitted fields as one tensor; docs/file-format.md has the layout."""
+def to_state(settings: Settings, options: dict[str, Any] | None = None) -> Tensor:
+    """The fitted fields, and any options as text, in one tensor; docs/file-format.md has the layout."""
     fields = [getattr(settings, name) for name in FITTED]
     lists: list[Any] = [[] if field is None else np.atleast_1d(field).tolist() for field in fields]
+    if options:
+        lists.append([ord(character) for character in json.dumps(options)])
     peak, threshold, basis, *later = lists
     if any(later):
         values = [COUNTED, *(value for field in (peak, threshold, basis, *later) for value in (len(field), *field))]
@@ -106,14 +109,30 @@ def to_state(settings: Settings) -> Tensor:
 
 def with_state(settings: Settings, state: Tensor) -> Settings:
     """The inverse of `to_state`."""
-    first, *rest = state.tolist()
-    if first == COUNTED:
-        parts = []
-        while rest:
-            parts.append(rest[1 : 1 + int(rest[0])])
-            rest = rest[1 + int(rest[0]) :]
-    else:
-        parts = [[first] if first else [], rest[:2] if rest[1] else [], rest[2:]]
+    parts = _parts(state)
     fields: dict[str, Any] = UNFITTED | {name: tuple(part) for name, part in zip(FITTED, parts, strict=False) if part}
     fields |= {name: kind(fields[name][0]) for name, kind in (("peak", float), ("channel_axis", int)) if fields[name]}
     return replace(settings, **fields)
+
+
+def noted_options(state: Tensor) -> dict[str, Any]:
+    """The options that `to_state` was given. Releases up to 0.2.0 noted none."""
+    characters = _parts(state)[len(FITTED) :]
+    return json.loads("".join(chr(round(code)) for code in characters[0])) if characters else {}
+
+
+def _parts(state: Tensor) -> list[list[float]]:
+    if state.ndim != 1 or len(state) < 3 or not state.isfinite().all():
+        raise ValueError("The encoder's calibration is damaged: it must be at least three finite numbers.")
+    first, *rest = state.tolist()
+    if round(first) != COUNTED:
+        return [[first] if first else [], rest[:2] if rest[1] else [], rest[2:]]
+    parts: list[list[float]] = []
+    start = 0
+    while start < len(rest):
+        length = round(rest[start])
+        if not 0 <= length < len(rest) - start or len(parts) > len(FITTED):
+            raise ValueError("The encoder's calibration is damaged: the lengths in it do not add up.")
+        parts.append(rest[start + 1 : start + 1 + length])
+        start += 1 + length
+    return parts

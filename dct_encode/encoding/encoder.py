@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..support import modes
 from ..support.batches import Batches
 from . import bases, pipeline, schedule, tracing
-from .calibration import FITTED, calibrated, to_state, with_state
+from .calibration import FITTED, calibrated, noted_options, to_state, with_state
 from .currents import blocks_for, condition, recolour, transform_for
 from .generator import fixed_thresholds, spike_shape
 from .layout import layout_of_batch
@@ -271,8 +271,8 @@ class DCTEncoder(nn.Module):
         return copy
 
     def get_extra_state(self) -> Tensor:
-        """Calibration, for `state_dict`."""
-        return to_state(self._settings)
+        """Calibration, and the options that a network's weights are tied to, for `state_dict`."""
+        return to_state(self._settings, _defining_options(self._settings))
 
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave."""
@@ -280,6 +280,13 @@ class DCTEncoder(nn.Module):
         found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
         if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", _has_fixed_gains(settings)):
             raise ValueError(f"This calibration is for another basis, whitening or kind of threshold than {self} has.")
+        own = _defining_options(settings)
+        if differing := {name: value for name, value in noted_options(state).items() if value != own[name]}:
+            listed = ", ".join(f"{name}={value!r}" for name, value in differing.items())
+            raise ValueError(
+                f"This state is of an encoder with {listed}, and weights for its spikes do not suit {self}. Build the "
+                "encoder with those options, or delete the state's '_extra_state' entry and pass strict=False."
+            )
         self._adopt(settings)
 
     def extra_repr(self) -> str:
@@ -349,6 +356,21 @@ def options_of(settings: Settings) -> dict[str, Any]:
     if not isinstance(basis := options["basis"], str):
         options["basis"] = np.reshape(basis, (math.isqrt(len(basis)), -1))
     return options | {"dtype": options["dtype"] and getattr(torch, options["dtype"])}
+
+
+def _defining_options(settings: Settings) -> dict[str, Any]:
+    """Those that change what a spike rate stands for. The steps and the schedule only change how well it does."""
+    period = schedule.choose(settings, settings.usual_dims).period
+    side, stride, frequencies = settings.block(settings.usual_dims)
+    return {
+        "whiten": settings.whiten or False,
+        "ycbcr": settings.ycbcr,
+        "on_off": settings.on_off,
+        "stride": stride if stride < side else None,
+        "frequencies": settings.frequencies if frequencies < side**settings.usual_dims else None,
+        "threshold (times the cycle)": settings.threshold and [round(each * period, 6) for each in settings.threshold],
+        "percentiles": settings.percentiles and list(settings.percentiles),
+    }
 
 
 def _has_fixed_gains(settings: Settings) -> bool:

@@ -48,6 +48,7 @@ class _Prepared(NamedTuple):
 
     image: Tensor
     transform: Transform
+    unwhitened: Tensor
     inverse_gains: Tensor | None = None
 
 
@@ -84,9 +85,10 @@ def _mixes_neighbours(settings: Settings, dims: int) -> bool:
 def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     """All steps at once."""
     dtype = settings.spike_dtype(image.dtype)
-    image, transform, inverse_gains = _prepare(image, settings, guard)
+    image, transform, unwhitened, inverse_gains = _prepare(image, settings, guard)
     check_size(spike_shape(image, settings), dtype, image.device)
     spikes, thresholds = fastest(spike_trains, image, settings.fused)(image, transform, settings, dtype)
+    guard.check_spikes(unwhitened, spikes, settings, transform.schedule.period)
     if isinstance(thresholds.positive, Tensor):
         vars(spikes)[OWN_THRESHOLDS] = tuple(thresholds)
     if inverse_gains is not None:
@@ -108,7 +110,8 @@ def encode_plainly(image: Tensor, settings: Settings) -> Tensor:
 def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Tensor]:
     """The same spikes, one step at a time. The input is read and checked at once."""
     dtype = settings.spike_dtype(image.dtype)
-    image, transform, _ = _prepare(image, settings, guard)
+    image, transform, unwhitened, _ = _prepare(image, settings, guard)
+    guard.check_spikes(unwhitened, unwhitened, settings, transform.schedule.period)  # There are no spikes to count yet.
     currents = _distinct_currents(image, settings, transform)
     thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
     levels = generate(transform.schedule.each_step(currents), thresholds)
@@ -119,13 +122,14 @@ def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tens
     """[T, ...] -> [T, ...], with step t's current taken from frame t."""
     currents = []
     for step, frame in enumerate(frames):
-        image, transform, _ = _prepare(frame, settings, guard)
+        image, transform, *_ = _prepare(frame, settings, guard)
         currents.append(_distinct_currents(image, settings, transform)[transform.schedule.row(step)].clone())
     period = transform.schedule.period
     thresholds = fixed_thresholds(settings, period) or percentile_thresholds(
         torch.stack(currents), settings.percentiles or (), period
     )
     spikes = torch.stack(list(generate(currents, thresholds))) - 1
+    guard.check_spikes(in_range(frames.detach(), settings), spikes, settings, period)
     return to_output(spikes, frames.ndim - 1, settings).to(settings.spike_dtype(frames.dtype))
 
 
@@ -157,8 +161,8 @@ def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> _Prepared:
     guard.check(image, settings, transform.schedule)
     if settings.adaptive:
         whitened = adaptive.whiten(image, settings)
-        return _Prepared(whitened.image, transform, whitened.inverse_gains)
-    return _Prepared(whitening.whiten(image, settings) if settings.whiten else image, transform)
+        return _Prepared(whitened.image, transform, image, whitened.inverse_gains)
+    return _Prepared(whitening.whiten(image, settings) if settings.whiten else image, transform, image)
 
 
 def _own_gains(spikes: Tensor) -> Tensor | None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +30,9 @@ NOMINAL_SLACK = 1.1
 CALIBRATED_SLACK = 1.5
 CHANNEL_SLACK = 3  # One of many narrow ranges is soon exceeded, and matters less.
 BYTE_SCALE_HINT = 16
+QUIET = 0.1  # Of the range.
+FEW_SPIKES = 0.01  # For each input value that is not 0.
+OTHER_UNITS = 'call DCTEncoder.calibrate(batches) on data like this, or pass whiten="auto".'
 
 
 class ChannelStatistics:
@@ -128,6 +132,19 @@ def finite_peak(image: Tensor) -> float:
     return peak
 
 
+class _Range(NamedTuple):
+    limit: float
+    slack: float  # The factor by which input may exceed it.
+
+
+def _expected_range(settings: Settings, period: int) -> _Range:
+    if settings.threshold and not settings.whiten:
+        return _Range(max(1, settings.threshold[1] * period, -settings.threshold[0] * period), NOMINAL_SLACK)
+    if settings.peak:
+        return _Range(settings.peak, CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK)
+    return _Range(math.inf if settings.percentiles else 1, NOMINAL_SLACK)
+
+
 class RangeGuard:
     """Refuses non-finite input, and warns once about each way of leaving the encoder's range.
 
@@ -162,17 +179,26 @@ class RangeGuard:
         peak = finite_peak(image)
         if settings.adaptive:
             return
-        if settings.threshold and not settings.whiten:
-            limit = max(1, settings.threshold[1] * period, -settings.threshold[0] * period)
-            slack = NOMINAL_SLACK
-        elif settings.peak:
-            limit = settings.peak
-            slack = CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK
-        else:
-            limit = math.inf if settings.percentiles else 1
-            slack = NOMINAL_SLACK
+        limit, slack = _expected_range(settings, period)
         if peak > limit * slack:
-            self._warn(peak, limit, settings)
+            self._warn_of_saturation(image, peak, limit, settings)
+
+    def check_spikes(self, image: Tensor, spikes: Tensor, settings: Settings, period: int) -> None:
+        """Warn if a batch, before any whitening, is far too quiet for the encoder's range."""
+        if settings.adaptive or not image.numel() or not image.is_cpu or self.has_advised("quiet"):
+            return
+        limit = _expected_range(settings, period).limit
+        if settings.threshold and not settings.whiten:
+            limit = min(-settings.threshold[0], settings.threshold[1]) * period
+        peak = finite_peak(image)
+        if not 0 < peak < limit / 2 < math.inf:
+            return
+        if peak < QUIET * limit or int(spikes.count_nonzero()) < FEW_SPIKES * int(image.count_nonzero()):
+            self.advise_once(
+                "quiet",
+                f"The input reaches a magnitude of only {peak:.3g}, in a range of {limit:.3g}, and makes few spikes or "
+                f"none. uint8 is read as 0..255, so pass counts as data.float(). For other units, {OTHER_UNITS}",
+            )
 
     def _check_last_cycle(self, steps: int, period: int) -> None:
         # A cycle's first step carries the block means whole, so the mean rate is too high by `missing / steps`.
@@ -186,11 +212,13 @@ class RangeGuard:
                 'schedule="cyclic" keeps these spikes without this warning.',
             )
 
-    def _warn(self, peak: float, limit: float, settings: Settings) -> None:
+    def _warn_of_saturation(self, image: Tensor, peak: float, limit: float, settings: Settings) -> None:
         if settings.channel_gains:
             advice = "That is with each channel scaled to its calibrated range. Calibrate on more data like this."
+        elif limit * BYTE_SCALE_HINT < peak <= 256 * limit * NOMINAL_SLACK and image.amax() > 0.9 * peak:
+            advice = f"If these are pixels in 0..255, divide them by 255. For counts or other units, {OTHER_UNITS}"
         elif peak > limit * BYTE_SCALE_HINT:
-            advice = "If these are floats in 0..255, divide them by 255."
+            advice = f"For input in units of its own, {OTHER_UNITS}"
         elif settings.threshold:
             advice = "Scale the input down, or raise the threshold."
         else:

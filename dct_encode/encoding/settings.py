@@ -15,6 +15,8 @@ from ..support.inputs import as_float_tensor
 
 NAMED_BASES = ("dct", "pca", "orthonormal", "random")
 LAYOUTS = ("CHW", "HW", "CL", "L", "C", "NCHW", "NHW", "NCL", "NL", "NC")
+MOST_AXES = 16
+FITTED_GAINS = 24  # At 12 frequencies, for brightness and for colour.
 DTYPES = ("float32", "float64", "float16", "bfloat16", "int8", "int16", "int32", "int64", "uint8", "bool")
 
 
@@ -71,6 +73,7 @@ class Settings:
         self._check_layout()
         self._check_thresholds()
         self._check_whitening()
+        self._check_calibration()
         self.block(self.usual_dims)
 
     def _check_layout(self) -> None:
@@ -99,6 +102,22 @@ class Settings:
             raise ValueError(
                 f"percentiles must be a rising pair within 0..100, like (6.5, 93.5), but got {percentiles}."
             )
+
+    def _check_calibration(self) -> None:
+        """It may come from a file."""
+        threshold = self.fitted_threshold or (-1, 1)
+        channels = len(self.channel_gains or ())
+        positive = [1 if self.peak is None else self.peak, *(self.channel_gains or ()), *(self.fitted_gains or ())]
+        valid = (
+            len(threshold) == 2
+            and threshold[0] < 0 < threshold[1]
+            and min(positive) > 0
+            and len(self.channel_offsets or ()) == channels
+            and (self.channel_axis or 0) in (range(-MOST_AXES, 0) if channels else (0,))
+            and len(self.fitted_gains or ()) in (0, FITTED_GAINS)
+        )
+        if not valid:
+            raise ValueError("The encoder's calibration is damaged: calibrate could not have given these values.")
 
     def _check_whitening(self) -> None:
         if not self.adaptive:

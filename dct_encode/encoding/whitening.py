@@ -22,7 +22,7 @@ from ..support.modes import cached_tables
 from . import adaptive
 from .bases import image_dct
 from .layout import is_colour
-from .settings import Settings
+from .settings import FITTED_GAINS, Settings
 
 # Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
 SCALE = 3.8
@@ -32,7 +32,7 @@ COLOUR_GAIN = 2.5
 WITHOUT_COLOUR = 0.5  # Such data is often sharp shapes on black, for which rate coding needs few spikes.
 
 # Calibration fits a gain at each of these frequencies, to the data's amplitude there to the power -FLATTENING.
-KNOTS = np.geomspace(FLOOR, math.sqrt(2), 12)
+KNOTS = np.geomspace(FLOOR, math.sqrt(2), FITTED_GAINS // 2)
 FLATTENING = 0.6
 WIDEST_RATIO = 100  # Between two gains, so that a band with nothing in it is not raised without end.
 SPIKE_RATE = 0.4

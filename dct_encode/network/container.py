@@ -39,7 +39,7 @@ def read(path: Path) -> tuple[str, dict[str, Tensor]]:
             if metadata.get("format") != FORMAT:
                 raise ValueError(f"{path} is a safetensors file, but not a network that dct_encode.save wrote.")
             version = metadata.get("format_version", "")
-            if version.isdecimal() and int(version) > VERSION:
+            if version.isdecimal() and len(version) < 9 and int(version) > VERSION:
                 raise ValueError(
                     f"{path} has format version {version}, newer than the version {VERSION} that this release "
                     "reads. Upgrade dct_encode."

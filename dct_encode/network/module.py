@@ -14,13 +14,12 @@ from torch.utils.checkpoint import checkpoint
 
 from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
 from ..encoding.generator import spike_shape
-from ..neuron import LIF
-from ..neuron.signed import SignedIF
 from ..neuron.temporal import State
 from ..support.backend import fastest
 from ..support.checks import whole_number
 from ..support.modes import is_traced, is_transformed
-from . import graph
+from . import graph, state_dicts
+from .class_names import NamedLayer, still_fit
 from .graph import Node, States
 from .input_size import InputSize, differs, explained, require_size
 from .readout import Readout, as_outputs, run_head, split_head, unpack
@@ -34,7 +33,6 @@ class SpikingNetwork(nn.Module):
 
     Attributes:
         encoder: The `DCTEncoder`, which may be replaced.
-        classes: The names of the outputs, or None. `save` keeps them.
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
             chunk in the backward pass, so that memory follows this number and not `num_steps`.
 
@@ -46,7 +44,7 @@ class SpikingNetwork(nn.Module):
     """
 
     # These defaults serve pickles of earlier releases.
-    classes: Sequence[str] | None = None
+    _named_layer: NamedLayer | None = None
     _readout: Readout | None = None
     _input_size: InputSize | None = None
     _ann_fingerprint: str | None = None
@@ -128,10 +126,23 @@ class SpikingNetwork(nn.Module):
         """
         return {node.name: node.layer for node in nodes_of(self)}
 
+    @property
+    def classes(self) -> Sequence[str] | None:
+        """The names of the outputs, or None. `save` keeps them, and replacing the last layer drops them."""
+        names = self.__dict__.get("classes")  # Under this key, which pickles of release 0.2.0 use.
+        return names if names is None or still_fit(names, self._named_layer, self.layers[-1]) else None
+
+    @classes.setter
+    def classes(self, names: Sequence[str] | None) -> None:
+        self.__dict__["classes"] = names
+        self._named_layer = None if names is None else NamedLayer.of(self.layers[-1])
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + state_dicts.NEURONS] = state_dicts.dynamics(self.layers)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        if f"{prefix}encoder._extra_state" in state_dict:  # A whole network's, and not a part.
-            for index, layer in enumerate(self.layers):
-                self.layers[index] = _ready_for(layer, state_dict, f"{prefix}layers.{index}.")
+        state_dicts.prepare(self.encoder, self.layers, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
@@ -266,12 +277,3 @@ def require_network(net: object, function: str) -> None:
     """Refuse anything but a `SpikingNetwork`."""
     if not isinstance(net, SpikingNetwork):
         raise TypeError(f"{function} takes a network from dct_encode.convert or load, but got {type(net).__name__}.")
-
-
-def _ready_for(layer: nn.Module, state: dict[str, Any], stem: str) -> nn.Module:
-    """Release 0.1.0 had no signed neurons, and left out the biases that a conversion had too few samples to fit."""
-    if isinstance(bias := getattr(layer, "bias", None), nn.Parameter) and f"{stem}weight" in state:
-        state.setdefault(f"{stem}bias", torch.zeros_like(bias))
-    if type(layer) is SignedIF and f"{stem}threshold" in state and f"{stem}signed" not in state:
-        return LIF(layer.threshold, leak=1, initial=layer.initial, fused=layer.fused).train(layer.training)
-    return layer

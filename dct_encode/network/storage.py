@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import json
 import os
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..encoding.calibration import to_state
 from ..encoding.encoder import DCTEncoder, options_of, settings_of, state_batch_layout
 from ..layers.kind import kind_named, kind_of
 from ..neuron import SpikingLayer
 from ..support.checks import advise
 from ..support.modules import has_own_hooks, mode
-from . import container
-from .graph import INPUT, Node
+from . import container, validation
+from .graph import Node
 from .input_size import InputSize
 from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
 
-_MALFORMED = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
+_MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
@@ -35,13 +37,20 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
     require_network(net, "save")
     with mode(net, training=False):  # A parametrisation may change while it is in train mode.
         description, tensors = _take_apart(net)
+    for key, tensor in tensors.items():
+        if not tensor.isfinite().all():
+            raise ValueError(
+                f"'{key}' holds NaN or infinity, so the network was not saved. Its training diverged; go back to "
+                "earlier weights."
+            )
+    if net.classes is None and vars(net).get("classes") is not None:
+        advise("The class names are not those of the present last layer, and are not saved. Set net.classes.")
     try:
-        _put_together(description, tensors)
-    except _MALFORMED as error:
-        raise ValueError(
-            f"This network was changed in a way that load could not restore ({error}). Use torch.save instead."
-        ) from error
-    container.write(Path(path), description, tensors)
+        _put_together(json.dumps(description), tensors)
+    except _MALFORMED:
+        description["input_size"] = None  # Replaced layers may take another size than at conversion.
+        _require_loadable(json.dumps(description), tensors)
+    container.write(Path(path), json.dumps(description), tensors)
 
 
 def load(path: str | os.PathLike[str]) -> SpikingNetwork:
@@ -56,13 +65,22 @@ def load(path: str | os.PathLike[str]) -> SpikingNetwork:
     try:
         return _put_together(description, tensors)
     except _MALFORMED as error:
-        raise ValueError(f"{path} does not describe a valid network ({error!r}). Save it again.") from error
+        raise ValueError(f"{path} does not describe a valid network ({error!r:.300}). Save it again.") from error
 
 
-def _take_apart(net: SpikingNetwork) -> tuple[str, dict[str, Tensor]]:
+def _require_loadable(description: str, tensors: dict[str, Tensor]) -> None:
+    try:
+        _put_together(description, tensors)
+    except _MALFORMED as error:
+        raise ValueError(
+            f"This network was changed in a way that load could not restore ({error}). Use torch.save instead."
+        ) from error
+
+
+def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]:
     _check_unaltered(net)
     options = options_of(settings_of(net.encoder)) | {"dtype": settings_of(net.encoder).dtype}
-    tensors = {"encoder.calibration": net.encoder.get_extra_state()}
+    tensors = {"encoder.calibration": to_state(settings_of(net.encoder))}
     if not isinstance(options["basis"], str):
         tensors["encoder.basis"] = torch.from_numpy(options.pop("basis"))
     nodes = []
@@ -74,7 +92,7 @@ def _take_apart(net: SpikingNetwork) -> tuple[str, dict[str, Tensor]]:
         nodes.append({"name": name, "inputs": inputs, "type": kind.name, "options": described})
         tensors |= {f"layers.{index}.{key}": value for key, value in kind.saved_tensors(layer).items()}
     tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
-    return json.dumps({"encoder": options, "nodes": nodes, **config_of(net)._asdict()}), tensors
+    return {"encoder": options, "nodes": nodes, "tensors": sorted(tensors), **config_of(net)._asdict()}, tensors
 
 
 def _check_unaltered(net: SpikingNetwork) -> None:
@@ -89,27 +107,44 @@ def _check_unaltered(net: SpikingNetwork) -> None:
 
 
 def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwork:
+    if len(description) > validation.MOST_CHARACTERS:
+        raise ValueError(f"its description has more than {validation.MOST_CHARACTERS:,} characters")
     network = json.loads(description)
-    dtype = network["encoder"]["dtype"]
-    options = network["encoder"] | {"dtype": dtype and getattr(torch, dtype)}
-    encoder = DCTEncoder(**{"basis": tensors.get("encoder.basis")} | options)
-    encoder.set_extra_state(tensors["encoder.calibration"])
+    validation.check_description(network, tensors)
+    owners: defaultdict[str, dict[str, Tensor]] = defaultdict(dict)
+    for key, tensor in tensors.items():
+        owner, _, name = key.rpartition(".")
+        owners[owner][name] = tensor
+    encoder = _build_encoder(network["encoder"], owners.pop("encoder"))
     state_batch_layout(encoder, network["image_ndim"])
-    nodes: list[Node] = []
-    for index, entry in enumerate(network["nodes"]):
-        prefix = f"layers.{index}."
-        own = {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
-        if unknown := set(entry["inputs"]) - {INPUT, *(node.name for node in nodes)}:
-            raise KeyError(unknown)
-        nodes.append(Node(entry["name"], _build(entry, own), tuple(entry["inputs"])))
+    nodes = [
+        Node(entry["name"], _build(entry, owners.pop(f"layers.{index}", {})), tuple(entry["inputs"]))
+        for index, entry in enumerate(network["nodes"])
+    ]
+    if owners:
+        raise ValueError(f"no layer claims the tensors of {sorted(owners)!s:.200}")
     config = {name: network[name] for name in NetworkConfig._fields if name in network}
-    if config.get("input_size"):
+    if config.get("input_size") is not None:
         config["input_size"] = InputSize(*config["input_size"])
-    return SpikingNetwork(encoder, nodes, **config).eval()
+    net = SpikingNetwork(encoder, nodes, **config).eval()
+    validation.check_network(net)
+    return net
+
+
+def _build_encoder(options: dict[str, Any], tensors: dict[str, Tensor]) -> DCTEncoder:
+    if tensors.keys() != ({"calibration"} if "basis" in options else {"calibration", "basis"}):
+        raise ValueError(f"the encoder has the tensors {sorted(tensors)!s:.200}")
+    dtype = options["dtype"] and getattr(torch, options["dtype"])
+    arguments: dict[str, Any] = {"basis": tensors.get("basis")} | options | {"dtype": dtype}
+    encoder = DCTEncoder(**arguments)
+    encoder.set_extra_state(tensors["calibration"])
+    return encoder
 
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
     layer = kind_named(entry["type"]).build(options, tensors)
+    if not all(tensor.is_floating_point() for tensor in tensors.values()):
+        raise ValueError(f"node {entry['name']!r:.80} has tensors that are not floats")
     layer.load_state_dict(tensors, assign=True)
     return layer

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from .checks import whole_number
+from .checks import advise, whole_number
 from .inputs import as_float_tensor
 from .statistics import Reservoir
 
@@ -19,6 +19,7 @@ Batches = Any
 """A DataLoader, a Dataset, any iterable of batches, or one batch: images, an (images, labels) pair or a dict."""
 
 BATCH_SIZE = 32  # For data that comes sample by sample.
+LARGEST_COUNT = 32  # Bytes that never exceed this are hardly pixels.
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
 LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 
@@ -78,20 +79,38 @@ def count_batches(batches: Batches) -> int | None:
 
 
 def sample_images(batches: Batches, count: int) -> tuple[Tensor, Tensor | None]:
-    """At most `count` float images drawn evenly from all batches, and one label for each if all have one."""
+    """At most `count` float images drawn evenly from all batches, and their labels if all have a number or a row."""
     sample = Reservoir(whole_number("samples", count))
-    all_labelled = True
+    all_labelled = are_bytes = True
     for data, labels in pairs(batches):
         images = as_float_tensor(data).detach()
         if images.ndim < 2 or (sample.columns and images.shape[1:] != sample.columns[0].shape[1:]):
             raise ValueError(
                 f"Expected batches [N, ...] of equally sized images, but got one of shape {list(images.shape)}."
             )
-        all_labelled = all_labelled and isinstance(labels, Tensor) and labels.numel() == len(images)
-        sample.add(images, labels.flatten().to(images.device) if all_labelled else images.new_zeros(len(images)))
+        labels = _one_row_each(labels, len(images))
+        all_labelled = all_labelled and labels is not None
+        all_labelled = all_labelled and (not sample.columns or labels.shape[1:] == sample.columns[1].shape[1:])
+        if not all_labelled and sample.columns:
+            sample.columns[1] = images.new_zeros(len(sample.columns[0]))
+        sample.add(images, labels.to(images.device) if all_labelled else images.new_zeros(len(images)))
+        are_bytes = are_bytes and str(getattr(data, "dtype", "")).endswith("uint8")
     if not sample.columns or not len(sample.columns[0]):
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
+    if are_bytes and 0 < (largest := round(255 * float(sample.columns[0].amax()))) <= LARGEST_COUNT:
+        advise(f"uint8 is divided by 255, but these values reach only {largest}. Pass counts as data.float().")
     return sample.columns[0], sample.columns[1] if all_labelled else None
+
+
+def _one_row_each(labels: Any, count: int) -> Any:
+    """Labels in any form as a tensor [count] or [count, k], or None if they are not that."""
+    try:
+        rows = _as_labels(labels)
+    except TypeError:
+        return None
+    return (
+        rows.squeeze(-1) if rows.shape == (count, 1) else rows if rows.shape[:1] == (count,) and rows.ndim < 3 else None
+    )
 
 
 def device_of(module: torch.nn.Module) -> torch.device:

@@ -30,8 +30,9 @@ def as_float_tensor(data: Any, find_channels: bool = True, any_scale: bool = Fal
         return data.float()
     if data.dtype not in FULL_SCALE:
         raise TypeError(
-            f"The full scale of {data.dtype} input is unknown. Convert it to floats in [0, 1] or [-1, 1], "
-            "such as data.float() / 255, or to uint8."
+            f"The full scale of {data.dtype} input is unknown. Pass data.float(), divided by its full scale if it is "
+            "pixels or sound. Leave counts undivided, and fit the encoder to them with DCTEncoder.calibrate(batches), "
+            "as convert does."
         )
     return data.float() / FULL_SCALE[data.dtype]
 
@@ -45,7 +46,7 @@ def _from_other_library(data: Any, find_channels: bool) -> Tensor:
     else:
         raise TypeError(
             f"Expected a tensor, a NumPy array or a PIL image, but got {type(data).__name__}. "
-            "Pass the images alone, stacked into one batch."
+            "Pass the images alone, stacked into one batch. A model with several inputs must take them as one tensor."
         )
     if array.dtype == bool:  # Pillow stores True as 255.
         array = array.view(np.uint8) != 0

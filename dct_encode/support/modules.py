@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import threading
 import weakref
+import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -46,6 +47,13 @@ def current_value(module: nn.Module, name: str) -> Any:
         if isinstance(hook, SpectralNorm) and hook.name == name:
             return hook.compute_weight(module, do_power_iteration=False)
     return getattr(module, name)
+
+
+def fingerprint(module: nn.Module) -> str | None:
+    """A checksum of the first weights, which tells a trained model from others on any device and in any wrapper."""
+    for weight in module.parameters():
+        return f"{zlib.crc32(weight.detach().flatten()[:4096].float().cpu().contiguous().numpy().tobytes()):08x}"
+    return None
 
 
 def has_own_hooks(module: nn.Module) -> bool:

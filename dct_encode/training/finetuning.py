@@ -14,9 +14,11 @@ from ..network.module import SpikingNetwork, require_network
 from ..support.batches import Batches, count_batches, device_of
 from ..support.checks import one_of, whole_number
 from ..support.modules import mode
+from .divergence import DivergenceGuard
 from .labels import Loss
 from .loop import with_progress
 from .objective import Objective
+from .teacher import Teacher
 
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5
@@ -34,10 +36,13 @@ def finetune(
     every_step: bool = False,
     spike_penalty: float = 0.0,
     teacher: Callable[[Tensor], Tensor] | None = None,
+    teacher_input: Literal["images", "ann_input"] | None = None,
     checkpoint_steps: int | None = None,
     progress: bool = True,
 ) -> list[float]:
     """Train the network in place with Adam, and return each epoch's mean loss.
+
+    A loss or gradient that is not finite stops it with a `ValueError`, and leaves the weights as they were before.
 
     Args:
         net: Any module from images [N, ...] to logits [N, classes] that keeps no state between calls.
@@ -54,6 +59,8 @@ def finetune(
         spike_penalty: Add this times the share of neurons that fire in a step, averaged over the layers.
         teacher: Gives logits for the images, as an ANN does. Half of the loss is then the divergence from them, at
             temperature 2.
+        teacher_input: Whether the teacher gets the "images" or the encoder's "ann_input", which differ if that
+            whitens. By default the ANN that the network was converted from gets the second, and any other the first.
         checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
         progress: Show a progress bar.
 
@@ -66,9 +73,12 @@ def finetune(
     one_of("schedule", schedule, ("cosine", "paper", "one-cycle"))
     if whole_number("epochs", epochs) > 1 and isinstance(batches, Iterator):
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
-    objective = Objective(net, loss, every_step, spike_penalty, teacher)
+    objective = Objective(
+        net, loss, every_step, spike_penalty, None if teacher is None else Teacher(teacher, net, teacher_input)
+    )
     rate = _rate(schedule, epochs, batches)
     optimizer = torch.optim.Adam(net.parameters(), lr, weight_decay=PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
+    guard = DivergenceGuard(net)
     losses = []
     teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
     torch.clear_autocast_cache()  # Weights that were cast under no_grad would get no gradient.
@@ -82,10 +92,12 @@ def finetune(
                 optimizer.zero_grad()
                 value = objective(images, labels)
                 value.backward()
+                guard.before_step(value, f"batch {index + 1} of epoch {epoch + 1}")
                 optimizer.step()
                 torch.clear_autocast_cache()  # Or a surrounding autocast would go on using the old weights.
                 total = total + value.detach() * len(labels)
                 count = count + len(labels)
+            guard.after_epoch(epoch + 1)
             losses.append(float(total) / count)
     optimizer.zero_grad()
     return losses

@@ -57,6 +57,7 @@ def targets_for(loss: Loss | None, labels: Tensor, output: Tensor) -> Tensor:
         if output.ndim <= 2:
             check_logits(output)
             labels = labels.flatten() if one_each else labels
+        labels = labels if labels.is_floating_point() else labels.long()
     elif labels.numel() == output.numel() and one_each:  # [N] against [N, 1] would broadcast to [N, N].
         return labels.reshape(output.shape).to(torch.promote_types(output.dtype, torch.float32))
     return labels.to(torch.promote_types(output.dtype, torch.float32)) if labels.is_floating_point() else labels

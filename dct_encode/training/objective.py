@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..network.module import encoded, iter_time_chunks, joined, nodes_of, read_out, require_network
 from ..network.readout import run_head, split_head
 from .labels import Loss, check_logits, targets_for
+from .teacher import Teacher
 
 TEACHER_SHARE = 0.5
 TEMPERATURE = 2
@@ -27,7 +26,7 @@ class Objective:
     loss: Loss | None
     every_step: bool
     spike_penalty: float
-    teacher: Callable[[Tensor], Tensor] | None
+    teacher: Teacher | None
 
     def __post_init__(self) -> None:
         if not 0 <= self.spike_penalty < math.inf:
@@ -41,8 +40,7 @@ class Objective:
         targets = targets_for(self.loss, labels, answers[0])
         value: Any = sum((self.loss or F.cross_entropy)(answer, targets) for answer in answers) / len(answers)
         if self.teacher:
-            with torch.no_grad():
-                taught = self.teacher(images)
+            taught = self.teacher(images, labels)
             distance = sum(_distance(answer, taught) for answer in answers) / len(answers)
             value = (1 - TEACHER_SHARE) * value + TEACHER_SHARE * distance
         return value + self.spike_penalty * rate if self.spike_penalty else value

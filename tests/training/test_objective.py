@@ -8,6 +8,7 @@ from torch.utils.data import TensorDataset
 
 from dct_encode import LIF, DCTEncoder, analysis, convert, finetune
 from dct_encode.training.objective import Objective
+from dct_encode.training.teacher import Teacher
 
 
 @pytest.fixture
@@ -22,7 +23,7 @@ def test_the_objective_is_its_formula(images, labels, checkpoint_steps):
     )
     net = convert(ann, images)
     net.checkpoint_steps = checkpoint_steps
-    found = Objective(net, None, True, 3.0, ann)(images, labels)
+    found = Objective(net, None, True, 3.0, Teacher(ann, net, "images"))(images, labels)
     found_grads = gradients(found, list(net.parameters()))
 
     net.checkpoint_steps, rates = None, []

@@ -1,0 +1,78 @@
+"""A network's `state_dict`: refuse one that is of other neurons, and take those of earlier releases."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..encoding.calibration import noted_options, with_state
+from ..encoding.encoder import DCTEncoder, settings_of
+from ..neuron import LIF, SignedIF, SpikingLayer
+from ..neuron.lif import leak_of
+from ..support.checks import advise
+
+NEURONS = "_neurons"
+_SETTINGS = ("reset to zero", "delay", "leak")
+_LEARNED = -1.0  # The state then holds the leak itself.
+
+
+def dynamics(layers: nn.ModuleList) -> Tensor:
+    """[layers, 3]: the settings of each `LIF` that are not tensors, and so would not be in a `state_dict`."""
+    return torch.tensor([_dynamics_of(layer) for layer in layers], dtype=torch.float32, device="cpu")
+
+
+def prepare(encoder: DCTEncoder, layers: nn.ModuleList, state: dict[str, Any], prefix: str) -> None:
+    """Check the state before any of it is loaded, and bring it and the layers into today's form."""
+    saved = state.pop(prefix + NEURONS, None)
+    encoder_state = state.get(f"{prefix}encoder._extra_state")
+    if encoder_state is not None and isinstance(encoder, DCTEncoder):
+        _warn_if_whitened(encoder, encoder_state)
+    is_whole = encoder_state is not None
+    ready = [_ready_for(layer, state, f"{prefix}layers.{i}.") if is_whole else layer for i, layer in enumerate(layers)]
+    if saved is not None and len(saved) == len(layers):
+        _require_same(saved, dynamics(nn.ModuleList(ready)), prefix)
+    for index, layer in enumerate(ready):
+        layers[index] = layer
+
+
+def _dynamics_of(layer: nn.Module) -> list[float]:
+    neuron = layer.as_neuron() if isinstance(layer, SpikingLayer) else None
+    if not isinstance(neuron, LIF):
+        return [0, 0, 1]
+    return [
+        neuron.reset_mechanism == "zero",
+        neuron.delay,
+        _LEARNED if isinstance(neuron.leak, Tensor) else leak_of(neuron),
+    ]
+
+
+def _require_same(saved: Tensor, own: Tensor, prefix: str) -> None:
+    own = own.to(saved)  # The state may have been cast or averaged with the weights.
+    differing = ((saved - own).abs() > 1e-5) & (saved >= 0) & (own >= 0)
+    for index, column in differing.nonzero().tolist():
+        raise ValueError(
+            f"The state is of other neurons: in layer {index}, {_SETTINGS[column]} is {saved[index, column]:g} there "
+            f"and {own[index, column]:g} here. Convert with the same recipe and reset, or use dct_encode.save and "
+            f"load. To take the weights anyway, delete the state's '{prefix}{NEURONS}' entry."
+        )
+
+
+def _warn_if_whitened(encoder: DCTEncoder, state: Tensor) -> None:
+    """0.2.0 did not note whitening. But `convert` calibrated every encoder other than one that whitens."""
+    own = settings_of(encoder)
+    if own.peak and not own.whiten and not noted_options(state) and not with_state(own, state).peak:
+        advise(
+            "This state is from release 0.2.0 or earlier, and its encoder was not calibrated, so it probably whitened. "
+            "This network's encoder does not. If so, convert with DCTEncoder(num_steps, whiten=True) before loading."
+        )
+
+
+def _ready_for(layer: nn.Module, state: dict[str, Any], stem: str) -> nn.Module:
+    """Release 0.1.0 had no signed neurons, and left out the biases that a conversion had too few samples to fit."""
+    if isinstance(bias := getattr(layer, "bias", None), nn.Parameter) and f"{stem}weight" in state:
+        state.setdefault(f"{stem}bias", torch.zeros_like(bias))
+    if type(layer) is SignedIF and f"{stem}threshold" in state and f"{stem}signed" not in state:
+        return LIF(layer.threshold, leak=1, initial=layer.initial, fused=layer.fused).train(layer.training)
+    return layer

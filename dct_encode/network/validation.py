@@ -1,0 +1,114 @@
+"""Refuse a description that no network has, quickly and before anything runs. docs/file-format.md lists the limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..encoding.encoder import settings_of
+from ..layers import kind_of
+from ..layers.shape import Pack
+from . import graph
+from .graph import INPUT, Node
+from .input_size import conditions_hold
+from .module import SpikingNetwork, as_input, config_of, nodes_of, spike_size
+from .readout import LAST_FUNCTIONS, unpack
+
+MOST_NODES = 2**14
+MOST_CHARACTERS = 2**23
+LARGEST_OPTION = 2**24  # Of a side, stride, padding or the like.
+LARGEST_BLOCK = 2**16  # Values in one of the encoder's blocks. Its basis has the square of that.
+MOST_AXES = 16
+
+
+def _whole(least: int, optional: bool = False) -> Callable[[Any], bool]:
+    def holds(value: Any) -> bool:
+        if isinstance(value, tuple | list):
+            return all(map(holds, value))
+        return (optional and value is None) or (type(value) is int and least <= value <= LARGEST_OPTION)
+
+    return holds
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+_RULES: dict[str, Callable[[Any], bool]] = {
+    **dict.fromkeys(("kernel_size", "dilation", "groups", "upscale_factor", "downscale_factor", "dims"), _whole(1)),
+    **dict.fromkeys(("stride", "output_size"), _whole(1, optional=True)),
+    **dict.fromkeys(("output_padding", "order"), _whole(0)),
+    **dict.fromkeys(("pad", "dim", "start_dim", "end_dim"), _whole(-LARGEST_OPTION)),
+    **dict.fromkeys(("value", "factor", "p", "leak", "gamma"), _is_number),
+    "padding": lambda value: value in ("same", "valid") or _whole(0)(value),
+    "divisor_override": lambda value: value is None or (type(value) is int and value != 0),
+    "gate": lambda value: value in (None, 0, 1),
+}
+
+
+def check_description(network: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """What can be told before the layers are built."""
+    if not 0 < len(network["nodes"]) <= MOST_NODES:
+        raise ValueError(f"it has {len(network['nodes']):,} nodes, where 1 to {MOST_NODES:,} are allowed")
+    if type(network["image_ndim"]) is not int or not 2 <= network["image_ndim"] <= MOST_AXES:
+        raise ValueError(f"its input has {network['image_ndim']!r:.20} axes")
+    if type(network.get("least_steps", 1)) is not int:
+        raise ValueError("least_steps is not a whole number")
+    if changed := tensors.keys() ^ set(network.get("tensors", tensors)):
+        raise ValueError(f"tensors are missing or unexpected: {sorted(changed)!s:.200}")
+    known = {INPUT}
+    for entry in network["nodes"]:
+        name = entry["name"]
+        if not isinstance(name, str) or name in known or not entry["inputs"] or not known.issuperset(entry["inputs"]):
+            raise ValueError(f"node {name!r:.80} must have a name of its own, and inputs that come before it")
+        known.add(name)
+        for option, value in entry["options"].items():
+            if option in _RULES and not _RULES[option](value):
+                raise ValueError(f"node {name!r:.80} has {option}={value!r:.80}")
+
+
+def check_network(net: SpikingNetwork) -> None:
+    """What can be told once they are."""
+    nodes = nodes_of(net)
+    config = config_of(net)
+    settings = settings_of(net.encoder)
+    dims = settings.dims_for(config.image_ndim)
+    if settings.block(dims)[0] ** dims > LARGEST_BLOCK:
+        raise ValueError(f"its encoder's blocks hold more than {LARGEST_BLOCK:,} values")
+    for node in nodes:
+        _check_node(node, is_last=node is nodes[-1])
+    outputs = len(nodes[-1].inputs) if isinstance(nodes[-1].layer, Pack) else 1
+    lasts = [each["last"] for each in config.readout["outputs"]] if config.readout is not None else [None]
+    if len(lasts) != outputs or not all(not last or last[0] in LAST_FUNCTIONS for last in lasts):
+        raise ValueError("its readout does not fit its last node")
+    unpack(config.readout, [torch.empty(0)] * outputs, finish=False)
+    if config.input_size:
+        check_size(net)
+
+
+def check_size(net: SpikingNetwork) -> None:
+    """Run an empty batch of the size that the network was converted for, so that each layer checks its input."""
+    config = config_of(net)
+    assert config.input_size
+    shape = config.input_size.shape
+    if len(shape) + 1 != config.image_ndim or not _whole(1)(shape):
+        raise ValueError(f"its input has the shape {shape!r:.80}")
+    spikes = torch.empty(1, 0, *spike_size(net, config.input_size).shape, device="cpu")
+    shapes = graph.shapes_in(nodes_of(net), as_input(net, spikes))
+    if not conditions_hold(config.input_size.conditions, shapes):
+        raise ValueError("its conditions on sizes fail at its own size")
+    if config.readout:
+        last = nodes_of(net)[-1]
+        names = last.inputs if isinstance(last.layer, Pack) else [last.name]
+        unpack(config.readout, [torch.empty(shapes[name]) for name in names], finish=True)
+
+
+def _check_node(node: Node, is_last: bool) -> None:
+    if kind_of(node.layer).input_count(node.layer) not in (None, len(node.inputs)):
+        raise ValueError(f"node {node.name!r:.80} has {len(node.inputs)} inputs")
+    if isinstance(node.layer, Pack) and not is_last:
+        raise ValueError(f"node {node.name!r:.80} joins the outputs, but is not the last")
