@@ -24,21 +24,24 @@ from .bases import image_dct
 from .layout import is_colour
 from .settings import Settings
 
-# The usual whitening: gain = hypot(frequency, FLOOR) ** EXPONENT, and a flatter one for colour.
-FLOOR = 0.05
+# The usual whitening: gain = hypot(f, FLOOR) ** EXPONENT * exp(-(f / ROLL_OFF) ** 4), and a flatter one for colour.
+FLOOR = 0.03
 EXPONENT = 0.7
 COLOUR_EXPONENT = 0.4
-COLOUR_GAIN = 1.5
+COLOUR_GAIN = 1.0
+ROLL_OFF = 1.15
 
 RINGS = np.array([0, 0.07, 0.15, 0.25, 0.37, 0.52, 0.7, 0.9, 1.15, 1.42])  # Their centres, in half-cycles per pixel.
 REFERENCE_RINGS = slice(1, 4)  # Low enough to outlast noise and blur.
 FINEST_RINGS = 2
 TYPICAL_CUTOFF = 0.6  # A photograph's power is about exp(-(frequency / TYPICAL_CUTOFF)^2) / frequency^2.
-ADAPTATION = 0.8  # The share of an image's difference from that spectrum that is undone, in decibels.
+ADAPTATION = 0.4  # The share of an image's difference from that spectrum that is undone, in decibels.
+BLURRED = 0.25  # A ring with less than this share of the typical power is taken for blurred.
+DEBLURRING = 0.6  # The further share of that shortfall that is undone.
 MOST_CORRECTION = 8.0
 LEAST_WIENER_GAIN = 0.05  # So that pure noise is not divided by zero.
 
-SPIKE_RATE = 0.43  # The mean magnitude before clipping.
+SPIKE_RATE = 0.45  # The mean magnitude before clipping.
 MOST_FOURTH_MOMENT = 1.0  # Keeps thin shapes on a plain ground sparse; at that rate the ground would fire.
 ROUNDING_EPSILONS = 8  # An image whose range is within its own rounding is flat.
 TINY = 1e-24
@@ -189,8 +192,8 @@ def _correction(power: Tensor, tables: _Tables) -> Tensor:
     """Gains that raise the rings that are weak beside a typical photograph's, as in blur, and lower the strong."""
     relative = power / tables.typical_power
     excess = (relative + TINY) / (relative @ tables.reference_mean + TINY)
-    correction = (excess ** (-ADAPTATION / 2)).clamp(1 / MOST_CORRECTION, MOST_CORRECTION)
-    return torch.where(tables.occupied, correction, 1)
+    correction = excess ** (-ADAPTATION / 2) * (excess / BLURRED).clamp(max=1) ** (-DEBLURRING / 2)
+    return torch.where(tables.occupied, correction.clamp(1 / MOST_CORRECTION, MOST_CORRECTION), 1)
 
 
 def _spike_rate_gain(x: Tensor) -> Tensor:
@@ -242,6 +245,7 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
     frequencies = np.hypot(down[:, None], across).flatten()
     floored = np.hypot(frequencies, FLOOR)
     colour_gains = COLOUR_GAIN * floored**COLOUR_EXPONENT
+    roll_off = np.exp(-((frequencies / ROLL_OFF) ** 4))
     from_rings = _interpolation(frequencies, RINGS).T
 
     # Each grid point stands for some coefficients. The mean has no frequency, and is in no ring.
@@ -267,7 +271,7 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
         colours=tensor(OPPONENT_COLOURS if planes == 3 else np.eye(1)),
         rows=tensor(rows) if height > GRID_POINTS else None,
         columns=tensor(columns) if width > GRID_POINTS else None,
-        usual_gains=tensor(np.stack([floored**EXPONENT, colour_gains, colour_gains])[:planes]),
+        usual_gains=tensor(np.stack([floored**EXPONENT, colour_gains, colour_gains])[:planes] * roll_off),
         from_rings=tensor(from_rings),
         ring_means=tensor(ring_means),
         finest_mean=tensor(mean_of(in_use[-FINEST_RINGS:])),
