@@ -24,12 +24,11 @@ from .bases import image_dct
 from .layout import is_colour
 from .settings import Settings
 
-# The usual whitening: gain = hypot(f, FLOOR) ** EXPONENT * exp(-(f / ROLL_OFF) ** 4), and a flatter one for colour.
+# The usual whitening: gain = hypot(frequency, FLOOR) ** EXPONENT, and a flatter one for colour.
 FLOOR = 0.03
 EXPONENT = 0.7
 COLOUR_EXPONENT = 0.4
 COLOUR_GAIN = 1.0
-ROLL_OFF = 1.15
 
 RINGS = np.array([0, 0.07, 0.15, 0.25, 0.37, 0.52, 0.7, 0.9, 1.15, 1.42])  # Their centres, in half-cycles per pixel.
 REFERENCE_RINGS = slice(1, 4)  # Low enough to outlast noise and blur.
@@ -245,7 +244,6 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
     frequencies = np.hypot(down[:, None], across).flatten()
     floored = np.hypot(frequencies, FLOOR)
     colour_gains = COLOUR_GAIN * floored**COLOUR_EXPONENT
-    roll_off = np.exp(-((frequencies / ROLL_OFF) ** 4))
     from_rings = _interpolation(frequencies, RINGS).T
 
     # Each grid point stands for some coefficients. The mean has no frequency, and is in no ring.
@@ -271,7 +269,7 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
         colours=tensor(OPPONENT_COLOURS if planes == 3 else np.eye(1)),
         rows=tensor(rows) if height > GRID_POINTS else None,
         columns=tensor(columns) if width > GRID_POINTS else None,
-        usual_gains=tensor(np.stack([floored**EXPONENT, colour_gains, colour_gains])[:planes] * roll_off),
+        usual_gains=tensor(np.stack([floored**EXPONENT, colour_gains, colour_gains])[:planes]),
         from_rings=tensor(from_rings),
         ring_means=tensor(ring_means),
         finest_mean=tensor(mean_of(in_use[-FINEST_RINGS:])),
