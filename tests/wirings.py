@@ -67,3 +67,48 @@ WIRINGS = {
     "functional": lambda m, x: m.head(F.dropout(F.relu(F.conv2d(x, m.first.weight, padding=1)), 0.5, m.training)),
     "log softmax": lambda m, x: F.log_softmax(m.head(F.relu(m.first(x))), dim=1),
 }
+
+
+class Tokens(nn.Module):
+    """Patches as tokens [N, 5, 8], with a class token and position embeddings."""
+
+    def __init__(self, block):
+        super().__init__()
+        self.block, self.patches, self.head = block, nn.Conv2d(3, 8, 4, 4), nn.Linear(8, 3)
+        self.qkv, self.norm = nn.Linear(8, 24), nn.LayerNorm(8)
+        self.token, self.positions, self.scale = (nn.Parameter(torch.randn(s)) for s in ((1, 1, 8), (5, 8), (8,)))
+        self.encoder = nn.TransformerEncoderLayer(8, 2, 16, activation="gelu", batch_first=True)
+
+    def forward(self, x):
+        x = torch.cat([self.token.expand(len(x), -1, -1), self.patches(x).flatten(2).transpose(1, 2)], 1)
+        x = x + self.positions
+        return self.head(self.norm(x + self.scale * self.block(self, x))[:, ::4].sum(1))
+
+    def heads(self, x):
+        return self.qkv(self.norm(x)).reshape(len(x), -1, 3, 2, 4).permute(2, 0, 3, 1, 4)
+
+
+def by_matrix_products(m, x):
+    qkv = m.heads(x)
+    return ((qkv[0] @ qkv[1].transpose(-2, -1) * 0.5).softmax(-1) @ qkv[2]).transpose(1, 2).flatten(2)
+
+
+def fused_attention(**options):
+    return lambda m, x: F.scaled_dot_product_attention(*m.heads(x).unbind(0), **options).transpose(1, 2).flatten(2)
+
+
+def written_out_norm(m, x):
+    centred = x - x.mean(1, keepdim=True)
+    return centred / torch.sqrt(centred.pow(2).mean(1, keepdim=True) + 1) + x * (x.var(1, keepdim=True) + 1).rsqrt()
+
+
+BLOCKS = {
+    "matrix products": by_matrix_products,
+    "fused attention": fused_attention(),
+    "causal attention": fused_attention(is_causal=True),
+    "masked attention": fused_attention(attn_mask=torch.eye(5) == 0),
+    "torch's layer": lambda m, x: m.encoder(x),
+    "written-out norm": written_out_norm,
+    "group norm": lambda m, x: F.group_norm(x.mT, 2).mT,
+    "other norms": lambda m, x: F.instance_norm(x.mT).mT + F.rms_norm(x, [8]) + F.normalize(x, dim=1),
+}

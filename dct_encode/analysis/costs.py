@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..encoding.encoder import settings_of
-from ..layers import is_weighted, kind_of
+from ..layers import Affine, is_weighted, kind_of
+from ..layers.arithmetic import Scale
 from ..layers.kind import is_known
 from ..layers.shape import Pack
-from ..network import graph
-from ..network.module import SpikingNetwork, as_input, encoded, nodes_of
+from ..network import graph, phase
+from ..network.module import SpikingNetwork, as_input, batch_parts, encoded, is_phase_coded, nodes_of
 from ..neuron import SpikingLayer
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
@@ -72,53 +73,80 @@ def _of_one_size(batches: Batches, device: torch.device, progress: bool) -> Iter
 
 
 def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
-    nodes = nodes_of(net)
-    settings = settings_of(net.encoder)
-    steps = net.encoder.num_steps
-    for name, layer, _ in nodes:
+    for name, layer, _ in nodes_of(net):
         if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
-    totals: defaultdict[str, float] = defaultdict(float)
-    ann_ops = {}
-    analog_ops = {}
-    sizes = {}
-    count = 0
+    tally = _Tally(is_phase_coded(net))
     for images in batches:
         with encoded(net, images) as spikes:
-            spikes = as_input(net, spikes)
-            graph.shapes_in(nodes_of(net), spikes)  # Raises if the size does not fit.
-        nodes = [node for node in graph.at_one_size(nodes_of(net), spikes) if not isinstance(node.layer, Pack)]
-        count = count + len(images)
-        # How many spikes reach each place of each node that spikes alone feed.
-        events = {graph.INPUT: widen(spikes).abs().sum(0)}
-        for (name, layer, inputs), output in graph.walk(nodes, spikes, {}):
-            kind = kind_of(layer)
-            analog_ops[name] = steps * kind.multiplications(layer, output[0, 0])
-            if kind.weighted:
-                ann_ops[name] = kind.operations(layer, output[0, 0])
-            elif isinstance(layer, SpikingLayer):
-                events[name] = widen(output).abs().sum(0)
-                sizes[name] = output[0, 0].numel()
-            elif all(source in events for source in inputs):
-                passed = kind.spike_counts(layer, *(events[source] for source in inputs))
-                events |= {} if passed is None else {name: passed}
-        for name, reaching in events.items():
-            totals[name] += reaching.float().mean().item() * len(images)
+            example = as_input(net, spikes[:1, :0])
+            graph.shapes_in(nodes_of(net), example)  # Raises if the size does not fit.
+        nodes = [node for node in graph.at_one_size(nodes_of(net), example) if not isinstance(node.layer, Pack)]
+        for part in batch_parts(spikes):
+            tally.add(nodes, as_input(net, part))
 
-    layers = []
+    settings = settings_of(net.encoder)
     doubled = _first_layers(nodes) if settings.on_off else ()
-    for name, _, (source, *_) in (node for node in nodes if node.name in ann_ops):
-        rate = totals[source] / count if source in totals else None
-        ops = ann_ops[name]
-        # The ANN has no OFF channels.
-        layers.append(
-            LayerCost(name, ops // 2 if name in doubled else ops, rate, ops * (steps if rate is None else rate))
-        )
-    rates = {name: totals[name] / count for name in (graph.INPUT, *sizes)}
-    fired = sum(rates[name] * size for name, size in sizes.items())
-    return report(
-        layers, rates, operations(images[:1], settings), sum(analog_ops.values()), fired, steps * sum(sizes.values())
-    )
+    layers = []
+    for node in nodes:
+        if node.name in tally.ann_ops:
+            ops = tally.ann_ops[node.name]
+            rate = tally.spike_rate(node.inputs[0])
+            snn_ops = ops * (net.encoder.num_steps if rate is None else rate)
+            # The ANN has no OFF channels.
+            layers.append(LayerCost(node.name, ops // 2 if node.name in doubled else ops, rate, snn_ops))
+    rates = {name: tally.spikes[name] / tally.images for name in (graph.INPUT, *tally.neurons)}
+    fired = sum(rates[name] * count for name, count in tally.neurons.items())
+    analog_ops = sum(tally.multiplications.values())
+    return report(layers, rates, operations(images[:1], settings), analog_ops, fired, sum(tally.updates.values()))
+
+
+class _Tally:
+    """What each node does for one image, by its name. Only the spikes differ between images, and are summed."""
+
+    def __init__(self, phase_coded: bool) -> None:
+        self.phase_coded = phase_coded
+        self.images = 0
+        self.spikes: defaultdict[str, float] = defaultdict(float)  # That reach one place of the node's output.
+        self.ann_ops: dict[str, int] = {}
+        self.multiplications: dict[str, int] = {}
+        self.neurons: dict[str, int] = {}
+        self.updates: dict[str, int] = {}
+
+    def spike_rate(self, name: str) -> float | None:
+        """Over all steps; None where the node's output is not spikes."""
+        return self.spikes[name] / self.images if name in self.spikes else None
+
+    def add(self, nodes: list[graph.Node], spikes: Tensor) -> None:
+        """Run a batch."""
+        self.images += spikes.shape[1]
+        # How many spikes reach each place of each node that spikes alone feed.
+        counts = {graph.INPUT: widen(spikes).abs().sum(0)}
+        examples = {graph.INPUT: torch.empty_like(spikes[0, :1], device="meta")}
+        for (name, layer, inputs), output in self._outputs(nodes, spikes):
+            kind = kind_of(layer)
+            example = examples[name] = torch.empty_like(output[0, :1], device="meta")
+            each_step = kind.multiplications(layer, [examples[source] for source in inputs], example)
+            if self.phase_coded and isinstance(layer, Affine | Scale):  # On totals, it cannot be part of a weight.
+                each_step = example.numel()
+            self.multiplications[name] = len(output) * each_step
+            if kind.weighted:
+                self.ann_ops[name] = kind.operations(layer, example)
+            elif isinstance(layer, SpikingLayer):
+                counts[name] = widen(output).abs().sum(0)
+                self.neurons[name] = example.numel()
+                self.updates[name] = len(output) * example.numel()
+            elif all(source in counts for source in inputs):
+                passed = kind.spike_counts(layer, *(counts[source] for source in inputs))
+                counts |= {} if passed is None else {name: passed}
+        for name, reaching in counts.items():
+            self.spikes[name] += reaching.float().mean().item() * spikes.shape[1]
+
+    def _outputs(self, nodes: list[graph.Node], spikes: Tensor) -> Iterator[tuple[graph.Node, Tensor]]:
+        """Each node's output in the steps in which it is active."""
+        if self.phase_coded:
+            return ((node, output.values) for node, _, output in phase.walk(nodes, spikes))
+        return graph.walk(nodes, spikes, {})
 
 
 def _first_layers(nodes: list[graph.Node]) -> set[str]:

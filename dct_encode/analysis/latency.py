@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,18 @@ from torch import Tensor
 
 from ..encoding import schedule
 from ..encoding.encoder import settings_of
-from ..network.module import SpikingNetwork, config_of, encoded, nodes_of, read_out, require_network, run_chunk
+from ..network.module import (
+    SpikingNetwork,
+    config_of,
+    encoded,
+    is_phase_coded,
+    nodes_of,
+    read_out,
+    require_network,
+    run_chunk,
+    step_outputs,
+)
+from ..network.readout import logits_in, unpack
 from ..neuron.temporal import State
 from ..support.batches import Batches
 from ..support.checks import whole_number
@@ -32,8 +43,7 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
 
     def answers(images: Tensor) -> tuple[Tensor, ...]:
         with encoded(net, images) as spikes:
-            outputs = run_chunk(net, nodes_of(net), spikes, {}).outputs
-        return widen(_only_output(outputs)).cumsum(0).unbind()
+            return widen(_logits(net, step_outputs(net, spikes))).cumsum(0).unbind()
 
     return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
@@ -60,7 +70,8 @@ def accuracy_per_frequency(
     settings = settings_of(net.encoder)
     dims = settings.dims_for(config_of(net).image_ndim)
     # Pinned, as fewer frequencies could otherwise switch the default from progressive to cyclic.
-    kind = "cyclic" if isinstance(schedule.choose(settings, dims), schedule.Cyclic) else "progressive"
+    is_cyclic = isinstance(schedule.choose(settings, dims), schedule.Cyclic)
+    kind = settings.schedule or ("cyclic" if is_cyclic else "progressive")
     option = "last_frequencies" if last_cycle else "frequencies"
     batches = list(batches) if isinstance(batches, Iterator) else batches
     accuracies = {}
@@ -109,28 +120,39 @@ def _exit_early(
     steps = torch.zeros_like(running)
     states: dict[str, State] = {}
     with mode(net, training=False):
-        for step in range(len(spikes)):
-            chunk = run_chunk(net, nodes_of(net), spikes[step, running][None], states)
-            output = _only_output(chunk.outputs)[0]
-            states = chunk.states
+        # A phase-coded network's layers are nearly all done before its output starts, so none is left to save.
+        all_steps = _logits(net, step_outputs(net, spikes)) if is_phase_coded(net) else None
+        for step in range(net.latency):
+            if all_steps is None:
+                chunk = run_chunk(net, nodes_of(net), spikes[step, running][None], states)
+                output = _logits(net, chunk.outputs)[0]
+                states = chunk.states
+            else:
+                output = all_steps[step, running]
             if step == 0:
                 check_logits(output)
                 totals = torch.zeros_like(widen(output))
             totals[running] += output
             steps[running] += 1
             if step + 1 >= min_steps and (confidence < 1 or margin is not None):
-                unsure = _unsure(totals[running], len(spikes), confidence, margin)
+                unsure = _unsure(totals[running], net.latency, confidence, margin)
+                if all_steps is not None:
+                    unsure |= ~totals[running].any(1)  # Its output has not started.
                 running = running[unsure]
                 states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
             if not len(running):
                 break
-    return read_out(net, [(totals / steps[:, None]).to(output.dtype)]), steps
+    # A phase-coded network's sum is its estimate so far times the latency, however many steps it took.
+    means = (totals / (steps[:, None] if all_steps is None else net.latency)).to(output.dtype)
+    readout = config_of(net).readout
+    return logits_in(read_out(net, [means] * (len(readout["outputs"]) if readout else 1))), steps
 
 
-def _only_output(outputs: tuple[Tensor, ...]) -> Tensor:
-    if len(outputs) > 1:
-        raise ValueError(f"The network has {len(outputs)} outputs. Convert a model that returns the logits alone.")
-    return outputs[0]
+def _logits(net: SpikingNetwork, outputs: Sequence[Tensor]) -> Tensor:
+    logits = logits_in(unpack(config_of(net).readout, outputs, finish=False))
+    if not isinstance(logits, Tensor):
+        raise ValueError(f"Expected logits, but the network gives a {type(logits).__name__}. Return the logits alone.")
+    return logits
 
 
 def _unsure(totals: Tensor, num_steps: int, confidence: float, margin: float | None) -> Tensor:

@@ -34,6 +34,8 @@ LARGE_ERROR = 0.5  # For class logits, of which the order counts.
 NOTABLE_ERROR = 0.2  # For any other output. Below this, changed answers were ties.
 CHANGED_ANSWERS = 0.1
 CHUNK_VALUES = 2**19
+LEAST_CHECKED = 16
+CHECKED_VALUES = 2**21
 MAP_SAMPLE = 4099
 
 
@@ -117,15 +119,23 @@ def hold_out(images: Tensor, samples: int, always: bool) -> tuple[Tensor, Tensor
 
 
 def check_agreement(
-    ann: nn.Module, net: SpikingNetwork, images: Tensor, labels: Tensor | None, unseen: bool, recipe: str
+    ann: nn.Module,
+    net: SpikingNetwork,
+    images: Tensor,
+    labels: Tensor | None,
+    unseen: bool,
+    recipe: str,
+    tolerance: float,
 ) -> None:
     """Warn if any of the network's outputs is far from the ANN's. `labels` only tell what kind of task it is."""
+    if recipe == "phase":  # It was measured as it was fitted, so this only looks for the unexpected.
+        images = images[: max(LEAST_CHECKED, CHECKED_VALUES // images[0].numel())]
     chunks = images.split(max(1, min(16, CHUNK_VALUES // (images[0].numel() * net.encoder.num_steps))))
     expected = _all_outputs(ann(net.encoder.ann_input(chunk)) for chunk in trimming(chunks))
     found = _all_outputs(net(chunk) for chunk in trimming(chunks))
     for index, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
         known = labels if index == 0 else None
-        if finding := _finding(ours, theirs, known, recipe):
+        if _error(ours, theirs) > 2 * tolerance and (finding := _finding(ours, theirs, known, recipe)):
             subject = "The converted network" + f"'s output number {index + 1}" * (len(found) > 1)
             which = "that it was not fitted to" if unseen else "that it was fitted to"
             advise(f"{subject} {finding} {len(images)} samples {which}. {_remedy(net, images, recipe)}")
@@ -178,6 +188,8 @@ def _are_class_indices(labels: Tensor) -> bool:
 def _remedy(net: SpikingNetwork, images: Tensor, recipe: str) -> str:
     if recipe == "paper":
         return "The paper's recipe needs dct_encode.finetune; the default recipe does not."
+    if recipe == "phase":
+        return "Pass a smaller tolerance, calibrate on more samples, or leave the encoder's steps to convert."
     steps = net.encoder.num_steps
     few = images[:16]
     spikes = net.encoder.replace(on_off=False, dtype=None)(few).movedim(2, 0).flatten(1)
@@ -191,5 +203,5 @@ def _remedy(net: SpikingNetwork, images: Tensor, recipe: str) -> str:
         )
     return (
         f'Use more steps, as in encoder=DCTEncoder({2 * steps}, schedule="progressive"), calibrate on more samples, '
-        "or call dct_encode.finetune."
+        'or call dct_encode.finetune. If a longer latency will do, recipe="phase" loses next to nothing.'
     )

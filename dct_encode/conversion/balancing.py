@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..network import SpikingNetwork
+from ..network.module import is_phase_coded
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
 from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import whole_number
@@ -81,6 +82,8 @@ def balance_thresholds(
         ['2']
     """
     check_percentile(percentile)
+    if isinstance(net, SpikingNetwork) and is_phase_coded(net):
+        raise ValueError("Phase-coded neurons have no threshold to balance. Convert the ANN again on these images.")
     images, _ = sample_images(batches, samples)
     chunks = images.to(device_of(net)).split(whole_number("batch_size", batch_size))
     neurons = _neurons(net)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -19,11 +19,13 @@ from ..support.modes import fitting
 from ..support.modules import deep_copy, fingerprint
 from ..support.precision import widen
 from .agreement import HELD_OUT, check_agreement, check_match, check_variety, hold_out
+from .attention import write_out_attention
 from .balancing import check_percentile
 from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
+from .phase import DEFAULT_TOLERANCE, convert_to_phase
 from .recipes import Conversion, needs_signed
-from .tracing import trace
+from .tracing import Traced, trace
 
 
 @fitting()
@@ -31,12 +33,13 @@ def convert(
     ann: nn.Module,
     batches: Batches,
     encoder: DCTEncoder | None = None,
-    recipe: Literal["calibrated", "paper"] = "calibrated",
+    recipe: Literal["calibrated", "paper", "phase"] = "calibrated",
     *,
     percentile: float | None = None,
     anytime: bool = False,
     signed: bool | None = None,
     reset: Reset = "subtract",
+    tolerance: float | None = None,
     samples: int = 512,
     progress: bool = True,
 ) -> SpikingNetwork:
@@ -50,8 +53,10 @@ def convert(
             or (images, labels) pairs, or one tensor. It is read once.
         encoder: The network gets a copy, calibrated on the images unless it already is or it whitens.
             By default `DCTEncoder(16, schedule="progressive")`, or `DCTEncoder.paper()` for the paper's.
+            The phase-coded recipe sets its schedule to "phase", and by default picks its steps too.
         recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning. "paper" gives leaky,
-            delayed neurons with a percentile threshold per layer, to be fine-tuned.
+            delayed neurons with a percentile threshold per layer, to be fine-tuned. "phase" gives spikes that are worth
+            half as much at each step. It keeps the answers of deep networks and transformers, at a longer `latency`.
         percentile: For the paper's recipe: 99.9 by default, and 100 for the maximum.
         anytime: For the calibrated recipe. By default neurons have a negative initial potential, which is most
             accurate after all steps but leaves the early ones uninformative. Set this for early exit, or
@@ -60,6 +65,8 @@ def convert(
             networks with over 12 ReLUs in a row, or with other activations. They need no `anytime`.
         reset: "zero" gives neurons that start at rest and are cleared by a spike, as NIR needs. That costs
             accuracy, of which fine-tuning wins back a part.
+        tolerance: For the phase-coded recipe: the error that the output may have, as a share of its spread between
+            images; 0.02 by default. A larger one gives fewer spikes and less latency.
         samples: The most images to calibrate on, drawn evenly from all batches. Up to 128 others are held out.
         progress: Show a progress bar.
 
@@ -69,29 +76,15 @@ def convert(
         >>> convert(ann, images)(images).shape
         torch.Size([64, 10])
     """
-    one_of("recipe", recipe, ("calibrated", "paper"))
-    if percentile is not None:
-        check_percentile(percentile)
-        if recipe != "paper":
-            raise ValueError('percentile belongs to recipe="paper"; the default recipe fits its own thresholds.')
-    if anytime and recipe == "paper":
-        raise ValueError('anytime belongs to recipe="calibrated"; the paper\'s neurons always start at rest.')
-    one_of("reset", reset, RESETS)
-    if signed and (recipe == "paper" or reset == "zero"):
-        raise ValueError('signed goes only with recipe="calibrated" and reset="subtract".')
-    if encoder is None:
-        encoder = DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
-    if not isinstance(encoder, DCTEncoder):
-        raise TypeError(
-            f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."
-        )
+    _check_options(recipe, percentile, anytime, signed, reset, tolerance)
+    may_set_steps = encoder is None
+    encoder = _own_encoder(encoder, recipe)
     ann = _own_copy(ann)
     images, labels = sample_images(batches, whole_number("samples", samples) + HELD_OUT)
     images = images.to(next(ann.parameters(), images))
+    labels = None if labels is None else labels.to(images.device)
     finite_peak(images)
     check_variety(images)
-    labels = None if labels is None else labels.to(images.device)
-    encoder = encoder.replace()
     state_batch_layout(encoder, images.ndim)
     if settings_of(encoder).peak is None and not settings_of(encoder).whiten:  # The ANN was trained on its gains.
         encoder.calibrate(images)
@@ -99,21 +92,83 @@ def convert(
     # The paper's recipe fits one number a layer, and is checked as well on the images that it saw.
     images, unseen = hold_out(images, samples, always=recipe != "paper")
 
-    traced = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]))
-    conversion = Conversion(nodes := fold(traced.nodes), encoder.replace(on_off=False, dtype=None), images, progress)
-    signed = needs_signed(nodes) if signed is None else signed
-    style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "negative"
-    nodes = conversion.paper(percentile or 99.9, reset) if recipe == "paper" else conversion.calibrated(style)
-    fold_input_offset(nodes)
-    nodes = fold(nodes)
-    if settings_of(encoder).on_off:
-        take_on_off(nodes)
-    least_steps = encoder.num_steps if recipe != "paper" and style == "negative" else 1
-    size = traced.size._replace(shape=tuple(images.shape[1:]))
-    config = NetworkConfig(images.ndim, traced.log_softmax, least_steps, traced.readout, None, size, fingerprint(ann))
+    traced = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]), on_totals=recipe == "phase")
+    least_steps = 1
+    if recipe == "phase":
+        tolerance = tolerance or DEFAULT_TOLERANCE
+        nodes, encoder = convert_to_phase(traced.nodes, encoder, images, tolerance, may_set_steps, progress)
+    else:
+        nodes = fold(traced.nodes)
+        signed = needs_signed(nodes) if signed is None else signed
+        style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "negative"
+        conversion = Conversion(nodes, encoder.replace(on_off=False, dtype=None), images, progress)
+        nodes = conversion.paper(percentile or 99.9, reset) if recipe == "paper" else conversion.calibrated(style)
+        fold_input_offset(nodes)
+        nodes = fold(nodes)
+        if settings_of(encoder).on_off:
+            take_on_off(nodes)
+        if recipe == "calibrated" and style == "negative":
+            least_steps = encoder.num_steps
+
+    config = NetworkConfig(
+        images.ndim,
+        traced.log_softmax,
+        least_steps,
+        traced.readout,
+        _class_names(ann, traced),
+        traced.size._replace(shape=tuple(images.shape[1:])),
+        fingerprint(ann),
+    )
     net = SpikingNetwork(encoder, nodes, *config).eval()
-    check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], labels, bool(len(unseen)), recipe)
+    checked = unseen if len(unseen) else images[:HELD_OUT]
+    check_agreement(ann, net, checked, labels, bool(len(unseen)), recipe, tolerance or 0)
     return net
+
+
+def _check_options(
+    recipe: str, percentile: float | None, anytime: bool, signed: bool | None, reset: str, tolerance: float | None
+) -> None:
+    one_of("recipe", recipe, ("calibrated", "paper", "phase"))
+    one_of("reset", reset, RESETS)
+    if percentile is not None:
+        check_percentile(percentile)
+        if recipe != "paper":
+            raise ValueError('percentile belongs to recipe="paper"; the other recipes fit their own thresholds.')
+    if anytime and recipe != "calibrated":
+        raise ValueError(f'anytime belongs to recipe="calibrated"; the neurons of "{recipe}" have no such form.')
+    if signed and (recipe != "calibrated" or reset == "zero"):
+        raise ValueError('signed goes only with recipe="calibrated" and reset="subtract".')
+    if recipe == "phase" and (reset == "zero" or signed is False):
+        raise ValueError("Phase-coded neurons are signed, and have no reset. Use the default recipe for those options.")
+    if tolerance is not None and (recipe != "phase" or not 0 < tolerance < 1):
+        raise ValueError(f'tolerance belongs to recipe="phase", and is a share between 0 and 1, but got {tolerance}.')
+
+
+def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
+    if encoder is None:
+        schedule: Any = "phase" if recipe == "phase" else "progressive"
+        return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule=schedule)
+    if not isinstance(encoder, DCTEncoder):
+        raise TypeError(
+            f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."
+        )
+    settings = settings_of(encoder)
+    if recipe != "phase":
+        if settings.schedule == "phase":
+            raise ValueError('An encoder with schedule="phase" goes only with recipe="phase".')
+        return encoder.replace()
+    if settings.on_off:
+        raise ValueError('Phase-coded spikes are signed in every layer, so recipe="phase" does not go with on_off.')
+    return encoder.replace(schedule="phase")
+
+
+def _class_names(ann: nn.Module, traced: Traced) -> list[str] | None:
+    """Those of a Hugging Face model. A backbone has names in its configuration too, but no logits."""
+    names = getattr(getattr(ann, "config", None), "id2label", None)
+    shapes = [each["shape"] for each in traced.readout["outputs"]] if traced.readout else []
+    if not isinstance(names, dict) or (traced.readout and not any(len(names) in shape for shape in shapes)):
+        return None
+    return [str(names[index]) for index in sorted(names, key=int)]
 
 
 def _own_copy(ann: nn.Module) -> nn.Module:
@@ -123,6 +178,7 @@ def _own_copy(ann: nn.Module) -> nn.Module:
         )
     _refuse_quantised(ann)
     ann = _unwrapped(deep_copy(_unwrapped(ann)), recurse=True).eval()
+    write_out_attention(ann)
     for name, tensor in ann.state_dict().items():
         if isinstance(tensor, Tensor) and not tensor.isfinite().all():
             raise ValueError(f"The ANN's '{name}' holds NaN or infinity. Its training diverged; train it again.")

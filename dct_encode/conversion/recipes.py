@@ -59,6 +59,19 @@ def needs_signed(ann: list[Node]) -> bool:
     return max(depths.values()) > DEEPEST_UNSIGNED or any(isinstance(node.layer, RateFunction) for node in ann)
 
 
+def input_units(encoder: DCTEncoder, gain: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+    """The scale and the shift, one or one per channel, from spikes that are worth `gain` to the ANN's input."""
+    settings = settings_of(encoder)
+    if settings.whiten or not settings.channel_gains:  # An ANN for whitened images saw them in the common range.
+        return gain, gain.new_zeros(())
+    silent = torch.zeros_like(images[:1])
+    offsets, gains = (
+        encoder.ann_input(silent + per_channel(gain.new_tensor(values), silent.shape))[0]
+        for values in (settings.channel_offsets or (), settings.channel_gains)
+    )
+    return gain / gains.reshape(len(gains), -1)[:, 0], offsets.reshape(len(offsets), -1)[:, 0]
+
+
 class Conversion:
     """A spiking copy of the ANN's nodes, growing as the recipe goes. Its currents stay in the ANN's units."""
 
@@ -167,17 +180,7 @@ class Conversion:
 
     def _scale_input(self) -> None:
         """Turn the input's rates back into the values that the ANN was trained on."""
-        settings = settings_of(self.encoder)
-        gain = self._input_gain()
-        if settings.whiten or not settings.channel_gains:  # An ANN for whitened images saw them in the common range.
-            self._scale(INPUT, gain)
-            return
-        silent = torch.zeros_like(self.images[:1])
-        offsets, gains = (
-            self.encoder.ann_input(silent + per_channel(gain.new_tensor(values), silent.shape))[0]
-            for values in (settings.channel_offsets, settings.channel_gains)
-        )
-        self._scale(INPUT, gain / gains.reshape(len(gains), -1)[:, 0], offsets.reshape(len(offsets), -1)[:, 0])
+        self._scale(INPUT, *input_units(self.encoder, self._input_gain(), self.images))
 
     def _input_gain(self) -> Tensor:
         """The pixel value that an input firing at every step stands for."""

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..layers import reading
-from ..layers.reading import Call, UnsupportedOpError
+from ..layers.reading import KEEP_BATCH, Call, UnsupportedOpError, require
+from ..layers.shape import PartsFirst, Permute, Slice
 from ..network.graph import INPUT, Node
 from ..support.sizes import SizeLog, map_leaves, symbolic
 
@@ -41,6 +42,7 @@ class Recorder(TorchFunctionMode):
         self.escapes: list[str] = []  # Nodes whose values left torch, and may have steered the model.
         self._signals: dict[int, tuple[Tensor, str]] = {}  # Holding each tensor keeps its id from being reused.
         self._names = {INPUT}
+        self._parts_first: set[str] = set()
         self._modules: list[tuple[str, nn.Module]] = []
         self._paused = 0
         self.size_log = SizeLog()
@@ -144,12 +146,21 @@ class Recorder(TorchFunctionMode):
         self._modules.pop()
 
     def _note(self, call: Call, read: Callable[[Call], nn.Module | None]) -> None:
+        moved = [each for each in call.signals if self.name_of(each) in self._parts_first]
         try:
-            layer = read(call)
+            require(not moved or len(call.signals) == 1, KEEP_BATCH)
+            layer = self._read_part(call) if moved else read(call)
             name = self._signals[id(call.x)][1] if layer is None else self._add(call, layer.eval())
         except UnsupportedOpError as error:
             name = self._add(call, nn.Identity(), str(error))
         self._signals[id(call.result)] = call.result, name
+
+    def _read_part(self, call: Call) -> nn.Module:
+        """`qkv.permute(2, 0, 3, 1, 4)` moves the batch, but `unbind(0)` or an index puts it first again."""
+        index = (call.result.storage_offset() - call.x.storage_offset()) // max(1, call.x.stride(0))
+        picks_one = call.name in ("unbind", "getitem", "select") and 0 <= index < len(call.x)
+        require(bool(picks_one) and call.result.is_set_to(call.x[index]), KEEP_BATCH)
+        return Slice([index])
 
     def _add(self, call: Call, layer: nn.Module, hint: str | None = None) -> str:
         path, module = self._modules[-1]
@@ -161,6 +172,10 @@ class Recorder(TorchFunctionMode):
             name = f"{stem}#{use}"
         self._names.add(name)
         self.shapes[name] = call.result.shape
+        if isinstance(layer, PartsFirst):
+            self._parts_first.add(name)
+            self.shapes[name] = call.result.transpose(0, 1).shape
+            layer = Permute(layer.order)
         self.nodes.append(Node(name, layer, tuple(self._signals[id(signal)][1] for signal in call.signals)))
         self.operations[name] = type(module).__name__ if _is_torchs(module) else call.name
         if hint:

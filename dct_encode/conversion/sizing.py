@@ -72,7 +72,7 @@ def sizes_read_by(node: Node) -> list[str]:
 
 def _options(node: Node) -> Any:
     kind = kind_of(node.layer)
-    return None if kind.tensors else expressions(kind.describe(node.layer))
+    return None if kind.tensors or node.layer.state_dict() else expressions(kind.describe(node.layer))
 
 
 def _with_sizes(node: Node, recorder: Recorder, is_constant: Callable[[str, int], bool]) -> Node:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..layers import is_weighted
 from ..layers.activation import ClippedReLU, clipping
 from ..layers.on_rates import BOUNDED, RateActivation
+from ..layers.operations import ONLY_PHASE, Operation
 from ..layers.shape import Pack
 from ..network import graph
 from ..network.graph import Node
@@ -20,7 +21,6 @@ from .sizing import follow_sizes, sizes_read_by, with_sizes
 
 # Loose enough for TF32 convolutions; a misread graph is off by far more.
 TOLERANCE = 1e-2
-ONLY_LAST = "No weights may follow it. Convert the model without it, and apply softmax to the network's logits."
 
 
 class Traced(NamedTuple):
@@ -32,14 +32,17 @@ class Traced(NamedTuple):
     size: InputSize
 
 
-def trace(ann: nn.Module, example: Tensor) -> Traced:
-    """The ANN as nodes with copies of its weights. `ann` must be in eval mode, and `example` hold several samples."""
+def trace(ann: nn.Module, example: Tensor, on_totals: bool = False) -> Traced:
+    """The ANN as nodes with copies of its weights. `ann` must be in eval mode, and `example` hold several samples.
+
+    Only a recipe that runs `on_totals` takes norms, attention and the like.
+    """
     recorder = Recorder()
     returned = recorder.run(ann, example.clone())
     results, readout = _outputs(recorder, returned)
     nodes = [node._replace(inputs=(*node.inputs, *sizes_read_by(node))) for node in recorder.nodes]
     nodes = graph.needed_for(nodes, {*results, *recorder.escapes})
-    _require_convertible(ann, nodes, recorder)
+    _require_convertible(ann, nodes, recorder, on_totals)
     if len(results) > 1:
         nodes.append(Node(":outputs", Pack(), tuple(results)))
 
@@ -107,15 +110,14 @@ def _outputs(recorder: Recorder, returned: Any) -> tuple[list[str], Readout]:
     return results, {"nesting": nesting_of(returned, note), "outputs": outputs}
 
 
-def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder) -> None:
+def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder, on_totals: bool) -> None:
     """Name every operation that is in the way, grouped by its hint."""
     late = after_last_weights([node for node in nodes if node.name not in recorder.blockers])
     blocked: dict[str, dict[str, list[str]]] = {}
     for node in nodes:
-        early_softmax = (
-            isinstance(node.layer, RateActivation) and "softmax" in node.layer.name and node.name not in late
-        )
-        if hint := ONLY_LAST if early_softmax else recorder.blockers.get(node.name):
+        is_softmax = isinstance(node.layer, RateActivation) and "softmax" in node.layer.name
+        needs_totals = isinstance(node.layer, Operation) or (is_softmax and node.name not in late)
+        if hint := ONLY_PHASE if needs_totals and not on_totals else recorder.blockers.get(node.name):
             blocked.setdefault(hint, {}).setdefault(recorder.operations[node.name], []).append(node.name)
     if blocked:
         raise ValueError("\n".join(f"Cannot convert {listed(names)}. {hint}" for hint, names in blocked.items()))

@@ -88,7 +88,7 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
         blocks = sample.columns[0].unflatten(1, [side] * dims)
         transform = transform_for(blocks, settings)
         currents = transform.distinct_currents(blocks)[:frequencies]
-        negative, positive, _ = percentile_thresholds(currents, settings.percentiles, transform.schedule.period)
+        negative, positive, *_ = percentile_thresholds(currents, settings.percentiles, transform.schedule.period)
         settings = replace(settings, fitted_threshold=(float(negative), float(positive)))
     return settings
 

@@ -61,7 +61,8 @@ class DCTEncoder(nn.Module):
         basis: "dct", "pca" (needs `calibrate`), "orthonormal" or "random" (both drawn from `seed`),
             or an invertible matrix T that gives a flattened block's coefficients as `block @ T`.
         seed: Draws the random bases.
-        schedule: "cyclic" (the paper's) or "progressive". By default cyclic if a whole cycle fits.
+        schedule: "cyclic" (the paper's) or "progressive". By default cyclic if a whole cycle fits. "phase" gives
+            spikes that are worth half as much at each step, for `convert(recipe="phase")`.
         frequencies: Keep only this many frequencies; a cycle then has as many steps.
         last_frequencies: Keep only this many in the last cycle; its other steps get no input.
         threshold: A positive number or a (negative, positive) pair. By default one over the cycle
@@ -89,7 +90,7 @@ class DCTEncoder(nn.Module):
         ycbcr: bool = False,
         basis: str | Tensor | np.ndarray = "dct",
         seed: int = 0,
-        schedule: Literal["cyclic", "progressive"] | None = None,
+        schedule: Literal["cyclic", "progressive", "phase"] | None = None,
         frequencies: int | None = None,
         last_frequencies: int | None = None,
         threshold: float | Sequence[float] | None = None,
@@ -366,6 +367,7 @@ def _defining_options(settings: Settings) -> dict[str, Any]:
         "whiten": settings.whiten or False,
         "ycbcr": settings.ycbcr,
         "on_off": settings.on_off,
+        "schedule": "phase" if settings.schedule == "phase" else None,
         "stride": stride if stride < side else None,
         "frequencies": settings.frequencies if frequencies < side**settings.usual_dims else None,
         "threshold (times the cycle)": settings.threshold and [round(each * period, 6) for each in settings.threshold],

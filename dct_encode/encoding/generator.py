@@ -29,6 +29,7 @@ class Thresholds(NamedTuple):
     negative: float | Tensor
     positive: float | Tensor
     trigger: float = 1.0
+    halving: bool = False  # After each step.
 
 
 class SpikeTrains(NamedTuple):
@@ -64,7 +65,7 @@ def fixed_thresholds(settings: Settings, period: int) -> Thresholds | None:
     if settings.percentiles:
         return None
     charge = settings.spike_range / period
-    return Thresholds(-charge, charge, trigger=0.5)
+    return Thresholds(-charge, charge, trigger=0.5, halving=settings.schedule == "phase")
 
 
 def percentile_thresholds(currents: Tensor, percents: Sequence[float], period: int) -> Thresholds:
@@ -99,6 +100,8 @@ def generate(currents: Iterable[Tensor], thresholds: Thresholds) -> Iterator[Ten
     yield (level := _level(charge, bounds))
     for current in steps:
         charge = charge - spent[level] + current
+        if thresholds.halving:  # The same spikes, and the tables stay.
+            charge = 2 * charge
         yield (level := _level(charge, bounds))
 
 
@@ -109,7 +112,7 @@ def _level(charge: Tensor, bounds: Tensor) -> Tensor:
 
 
 def _tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:
-    negative, positive, _ = thresholds
+    negative, positive, *_ = thresholds
     if not (isinstance(negative, Tensor) and isinstance(positive, Tensor)):
         return _fixed_tables(thresholds, like.dtype, like.device)
     # A bucket holds its upper bound, so the lower one moves down by the least amount.
@@ -119,7 +122,7 @@ def _tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:
 
 @cached_tables
 def _fixed_tables(thresholds: Thresholds, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    negative, positive, trigger = map(float, thresholds)
+    negative, positive, trigger, _ = map(float, thresholds)
     bounds = np.array([trigger * negative, trigger * positive], str(dtype).removeprefix("torch."))
     bounds[0] = np.nextafter(bounds[0], -np.inf, dtype=bounds.dtype)
     return torch.tensor(bounds, device=device), torch.tensor([negative, 0, positive], dtype=dtype, device=device)

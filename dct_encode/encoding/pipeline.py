@@ -120,6 +120,8 @@ def stream(image: Tensor, settings: Settings, guard: RangeGuard) -> Iterator[Ten
 
 def encode_frames(frames: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
     """[T, ...] -> [T, ...], with step t's current taken from frame t."""
+    if settings.schedule == "phase":
+        raise ValueError('schedule="phase" sends one image, and takes no frame for each step. Use another schedule.')
     currents = []
     for step, frame in enumerate(frames):
         image, transform, *_ = _prepare(frame, settings, guard)
@@ -142,6 +144,10 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
     else:
         up = widen(spikes[:steps]).clamp(min=0)
         down = -widen(spikes[:steps]).clamp(max=0)
+    if settings.schedule == "phase":
+        worth = torch.tensor([0.5**step for step in range(steps)]).to(up).view(-1, *[1] * (up.ndim - 1))
+        up = up * worth
+        down = down * worth
     charge = (up.sum(0) * positive + down.sum(0) * negative) / images
     side, stride, _ = settings.block(dims)
     shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]
@@ -155,7 +161,7 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
 def _prepare(image: Tensor, settings: Settings, guard: RangeGuard) -> _Prepared:
     image = in_range(image.detach(), settings)
     without_blocks = without_idle_blocks(settings, settings.dims_for(image.ndim))
-    if without_blocks != settings and (settings.basis != "dct" or (settings.block_size or 1) > 1):
+    if settings.whiten and without_blocks != settings and (settings.basis != "dct" or (settings.block_size or 1) > 1):
         guard.advise_once("blocks", IDLE_BLOCKS)
     transform = transform_for(image, without_blocks)
     guard.check(image, settings, transform.schedule)

@@ -193,7 +193,8 @@ class RangeGuard:
         peak = finite_peak(image)
         if not 0 < peak < limit / 2 < math.inf:
             return
-        if peak < QUIET * limit or int(spikes.count_nonzero()) < FEW_SPIKES * int(image.count_nonzero()):
+        too_quiet = peak < QUIET * limit and settings.schedule != "phase"  # That has levels to spare.
+        if too_quiet or int(spikes.count_nonzero()) < FEW_SPIKES * int(image.count_nonzero()):
             self.advise_once(
                 "quiet",
                 f"The input reaches a magnitude of only {peak:.3g}, in a range of {limit:.3g}, and makes few spikes or "

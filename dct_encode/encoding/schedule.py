@@ -123,9 +123,31 @@ class FrontLoaded(Schedule):
         return steps, float(self.weights[0, 0] + self.weights[-1, 0] * (steps - 1))
 
 
+@dataclass(frozen=True)
+class Phase(Schedule):
+    """The whole image enters at the first step, and the generator's spikes are worth half as much at each later one."""
+
+    @property
+    def period(self) -> int:
+        return 2  # The first spike is worth half of the range.
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        """The distinct rows: the first step's, and zeros."""
+        return np.outer([1, 0], np.ones(self.frequencies))
+
+    def row(self, step: int) -> int:
+        return min(step, 1)
+
+    def readable(self, steps: int) -> tuple[int, float]:
+        return steps, 1
+
+
 def choose(settings: Settings, dims: int) -> Schedule:
     """The schedule asked for; by default cyclic if a whole cycle fits."""
     *_, frequencies = settings.block(dims)
+    if settings.schedule == "phase":
+        return Phase(settings.num_steps, frequencies)
     if settings.whiten:
         return FrontLoaded(settings.num_steps, frequencies)
     cycle_fits = settings.num_steps >= frequencies

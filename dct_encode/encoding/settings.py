@@ -15,6 +15,7 @@ from ..support.inputs import as_float_tensor
 
 NAMED_BASES = ("dct", "pca", "orthonormal", "random")
 LAYOUTS = ("CHW", "HW", "CL", "L", "C", "NCHW", "NHW", "NCL", "NL", "NC")
+MOST_PHASE_STEPS = 24  # The bits of a float32.
 MOST_AXES = 16
 FITTED_GAINS = 24  # At 12 frequencies, for brightness and for colour.
 DTYPES = ("float32", "float64", "float16", "bfloat16", "int8", "int16", "int32", "int64", "uint8", "bool")
@@ -60,7 +61,7 @@ class Settings:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name)))
         one_of("dims", self.dims, (None, 1, 2))
-        one_of("schedule", self.schedule, (None, "cyclic", "progressive"))
+        one_of("schedule", self.schedule, (None, "cyclic", "progressive", "phase"))
         one_of("dtype", self.dtype, (None, *DTYPES))
         if isinstance(self.basis, str):
             one_of("basis", self.basis, NAMED_BASES)
@@ -68,7 +69,12 @@ class Settings:
             raise ValueError(f"{self.dtype} cannot hold a spike of -1. Use dtype=torch.int8, or on_off=True.")
         if self.differentiable and self.dtype and "float" not in self.dtype:
             raise ValueError(f"{self.dtype} spikes cannot carry a gradient. Leave out dtype or differentiable.")
-        if self.last_frequencies and self.schedule == "progressive":
+        if self.schedule == "phase" and (self.threshold or self.percentiles or self.num_steps > MOST_PHASE_STEPS):
+            raise ValueError(
+                f'schedule="phase" halves its own threshold at each step, for up to {MOST_PHASE_STEPS} steps. '
+                "Leave out threshold and percentiles; calibrate sets its range."
+            )
+        if self.last_frequencies and self.schedule in ("progressive", "phase"):
             raise ValueError('last_frequencies needs cycles. Use schedule="cyclic", or frequencies instead.')
         self._check_layout()
         self._check_thresholds()

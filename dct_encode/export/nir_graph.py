@@ -19,7 +19,7 @@ from ..layers.pooling import Sum
 from ..layers.shape import Pack
 from ..layers.weighted import bias_of
 from ..network import SpikingNetwork, graph
-from ..network.module import as_input, encoded, nodes_of, require_network
+from ..network.module import as_input, encoded, is_phase_coded, nodes_of, require_network
 from ..neuron import LIF, Neuron, SignedIF, SpikingLayer
 from ..neuron.base import LEAST_THRESHOLD, has_dynamics_of
 from ..neuron.lif import leak_of
@@ -61,6 +61,8 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
     except ImportError as error:
         raise ImportError('to_nir needs nir. Install the extra: pip install "dct_encode[nir]"') from error
     require_network(net, "to_nir")
+    if is_phase_coded(net):
+        raise ValueError(f"NIR has no neuron whose spikes change in worth, as phase-coded ones do. {TO_ZERO}")
     if not 0 < dt < math.inf:
         raise ValueError(f"dt is the length of a step in seconds and must be positive, but got {dt}.")
     with encoded(net, as_float_tensor(images)[:1].to(device_of(net))) as spikes:

@@ -16,7 +16,7 @@ UNBOUNDED = 1e30  # JSON has no infinity.
 
 
 class ClippedReLU(nn.Module):
-    """A ReLU, clipped or not, that a recipe will replace with neurons."""
+    """A ReLU, clipped or not, that a rate-coded recipe will replace with neurons."""
 
     def __init__(self, ceiling: float | None = None) -> None:
         super().__init__()
@@ -80,12 +80,9 @@ class _ClippedReLU(Kind):
     def needs_units(self, layer: Any) -> bool:
         return layer.ceiling is not None
 
-    def describe(self, layer: Any) -> None:
-        return None
-
 
 register(
-    _ClippedReLU(ClippedReLU),
+    _ClippedReLU(ClippedReLU, "ceiling"),
     _Replicate(Replicate, name="Fan"),
     _WeightedSum(WeightedSum, name="Merge"),
 )

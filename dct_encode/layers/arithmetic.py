@@ -12,7 +12,8 @@ from ..support.channels import per_channel
 from ..support.sizes import Symbolic, plain
 from .kind import Kind, register
 from .on_rates import Product
-from .reading import SUPPORTED, Call, UnsupportedOpError, reads, require
+from .operations import Operation, normalisation
+from .reading import KEEP_BATCH, SUPPORTED, Call, reads, require
 
 _OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
 
@@ -103,29 +104,30 @@ def _negate(call: Call, input: Tensor) -> nn.Module:
     return Affine(input.new_full((), -1), input.new_zeros(()))
 
 
-@reads(*_OPERATORS, "rsub", many_signals=True, follows_sizes=True)
+@reads(*_OPERATORS, "rsub", "rdiv", many_signals=True, follows_sizes=True)
 def _arithmetic(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     require(len(args) == 2 and not kwargs, SUPPORTED)
     name = call.name
     x = call.x
-    if name == "rsub":
-        name = "sub"
+    if name in ("rsub", "rdiv"):
+        name = name[1:]
         args = args[::-1]
     if len(call.signals) == 2:
         first, second = call.signals
-        require(name != "div", "Dividing by an activation is not converted. Multiply by a gate instead.")
-        require(first.ndim == second.ndim and call.name != "rsub", "Give both activations the same number of axes.")
+        require(first.ndim == second.ndim and name == call.name, "Give both activations the same number of axes.")
+        if name == "div":
+            return Operation("div", {})
         gate = None if first.numel() == second.numel() else int(second.numel() < first.numel())
         return Product(gate) if name == "mul" else Add() if name == "add" else Subtract()
-    require(name != "div" or args[0] is x, "Dividing by an activation is not converted. Multiply by a gate instead.")
     operand = args[1] if args[0] is x else args[0]
-    if isinstance(operand, Symbolic) and name in ("mul", "div"):
+    divides_by_x = name == "div" and args[0] is not x
+    if isinstance(operand, Symbolic) and name in ("mul", "div") and not divides_by_x:
         return Scale(_OPERATORS[name](1, operand))
     constant = torch.as_tensor(plain(operand)).to(x)
     axes = [1] * (x.ndim - constant.ndim) + list(constant.shape)
-    require(
-        call.result.shape == x.shape and constant.numel() == [*axes, 1][1], "Use one constant, or one for each channel."
-    )
+    if divides_by_x or call.result.shape != x.shape or constant.numel() != [*axes, 1][1]:
+        require(call.result.ndim == x.ndim, KEEP_BATCH)
+        return Operation.of(name, call, list(plain(args)))
     constant = constant.flatten()
     at_zero, at_one = (
         _OPERATORS[name](*((value, constant) if args[0] is x else (constant, value))) for value in (0.0, 1.0)
@@ -163,10 +165,10 @@ def _instance_norm(
     eps: float = 1e-5,
 ) -> nn.Module:
     if use_input_stats:
-        return _other_norm(call)
+        return normalisation("group_norm", call, input.shape[1], eps, weight=weight, bias=bias)
     return _batch_norm(call, input, running_mean, running_var, weight, bias, eps=eps)
 
 
-@reads("layer_norm", "group_norm", "local_response_norm", "rms_norm", "normalize")
-def _other_norm(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnsupportedOpError("Its scale depends on each input. Use batch norm, which is folded, and retrain.")
+@reads("addcmul", many_signals=True)
+def _add_product(call: Call, input: Tensor, tensor1: Tensor, tensor2: Tensor, value: float = 1) -> nn.Module:
+    return Operation.of("addcmul", call, [input, tensor1, tensor2], value=value)

@@ -83,8 +83,8 @@ class Kind:
         """How many spikes reach each output, from how many reach each input [N, ...]; None if they turn analog."""
         return layer(*counts)
 
-    def multiplications(self, layer: Any, output: Tensor) -> int:
-        """What a layer without weights computes in each step of one sample, other than by adding spikes."""
+    def multiplications(self, layer: Any, inputs: list[Tensor], output: Tensor) -> int:
+        """What a layer without weights computes in one step, other than by adding spikes. The batch is one."""
         return 0
 
 

@@ -95,7 +95,7 @@ class _RateFunction(Kind):
     def spike_counts(self, layer: Any, *counts: Tensor) -> None:
         return None
 
-    def multiplications(self, layer: Any, output: Tensor) -> int:
+    def multiplications(self, layer: Any, inputs: list[Tensor], output: Tensor) -> int:
         return output.numel()
 
 

@@ -118,6 +118,7 @@ class _Pool(Kind):
 
     def __init__(self, layer_type: type[nn.Module], function: str, *options: str) -> None:
         super().__init__(layer_type, *options)
+        self.function = function
         reads(function, f"{function}_with_indices", follows_sizes=True)(self._read)
 
     def _read(self, call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:

@@ -105,9 +105,14 @@ def read_module(call: Call, module: nn.Module) -> nn.Module | None:
     return next(_READERS[each] for each in type(module).__mro__ if each in _READERS).read(call, module)
 
 
-@reads(nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase, nn.TransformerEncoderLayer)
-@reads("matmul", "bmm", "einsum", "scaled_dot_product_attention", many_signals=True)
-def _attention_or_recurrence(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+@reads(nn.RNNBase, nn.RNNCellBase)
+def _recurrence(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+    raise UnsupportedOpError("Recurrence is not converted. Use convolutions or attention.")
+
+
+@reads("multi_head_attention_forward", "einsum", many_signals=True)
+def _other_attention(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     raise UnsupportedOpError(
-        "Attention and recurrence are not converted. For a product with fixed weights, use nn.Linear."
+        'Attention converts with recipe="phase" if it is written with matmul, scaled_dot_product_attention, or '
+        "nn.MultiheadAttention(batch_first=True) without masks. For fixed weights, use nn.Linear."
     )

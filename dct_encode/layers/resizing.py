@@ -56,9 +56,9 @@ class _Interpolate(Kind):
         return True
 
     def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor | None:
-        return None if self.multiplications(layer, counts[0]) else layer(*counts)
+        return None if self.multiplications(layer, [], counts[0]) else layer(*counts)
 
-    def multiplications(self, layer: Any, output: Tensor) -> int:
+    def multiplications(self, layer: Any, inputs: list[Tensor], output: Tensor) -> int:
         taps = {"linear": 2, "bilinear": 4, "trilinear": 8, "bicubic": 16}
         return taps.get(layer.options.get("mode"), 0) * output.numel()
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..support.sizes import SymbolicInt
 from .arithmetic import Join
 from .kind import Kind, register
+from .operations import Operation
 from .reading import KEEP_BATCH, SUPPORTED, Call, reads, require, require_batch_first
 
 
@@ -46,6 +47,10 @@ class Permute(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x.permute(self.order)
+
+
+class PartsFirst(Permute):
+    """Only while recording: the ANN has axes 0 and 1 the other way round, to unbind query, key and value."""
 
 
 class Slice(nn.Module):
@@ -161,6 +166,8 @@ def _permute(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
     # The same call on a tensor whose sizes number its axes.
     moved = getattr(torch.empty(tuple(range(input.ndim)), device="meta"), call.name)
     order = (moved if call.name == "mT" else moved(*args, **kwargs)).shape
+    if order[0] and order[1] == 0:
+        return PartsFirst([0, order[0], *order[2:]])
     require(order[0] == 0, KEEP_BATCH)
     return Permute(order)
 
@@ -220,10 +227,9 @@ def _index_of_part(call: Call, axis: int, arguments: list[Any]) -> Any:
 
 @reads("cat", "concat", "concatenate", many_signals=True)
 def _concat(call: Call, tensors: list[Tensor], dim: int = 0, axis: int | None = None) -> nn.Module:
-    require(len(call.signals) == len(tensors), "It joins a constant. Use a bias instead.")
     dim = (dim if axis is None else axis) % tensors[0].ndim
     require(dim != 0, "It joins along the batch axis. Concatenate along channels instead.")
-    return Concat(dim)
+    return Concat(dim) if len(call.signals) == len(tensors) else Operation.of("cat", call, list(tensors), dim=dim)
 
 
 @reads("contiguous", "clone", "float", "to", "type_as", "detach", "data", "double", "cpu", many_signals=True)

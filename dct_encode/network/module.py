@@ -18,11 +18,13 @@ from ..neuron.temporal import State
 from ..support.backend import fastest
 from ..support.checks import whole_number
 from ..support.modes import is_traced, is_transformed
-from . import graph, state_dicts
+from . import graph, phase, state_dicts
 from .class_names import NamedLayer, still_fit
 from .graph import Node, States
 from .input_size import InputSize, differs, explained, require_size
 from .readout import Readout, as_outputs, run_head, split_head, unpack
+
+PART_SPIKES = 2**19
 
 
 class SpikingNetwork(nn.Module):
@@ -74,16 +76,30 @@ class SpikingNetwork(nn.Module):
         self._input_size = input_size
         self._ann_fingerprint = ann_fingerprint
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if "pixel_values" in kwargs:  # Hugging Face's name for the images.
+            args = (*args, kwargs.pop("pixel_values"))
+        return super().__call__(*args, **kwargs)
+
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
-        parts = split_head(nodes_of(self))
         with encoded(self, images) as spikes:
-            sums = [[output.sum(0) for output in chunk.outputs] for chunk in iter_time_chunks(self, parts.body, spikes)]
-            means = [torch.stack(chunk_sums).sum(0) / len(spikes) for chunk_sums in zip(*sums)]  # noqa: B905
-            return read_out(self, run_head(parts, means))
+            return read_out(self, _phase_coded_means(self, spikes) if is_phase_coded(self) else _means(self, spikes))
+
+    @property
+    def latency(self) -> int:
+        """The number of steps from the first input spike to the last output.
+
+        That is the encoder's `num_steps`, unless the network is phase-coded. Then silence follows the encoder's spikes.
+
+        Examples:
+            >>> net.latency
+            16
+        """
+        return phase.latency_of(nodes_of(self)) or self.encoder.num_steps
 
     def outputs(self, images: Any) -> Tensor:
-        """Images [N, ...] -> each step's own output [T, N, classes], whose mean over the steps is the logits.
+        """Images [N, ...] -> each step's own output [latency, N, classes], whose mean over the steps is the logits.
 
         A last softmax or the like belongs after that mean, and is not applied.
 
@@ -92,7 +108,7 @@ class SpikingNetwork(nn.Module):
             torch.Size([16, 32, 10])
         """
         with encoded(self, images) as spikes:
-            return unpack(self._readout, joined(iter_time_chunks(self, nodes_of(self), spikes)), finish=False)
+            return unpack(self._readout, step_outputs(self, spikes), finish=False)
 
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
         """One step from any spikes or event frame [N, ...]: its own output [N, classes], and the state to go on from.
@@ -210,6 +226,10 @@ def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
             f"The network takes batches with {net._image_ndim} axes, but got shape {list(images.shape)}. "
             f"Give a single image a batch axis with {fix}."
         )
+    if (settings_of(net.encoder).schedule == "phase") != is_phase_coded(net):
+        raise ValueError(
+            'An encoder with schedule="phase" and a network from convert(recipe="phase") go only with each other.'
+        )
     if net.encoder.num_steps < net._least_steps:
         warnings.warn(
             f"This network's neurons were fitted to {net._least_steps} steps and may not fire in "
@@ -261,6 +281,45 @@ def iter_time_chunks(
         chunk = run(net, nodes, part, states, spike_rates)
         states = chunk.states
         yield chunk
+
+
+def is_phase_coded(net: SpikingNetwork) -> bool:
+    """Whether the network is from `convert(recipe="phase")`."""
+    return phase.latency_of(nodes_of(net)) is not None
+
+
+def step_outputs(net: SpikingNetwork, spikes: Tensor) -> list[Tensor]:
+    """Each of the network's outputs at each step, [latency, N, ...], for the encoder's spikes."""
+    if not is_phase_coded(net):
+        return joined(iter_time_chunks(net, nodes_of(net), spikes))
+    rows = [
+        [phase.step_outputs(window, net.latency) for window in phase.output_windows(nodes_of(net), as_input(net, part))]
+        for part in batch_parts(spikes)
+    ]
+    return [torch.cat(parts, 1) for parts in zip(*rows)]  # noqa: B905
+
+
+def batch_parts(spikes: Tensor) -> Sequence[Tensor]:
+    """Spikes [T, N, ...] in parts of the batch that suit a CPU's cache, and so bound the memory."""
+    if is_traced() or not spikes.is_cpu or not spikes.numel():
+        return [spikes]
+    return spikes.split(max(1, PART_SPIKES // spikes[:, 0].numel()), 1)
+
+
+def _means(net: SpikingNetwork, spikes: Tensor) -> Sequence[Tensor]:
+    """Each of the network's outputs, averaged over the steps."""
+    parts = split_head(nodes_of(net))
+    sums = [[output.sum(0) for output in chunk.outputs] for chunk in iter_time_chunks(net, parts.body, spikes)]
+    return run_head(parts, [torch.stack(each).sum(0) / len(spikes) for each in zip(*sums)])  # noqa: B905
+
+
+def _phase_coded_means(net: SpikingNetwork, spikes: Tensor) -> Sequence[Tensor]:
+    """The same, which is the last running total."""
+    nodes = nodes_of(net)
+    rows = [
+        [each.values[-1] for each in phase.output_windows(nodes, as_input(net, part))] for part in batch_parts(spikes)
+    ]
+    return [torch.cat(parts) for parts in zip(*rows)]  # noqa: B905
 
 
 def joined(chunks: Iterable[Chunk]) -> list[Tensor]:

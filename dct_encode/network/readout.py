@@ -6,7 +6,7 @@ very last call it is noted in the `Readout`. With more layers after it, it and t
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..layers import is_weighted
 from ..layers.kind import is_known
 from ..layers.on_rates import RateActivation
 from ..layers.shape import Pack
+from ..support.modes import is_traced
 from .graph import Node
 
 Readout = dict[str, Any]
@@ -22,6 +23,29 @@ Readout = dict[str, Any]
 
 LAST_FUNCTIONS = ("softmax", "log_softmax", "sigmoid", "tanh")
 _PACK = Pack()
+
+
+class Outputs(dict[str, Any]):
+    """A dict whose entries are also attributes and have positions, as those of a Hugging Face model's output are."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"The network's output has no '{name}', only {', '.join(self)}.")
+        return self[name]
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(key) if isinstance(key, str) else self.to_tuple()[key]
+
+    def to_tuple(self) -> tuple[Any, ...]:
+        """The entries in order."""
+        return tuple(self.values())
+
+
+def logits_in(output: Any) -> Any:
+    """A dict's "logits" or only entry, and any other output as it is."""
+    if isinstance(output, Mapping) and ("logits" in output or len(output) == 1):
+        return output["logits"] if "logits" in output else next(iter(output.values()))
+    return output
 
 
 class Parts(NamedTuple):
@@ -74,7 +98,8 @@ def as_outputs(last: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 def nesting_of(value: Any, leaf: Callable[[Any], int]) -> Any:
     """Tuples, lists and dicts as plain data, with `leaf` applied to what they hold."""
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {"dict": {key: nesting_of(item, leaf) for key, item in value.items()}}
+        has_fields = type(value) is not dict and all(getattr(value, key, None) is value[key] for key in value)
+        return {"fields" if has_fields else "dict": {key: nesting_of(item, leaf) for key, item in value.items()}}
     if isinstance(value, tuple | list):
         return {"list" if isinstance(value, list) else "tuple": [nesting_of(item, leaf) for item in value]}
     return None if value is None else leaf(value)
@@ -103,7 +128,8 @@ def _nested(nesting: Any, parts: list[Tensor]) -> Any:
     if not isinstance(nesting, dict):
         return None if nesting is None else parts[nesting]
     ((kind, items),) = nesting.items()
-    if kind == "dict":
-        return {key: _nested(item, parts) for key, item in items.items()}
+    if kind in ("dict", "fields"):
+        named = {key: _nested(item, parts) for key, item in items.items()}
+        return Outputs(named) if kind == "fields" and not is_traced() else named  # Tracers know only plain dicts.
     values = [_nested(item, parts) for item in items]
     return values if kind == "list" else tuple(values)

@@ -146,5 +146,6 @@ def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     layer = kind_named(entry["type"]).build(options, tensors)
     if not all(tensor.is_floating_point() for tensor in tensors.values()):
         raise ValueError(f"node {entry['name']!r:.80} has tensors that are not floats")
-    layer.load_state_dict(tensors, assign=True)
+    options_as_state = {key: value for key, value in layer.state_dict().items() if key == "_extra_state"}
+    layer.load_state_dict(tensors | options_as_state, assign=True)
     return layer

@@ -2,6 +2,7 @@
 
 from .base import NEURON_KINDS, Neuron, SpikingLayer
 from .lif import LIF
+from .phase import PhaseNeuron
 from .signed import SignedIF
 
-__all__ = ["LIF", "NEURON_KINDS", "Neuron", "SignedIF", "SpikingLayer"]
+__all__ = ["LIF", "NEURON_KINDS", "Neuron", "PhaseNeuron", "SignedIF", "SpikingLayer"]

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..network.readout import logits_in
 from ..support.batches import Batches
 from ..support.modules import mode
 from .labels import class_indices
@@ -24,7 +25,7 @@ def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> floa
         >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
         0.75
     """
-    return accuracies(net, lambda images: [net(images)], batches, "evaluate", progress)[0]
+    return accuracies(net, lambda images: [logits_in(net(images))], batches, "evaluate", progress)[0]
 
 
 def accuracies(

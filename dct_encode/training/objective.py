@@ -9,8 +9,17 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..network.module import encoded, iter_time_chunks, joined, nodes_of, read_out, require_network
-from ..network.readout import run_head, split_head
+from ..network.module import (
+    SpikingNetwork,
+    encoded,
+    is_phase_coded,
+    iter_time_chunks,
+    joined,
+    nodes_of,
+    read_out,
+    require_network,
+)
+from ..network.readout import logits_in, run_head, split_head
 from .labels import Loss, check_logits, targets_for
 from .teacher import Teacher
 
@@ -29,6 +38,11 @@ class Objective:
     teacher: Teacher | None
 
     def __post_init__(self) -> None:
+        if isinstance(self.net, SpikingNetwork) and is_phase_coded(self.net):
+            raise ValueError(
+                "A phase-coded network follows its ANN, and its spikes have no gradient. Tune the ANN first, which "
+                "finetune can do, and then convert it."
+            )
         if not 0 <= self.spike_penalty < math.inf:
             raise ValueError(f"spike_penalty must be at least 0, but got {self.spike_penalty}.")
         if self.every_step or self.spike_penalty:
@@ -37,11 +51,14 @@ class Objective:
     def __call__(self, images: Tensor, labels: Tensor) -> Tensor:
         """One batch's mean loss."""
         answers, rate = self._answers(images)
+        # The user's own loss gets a dict whole.
+        if self.loss is None or getattr(self.loss, "__module__", "").startswith("torch."):
+            answers = [logits_in(answer) for answer in answers]
         targets = targets_for(self.loss, labels, answers[0])
         value: Any = sum((self.loss or F.cross_entropy)(answer, targets) for answer in answers) / len(answers)
         if self.teacher:
             taught = self.teacher(images, labels)
-            distance = sum(_distance(answer, taught) for answer in answers) / len(answers)
+            distance = sum(_distance(logits_in(answer), taught) for answer in answers) / len(answers)
             value = (1 - TEACHER_SHARE) * value + TEACHER_SHARE * distance
         return value + self.spike_penalty * rate if self.spike_penalty else value
 

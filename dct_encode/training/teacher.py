@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..network.module import SpikingNetwork, config_of, require_network
+from ..network.readout import logits_in
 from ..support.checks import advise, one_of
 from ..support.modules import fingerprint
 
@@ -30,8 +31,8 @@ class Teacher:
     def __call__(self, images: Tensor, labels: Tensor) -> Tensor:
         """The logits. The first batch's `labels` show whether another teacher wants the other input."""
         if self._encoder and self._sees_ann_input:
-            return self._model(self._encoder.ann_input(images))
-        logits = self._model(images)
+            return logits_in(self._model(self._encoder.ann_input(images)))
+        logits = logits_in(self._model(images))
         if self._in_doubt:
             self._in_doubt = False
             self._compare(images, labels.to(images.device), logits)
@@ -43,7 +44,7 @@ class Teacher:
         encoded = self._encoder.ann_input(images)
         if encoded.shape != images.shape or encoded.equal(images):
             return
-        plain, other = ((each.argmax(1) == labels).float().mean() for each in (logits, self._model(encoded)))
+        plain, other = ((each.argmax(1) == labels).float().mean() for each in (logits, logits_in(self._model(encoded))))
         if other > plain + ACCURACY_MARGIN:
             advise(
                 f"The teacher gets plain images and scores {plain:.0%} on the first batch, but {other:.0%} on the "

@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import small_ann
 from torch import nn
-from wirings import WIRINGS, Model
+from wirings import BLOCKS, WIRINGS, Model, Tokens
 
 from dct_encode import DCTEncoder, convert
 
@@ -34,6 +34,8 @@ CASES = {
         x,
         DCTEncoder(2),
     ),
+    "phase": lambda x: convert(Model(WIRINGS["residual"]), x, recipe="phase"),
+    "attention": lambda x: convert(Tokens(BLOCKS["fused attention"]).eval(), x, recipe="phase"),
     "paper": lambda x: convert(Model(WIRINGS["size"]), x, DCTEncoder.paper(4, stride=4), "paper", percentile=90),
 }
 

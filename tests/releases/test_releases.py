@@ -19,7 +19,15 @@ from dct_encode.layers.kind import KINDS, kind_of
 from dct_encode.neuron import NEURON_KINDS
 
 FIRST, SECOND = (Path(__file__).parent / f"release{number}" for number in (1, 2))
-UNRELEASED = ("Scale", "SizeDependent")  # The files of the next release must hold these.
+# The files of the next release must hold these.
+UNRELEASED = (
+    "Scale",
+    "SizeDependent",
+    "Operation",
+    "Accumulator",
+    "Increments",
+    "PhaseNeuron",
+)
 OUTSIDE = ROOT.parent / "shared" / "release1"
 
 folders = pytest.mark.parametrize("folder", [FIRST, OUTSIDE, SECOND], ids=["first", "outside", "second"])

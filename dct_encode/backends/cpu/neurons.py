@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ...neuron import base
 from ...neuron.lif import lif_step
+from ...neuron.phase import phase_step
 from ...neuron.signed import signed_step
 from ...support.modes import is_traced
 from .lif import fused_lif
+from .phase import fused_phase
 from .signed import fused_signed
 
 
@@ -20,4 +22,6 @@ def run_steps(step: base.Step, currents: Tensor, state: Any, constants: Any) -> 
         return fused_lif(currents, state, constants)
     if step is signed_step and currents.ndim > 1 and not is_traced():
         return fused_signed(currents, state, constants)
+    if step is phase_step and currents.ndim > 1 and not is_traced():
+        return fused_phase(currents, state, constants)
     return base.run_steps(step, currents, state, constants)

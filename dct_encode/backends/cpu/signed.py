@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ...neuron.signed import SignedConstants, SignedState, unrounded_count
-from .kernels import memory, runtime
+from .kernels import memory
+from .memory_order import MemoryOrder
 
 
 def fused_signed(currents: Tensor, state: SignedState, constants: SignedConstants) -> tuple[Tensor, SignedState]:
@@ -26,20 +25,9 @@ def fused_signed(currents: Tensor, state: SignedState, constants: SignedConstant
 def _by_kernel(x: Tensor, state: SignedState, threshold: Tensor) -> tuple[Tensor, SignedState]:
     from .kernels import lif_loops
 
-    channel_axis = min(2, x.ndim - 1)
-    stored_axis = -1 if x.ndim > 3 and x.movedim(2, -1).is_contiguous() else channel_axis
-
-    def in_memory_order(values: Tensor, steps: int) -> Tensor:
-        return values.expand(steps, *x.shape[1:]).movedim(channel_axis, stored_axis)
-
-    def as_array(values: Tensor) -> Any:
-        return memory.array(values).reshape(len(values), values.shape[1], -1)
-
-    currents = in_memory_order(x, len(x))
-    thresholds = in_memory_order(threshold, 1)[:, :1]
-    total, count = (memory.empty((1, *currents.shape[1:])).copy_(in_memory_order(each, 1)) for each in state)
+    order = MemoryOrder(x)
+    currents = order.stored(x, len(x))
+    total, count = map(order.writable, state)
     spikes = memory.empty(currents.shape)
-    arrays = map(as_array, (currents, thresholds, total, count, spikes))
-    runtime.run(lif_loops.signed, x.shape[1] * runtime.tiles(thresholds.numel()), x.numel(), runtime.TILE, *arrays)
-    spikes, total, count = (each.movedim(stored_axis, channel_axis) for each in (spikes, total, count))
-    return spikes, SignedState(total[0], count[0])
+    order.run(lif_loops.signed, currents, order.stored(threshold)[:, :1], total, count, spikes)
+    return order.restored(spikes), SignedState(order.restored(total)[0], order.restored(count)[0])

@@ -251,3 +251,36 @@ def signed(
                 total[i] = u
                 count[i] = fired + spike
                 spikes[i] = spike
+
+
+@jit
+def phase(
+    first: int,
+    last: int,
+    tile: int,
+    x: Array,
+    ranges: Array,
+    worths: Array,
+    trigger: np.float32,
+    sent: Array,
+    out: Array,
+) -> None:
+    """`phase_step` over [step, sample, neuron], advancing the one step of `sent`. `worths` is [step, sample]."""
+    tiles = -(-x.shape[2] // tile)
+    for unit in range(first, last):
+        sample = unit // tiles
+        start = unit % tiles * tile
+        span = slice(start, min(start + tile, x.shape[2]))
+        reach = ranges[0, 0, span]
+        value = sent[0, sample, span]
+        for step in range(len(x)):
+            target = x[step, sample, span]
+            spikes = out[step, sample, span]
+            worth = worths[step, sample]
+            size = ONE if worth > ZERO else ZERO
+            for i in range(len(target)):
+                level = worth * reach[i]
+                missing = target[i] - value[i]
+                spike = (size if missing > trigger * level else ZERO) - (size if -missing > trigger * level else ZERO)
+                value[i] += spike * level
+                spikes[i] = spike

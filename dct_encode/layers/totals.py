@@ -1,0 +1,73 @@
+"""The two ends of a phase-coded network's running totals.
+
+Between them and the neurons, a node's output at a step is the ANN's value as far as it is known by then.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..neuron.phase import Timed, spike_worth
+from ..neuron.temporal import State, Temporal
+from ..support.precision import widen
+from .kind import Kind, register
+
+
+class Accumulator(Timed, Temporal):
+    """The membrane after weights that read phase-coded spikes. It only shifts and adds.
+
+    total[t] = total[t-1] + x[t] / 2^(t - start + 1)   for start <= t < start + length, and from total = bias
+    """
+
+    bias: Tensor
+
+    def __init__(self, bias: Tensor, start: int, length: int) -> None:
+        super().__init__()
+        self.register_buffer("bias", bias.detach().clone())
+        self.set_window(start, length)
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        x = widen(x)
+        total, clock = state or (self.bias.to(x), x.new_zeros(x.shape[1]))
+        steps = x.shape[0]
+        clocks = clock + torch.arange(steps, device=x.device)[:, None]
+        worths = spike_worth(clocks, self.start, self.length).view(steps, -1, *[1] * (x.ndim - 2))
+        totals = x * worths  # Summed in place, which keeps the memory layout.
+        for step in range(steps):
+            totals[step] += total
+            total = totals[step].clone() if totals.requires_grad else totals[step]
+        return totals.to(self.bias.dtype), (total.clone(), clock + steps)
+
+
+class Increments(Timed, Temporal):
+    """A network's output: silent until `start`, and then the growth of its input, times the network's latency.
+
+    So the mean of its outputs over all steps is its last input, as in any other network.
+    """
+
+    def __init__(self, start: int, length: int) -> None:
+        super().__init__()
+        self.set_window(start, length)
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        values = widen(x)
+        emitted, clock = state or (torch.zeros_like(values[0]), values.new_zeros(x.shape[1]))
+        clocks = clock + torch.arange(x.shape[0], device=x.device)[:, None]
+        values = torch.where((clocks >= self.start).view(x.shape[0], -1, *[1] * (x.ndim - 2)), values, 0)
+        growth = values - torch.cat([emitted[None], values[:-1]])
+        return (growth * (self.start + self.length)).to(x.dtype), (values[-1].clone(), clock + x.shape[0])
+
+
+class _OfTotals(Kind):
+    def spike_counts(self, layer: Any, *counts: Tensor) -> None:
+        return None
+
+
+class _Accumulator(_OfTotals):
+    tensors = ("bias",)
+
+
+register(_Accumulator(Accumulator, "start", "length"), _OfTotals(Increments, "start", "length"))
