@@ -18,6 +18,7 @@ from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.backends.cpu import sparse_conv
 from dct_encode.backends.cpu.kernels import events, runtime
 from dct_encode.layers import Add, Affine, AvgPool2d, LockedDropout
+from dct_encode.layers.weighted import PositionwiseLinear
 from dct_encode.network.graph import INPUT, Node
 from dct_encode.support.modules import deep_copy
 
@@ -116,6 +117,7 @@ def test_any_convolution(data):
     ("layers", "shape"),
     [
         (lambda: [nn.Linear(70, 300), LIF(5, 1), LockedDropout(0.5), nn.Linear(300, 7), LIF(), nn.Linear(7, 2)], (70,)),
+        (lambda: [PositionwiseLinear(20, 33), LIF(4, 1), PositionwiseLinear(33, 3)], (5, 20)),
         (lambda: [nn.Conv1d(3, 20, 5, 2, 1), LIF(3, 1), nn.Conv1d(20, 16, 3), LIF(4, 0.5), nn.Flatten()], (3, 31)),
         (lambda: [nn.Conv2d(3, 16, 3), LIF(3, 1), AvgPool2d(2), nn.Flatten(), nn.Linear(144, 9)], (3, 9, 8)),
         (

@@ -13,13 +13,15 @@ import torch
 from torch import Tensor, nn
 
 from ...layers import AvgPool2d, LockedDropout
+from ...layers.weighted import PositionwiseLinear
 from ...network.graph import Node, Stage
 from ...neuron import LIF, Neuron
 from ...support import modes
 from ...support.modules import is_watched
 from . import kernels
+from .kernels.geometry import Window
 from .sparse_conv import window_of
-from .stages import LIFStage, WeightLIFStage, WeightStage
+from .stages import LIFStage, PositionwiseStage, WeightLIFStage, WeightStage
 
 
 def plan(nodes: Sequence[Node], x: Tensor) -> Sequence[Stage]:
@@ -34,7 +36,7 @@ def plan(nodes: Sequence[Node], x: Tensor) -> Sequence[Stage]:
 class _Planner:
     def __init__(self, nodes: Sequence[Node]) -> None:
         self._nodes = nodes
-        self._weights = {node.name: stage for node in nodes if (stage := _weight_stage(node))}
+        self._weights = {node.name: stage for node in nodes if (stage := _weight_stage(node, window_of(node.layer)))}
         self._absorbed: set[str] = set()
         self._readers: defaultdict[str, list[Node]] = defaultdict(list)
         for node in nodes:
@@ -53,6 +55,8 @@ class _Planner:
                 stages.append(WeightLIFStage(neurons.name, node.inputs, weights, neurons, owns_currents))
             elif _is_lif(node.layer) and not is_watched(node.layer):
                 stages.append(self._lif_stage(node))
+            elif type(node.layer) is PositionwiseLinear and (linear := _weight_stage(node, Window())):
+                stages.append(PositionwiseStage(node.name, node.inputs, linear))
             else:
                 stages.append(weights or node)
         return stages
@@ -81,8 +85,7 @@ class _Planner:
         return readers[0]
 
 
-def _weight_stage(node: Node) -> WeightStage | None:
-    window = window_of(node.layer)
+def _weight_stage(node: Node, window: Window | None) -> WeightStage | None:
     if window is None or is_watched(node.layer):
         return None
     tensors: list[Any] = [tensor for tensor in (node.layer.weight, node.layer.bias) if tensor is not None]

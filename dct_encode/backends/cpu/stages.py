@@ -62,6 +62,20 @@ class WeightStage:
 
 
 @dataclass
+class PositionwiseStage:
+    """A linear layer on the last of several axes: a `WeightStage` with each position as a sample."""
+
+    name: str
+    inputs: tuple[str, ...]
+    weights: WeightStage
+    fires = False
+
+    def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
+        (x,) = inputs
+        return self.weights.run([x.flatten(1, -2)], states).unflatten(1, x.shape[1:-1])
+
+
+@dataclass
 class LIFStage:
     """LIF neurons, and whichever of average pooling, dropout and flattening follow them.
 
