@@ -60,6 +60,12 @@ def answers(net: nn.Module, images: Iterator[Tensor]) -> Tensor:
     return torch.cat([getattr(output, "logits", output).argmax(1) for output in map(net, images)])
 
 
+def scores(expected: Tensor, found: Tensor, labels: Tensor) -> dict[str, float]:
+    """In percent: the ANN's accuracy, the converted network's, and the share of their answers that are the same."""
+    hits = {"ann": expected == labels, "converted": found == labels, "same": found == expected}
+    return {name: round(100 * each.float().mean().item(), 2) for name, each in hits.items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("model")
@@ -86,12 +92,7 @@ def main() -> None:
     row["energy_ratio"] = round(report.ratio, 2)
     row["spikes_per_synapse"] = round(report.synaptic_ops / sum(layer.ann_ops for layer in report.layers), 2)
     expected, found = (answers(each, batches(test, args.model)) for each in (ann, net))
-    for name, hits in (
-        ("ann", expected == test.labels),
-        ("converted", found == test.labels),
-        ("same", found == expected),
-    ):
-        row[name] = round(100 * hits.float().mean().item(), 2)
+    row |= scores(expected, found, test.labels)
     row["gigabytes"] = round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, 2)
     print(json.dumps(row | provenance()))
 

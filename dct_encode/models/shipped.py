@@ -15,6 +15,7 @@ def pretrained(name: str) -> SpikingNetwork:
     """A trained 4-step network for "cifar10" or "cifar100": images [N, 3, 32, 32] in [-1, 1] -> logits [N, classes].
 
     Its input spikes are whitened and ternary, and its hidden spikes binary. It has an answer after every step.
+    It was trained on clean images with fixed whitening, and loses most of its accuracy under noise.
     Each call gives a new copy in eval mode, and nothing is downloaded. `net.classes` names the logits.
 
     Examples:

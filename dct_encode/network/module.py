@@ -113,6 +113,8 @@ class SpikingNetwork(nn.Module):
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
         """One step from any spikes or event frame [N, ...]: its own output [N, classes], and the state to go on from.
 
+        A phase-coded network takes zeros after the encoder's spikes, for `latency` steps in all.
+
         The state is None at first. It is a dict of tuples of batch-first tensors, and is never changed in place.
 
         Examples:
