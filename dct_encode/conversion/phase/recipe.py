@@ -71,7 +71,8 @@ def convert_to_phase(
         for _ in range(ROUNDS):
             if may_set_steps:
                 encoder = _with_enough_steps(encoder, probes, input_stakes, allowance)
-            found = timing.set_windows(nodes, encoder.replace(dtype=None)(probes), stakes, allowance)
+            spikes = encoder.replace(dtype=None)(probes)
+            found = timing.set_windows(nodes, list(spikes.split(max(1, chunk // 4), 1)), stakes, allowance)
             error = max(
                 float((ours - theirs).norm() / spread) / math.sqrt(len(probes))
                 for ours, theirs, spread in zip(found, expected, measures.spreads, strict=True)
@@ -121,5 +122,5 @@ def _with_enough_steps(encoder: DCTEncoder, probes: Tensor, stakes: Stakes, allo
     peak = inputs.new_tensor(settings_of(encoder).spike_range)
     reach, centre = (per_channel(each, inputs.shape) for each in input_units(encoder, peak, probes))
     stand_in = PhaseNeuron(reach, centre, 0, 1)
-    timing.choose(Window(inputs[None], 0), stand_in, stakes, allowance, longest_wait=0)
+    timing.choose([Window(inputs[None], 0)], stand_in, stakes, allowance, longest_wait=0)
     return encoder.replace(num_steps=stand_in.length)
