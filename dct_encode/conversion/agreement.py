@@ -25,7 +25,7 @@ ONE_INPUT = (
     "channels, and splits them."
 )
 ACCURACY_MARGIN = 0.1
-INFORMATION_RATIO = 1.25
+INFORMATION_RATIO = 0.97  # Small CIFAR-10 ANNs had 1.02 or more if they knew plain images, and else 0.91 or less.
 LEAST_INFORMATION = 0.2  # In nats. An untrained ANN has less on any input.
 STATISTICS_RATIO = 2
 HELD_OUT = 128
@@ -74,7 +74,7 @@ def check_match(ann: nn.Module, encoder: DCTEncoder, images: Tensor, labels: Ten
         if encoded.norm_distance > STATISTICS_RATIO * plain.norm_distance:
             advise(f"The ANN's batch norm was fitted to plain images, and not to the encoder's. {MISMATCH}")
     elif _information(plain.output) > max(LEAST_INFORMATION, INFORMATION_RATIO * _information(encoded.output)):
-        advise(f"The ANN tells plain images apart better than the encoder's. {MISMATCH}")
+        advise(f"The ANN tells plain images apart as well as the encoder's, so it may know only those. {MISMATCH}")
 
 
 class _Observed(NamedTuple):

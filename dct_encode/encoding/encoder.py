@@ -281,8 +281,11 @@ class DCTEncoder(nn.Module):
         found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
         if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", _has_fixed_gains(settings)):
             raise ValueError(f"This calibration is for another basis, whitening or kind of threshold than {self} has.")
+        noted = noted_options(state)
+        if settings.schedule == "phase" and noted.get("phase steps"):  # Conversion chose them with the layers' timing.
+            settings = dataclasses.replace(settings, num_steps=noted["phase steps"])
         own = _defining_options(settings)
-        if differing := {name: value for name, value in noted_options(state).items() if value != own[name]}:
+        if differing := {name: value for name, value in noted.items() if value != own[name]}:
             listed = ", ".join(f"{name}={value!r}" for name, value in differing.items())
             raise ValueError(
                 f"This state is of an encoder with {listed}, and weights for its spikes do not suit {self}. Build the "
@@ -367,7 +370,7 @@ def _defining_options(settings: Settings) -> dict[str, Any]:
         "whiten": settings.whiten or False,
         "ycbcr": settings.ycbcr,
         "on_off": settings.on_off,
-        "schedule": "phase" if settings.schedule == "phase" else None,
+        "phase steps": settings.num_steps if settings.schedule == "phase" else None,
         "stride": stride if stride < side else None,
         "frequencies": settings.frequencies if frequencies < side**settings.usual_dims else None,
         "threshold (times the cycle)": settings.threshold and [round(each * period, 6) for each in settings.threshold],

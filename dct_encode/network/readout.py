@@ -71,7 +71,7 @@ def split_head(nodes: list[Node]) -> Parts:
     late = after_last_weights(nodes)
     head: dict[str, Node] = {}
     for node in nodes:
-        if node.name in late and (isinstance(node.layer, RateActivation) or not head.keys().isdisjoint(node.inputs)):
+        if node.name in late and (isinstance(node.layer, RateActivation) or any(name in head for name in node.inputs)):
             head[node.name] = node
     if not head:
         return Parts(nodes, [])

@@ -11,8 +11,9 @@ import pytest
 import torch
 from helpers import ROOT, gradients, python
 from torch.utils.data import DataLoader
+from wirings import Model
 
-from dct_encode import LIF, DCTEncoder, spikegen
+from dct_encode import LIF, DCTEncoder, convert, spikegen
 from dct_encode.backends.cpu.kernels import runtime
 from dct_encode.backends.cpu.kernels.memory import PAST_CACHE
 
@@ -168,3 +169,12 @@ def test_tensors_stay_resizable(use):
     x = torch.rand(4, 3, 8, 8)
     for tensor in (use(x), x):
         assert tensor.untyped_storage().resizable()
+
+
+@pytest.mark.slow
+@pytest.mark.compiles
+@pytest.mark.parametrize("recipe", ["calibrated", "phase"])
+def test_a_network_with_a_head_that_follows_the_size_compiles(images, recipe):
+    ann = Model(lambda m, x: torch.nn.functional.interpolate(m.first(x[..., ::2]).relu(), x.shape[2:]).sigmoid()[:, 0])
+    net, x = convert(ann, images, DCTEncoder(3), recipe), torch.rand(2, 3, 6, 10)
+    torch.testing.assert_close(torch.compile(net, fullgraph=True, backend="aot_eager")(x), net(x))

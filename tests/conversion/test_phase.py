@@ -136,7 +136,6 @@ def test_the_tolerance_trades_error_for_spikes_and_latency(images):
     assert rough.latency < exact.latency
     assert analysis.energy(rough, images).synaptic_ops < analysis.energy(exact, images).synaptic_ops
     rough.load_state_dict(exact.state_dict())
-    rough.encoder = exact.encoder
     assert rough(images).equal(exact(images))
 
 
