@@ -169,9 +169,12 @@ def test_briefly_trained_models_follow_their_anns(name):
         module.momentum = 0.2
     batches = list(zip(x[200:].split(32), y[200:].split(32), strict=True))
     finetune(ann, batches, 3, lr=0.01, loss=loss, schedule="one-cycle", progress=False)
-    net, x, y = convert(ann, x[200:], samples=128, progress=False), x[:200], y[:200]
+    net = convert(ann, x[200:], samples=128, progress=False)
+    phase_coded = convert(ann, x[200:], recipe="phase", progress=False)
+    x, y = x[:200], y[:200]
     with torch.no_grad():
         assert logit_error(net(x), ann.eval()(x)) < 0.25
+        assert logit_error(phase_coded(x), ann(x)) < 0.1
     if not loss:
         assert evaluate(net, (x, y)) >= evaluate(ann, (x, y)) - 0.03 > 0.6
 
