@@ -4,6 +4,7 @@
     2. Estimate the noise from the finest detail.
     3. Take the DCT, and the mean power in rings of frequency.
     4. Give each ring a gain: the usual whitening, a Wiener filter, and a pull towards a photograph's spectrum.
+       A drawing on a plain ground is spared the first.
     5. Go back to pixels, scale to a fixed spike rate, and clip.
 
 Everything here works on [images, planes, H, W]. An RGB image has three planes, brightness and two of colour. Any other
@@ -38,6 +39,7 @@ ADAPTATION = 0.4  # The share of an image's difference from that spectrum that i
 BLURRED = 0.25  # A ring with less than this share of the typical power is taken for blurred.
 DEBLURRING = 0.6  # The further share of that shortfall that is undone.
 MOST_CORRECTION = 8.0
+DRAWING_SKEWNESS = 1.3  # Beyond this, a grey image is a drawing on a plain ground; at 1 more, it is not sharpened.
 LEAST_WIENER_GAIN = 0.05  # So that pure noise is not divided by zero.
 
 SPIKE_RATE = 0.45  # The mean magnitude before clipping.
@@ -67,6 +69,7 @@ class _Tables(NamedTuple):
     rows: Tensor | None  # [H, grid rows]: interpolates from the grid, or sums onto it. None if the grid has all.
     columns: Tensor | None  # [W, grid columns]
     usual_gains: Tensor  # [planes, grid]
+    usual_ring_gains: Tensor  # [rings]: of the brightness
     from_rings: Tensor  # [rings, grid]: interpolates
     ring_means: Tensor  # [grid, rings]: from sums on the grid to each ring's mean
     finest_mean: Tensor  # [rings, 1]: from those to the mean of the finest rings
@@ -130,6 +133,8 @@ def _whiten_planes(planes: Tensor, dims: int, dtype: torch.dtype) -> Whitened:
     power = _ring_power(spectrum, tables)
     wiener = _wiener_gains(x, power, tables)
     correction = _correction(power[:, :1], tables)  # From the brightness alone, so that hues stay.
+    if planes.shape[1] == 1 and dims == 2:
+        correction = correction * tables.usual_ring_gains ** -_likeness_to_drawing(x)
     gains = ((wiener * correction) @ tables.from_rings) * tables.usual_gains
     # Each of these replaces the one before, as a photograph's are large.
     del x
@@ -193,6 +198,13 @@ def _correction(power: Tensor, tables: _Tables) -> Tensor:
     excess = (relative + TINY) / (relative @ tables.reference_mean + TINY)
     correction = excess ** (-ADAPTATION / 2) * (excess / BLURRED).clamp(max=1) ** (-DEBLURRING / 2)
     return torch.where(tables.occupied, correction.clamp(1 / MOST_CORRECTION, MOST_CORRECTION), 1)
+
+
+def _likeness_to_drawing(x: Tensor) -> Tensor:
+    """From 0 to 1, as [images, 1, 1]. Strokes are edges already, and whitening would only ring them with spikes."""
+    squares = x * x
+    skewness = (squares * x).mean((2, 3)) / (squares.mean((2, 3)) + TINY) ** 1.5
+    return (skewness.abs() - DRAWING_SKEWNESS).clamp(0, 1)[..., None]
 
 
 def _spike_rate_gain(x: Tensor) -> Tensor:
@@ -270,6 +282,7 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
         rows=tensor(rows) if height > GRID_POINTS else None,
         columns=tensor(columns) if width > GRID_POINTS else None,
         usual_gains=tensor(np.stack([floored**EXPONENT, colour_gains, colour_gains])[:planes]),
+        usual_ring_gains=tensor(np.hypot(RINGS, FLOOR) ** EXPONENT),
         from_rings=tensor(from_rings),
         ring_means=tensor(ring_means),
         finest_mean=tensor(mean_of(in_use[-FINEST_RINGS:])),
