@@ -115,8 +115,8 @@ def test_decoding_gives_the_image_up_to_scale_and_offset(photos, options):
     spikes = encoder(photos)
     own, early, copied = (correlations(encoder.decode(each), photos) for each in (spikes, spikes[:4], spikes.clone()))
     assert own.median() > 0.97
-    # Clipping loses more than rounding does, so the later steps add little.
-    assert min(own.mean(), early.mean()) > copied.mean() > 0.85
+    assert own.mean() > early.mean() > 0.95
+    assert own.mean() > copied.mean() > 0.85
 
 
 def test_the_gradient_is_that_of_the_whitened_image():
