@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..encoding.encoder import settings_of
+from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers import Affine, is_weighted, kind_of
 from ..layers.arithmetic import Scale
 from ..layers.kind import is_known
@@ -85,8 +85,8 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
         for part in batch_parts(spikes):
             tally.add(nodes, as_input(net, part))
 
-    settings = settings_of(net.encoder)
-    doubled = _first_layers(nodes) if settings.on_off else ()
+    settings = settings_of(net.encoder) if isinstance(net.encoder, DCTEncoder) else None
+    doubled = _first_layers(nodes) if settings and settings.on_off else ()
     layers = []
     for node in nodes:
         if node.name in tally.ann_ops:
@@ -98,7 +98,8 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
     rates = {name: tally.spikes[name] / tally.images for name in (graph.INPUT, *tally.neurons)}
     fired = sum(rates[name] * count for name, count in tally.neurons.items())
     analog_ops = sum(tally.multiplications.values())
-    return report(layers, rates, operations(images[:1], settings), analog_ops, fired, sum(tally.updates.values()))
+    encoder_ops = operations(images[:1], settings) if settings else 0
+    return report(layers, rates, encoder_ops, analog_ops, fired, sum(tally.updates.values()))
 
 
 class _Tally:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..encoding import schedule
-from ..encoding.encoder import settings_of
+from ..encoding.encoder import DCTEncoder, settings_of
 from ..network.module import (
     SpikingNetwork,
     config_of,
@@ -67,6 +67,8 @@ def accuracy_per_frequency(
     """
     require_network(net, "accuracy_per_frequency")
     encoder = net.encoder
+    if not isinstance(encoder, DCTEncoder):
+        raise TypeError(f"Only a DCTEncoder has frequencies, but net.encoder is a {type(encoder).__name__}.")
     settings = settings_of(net.encoder)
     dims = settings.dims_for(config_of(net).image_ndim)
     # Pinned, as fewer frequencies could otherwise switch the default from progressive to cyclic.

@@ -352,6 +352,11 @@ def state_layout(encoder: DCTEncoder, layout: str | None) -> None:
     encoder._adopt(dataclasses.replace(encoder._settings, layout=layout))
 
 
+def set_whiten(encoder: DCTEncoder, whiten: float | str) -> None:
+    """Change the whitening in place."""
+    encoder._adopt(encoder.replace(whiten=whiten)._settings)
+
+
 def options_of(settings: Settings) -> dict[str, Any]:
     """The arguments that build an uncalibrated encoder with these settings."""
     options = {

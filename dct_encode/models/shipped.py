@@ -2,27 +2,54 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence, Set
 from importlib import resources
 
-from ..network.module import SpikingNetwork
+from torch import nn
+
+from ..network.module import SpikingNetwork, set_preprocessing
+from ..network.preprocessing import Preprocessing
 from ..network.storage import load
 from ..support.checks import one_of
 
 NAMES = ("cifar10", "cifar100")
+CIFAR = Preprocessing(shape=(3, 32, 32), black=(-1, -1, -1), white=(1, 1, 1), one_size=True)
 
 
-def pretrained(name: str) -> SpikingNetwork:
+def pretrained(name: str, classes: Sequence[str] | None = None) -> SpikingNetwork:
     """A trained 4-step network for "cifar10" or "cifar100": images [N, 3, 32, 32] in [-1, 1] -> logits [N, classes].
 
     Its input spikes are whitened and ternary, and its hidden spikes binary. It has an answer after every step.
     It was trained on clean images with fixed whitening, and loses most of its accuracy under noise.
-    Each call gives a new copy in eval mode, and nothing is downloaded. `net.classes` names the logits.
+    Each call gives a new copy in eval mode, and nothing is downloaded. `net.classes` names the logits, and
+    `net.classify` takes pictures of any size.
+
+    With `classes`, it gets a new, untrained last layer for those names, for `finetune(..., head_only=True)`.
 
     Examples:
         >>> net = pretrained("cifar10")
         >>> net(torch.rand(2, 3, 32, 32) * 2 - 1).shape, net.classes[0]
         (torch.Size([2, 10]), 'airplane')
+        >>> pretrained("cifar100", classes=["cat", "dog"])(torch.rand(5, 3, 32, 32) * 2 - 1).shape
+        torch.Size([5, 2])
     """
     one_of("name", name, NAMES)
     with resources.as_file(resources.files(__package__) / "weights" / f"{name}.safetensors") as path:
-        return load(path)
+        net = load(path)
+    set_preprocessing(net, CIFAR)
+    if classes is not None:
+        names = _checked_names(classes)
+        net.layers[-1] = nn.Linear(net.layers[-1].get_parameter("weight").shape[1], len(names)).eval()
+        net.classes = names
+    return net
+
+
+def _checked_names(classes: Sequence[str]) -> list[str]:
+    is_ordered = isinstance(classes, Iterable) and not isinstance(classes, str | Set)
+    names = [str(name) for name in classes] if is_ordered else []
+    if len(set(names)) < max(2, len(names)):
+        raise ValueError(
+            f"classes must list two or more different names in the order of their labels, as an ImageFolder's "
+            f"classes does, but got {classes!r:.80}."
+        )
+    return names

@@ -16,13 +16,17 @@ from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
 from ..encoding.generator import spike_shape
 from ..neuron.temporal import State
 from ..support.backend import fastest
-from ..support.checks import whole_number
+from ..support.batches import device_of
+from ..support.checks import advise, whole_number
+from ..support.inputs import as_float_tensor
 from ..support.modes import is_traced, is_transformed
+from ..support.modules import mode
 from . import graph, phase, state_dicts
 from .class_names import NamedLayer, still_fit
 from .graph import Node, States
 from .input_size import InputSize, differs, explained, require_size
-from .readout import Readout, as_outputs, run_head, split_head, unpack
+from .preprocessing import Preprocessing, iter_prepared
+from .readout import Readout, as_outputs, logits_in, run_head, split_head, unpack
 
 PART_SPIKES = 2**19
 
@@ -34,7 +38,8 @@ class SpikingNetwork(nn.Module):
     back as such. Get a network from `convert`, `load` or `models`; the constructor is not public.
 
     Attributes:
-        encoder: The `DCTEncoder`, which may be replaced.
+        encoder: The `DCTEncoder`, which may be replaced. To compare codes, so may any module that has `num_steps` and
+            maps images [N, ...] to spikes [num_steps, N, ...]; such a network cannot be saved.
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
             chunk in the backward pass, so that memory follows this number and not `num_steps`.
 
@@ -50,6 +55,9 @@ class SpikingNetwork(nn.Module):
     _readout: Readout | None = None
     _input_size: InputSize | None = None
     _ann_fingerprint: str | None = None
+    _preprocessing: Preprocessing | None = None
+    _earlier_whiten: float | None = None
+    _has_warned_of_input = False
 
     def __init__(
         self,
@@ -62,6 +70,8 @@ class SpikingNetwork(nn.Module):
         classes: Sequence[str] | None = None,
         input_size: InputSize | None = None,
         ann_fingerprint: str | None = None,
+        preprocessing: Preprocessing | None = None,
+        earlier_whiten: float | None = None,
     ) -> None:
         super().__init__()
         self.encoder = encoder
@@ -75,6 +85,8 @@ class SpikingNetwork(nn.Module):
         self._readout = readout
         self._input_size = input_size
         self._ann_fingerprint = ann_fingerprint
+        self._preprocessing = preprocessing
+        self._earlier_whiten = earlier_whiten
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if "pixel_values" in kwargs:  # Hugging Face's name for the images.
@@ -85,6 +97,29 @@ class SpikingNetwork(nn.Module):
         """Encode the images, run all steps and return the logits."""
         with encoded(self, images) as spikes:
             return read_out(self, _phase_coded_means(self, spikes) if is_phase_coded(self) else _means(self, spikes))
+
+    @torch.no_grad()
+    def classify(self, images: Any) -> list[str]:
+        """The name of each image's class, or its number as text if the network has no `classes`.
+
+        `images` is a path, a PIL image, an array or tensor [C, H, W], a list of those, or a batch [N, C, H, W]. The
+        middle of each is cut out and resized as the network was trained. Files, PIL images and uint8 are also scaled
+        as in training; floats must be so already. Files need Pillow.
+
+        Examples:
+            >>> photo = torch.randint(256, (3, 480, 640), dtype=torch.uint8)
+            >>> net = dct_encode.models.pretrained("cifar10")
+            >>> net.classify([photo])[0] in net.classes
+            True
+        """
+        indices: list[int] = []
+        with mode(self, training=False):
+            for batch in iter_prepared(self._preprocessing, images):
+                logits = logits_in(self(batch.to(device_of(self))))
+                if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] < 2:
+                    raise ValueError("classify needs a network with a logit for each class. Call this one directly.")
+                indices += logits.argmax(1).tolist()
+        return [str(index if self.classes is None else self.classes[index]) for index in indices]
 
     @property
     def latency(self) -> int:
@@ -160,7 +195,7 @@ class SpikingNetwork(nn.Module):
         destination[prefix + state_dicts.NEURONS] = state_dicts.dynamics(self.layers)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        state_dicts.prepare(self.encoder, self.layers, state_dict, prefix)
+        state_dicts.prepare(self.encoder, self.layers, state_dict, prefix, self._earlier_whiten)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
@@ -174,6 +209,8 @@ class NetworkConfig(NamedTuple):
     classes: Sequence[str] | None = None
     input_size: InputSize | None = None
     ann_fingerprint: str | None = None  # Lets `finetune` know the network's own ANN.
+    preprocessing: Preprocessing | None = None
+    earlier_whiten: float | None = None  # Of the pretrained network that release 0.2.0 had under the same name.
 
 
 def nodes_of(net: SpikingNetwork) -> list[Node]:
@@ -192,12 +229,22 @@ def config_of(net: SpikingNetwork) -> NetworkConfig:
         classes,
         net._input_size,
         net._ann_fingerprint,
+        net._preprocessing,
+        net._earlier_whiten,
     )
+
+
+def set_preprocessing(net: SpikingNetwork, preprocessing: Preprocessing | None) -> None:
+    """Say what the network's images are like."""
+    net._preprocessing = preprocessing
 
 
 @contextmanager
 def encoded(net: SpikingNetwork, data: Any) -> Iterator[Tensor]:
     """The encoder's spikes [T, N, ...] for images [N, ...]. Within the block, an error from their size says so."""
+    if not isinstance(net.encoder, DCTEncoder):
+        yield _foreign_spikes(net.encoder, as_float_tensor(data))
+        return
     images = _read_batch(net, data)
     spikes = encode_batch(net.encoder, images)
     if is_traced() or not net._input_size or not differs(net._input_size, images.shape):
@@ -208,8 +255,20 @@ def encoded(net: SpikingNetwork, data: Any) -> Iterator[Tensor]:
         yield spikes
 
 
+def _foreign_spikes(encoder: Any, images: Tensor) -> Tensor:
+    spikes = encoder(images)
+    if spikes.shape[:2] != (getattr(encoder, "num_steps", None), len(images)):
+        raise ValueError(
+            "net.encoder must have num_steps and give spikes [num_steps, N, ...], but this "
+            f"{type(encoder).__name__} gave {list(spikes.shape)}. An adapter's layer keeps one that does as .encoder."
+        )
+    return spikes
+
+
 def spike_size(net: SpikingNetwork, size: InputSize) -> InputSize:
     """The same size, with the shape of one step of one image's spikes."""
+    if not isinstance(net.encoder, DCTEncoder):
+        return size
     shape = spike_shape(torch.empty(0, *size.shape, device="meta"), settings_of(net.encoder))
     return size._replace(shape=shape[2:])
 
@@ -224,6 +283,8 @@ def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
     if images.ndim != net._image_ndim:
         is_pillows = hasattr(data, "getbands")
         fix = "torchvision.transforms.functional.to_tensor(image)[None]" if is_pillows else "image[None]"
+        if is_pillows and net._preprocessing and net._preprocessing.one_size:
+            raise ValueError("The network takes batches of tensors. For a PIL image, call net.classify(image).")
         raise ValueError(
             f"The network takes batches with {net._image_ndim} axes, but got shape {list(images.shape)}. "
             f"Give a single image a batch axis with {fix}."
@@ -238,6 +299,11 @@ def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
             f"{net.encoder.num_steps}. Convert it with this encoder, or with anytime=True.",
             stacklevel=2,
         )
+    if net._preprocessing and net._preprocessing.one_size and not (net._has_warned_of_input or is_traced()):
+        finding = net._preprocessing.mismatch(images, any_range=settings_of(net.encoder).adaptive)
+        if finding:
+            net._has_warned_of_input = True
+            advise(finding)
     return images
 
 

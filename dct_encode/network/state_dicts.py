@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..encoding.calibration import noted_options, with_state
-from ..encoding.encoder import DCTEncoder, settings_of
+from ..encoding.encoder import DCTEncoder, set_whiten, settings_of
 from ..neuron import LIF, SignedIF, SpikingLayer
 from ..neuron.lif import leak_of
 from ..support.checks import advise
@@ -23,18 +23,35 @@ def dynamics(layers: nn.ModuleList) -> Tensor:
     return torch.tensor([_dynamics_of(layer) for layer in layers], dtype=torch.float32, device="cpu")
 
 
-def prepare(encoder: DCTEncoder, layers: nn.ModuleList, state: dict[str, Any], prefix: str) -> None:
-    """Check the state before any of it is loaded, and bring it and the layers into today's form."""
+def prepare(
+    encoder: DCTEncoder, layers: nn.ModuleList, state: dict[str, Any], prefix: str, earlier_whiten: float | None
+) -> None:
+    """Check the state before any of it is loaded, and bring it, the encoder and the layers into today's form."""
     saved = state.pop(prefix + NEURONS, None)
     encoder_state = state.get(f"{prefix}encoder._extra_state")
     if encoder_state is not None and isinstance(encoder, DCTEncoder):
         _warn_if_whitened(encoder, encoder_state)
+        if settings_of(encoder).adaptive and not earlier_whiten and not noted_options(encoder_state):
+            raise ValueError(
+                'This state is from release 0.2.0 or earlier, so its weights did not learn on whiten="auto". Give the '
+                "network the encoder that they learned on before loading."
+            )
     is_whole = encoder_state is not None
     ready = [_ready_for(layer, state, f"{prefix}layers.{i}.") if is_whole else layer for i, layer in enumerate(layers)]
     if saved is not None and len(saved) == len(layers):
         _require_same(saved, dynamics(nn.ModuleList(ready)), prefix)
     for index, layer in enumerate(ready):
         layers[index] = layer
+    if earlier_whiten and encoder_state is not None and isinstance(encoder, DCTEncoder):
+        _follow_whitening(encoder, encoder_state, earlier_whiten)
+
+
+def _follow_whitening(encoder: DCTEncoder, state: Tensor, earlier_whiten: float) -> None:
+    """A pretrained network takes a state of any release's, and with it the whitening that those weights learned on."""
+    own = settings_of(encoder)
+    wanted = noted_options(state).get("whiten", earlier_whiten if own.adaptive else own.whiten)
+    if wanted and own.whiten and wanted != own.whiten:
+        set_whiten(encoder, wanted)
 
 
 def _dynamics_of(layer: nn.Module) -> list[float]:

@@ -21,6 +21,7 @@ from . import container, validation
 from .graph import Node
 from .input_size import InputSize
 from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
+from .preprocessing import Preprocessing
 
 _MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
@@ -97,7 +98,7 @@ def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]
 
 def _check_unaltered(net: SpikingNetwork) -> None:
     """A file holds no code, so code that was added to the network would be lost."""
-    if type(net.encoder).forward is not DCTEncoder.forward:
+    if getattr(type(net.encoder), "forward", None) is not DCTEncoder.forward:
         raise ValueError(f"Cannot save an encoder of type {type(net.encoder).__name__}. Use torch.save instead.")
     for name, part in net.named_modules(prefix="net"):
         if "forward" in vars(part):
@@ -126,6 +127,8 @@ def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwor
     config = {name: network[name] for name in NetworkConfig._fields if name in network}
     if config.get("input_size") is not None:
         config["input_size"] = InputSize(*config["input_size"])
+    if config.get("preprocessing") is not None:
+        config["preprocessing"] = Preprocessing(*config["preprocessing"])
     net = SpikingNetwork(encoder, nodes, **config).eval()
     validation.check_network(net)
     return net

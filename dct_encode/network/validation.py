@@ -16,12 +16,14 @@ from . import graph
 from .graph import INPUT, Node
 from .input_size import conditions_hold
 from .module import SpikingNetwork, as_input, config_of, nodes_of, spike_size
+from .preprocessing import Preprocessing
 from .readout import LAST_FUNCTIONS, unpack
 
 MOST_NODES = 2**14
 MOST_CHARACTERS = 2**23
 LARGEST_OPTION = 2**24  # Of a side, stride, padding or the like.
 LARGEST_BLOCK = 2**16  # Values in one of the encoder's blocks. Its basis has the square of that.
+LARGEST_IMAGE = 2**30
 MOST_AXES = 16
 
 
@@ -58,6 +60,8 @@ def check_description(network: dict[str, Any], tensors: dict[str, Tensor]) -> No
         raise ValueError(f"its input has {network['image_ndim']!r:.20} axes")
     if type(network.get("least_steps", 1)) is not int:
         raise ValueError("least_steps is not a whole number")
+    if not (network.get("earlier_whiten") is None or _is_number(network["earlier_whiten"])):
+        raise ValueError("earlier_whiten is not a number")
     if changed := tensors.keys() ^ set(network.get("tensors", tensors)):
         raise ValueError(f"tensors are missing or unexpected: {sorted(changed)!s:.200}")
     known = {INPUT}
@@ -88,6 +92,8 @@ def check_network(net: SpikingNetwork) -> None:
     unpack(config.readout, [torch.empty(0)] * outputs, finish=False)
     if config.input_size:
         check_size(net)
+    if config.preprocessing:
+        _check_preprocessing(config.preprocessing)
 
 
 def check_size(net: SpikingNetwork) -> None:
@@ -105,6 +111,15 @@ def check_size(net: SpikingNetwork) -> None:
         last = nodes_of(net)[-1]
         names = last.inputs if isinstance(last.layer, Pack) else [last.name]
         unpack(config.readout, [torch.empty(shapes[name]) for name in names], finish=True)
+
+
+def _check_preprocessing(preprocessing: Preprocessing) -> None:
+    shape = preprocessing.shape
+    ranges = [each for each in (preprocessing.black, preprocessing.white) if each is not None]
+    if len(shape) != 3 or not _whole(1)(shape) or math.prod(shape) > LARGEST_IMAGE:
+        raise ValueError(f"its images have the shape {shape!r:.80}")
+    if not all(len(each) == shape[0] and all(map(_is_number, each)) for each in ranges):
+        raise ValueError("its black and white are not a number for each channel")
 
 
 def _check_node(node: Node, is_last: bool) -> None:

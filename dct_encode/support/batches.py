@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from .checks import advise, whole_number
 from .inputs import as_float_tensor
@@ -18,14 +18,25 @@ from .statistics import Reservoir
 Batches = Any
 """A DataLoader, a Dataset, any iterable of batches, or one batch: images, an (images, labels) pair or a dict."""
 
+Read = Callable[[Any], Tensor]
+
 BATCH_SIZE = 32  # For data that comes sample by sample.
 LARGEST_COUNT = 32  # Bytes that never exceed this are hardly pixels.
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
 LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 
 
-def pairs(batches: Batches, shuffle: bool = False) -> Iterator[tuple[Any, Any]]:
-    """Yield (images, labels) for each batch, with None where there are no labels. Only a Dataset can be shuffled."""
+def pairs(batches: Batches, shuffle: bool = False, read: Read = as_float_tensor) -> Iterator[tuple[Any, Any]]:
+    """Yield (images, labels) for each batch, with None where there are no labels. Only a Dataset can be shuffled.
+
+    Where the data comes sample by sample, `read` makes a tensor of each.
+    """
+    items, are_samples = items_of(batches, shuffle)
+    yield from _stacked(items, read) if are_samples else items
+
+
+def items_of(batches: Batches, shuffle: bool = False) -> tuple[Iterator[tuple[Any, Any]], bool]:
+    """The (images, labels) in the data as they come, and whether each is one sample and not a batch."""
     indexed = _is_indexed(batches)
     if indexed:
         order = torch.randperm(len(batches), device="cpu").tolist() if shuffle else range(len(batches))
@@ -39,16 +50,18 @@ def pairs(batches: Batches, shuffle: bool = False) -> Iterator[tuple[Any, Any]]:
     else:
         items = (_split(batch) for batch in batches)
     for first in items:
-        everything = itertools.chain([first], items)
-        yield from _stacked(everything) if _is_sample(*first, indexed) else everything
+        return itertools.chain([first], items), _is_sample(*first, indexed)
+    return items, False
 
 
-def labelled(batches: Batches, device: torch.device, shuffle: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
+def labelled(
+    batches: Batches, device: torch.device, shuffle: bool = False, read: Read = as_float_tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield images on `device`, and their labels wherever they are; refuse unlabelled batches, or none at all."""
     if _is_one_labelled_batch(batches):
         batches = [batches]
     count = 0
-    for images, labels in pairs(batches, shuffle):
+    for images, labels in pairs(batches, shuffle, read):
         if labels is None:
             raise ValueError("These batches have no labels. Pass (images, labels) pairs, as a DataLoader gives.")
         images = as_float_tensor(images).to(device)
@@ -113,6 +126,18 @@ def _one_row_each(labels: Any, count: int) -> Any:
     )
 
 
+def class_names_of(batches: Batches) -> list[str] | None:
+    """The names that an `ImageFolder` or the like, or a Hugging Face data set, has for its labels."""
+    while isinstance(batches, DataLoader | Subset):
+        batches = batches.dataset
+    if getattr(batches, "target_transform", None):  # The labels may no longer be those of the names.
+        return None
+    names = getattr(batches, "classes", None)
+    if isinstance(features := getattr(batches, "features", None), Mapping):
+        names = next((getattr(features[key], "names", None) for key in features if key in LABEL_KEYS), None)
+    return [str(name) for name in names] if isinstance(names, list | tuple | np.ndarray) else None
+
+
 def device_of(module: torch.nn.Module) -> torch.device:
     """Where the module keeps its weights."""
     return next((parameter.device for parameter in module.parameters()), torch.device("cpu"))
@@ -172,9 +197,9 @@ def _split(item: Any) -> tuple[Any, Any]:
     return item[images[0]], item[labels[0]] if labels else None
 
 
-def _stacked(samples: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Tensor, Any]]:
+def _stacked(samples: Iterator[tuple[Any, Any]], read: Read) -> Iterator[tuple[Tensor, Any]]:
     while chunk := list(itertools.islice(samples, BATCH_SIZE)):
-        images = [as_float_tensor(image) for image, _ in chunk]
+        images = [read(image) for image, _ in chunk]
         labels = [label for _, label in chunk]
         if len({image.shape for image in images}) > 1:
             raise ValueError("The data set's images differ in size. Give it a transform that resizes them.")

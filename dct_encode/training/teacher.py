@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from ..encoding.encoder import DCTEncoder
 from ..network.module import SpikingNetwork, config_of, require_network
 from ..network.readout import logits_in
 from ..support.checks import advise, one_of
@@ -23,7 +24,8 @@ class Teacher:
         if sees == "ann_input":
             require_network(student, 'finetune with teacher_input="ann_input"')
         self._model = model
-        self._encoder = student.encoder if isinstance(student, SpikingNetwork) else None
+        encoder = student.encoder if isinstance(student, SpikingNetwork) else None
+        self._encoder = encoder if isinstance(encoder, DCTEncoder) else None
         self._sees_ann_input = sees == "ann_input" or (sees is None and _is_own_ann(model, student))
         self._in_doubt = sees is None and not self._sees_ann_input
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -37,14 +37,15 @@ class View(NamedTuple):
         return self.of(to_signed(pixels)).contiguous(memory_format=torch.channels_last)
 
 
-class Poisson(DCTEncoder):
-    """Signed Bernoulli spikes of a view. It has this base class only to stand in a `SpikingNetwork`."""
+class Poisson(nn.Module):
+    """Signed Bernoulli spikes of a view."""
 
-    def __init__(self, steps: int, view: View) -> None:
-        super().__init__(steps)
+    def __init__(self, num_steps: int, view: View) -> None:
+        super().__init__()
+        self.num_steps = num_steps
         self.view = view
 
-    def forward(self, images: Any, *others: Any) -> Tensor:
+    def forward(self, images: Tensor) -> Tensor:
         return signed_rate(self.view.of(images), self.num_steps)
 
 
