@@ -12,6 +12,7 @@ from ..encoding.encoder import DCTEncoder, settings_of, state_batch_layout
 from ..encoding.ranges import finite_peak
 from ..network import SpikingNetwork
 from ..network.module import NetworkConfig
+from ..network.preprocessing import Preprocessing
 from ..neuron.lif import RESETS, Reset
 from ..support.batches import Batches, sample_images
 from ..support.checks import one_of, whole_number
@@ -24,7 +25,7 @@ from .balancing import check_percentile
 from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
 from .phase import DEFAULT_TOLERANCE, convert_to_phase
-from .recipes import Conversion, needs_signed
+from .recipes import Conversion, is_quantized, needs_signed
 from .tracing import Traced, trace
 
 
@@ -54,7 +55,8 @@ def convert(
         encoder: The network gets a copy, calibrated on the images unless it already is or it whitens.
             By default `DCTEncoder(16, schedule="progressive")`, or `DCTEncoder.paper()` for the paper's.
             The phase-coded recipe sets its schedule to "phase", and by default picks its steps too.
-        recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning. "paper" gives leaky,
+        recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning; an ANN whose activations are all
+            `QCFS` gets their neurons, and keeps its weights. "paper" gives leaky,
             delayed neurons with a percentile threshold per layer, to be fine-tuned. "phase" gives spikes that are worth
             half as much at each step. It keeps the answers of deep networks and transformers, at a longer `latency`.
         percentile: For the paper's recipe: 99.9 by default, and 100 for the maximum.
@@ -99,10 +101,15 @@ def convert(
         nodes, encoder = convert_to_phase(traced.nodes, encoder, images, tolerance, may_set_steps, progress)
     else:
         nodes = fold(traced.nodes)
-        signed = needs_signed(nodes) if signed is None else signed
+        is_exact = recipe == "calibrated" and reset == "subtract" and is_quantized(nodes)
+        signed = not is_exact and needs_signed(nodes) if signed is None else signed
+        anytime = anytime or is_exact
         style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "negative"
         conversion = Conversion(nodes, encoder.replace(on_off=False, dtype=None), images, progress)
-        nodes = conversion.paper(percentile or 99.9, reset) if recipe == "paper" else conversion.calibrated(style)
+        if recipe == "paper":
+            nodes = conversion.paper(percentile or 99.9, reset)
+        else:
+            nodes = conversion.exact(style) if is_exact else conversion.calibrated(style)
         fold_input_offset(nodes)
         nodes = fold(nodes)
         if settings_of(encoder).on_off:
@@ -118,6 +125,7 @@ def convert(
         _class_names(ann, traced),
         traced.size._replace(shape=tuple(images.shape[1:])),
         fingerprint(ann),
+        Preprocessing.of(images),
     )
     net = SpikingNetwork(encoder, nodes, *config).eval()
     checked = unseen if len(unseen) else images[:HELD_OUT]

@@ -1,4 +1,4 @@
-"""The two ways to replace an ANN's ReLUs with neurons, both one layer at a time."""
+"""The rate-coded ways to replace an ANN's activations with neurons, one layer at a time."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers import Affine, LockedDropout, is_weighted, kind_of
-from ..layers.activation import ClippedReLU, clipping
+from ..layers.activation import ClippedReLU, QuantizedReLU, clipping
 from ..layers.on_rates import Product, RateActivation, RateFunction
 from ..layers.weighted import bias_of
 from ..network import graph
@@ -47,6 +47,14 @@ def only_for_gates(ann: list[Node]) -> set[str]:
         for node in ann
     ]
     return {node.name for node in ann} - {node.name for node in graph.needed_for(cut, {ann[-1].name})}
+
+
+def is_quantized(ann: list[Node]) -> bool:
+    """Whether every hidden activation is a `QCFS`."""
+    last = output_functions(ann)
+    hidden = [layer for name, layer, _ in ann if name not in last and isinstance(layer, ClippedReLU | RateFunction)]
+    clipped_late = any(name in last and isinstance(layer, ClippedReLU) for name, layer, _ in ann)
+    return bool(hidden) and all(isinstance(layer, QuantizedReLU) for layer in hidden) and not clipped_late
 
 
 def needs_signed(ann: list[Node]) -> bool:
@@ -141,6 +149,18 @@ class Conversion:
                 node.layer.bias = nn.Parameter(bias_of(node.layer))
                 refit(node.layer, (current.mean(0) for current in currents), wanted, len(self.images))
             self.nodes.append(node)
+        return self.nodes
+
+    def exact(self, style: Style) -> list[Node]:
+        """The neurons that an ANN's `QCFS` activations stand for. The weights stay as they are."""
+        self._scale_input()
+        for node in self._each_node():
+            if isinstance(node.layer, QuantizedReLU):
+                threshold = self.images.new_tensor(node.layer.ceiling)
+                self.nodes.append(node._replace(layer=neurons(style, threshold, threshold.new_tensor(0.5))))
+                self._scale(node.name, threshold)
+            else:
+                self.nodes.append(node)
         return self.nodes
 
     def _add_neurons(self, node: Node, current: Tensor, value: Tensor, style: Style) -> None:

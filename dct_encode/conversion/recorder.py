@@ -17,6 +17,7 @@ from ..layers import reading
 from ..layers.reading import KEEP_BATCH, Call, UnsupportedOpError, require
 from ..layers.shape import PartsFirst, Permute, Slice
 from ..network.graph import INPUT, Node
+from ..neuron import QCFS
 from ..support.sizes import SizeLog, map_leaves, symbolic
 
 # These look at a tensor's shape or type, not at its values.
@@ -52,7 +53,7 @@ class Recorder(TorchFunctionMode):
         """The model's output."""
         if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
             raise ValueError("Cannot trace a TorchScript module. Convert the nn.Module that it was made from.")
-        root = nn.Sequential(model) if _is_torchs(model) else model
+        root = nn.Sequential(model) if _is_stock_layer(model) else model
         self._signals[id(x)] = x, INPUT
         self.example = x
         self.shapes[INPUT] = x.shape
@@ -164,7 +165,7 @@ class Recorder(TorchFunctionMode):
 
     def _add(self, call: Call, layer: nn.Module, hint: str | None = None) -> str:
         path, module = self._modules[-1]
-        stem = path if _is_torchs(module) else f"{path}.{call.name}".lstrip(".")
+        stem = path if _is_stock_layer(module) else f"{path}.{call.name}".lstrip(".")
         name = stem
         use = 1
         while name in self._names:
@@ -177,18 +178,19 @@ class Recorder(TorchFunctionMode):
             self.shapes[name] = call.result.transpose(0, 1).shape
             layer = Permute(layer.order)
         self.nodes.append(Node(name, layer, tuple(self._signals[id(signal)][1] for signal in call.signals)))
-        self.operations[name] = type(module).__name__ if _is_torchs(module) else call.name
+        self.operations[name] = type(module).__name__ if _is_stock_layer(module) else call.name
         if hint:
             self.blockers[name] = hint
         return name
 
 
-def _is_torchs(module: nn.Module) -> bool:
-    return type(module).__module__.startswith(("torch.nn", "torch.ao.nn")) and not isinstance(module, nn.Sequential)
+def _is_stock_layer(module: nn.Module) -> bool:
+    is_torchs = type(module).__module__.startswith(("torch.nn", "torch.ao.nn"))
+    return isinstance(module, QCFS) or (is_torchs and not isinstance(module, nn.Sequential))
 
 
 def _is_read_whole(module: nn.Module) -> bool:
-    return _is_torchs(module) and reading.has_reader(module)
+    return _is_stock_layer(module) and reading.has_reader(module)
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from ..layers import is_weighted
-from ..layers.activation import ClippedReLU, clipping
+from ..layers.activation import ClippedReLU, QuantizedReLU, clipping
 from ..layers.on_rates import BOUNDED, RateActivation
 from ..layers.operations import ONLY_PHASE, Operation
 from ..layers.shape import Pack
@@ -15,12 +17,14 @@ from ..network import graph
 from ..network.graph import Node
 from ..network.input_size import InputSize
 from ..network.readout import LAST_FUNCTIONS, Readout, after_last_weights, as_outputs, leaves, nesting_of, unpack
+from ..neuron import QCFS
 from ..support.checks import listed
 from .recorder import Recorder
 from .sizing import follow_sizes, sizes_read_by, with_sizes
 
 # Loose enough for TF32 convolutions; a misread graph is off by far more.
 TOLERANCE = 1e-2
+FINEST_LEVELS = 2**22
 
 
 class Traced(NamedTuple):
@@ -47,7 +51,8 @@ def trace(ann: nn.Module, example: Tensor, on_totals: bool = False) -> Traced:
         nodes.append(Node(":outputs", Pack(), tuple(results)))
 
     def agrees(candidate: list[Node], images: Tensor) -> bool | None:
-        return _agrees(ann, candidate, readout, images)
+        with _without_rounding(ann, *(node.layer for node in candidate)):
+            return _agrees(ann, candidate, readout, images)
 
     # Another batch size, which the graph must not depend on.
     if not agrees(with_sizes(nodes, recorder, lambda name, axis: False), example[1:]):
@@ -80,7 +85,7 @@ def _with_exact_clamps(nodes: list[Node]) -> list[Node]:
     late = after_last_weights(nodes)
     return [
         node._replace(layer=clipping(0, node.layer.ceiling))
-        if node.name in late and isinstance(node.layer, ClippedReLU) and node.layer.ceiling not in (None, 6)
+        if node.name in late and type(node.layer) is ClippedReLU and node.layer.ceiling not in (None, 6)
         else node
         for node in nodes
     ]
@@ -117,12 +122,28 @@ def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder, 
     for node in nodes:
         is_softmax = isinstance(node.layer, RateActivation) and "softmax" in node.layer.name
         needs_totals = isinstance(node.layer, Operation) or (is_softmax and node.name not in late)
-        if hint := ONLY_PHASE if needs_totals and not on_totals else recorder.blockers.get(node.name):
+        hint = ONLY_PHASE if needs_totals and not on_totals else recorder.blockers.get(node.name)
+        if on_totals and isinstance(node.layer, QuantizedReLU):
+            hint = "QCFS stands for spikes of equal worth. Use the default recipe, which maps it exactly."
+        if hint:
             blocked.setdefault(hint, {}).setdefault(recorder.operations[node.name], []).append(node.name)
     if blocked:
         raise ValueError("\n".join(f"Cannot convert {listed(names)}. {hint}" for hint, names in blocked.items()))
     if not any(is_weighted(node.layer) for node in nodes):
         raise ValueError(f"{type(ann).__name__} has no convolution or linear layer, so there is nothing to convert.")
+
+
+@contextmanager
+def _without_rounding(*modules: nn.Module) -> Iterator[None]:
+    """A rounding tie in a `QCFS` would grow from layer to layer, and look like a misread graph."""
+    levels = {part: part.levels for module in modules for part in module.modules() if isinstance(part, QCFS)}
+    for activation in levels:
+        activation.levels = FINEST_LEVELS
+    try:
+        yield
+    finally:
+        for activation, own in levels.items():
+            activation.levels = own
 
 
 def _agrees(ann: nn.Module, nodes: list[Node], readout: Readout, images: Tensor) -> bool | None:

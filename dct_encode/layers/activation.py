@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..neuron import QCFS
+from ..neuron.base import LEAST_THRESHOLD
 from ..support.channels import per_channel
 from .kind import Kind, register
 from .on_rates import FUNCTIONS, RateActivation
@@ -24,6 +26,19 @@ class ClippedReLU(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x.clamp(0, self.ceiling)
+
+
+class QuantizedReLU(ClippedReLU):
+    """A `QCFS`, which says itself which neurons it stands for."""
+
+    ceiling: float
+
+    def __init__(self, activation: QCFS) -> None:
+        super().__init__(max(LEAST_THRESHOLD, activation.threshold.item()))
+        self.activation = QCFS(int(activation.levels), self.ceiling).to(activation.threshold)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.activation(x)
 
 
 class Replicate(nn.Module):
@@ -98,6 +113,12 @@ def clipping(least: float | None, most: float | None) -> RateActivation:
 @reads("relu", "relu6")
 def _relu(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     return ClippedReLU(6 if call.name == "relu6" else None)
+
+
+@reads(QCFS)
+def _qcfs(call: Call, module: QCFS) -> nn.Module:
+    require(type(module).forward is QCFS.forward, "It has a forward of its own. Use dct_encode.QCFS itself.")
+    return QuantizedReLU(module)
 
 
 @reads("clamp", "clip", "clamp_min")

@@ -3,6 +3,7 @@
 from .base import NEURON_KINDS, Neuron, SpikingLayer
 from .lif import LIF
 from .phase import PhaseNeuron
+from .qcfs import QCFS
 from .signed import SignedIF
 
-__all__ = ["LIF", "NEURON_KINDS", "Neuron", "PhaseNeuron", "SignedIF", "SpikingLayer"]
+__all__ = ["LIF", "NEURON_KINDS", "QCFS", "Neuron", "PhaseNeuron", "SignedIF", "SpikingLayer"]
