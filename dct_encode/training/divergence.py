@@ -37,6 +37,10 @@ class DivergenceGuard:
         if not self._each_step:
             self._check(f"A loss or gradient was not finite in epoch {epoch}, so that epoch was taken back.")
 
+    def is_healthy(self) -> bool:
+        """Whether all was finite so far. That waits for the device."""
+        return bool(self._healthy)
+
     def _check(self, finding: str) -> None:
         if not self._healthy:
             with torch.no_grad():

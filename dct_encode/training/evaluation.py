@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from ..network.readout import logits_in
 from ..support.batches import Batches
 from ..support.modules import mode
+from .data import with_progress
 from .labels import class_indices
-from .loop import with_progress
 
 
 @torch.no_grad()

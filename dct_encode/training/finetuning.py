@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from ..network.module import SpikingNetwork, require_network
-from ..support.batches import Batches, count_batches, device_of
+from ..network.module import SpikingNetwork, config_of, require_network, set_preprocessing
+from ..network.preprocessing import Preprocessing
+from ..support.batches import Batches, count_batches
 from ..support.checks import one_of, whole_number
 from ..support.modules import mode
-from .divergence import DivergenceGuard
+from .data import batches_for, with_progress
+from .head import fit_head
 from .labels import Loss
-from .loop import with_progress
+from .loop import Stage, train
 from .objective import Objective
+from .run import Batch
 from .teacher import Teacher
 
 PAPER_WEIGHT_DECAY = 5e-4
@@ -38,6 +41,7 @@ def finetune(
     teacher: Callable[[Tensor], Tensor] | None = None,
     teacher_input: Literal["images", "ann_input"] | None = None,
     checkpoint_steps: int | None = None,
+    head_only: bool = False,
     progress: bool = True,
 ) -> list[float]:
     """Train the network in place with Adam, and return each epoch's mean loss.
@@ -62,6 +66,8 @@ def finetune(
         teacher_input: Whether the teacher gets the "images" or the encoder's "ann_input", which differ if that
             whitens. By default the ANN that the network was converted from gets the second, and any other the first.
         checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
+        head_only: Fit only the last linear layer of a `SpikingNetwork`, to the features from one pass over the data.
+            That is a logistic regression, which picks its own weight penalty and needs no `epochs`, `lr` or `schedule`.
         progress: Show a progress bar.
 
     Examples:
@@ -76,31 +82,50 @@ def finetune(
     objective = Objective(
         net, loss, every_step, spike_penalty, None if teacher is None else Teacher(teacher, net, teacher_input)
     )
-    rate = _rate(schedule, epochs, batches)
-    optimizer = torch.optim.Adam(net.parameters(), lr, weight_decay=PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
-    guard = DivergenceGuard(net)
-    losses = []
-    teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
-    torch.clear_autocast_cache()  # Weights that were cast under no_grad would get no gradient.
-    with teaching, mode(net, training=True), _checkpointing(net, checkpoint_steps), torch.enable_grad():
-        for epoch in range(epochs):
-            total = torch.zeros((), device=device_of(net))
-            count = 0
-            data = with_progress(net, batches, f"epoch {epoch + 1}/{epochs}", progress, shuffle=True)
-            for index, (images, labels) in enumerate(data):
-                optimizer.param_groups[0]["lr"] = lr * rate(epoch, index)
-                optimizer.zero_grad()
-                value = objective(images, labels)
-                value.backward()
-                guard.before_step(value, f"batch {index + 1} of epoch {epoch + 1}")
-                optimizer.step()
-                torch.clear_autocast_cache()  # Or a surrounding autocast would go on using the old weights.
-                total = total + value.detach() * len(labels)
-                count = count + len(labels)
-            guard.after_epoch(epoch + 1)
-            losses.append(float(total) / count)
-    optimizer.zero_grad()
+    sample: list[Tensor] = []
+
+    def remembering(data: Iterable[Batch]) -> Iterator[Batch]:
+        for images, labels in data:
+            if not sample:
+                sample.append(images)
+            yield images, labels
+
+    if head_only:
+        require_network(net, "head_only")
+        assert isinstance(net, SpikingNetwork)
+        if every_step or spike_penalty or teacher is not None:
+            raise ValueError("head_only fits the labels alone. Leave out every_step, spike_penalty and teacher.")
+        with _checkpointing(net, checkpoint_steps):
+            losses = [fit_head(net, remembering(with_progress(net, batches, "features", progress)), loss)]
+    else:
+        decay = PAPER_WEIGHT_DECAY if schedule == "paper" else 0
+        stage = Stage(
+            name="epoch",
+            model=net,
+            optimizers=[torch.optim.Adam(net.parameters(), lr, weight_decay=decay)],
+            epochs=epochs,
+            batches=lambda epoch, first: remembering(batches_for(net, batches, shuffle=True)),
+            batches_per_epoch=count_batches(batches) if progress else None,
+            loss=objective,
+            rate=_rate(schedule, epochs, batches),
+        )
+        teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
+        with teaching, _checkpointing(net, checkpoint_steps):
+            losses = train(stage, progress=progress)
+    _follow_input(net, sample[0])
     return losses
+
+
+def _follow_input(net: nn.Module, images: Tensor) -> None:
+    """A classifier of one size now expects images like those that it was tuned on."""
+    before = config_of(net).preprocessing if isinstance(net, SpikingNetwork) else None
+    if not (isinstance(net, SpikingNetwork) and before and before.one_size):
+        return
+    now = Preprocessing.of(images, one_size=True)
+    # A few images need not reach black and white, so that alone is no reason to forget them.
+    if now and now.black is None and before.holds(images):
+        now = before._replace(shape=now.shape)
+    set_preprocessing(net, now)
 
 
 def _rate(schedule: str, epochs: int, batches: Batches) -> Callable[[int, int], float]:

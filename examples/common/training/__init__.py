@@ -1,9 +1,10 @@
-"""Training runs that resume, their optimisers and their records."""
+"""Training runs that resume, their optimisers and their records. The loop and optimisers are the library's own."""
 
-from .muon import muon
-from .precision import bfloat16_where_fast
+from dct_encode.training.optimizers import muon, relative_adam
+from dct_encode.training.precision import bfloat16_where_fast
+
 from .provenance import provenance
-from .rates import falling, relative_adam
+from .rates import falling
 from .run import Run
 
 __all__ = ["Run", "bfloat16_where_fast", "falling", "muon", "provenance", "relative_adam"]

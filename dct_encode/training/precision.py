@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import torch
 
-_CAPABILITIES = getattr(torch.cpu, "get_capabilities", dict)()  # Older versions of torch do not say.
+# Older versions of torch do not say.
+_CAPABILITIES: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
 CPU_HAS_BFLOAT16 = any(found for name, found in _CAPABILITIES.items() if "bf16" in name)
 
 

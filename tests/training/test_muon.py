@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from common.training import muon
+from dct_encode.training.optimizers import muon
 
 pytestmark = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
 
