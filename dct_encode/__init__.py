@@ -9,9 +9,10 @@ from .conversion.balancing import balance_thresholds
 from .conversion.convert import convert
 from .encoding.encoder import DCTEncoder
 from .encoding.spikegen import spikegen
+from .from_scratch import fit
 from .network import SpikingNetwork
 from .network.storage import load, save
-from .neuron import LIF
+from .neuron import LIF, QCFS
 from .support.collate import collate_time_first
 from .training import evaluate, finetune
 
@@ -19,6 +20,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "LIF",
+    "QCFS",
     "DCTEncoder",
     "SpikingNetwork",
     "analysis",
@@ -28,6 +30,7 @@ __all__ = [
     "evaluate",
     "export",
     "finetune",
+    "fit",
     "load",
     "models",
     "plots",
