@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,10 @@ def load_authors_ann(path: str | os.PathLike[str]) -> nn.Sequential:
 
 
 def load_authors_snn(path: str | os.PathLike[str], encoder: DCTEncoder | None = None) -> SpikingNetwork:
-    """The spiking network in a checkpoint of the paper's code: images [N, 3, H, W] in [-1, 1] -> logits.
+    """The spiking network in a checkpoint of the paper's code: images [N, 3, H, W] -> logits.
+
+    Scale the images as that code does: CIFAR to [-1, 1], and TinyImageNet, from [0, 1], by the mean
+    (0.480, 0.448, 0.398) and the deviation (0.277, 0.269, 0.282).
 
     `encoder` is by default the paper's, with the checkpoint's steps and per-batch thresholds; for
     VGG13, the TinyImageNet model, its blocks do not overlap.
@@ -46,24 +50,38 @@ def load_authors_snn(path: str | os.PathLike[str], encoder: DCTEncoder | None = 
     """
     saved = _read(path)
     ann, depth = _ann_from(saved, path)
-    layers = [(name, layer) for name, layer in ann.named_modules() if not isinstance(layer, nn.Sequential)]
     thresholds = [float(threshold) for threshold in saved.get("thresholds", [])]
-    needed = sum(isinstance(layer, nn.ReLU) for _, layer in layers)
+    needed = sum(isinstance(layer, nn.ReLU) for layer in ann.modules())
     if len(thresholds) not in (needed, needed + 1):  # One more is the output layer's, which never fires.
         raise ValueError(
             f"{path} holds {len(thresholds)} thresholds, but VGG{depth} has {needed} spiking layers. "
             "For an ANN's checkpoint, use load_authors_ann and convert."
         )
+    encoder = encoder or DCTEncoder.paper(int(saved.get("timesteps", 48)), stride=4 if depth == 13 else 2)
+    return with_paper_neurons(ann, encoder, thresholds, float(saved.get("leak_mem", LEAK)))
+
+
+def vgg_from_weights(weights: dict[str, Tensor]) -> nn.Sequential:
+    """The paper's VGG that has this state dict."""
+    return _ann_from({"model_state_dict": weights}, "The state dict")[0]
+
+
+def with_paper_neurons(
+    ann: nn.Sequential, encoder: DCTEncoder, thresholds: Iterable[float], leak: float = LEAK, dropout: float = DROPOUT
+) -> SpikingNetwork:
+    """A VGG's own layers, with a leaky, delayed neuron in place of each ReLU."""
+    remaining = iter(thresholds)
     nodes: list[Node] = []
-    for name, layer in layers:
+    for name, layer in ann.named_modules():
+        if isinstance(layer, nn.Sequential):
+            continue
         if isinstance(layer, nn.ReLU):
-            layer = LIF(thresholds.pop(0), float(saved.get("leak_mem", LEAK)), delay=True)
+            layer = LIF(next(remaining), leak, delay=True)
         elif isinstance(layer, nn.Dropout):
-            layer = LockedDropout(DROPOUT)
+            layer = LockedDropout(dropout)
         elif isinstance(layer, nn.AvgPool2d):
             layer = AvgPool2d(2)
         nodes.append(Node(name, layer, (nodes[-1].name if nodes else INPUT,)))
-    encoder = encoder or DCTEncoder.paper(int(saved.get("timesteps", 48)), stride=4 if depth == 13 else 2)
     return SpikingNetwork(encoder, nodes, image_ndim=4).eval()
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import tempfile
 from functools import partial
-from pathlib import Path
+from itertools import repeat
 
 import torch
 from torch import Tensor, nn
 
-from dct_encode import LIF, DCTEncoder, SpikingNetwork, models
+from dct_encode import LIF, DCTEncoder, SpikingNetwork
+from dct_encode.models.checkpoints import vgg_from_weights, with_paper_neurons
 
 from ..networks.counting_vgg import Counted, CountingVGG
 
@@ -17,16 +17,9 @@ HALVINGS = 7
 
 
 def with_neurons(ann: CountingVGG, encoder: DCTEncoder) -> SpikingNetwork:
-    """The ANN's weights in the network that the authors' checkpoints describe, with every threshold at 1."""
-    weights = ann.folded()
-    thresholds = [1.0] * len(ann.normalised())
-    with tempfile.TemporaryDirectory() as folder:
-        torch.save({"model_state_dict": weights, "thresholds": thresholds}, path := Path(folder) / "snn.pth")
-        net = models.load_authors_snn(path, encoder).to(ann.last.weight.device)
-    for layer in net.layers:
-        if hasattr(layer, "p"):  # Dropout, which the ANN did without.
-            layer.p = 0
-    return net
+    """The ANN's weights in the paper's network, with every threshold at 1, and without dropout, as the ANN was."""
+    vgg = vgg_from_weights({name: weight.clone() for name, weight in ann.folded().items()})
+    return with_paper_neurons(vgg, encoder, repeat(1.0), dropout=0)
 
 
 @torch.no_grad()
