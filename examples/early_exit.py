@@ -10,8 +10,8 @@ import argparse
 import dct_encode
 from common import data
 from common.data.class_names import CLASS_NAMES
+from common.networks.pretrained import VALIDATION_IMAGES
 from common.studies.early_exit import accuracy_and_steps
-from common.training.pretraining import VALIDATION_IMAGES
 
 
 def main() -> None:

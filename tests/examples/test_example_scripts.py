@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 import wave
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 import pytest
@@ -194,11 +194,10 @@ def test_pretraining_from_nothing(tmp_path):
     record = json.loads((tmp_path / "pretrained-cifar10.json").read_text())
     assert set(record["accuracy"].values()) == {record["accuracy_per_step"][3]}
     assert dct_encode.load(tmp_path / "cifar10.safetensors").classes[-1] == "truck"
-    assert [line["stage"] for line in record["learning_curve"]] == ["cropped", "distorted", "spiking"]
-    checkpoints = [torch.load(tmp_path / f"{line['stage']}.pt") for line in record["learning_curve"]]
+    assert [line["stage"] for line in record["learning_curve"]] == ["cropped", "whole", "spiking"]
+    checkpoints = [torch.load(tmp_path / f"{stage}.pt") for stage in ("cropped", "whole")]
     kernels = [name for name in checkpoints[0]["model"] if name.endswith("weight.original")]
-    for before, after in pairwise(checkpoints):
-        assert not any(torch.equal(before["model"][name], after["model"][name]) for name in kernels)
+    assert not any(torch.equal(checkpoints[0]["model"][name], checkpoints[1]["model"][name]) for name in kernels)
     for checkpoint in checkpoints:  # Weight decay alone would also move the kernels.
         momenta = [state["momentum_buffer"] for state in checkpoint["optimizers"][0]["state"].values()]
         assert sum(bool(momentum.any()) for momentum in momenta) == len(kernels) > 0

@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dct_encode import QCFS
+
 from ..data import Split
 from ..training import Run, bfloat16_where_fast, muon
 
@@ -19,22 +21,17 @@ RATE_PENALTY = 0.2
 BATCH_SIZE = 200
 
 
-class QuantizedReLU(nn.Module):
-    """Clip, floor, shift: what an integrate-and-fire neuron counts in `LEVELS` steps."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        clipped = x.clamp(0, CEILING)
-        counted = torch.floor(clipped * (LEVELS / CEILING) + 0.5) * (CEILING / LEVELS)
-        return clipped + (counted - clipped).detach()
-
-
 def build() -> nn.Sequential:
     """The untrained network, for 32x32 colour images and ten classes."""
     layers: list[nn.Module] = []
     channels = 3
     for stage in STAGES:
         for width in stage:
-            layers += [nn.Conv2d(channels, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), QuantizedReLU()]
+            layers += [
+                nn.Conv2d(channels, width, 3, padding=1, bias=False),
+                nn.BatchNorm2d(width),
+                QCFS(LEVELS, CEILING),
+            ]
             channels = width
         layers.append(nn.AvgPool2d(4 if stage is STAGES[-1] else 2))
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(channels, 10))
@@ -47,13 +44,13 @@ def penalized_loss(ann: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
     with bfloat16_where_fast(x.device):
         for layer in ann.children():
             x = layer(x)
-            if isinstance(layer, QuantizedReLU):
+            if isinstance(layer, QCFS):
                 rates.append(x.float().mean() / CEILING)
     return F.cross_entropy(x.float(), labels, label_smoothing=0.1) + RATE_PENALTY * torch.stack(rates).mean()
 
 
 def train(run: Run, data: Split, epochs: int, score: Callable[[nn.Module], float]) -> nn.Sequential:
-    """Train the network and return it with plain clipped ReLUs, ready to convert."""
+    """Train the network and return it with clipped ReLUs, so that it converts for any number of steps."""
     ann = build().to(run.device)
     with muon(ann) as optimizers:
         run.fit(
@@ -67,4 +64,4 @@ def train(run: Run, data: Split, epochs: int, score: Callable[[nn.Module], float
             loss=torch.compile(penalized_loss),
             validate=lambda: score(ann),
         )
-    return nn.Sequential(*(nn.Hardtanh(0, CEILING) if isinstance(layer, QuantizedReLU) else layer for layer in ann))
+    return nn.Sequential(*(nn.Hardtanh(0, CEILING) if isinstance(layer, QCFS) else layer for layer in ann))
