@@ -1,6 +1,6 @@
 """Everything that only makes the library faster. Deleting this package would change no result but for rounding."""
 
 from ..support.backend import BACKENDS
-from . import cpu
+from . import batched, cpu, triton
 
-BACKENDS.append(cpu.BACKEND)
+BACKENDS.extend([cpu.BACKEND, triton.BACKEND, batched.BACKEND])

@@ -96,7 +96,7 @@ def generate(currents: Iterable[Tensor], thresholds: Thresholds) -> Iterator[Ten
     """
     steps = iter(currents)
     charge = next(steps)
-    bounds, spent = _tables(thresholds, charge)
+    bounds, spent = threshold_tables(thresholds, charge)
     yield (level := _level(charge, bounds))
     for current in steps:
         charge = charge - spent[level] + current
@@ -111,7 +111,8 @@ def _level(charge: Tensor, bounds: Tensor) -> Tensor:
     return torch.bucketize(charge, bounds, out_int32=True)
 
 
-def _tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:
+def threshold_tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The two charges above which a spike is not -1 and is +1, and the charge that a -1, 0 and +1 spend."""
     negative, positive, *_ = thresholds
     if not (isinstance(negative, Tensor) and isinstance(positive, Tensor)):
         return _fixed_tables(thresholds, like.dtype, like.device)

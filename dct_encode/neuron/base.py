@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ..support.backend import fastest
 from ..support.channels import PerChannel, channel_values, per_channel
-from ..support.precision import narrow, widen
+from ..support.precision import narrow, widen, widened_like
 from .temporal import State, Temporal
 
 LEAST_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
@@ -65,11 +65,10 @@ class Neuron(SpikingLayer):
         """Internal: these steps' spikes, and the state after them."""
         if not x.ndim or not len(x):
             raise ValueError(f"Expected currents [T, ...] with at least one step, but got {list(x.shape)}.")
-        currents = widen(x)
-        start, constants = prepare(self, currents[0], state)
-        run = fastest(run_steps, currents, self.fused)
-        spikes, end = run(self.step, currents, start, constants)
-        return narrow(spikes, x), tuple(end)
+        like = widened_like(x)
+        start, constants = prepare(self, like[0], state)
+        spikes, end = fastest(run_steps, like, self.fused)(self.step, x, start, constants)
+        return spikes, tuple(end)
 
     def as_neuron(self) -> Neuron:
         """Internal: the layer itself."""
@@ -77,12 +76,12 @@ class Neuron(SpikingLayer):
 
 
 def run_steps(step: Step, currents: Tensor, state: Any, constants: Any) -> tuple[Tensor, Any]:
-    """The reference for every kind of neuron: `step`, once for each of the currents [T, ...]."""
+    """The reference for every kind of neuron: `step`, once for each of the currents [T, ...], in float32 or more."""
     spikes = []
-    for current in currents:
+    for current in widen(currents):
         spike, state = step(current, state, constants)
         spikes.append(spike)
-    return torch.stack(spikes), state
+    return narrow(torch.stack(spikes), currents), state
 
 
 def prepare(neuron: Neuron, current: Tensor, state: State) -> tuple[Any, Any]:

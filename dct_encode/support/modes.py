@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
@@ -37,6 +37,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def is_captured(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, within which no value can be read."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def operations_are_watched() -> bool:
     """Whether a dispatch mode, such as torch's counter of operations, expects to see each of torch's calls."""
     return bool(torch._C._len_torch_dispatch_stack())
@@ -62,11 +67,23 @@ def saved_tensors_are_hooked() -> bool:
         return True
 
 
+def without_autocast(function: Build) -> Build:
+    """Keep a function's matrix products in full precision. Its first argument says on which device they are."""
+
+    @wraps(function)
+    def precise(x: torch.Tensor, *arguments: Any, **options: Any) -> Any:
+        is_on = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+        with torch.autocast(x.device.type, enabled=False) if is_on else nullcontext():
+            return function(x, *arguments, **options)
+
+    return cast(Build, precise)
+
+
 @contextmanager
 def fitting() -> Iterator[None]:
     """Full precision, no gradients, and results that can be trained later, whatever the caller has switched on."""
     with ExitStack() as stack:
-        for device in ("cpu", "cuda", "mps", "xpu"):
+        for device in ("cpu", "cuda", "mps", "xpu", torch._C._get_privateuse1_backend_name()):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         stack.enter_context(torch.inference_mode(False))

@@ -1,0 +1,87 @@
+"""All that can be proved of the Triton kernels without a GPU."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import python
+
+from dct_encode.backends.triton import launching
+
+triton = pytest.importorskip("triton", "3.8")
+pytestmark = pytest.mark.slow
+
+NUMBERS = re.compile(r"size|\w+_(stride|repeats|number)")
+NARROW = ("x", "spikes", "grad_spikes", "grad_x")
+KERNELS = ["lif_forward", "lif_backward", "signed_forward", "signed_backward", "phase_forward", "generator"]
+
+
+def test_in_the_interpreter():
+    python("-m", "pytest", "-q", Path(__file__).with_name("interpreted.py"), TRITON_INTERPRET="1")
+
+
+def compiled(name, architecture, dtype="fp32", flags=False, **options):
+    """With all of the kernel's flags on or off, `WIDE` among them."""
+    from triton.backends.compiler import GPUTarget
+
+    from dct_encode.backends.triton import kernels
+
+    def type_of(argument):
+        if argument.isupper():
+            return "constexpr"
+        if NUMBERS.fullmatch(argument):
+            return "i64" if flags else "i32"
+        others = dict.fromkeys(["steps", "start", "length"], "i32") | {
+            "gamma": "fp32",
+            "trigger": "fp32",
+            "rows": "*i32",
+        }
+        return others.get(argument, f"*{dtype}" if argument in NARROW else "*fp32")
+
+    kernel = getattr(kernels, name)
+    signature = {argument: type_of(argument) for argument in kernel.arg_names}
+    constants = {argument: flags for argument in signature if argument.isupper()} | {"BLOCK": launching.BLOCK}
+    aligned = {}
+    if not flags:  # As for a usual launch: a 1 becomes a constant, and multiples of 16 are known.
+        constants |= {argument: 1 for argument in signature if argument.endswith("_repeats")}
+        signature |= dict.fromkeys(constants, "constexpr")
+        known = [name for name, kind in signature.items() if kind[0] == "*" or name.endswith(("size", "stride"))]
+        aligned = {(kernel.arg_names.index(name),): [["tt.divisibility", 16]] for name in known}
+    source = triton.compiler.ASTSource(kernel, signature, constants, aligned)
+    target = GPUTarget("hip", architecture, 64) if architecture == "gfx942" else GPUTarget("cuda", architecture, 32)
+    return triton.compile(source, target, launching.OPTIONS | options)
+
+
+def multiply_adds(kernel):
+    """Those outside divisions, which AMD's GPUs round correctly by means of five."""
+    if "ptx" in kernel.asm:  # Without `.rn`, the assembler may still fuse two operations.
+        return len(re.findall(r"\b(?:fma\.\w+|mad\.\w+|mul|add|sub)\.f32", kernel.asm["ptx"]))
+    code = kernel.asm["amdgcn"]
+    found = len(re.findall(r"v_(?:fmac?|ma[cd])_f32", code)) + 2 * code.count("v_pk_fma_f32")
+    return found - 5 * code.count("v_div_fmas_f32")
+
+
+def spills(kernel, folder):
+    if "amdgcn" in kernel.asm:
+        return sum(map(int, re.findall(r"\.[sv]gpr_spill_count:\s*(\d+)", kernel.asm["amdgcn"]) or [1]))
+    (folder / "kernel.cubin").write_bytes(kernel.asm["cubin"])
+    command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", folder / "kernel.cubin"]
+    usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return sum(map(int, re.search(r"STACK:(\d+).*LOCAL:(\d+)", usage).groups()))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("architecture", [75, 80, 90, "gfx942"])
+@pytest.mark.parametrize("name", KERNELS)
+def test_it_compiles_without_spills_or_fused_multiply_adds(name, architecture, tmp_path):
+    for dtype, flags in [("fp32", False), ("fp16" if architecture == 75 else "bf16", True)]:
+        kernel = compiled(name, architecture, dtype, flags)
+        assert spills(kernel, tmp_path) == 0
+        assert multiply_adds(kernel) == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("architecture", [80, "gfx942"])
+def test_that_check_sees_fused_multiply_adds(architecture):
+    assert multiply_adds(compiled("lif_backward", architecture, enable_fp_fusion=True)) > 0
