@@ -4,12 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
 from spikingjelly.activation_based import base
 from torch import Tensor, nn
 
 import dct_encode
-from dct_encode.interop import EncoderSteps, HeldState, Temporal, as_encoder, each_step, encode_batch, settings_of
+from dct_encode.interop import (
+    DeferredValues,
+    EncoderSteps,
+    HeldState,
+    Temporal,
+    as_encoder,
+    each_step,
+    encode_batch,
+    settings_of,
+)
 
 from ._repetition import is_repeated
 
@@ -28,7 +36,7 @@ class DCTEncoder(base.MemoryModule):
     """
 
     repeated: bool | None = None
-    _last_reading: tuple[torch.Size, bool] | None = None
+    _comparisons: DeferredValues | None = None
 
     def __init__(
         self, T: int | dct_encode.DCTEncoder, step_mode: str = "s", *, repeated: bool | None = None, **options: Any
@@ -55,12 +63,10 @@ class DCTEncoder(base.MemoryModule):
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
         settings = settings_of(self.encoder)
-        reading = self._last_reading
         x = settings.read(x)
-        # Comparing values stalls an accelerator, so there it is done only when the shape changes.
-        if x.is_cpu or reading is None or reading[0] != x.shape:
-            reading = self._last_reading = x.shape, is_repeated(x, self.T, settings.stated_dims, self.repeated)
-        return encode_batch(self.encoder, x[0] if reading[1] else x)
+        self._comparisons = self._comparisons or DeferredValues()
+        repeated = is_repeated(x, self.T, settings.stated_dims, self.repeated, self._comparisons)
+        return encode_batch(self.encoder, x[0] if repeated else x)
 
 
 class Accumulator(base.MemoryModule):

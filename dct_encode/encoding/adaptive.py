@@ -20,7 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import cached_tables, is_exported, is_traced
+from ..support.modes import cached_tables, is_exported, is_traced, without_autocast
+from ..support.precision import widest_dtype
 from .bases import image_dct
 from .layout import is_colour
 from .settings import Settings
@@ -78,6 +79,7 @@ class _Tables(NamedTuple):
     occupied: Tensor  # [rings]: whether a ring has a coefficient other than the mean
 
 
+@without_autocast
 def whiten(image: Tensor, settings: Settings) -> Whitened:
     """Whiten each image in [..., H, W] or each signal in [..., L] on its own."""
     dims = settings.dims_for(image.ndim)
@@ -85,7 +87,7 @@ def whiten(image: Tensor, settings: Settings) -> Whitened:
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
     # A large image is a batch of its own, and saves that memory.
     is_large = planes.shape[2] * planes.shape[3] > LARGE_PLANE
-    dtype = image.dtype if is_large or image.device.type == "mps" or is_exported() else torch.float64
+    dtype = image.dtype if is_large or is_exported() else widest_dtype(image)
     in_chunks = (image.is_cpu or is_large) and not is_traced()
     chunks = planes.split(max(1, CHUNK_VALUES // math.prod(planes.shape[1:]))) if in_chunks else [planes]
     results = [_whiten_planes(chunk, dims, dtype) for chunk in chunks]
@@ -94,6 +96,7 @@ def whiten(image: Tensor, settings: Settings) -> Whitened:
     return Whitened(whitened.reshape(image.shape), inverse_gains.reshape(*samples, len(RINGS)))
 
 
+@without_autocast
 def unwhiten(whitened: Tensor, settings: Settings, inverse_gains: Tensor | None) -> Tensor:
     """The image without its noise, up to scale and offset, with a peak of 1.
 

@@ -65,7 +65,7 @@ class Transform:
 
 def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
     """The reference for the currents that the generator gets: `Transform.distinct_currents`, but always finite."""
-    # The range check does not look at every batch on an accelerator. There, a NaN silences its block.
+    # On an accelerator, the range check reports a NaN some calls later. Until then it silences its block.
     return transform.distinct_currents(image).nan_to_num(0, 0, 0)
 
 
@@ -101,11 +101,17 @@ def without_idle_blocks(settings: Settings, dims: int) -> Settings:
     return replace(settings, block_size=1, stride=None, frequencies=None, basis="dct", fitted_basis=None)
 
 
+@cached_tables
+def blocks_over(shape: tuple[int, ...], side: int, stride: int, device: torch.device) -> Blocks:
+    """`Blocks.over`, uploaded once."""
+    return Blocks.over(shape, side, stride, device)
+
+
 def blocks_for(image: Tensor, settings: Settings) -> Blocks:
     """The blocks of a recoloured image. Unlike the whole transform, they need no calibration."""
     dims = settings.dims_for(image.ndim)
     side, stride, _ = settings.block(dims)
-    return Blocks.over(image.shape[-dims:], side, stride, image.device)
+    return blocks_over(tuple(map(int, image.shape[-dims:])), side, stride, image.device)
 
 
 def transform_for(image: Tensor, settings: Settings) -> Transform:

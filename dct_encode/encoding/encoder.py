@@ -207,7 +207,8 @@ class DCTEncoder(nn.Module):
         """
         prepare = condition if self._settings.whiten else recolour
         image = prepare(self._read(images), self._settings)
-        return blocks_for(image, self._settings).lay_out(image)
+        side, stride, _ = self._settings.block(self._settings.dims_for(image.ndim))
+        return blocks_for(image, self._settings).lay_out(image) if stride < side else image.clone()
 
     def decode(self, spikes: Tensor) -> Tensor:
         """[steps, ...] -> the image those spikes stand for, in the input's size and colours.

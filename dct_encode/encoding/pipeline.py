@@ -18,8 +18,8 @@ from ..support.checks import fits_in_memory
 from ..support.modes import is_traced, is_transformed
 from ..support.precision import widen
 from . import adaptive, colour, ranges, schedule, whitening
-from .blocks import Blocks, original_length
-from .currents import Transform, condition, distinct_currents, in_range, transform_for, without_idle_blocks
+from .blocks import original_length
+from .currents import Transform, blocks_over, condition, distinct_currents, in_range, transform_for, without_idle_blocks
 from .generator import (
     fixed_thresholds,
     generate,
@@ -145,13 +145,13 @@ def decode(spikes: Tensor, settings: Settings, negative: float | Tensor, positiv
         up = widen(spikes[:steps]).clamp(min=0)
         down = -widen(spikes[:steps]).clamp(max=0)
     if settings.schedule == "phase":
-        worth = torch.tensor([0.5**step for step in range(steps)]).to(up).view(-1, *[1] * (up.ndim - 1))
+        worth = (0.5 ** torch.arange(steps, dtype=up.dtype, device=up.device)).view(-1, *[1] * (up.ndim - 1))
         up = up * worth
         down = down * worth
     charge = (up.sum(0) * positive + down.sum(0) * negative) / images
     side, stride, _ = settings.block(dims)
-    shape = [original_length(length, side, stride) for length in charge.shape[-dims:]]
-    image = Blocks.over(shape, side, stride, charge.device).merge(charge) if stride < side else charge
+    shape = tuple(original_length(int(length), side, stride) for length in charge.shape[-dims:])
+    image = blocks_over(shape, side, stride, charge.device).merge(charge) if stride < side else charge
     if settings.whiten:
         image = whitening.unwhiten(image, settings, _own_gains(spikes))
     image = ranges.from_common_range(image, settings)

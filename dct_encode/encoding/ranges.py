@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import advise
+from ..support.deferred import DeferredValues
 from ..support.modes import cached_tables
 from ..support.statistics import Reservoir
 from .schedule import Schedule
@@ -60,7 +61,7 @@ class ChannelStatistics:
                 raise ValueError("per_channel=True needs batches [N, C, ...] that all have the same channels.")
             return settings
         ((ndim, _),) = self._layouts
-        low, high = torch.cat(self._extremes).double()
+        low, high = torch.cat(self._extremes).cpu().double()
         peak = settings.peak or 1.0
         if not (always or self._unlike(high - low < NARROW * peak, LEAST_IMAGES if ndim > 3 else LEAST_ROWS)):
             return settings
@@ -81,7 +82,7 @@ class ChannelStatistics:
 
     def _unlike(self, narrow: Tensor, least_samples: int) -> bool:
         assert self._sample is not None
-        low, high = self._sample.columns
+        low, high = (column.cpu() for column in self._sample.columns)
         varying = torch.minimum((high > low.amin(0)).sum(0), (low < high.amax(0)).sum(0)) / len(low)
         mostly_narrow = narrow[varying > 0].sum() > (varying > 0).sum() / 2
         return len(low) >= least_samples and bool(mostly_narrow or (narrow & (varying >= LEAST_VARYING)).any())
@@ -120,13 +121,13 @@ def _tables(settings: Settings, dtype: torch.dtype, device: torch.device) -> tup
     return tuple(torch.tensor(each, dtype=dtype, device=device).view(shape) for each in values)
 
 
-def finite_peak(image: Tensor) -> float:
+def finite_peak(image: Tensor, name: str = "The input") -> float:
     """The largest magnitude in a non-empty image, which must hold no NaN or infinity."""
-    least, most = image.detach().aminmax()
-    peak = max(-least.item(), most.item())
+    least, most = torch.stack(image.detach().aminmax()).tolist()
+    peak = max(-least, most)
     if not math.isfinite(peak):
         raise ValueError(
-            "The input holds NaN or infinity. Look for a division by zero in its preprocessing, "
+            f"{name} holds NaN or infinity. Look for a division by zero in its preprocessing, "
             "or replace such values with torch.nan_to_num."
         )
     return peak
@@ -148,11 +149,13 @@ def _expected_range(settings: Settings, period: int) -> _Range:
 class RangeGuard:
     """Refuses non-finite input, and warns once about each way of leaving the encoder's range.
 
-    Reading a value off an accelerator stalls it, so only the first batch is checked there.
+    Reading a value off an accelerator stalls it, so there each batch's extremes are read some calls later.
     """
 
+    _extremes: DeferredValues | None = None
+    _has_just_read = False
+
     def __init__(self) -> None:
-        self._checked_accelerator = False
         self._advice_given: set[str] = set()
 
     def has_advised(self, topic: str) -> bool:
@@ -172,11 +175,15 @@ class RangeGuard:
             self._check_last_cycle(schedule.steps, period)
         if not image.numel() or image.is_meta:
             return
+        self._has_just_read = False
         if not image.is_cpu:
-            if self._checked_accelerator:
+            self._extremes = self._extremes or DeferredValues()
+            extremes = self._extremes.add(torch.stack(image.aminmax()), image.shape)
+            self._has_just_read = extremes is not None
+            if extremes is None:
                 return
-            self._checked_accelerator = True
-        peak = finite_peak(image)
+            image = extremes
+        peak = finite_peak(image, "This or a recent input" if self._has_just_read and len(image) > 1 else "The input")
         if settings.adaptive:
             return
         limit, slack = _expected_range(settings, period)
@@ -185,7 +192,8 @@ class RangeGuard:
 
     def check_spikes(self, image: Tensor, spikes: Tensor, settings: Settings, period: int) -> None:
         """Warn if a batch, before any whitening, is far too quiet for the encoder's range."""
-        if settings.adaptive or not image.numel() or not image.is_cpu or self.has_advised("quiet"):
+        may_read = image.is_cpu or self._has_just_read
+        if settings.adaptive or not image.numel() or not may_read or self.has_advised("quiet"):
             return
         limit = _expected_range(settings, period).limit
         if settings.threshold and not settings.whiten:

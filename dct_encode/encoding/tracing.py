@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from functools import lru_cache
 from typing import Any
 
@@ -59,7 +60,13 @@ def _parse(settings_json: str) -> tuple[Settings, RangeGuard]:
     return Settings.from_json(settings_json), RangeGuard()
 
 
-@torch.library.custom_op("dct_encode::encode", mutates_args=())
+# The encoder keeps its tables and reads values, so `mode="reduce-overhead"` must leave it out of a CUDA graph.
+_OUTSIDE_GRAPHS: dict[str, Any] = {}
+if hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters:
+    _OUTSIDE_GRAPHS["tags"] = [torch.Tag.cudagraph_unsafe]
+
+
+@torch.library.custom_op("dct_encode::encode", mutates_args=(), **_OUTSIDE_GRAPHS)
 def encode_operator(image: Tensor, settings_json: str) -> Tensor:
     """`encode` as one opaque node of a compiled graph."""
     return pipeline.encode(image, *_parse(settings_json)).contiguous()

@@ -18,7 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import cached_tables
+from ..support.modes import cached_tables, without_autocast
+from ..support.precision import widest_dtype
 from . import adaptive
 from .bases import image_dct
 from .layout import is_colour
@@ -70,7 +71,8 @@ def operations(image: Tensor, settings: Settings) -> int:
 def fitted(settings: Settings, images: Tensor) -> Settings:
     """The settings with gains that suit the images' spectrum, and that make no more spikes than rate coding would."""
     dims = settings.dims_for(images.ndim)
-    spectrum = image_dct(images.cpu().double(), dims)
+    images = images.cpu()
+    spectrum = image_dct(images.double(), dims)
     bands = [spectrum]
     if is_colour(images, settings):
         bands = [brightness := spectrum.mean(-3, keepdim=True), spectrum - brightness]
@@ -95,10 +97,11 @@ def _flattening_gains(power: Any, dims: int) -> Any:
     return np.exp(-FLATTENING / 2 * log_power)
 
 
+@without_autocast
 def _filter(image: Tensor, settings: Settings, inverse: bool) -> Tensor:
     dims = settings.dims_for(image.ndim)
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
-    wide = image if image.device.type == "mps" else image.double()
+    wide = image.to(widest_dtype(image))
     shape = tuple(map(int, image.shape[-dims:]))
     strength = float(settings.whiten) * (1 if settings.fitted_gains or is_colour(image, settings) else WITHOUT_COLOUR)
     brightness, colour = _gains(strength, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)

@@ -10,6 +10,7 @@ from ..neuron.temporal import State, Temporal, each_step
 from ..support.aliases import alias
 from ..support.channels import PerChannel, per_channel
 from ..support.checks import advise, one_of
+from ..support.deferred import DeferredValues
 from ..support.inputs import as_float_tensor
 from ..support.modules import register_tensor
 from ..support.precision import narrow, widen
@@ -26,6 +27,7 @@ __all__ = [
     "RESETS",
     "AvgPool2d",
     "Cell",
+    "DeferredValues",
     "EncoderSteps",
     "HeldState",
     "LockedDropout",

@@ -15,11 +15,12 @@ from ..network.module import SpikingNetwork, config_of, nodes_of, require_networ
 from ..network.readout import Readout, as_outputs, unpack
 from ..neuron import Neuron, SpikingLayer
 from ..support.checks import advise
+from ..support.deferred import DeferredValues
 from ..support.modes import is_traced, is_transformed
 from ..support.modules import deep_copy
 from .cells import Cell, OverTime
 
-CHECKED_CALLS = 64  # Reading values stalls an accelerator, so only the first calls are checked.
+CHECKED_CALLS = 65  # The mistake shows at once or not at all, so only the first calls are checked.
 MOST_EVENTS = 127  # Whole numbers beyond this are pixels, and not counts of events.
 
 
@@ -65,6 +66,8 @@ class Unpack(nn.Module):
 class SpikeCheck:
     """A hook before a module without an encoder: warn once of input that is not spikes, or is of a doubtful size."""
 
+    _findings: DeferredValues | None = None
+
     def __init__(self, size: InputSize | None) -> None:
         self._size = size if size and (size.fixed or size.conditions) else None
         self._calls_left = CHECKED_CALLS
@@ -78,9 +81,12 @@ class SpikeCheck:
                 raise SizeError.of(self._size, (0, *x.shape[-len(self._size.shape) :]), "its size is fixed")
             advise(f"The ANN tests its input's size, and was converted for {list(self._size.shape)}. Check the output.")
             self._size = None
-        if self._calls_left:
+        if self._calls_left and x.numel():
             self._calls_left -= 1
-            if (x.is_floating_point() and (x != x.round()).any()) or (x.numel() and x.amax() > MOST_EVENTS):
+            is_analog = (x.amax() > MOST_EVENTS) | (x.is_floating_point() and (x != x.round()).any())
+            self._findings = self._findings or DeferredValues()
+            findings = is_analog if x.is_cpu else self._findings.add(is_analog)
+            if findings is not None and findings.any():
                 self._calls_left = 0
                 advise(
                     "A to_native module has no encoder, but its input is not spikes. Give it net.encoder(images), or "

@@ -64,7 +64,7 @@ def labelled(
     for images, labels in pairs(batches, shuffle, read):
         if labels is None:
             raise ValueError("These batches have no labels. Pass (images, labels) pairs, as a DataLoader gives.")
-        images = as_float_tensor(images).to(device)
+        images = as_float_tensor(images, device=device)
         labels = _as_labels(labels)
         if labels.shape[:1] != images.shape[:1]:
             raise ValueError(
@@ -199,7 +199,9 @@ def _split(item: Any) -> tuple[Any, Any]:
 
 def _stacked(samples: Iterator[tuple[Any, Any]], read: Read) -> Iterator[tuple[Tensor, Any]]:
     while chunk := list(itertools.islice(samples, BATCH_SIZE)):
-        images = [read(image) for image, _ in chunk]
+        # Bytes stay bytes, which are a quarter as much to upload.
+        are_bytes = all(type(image) is Tensor and image.dtype == torch.uint8 for image, _ in chunk)
+        images = [image if are_bytes else read(image) for image, _ in chunk]
         labels = [label for _, label in chunk]
         if len({image.shape for image in images}) > 1:
             raise ValueError("The data set's images differ in size. Give it a transform that resizes them.")

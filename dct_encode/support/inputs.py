@@ -10,20 +10,26 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .precision import has_float64
+
 FULL_SCALE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
 CHANNEL_COUNTS = (1, 3, 4)
 
 
-def as_float_tensor(data: Any, find_channels: bool = True, any_scale: bool = False) -> Tensor:
+def as_float_tensor(
+    data: Any, find_channels: bool = True, any_scale: bool = False, device: torch.device | None = None
+) -> Tensor:
     """A tensor, NumPy array or PIL image as floats; unsigned integers scale to [0, 1].
 
     With `find_channels`, an array whose last axis looks like colours is turned to have them first. With
-    `any_scale`, the units do not matter, so other integers are taken as they are.
+    `any_scale`, the units do not matter, so other integers are taken as they are. Bytes go to the `device` as bytes.
     """
     if not isinstance(data, Tensor):
         data = _from_other_library(data, find_channels)
     elif type(data).__module__.startswith("torchvision"):
         data = data.as_subclass(Tensor)
+    if device is not None:
+        data = upload(data, device)
     if data.is_floating_point():
         return data
     if any_scale and data.dtype not in FULL_SCALE and not data.is_complex():
@@ -35,6 +41,13 @@ def as_float_tensor(data: Any, find_channels: bool = True, any_scale: bool = Fal
             "as convert does."
         )
     return data.float() / FULL_SCALE[data.dtype]
+
+
+def upload(x: Tensor, device: torch.device) -> Tensor:
+    """`x.to(device)`, without waiting for a GPU's earlier work. On MPS, the source could be freed before it is read."""
+    if x.dtype == torch.float64 and x.device != device and not has_float64(device):
+        x = x.float()
+    return x.to(device, non_blocking=x.is_cpu and device.type != "mps")
 
 
 def _from_other_library(data: Any, find_channels: bool) -> Tensor:

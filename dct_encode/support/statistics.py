@@ -76,7 +76,8 @@ def percentile(values: Tensor, percent: float) -> Tensor:
     if values.is_cpu:
         below, above = torch.from_numpy(_select(values.numpy(), ranks))
     else:
-        below, above = (values.kthvalue(rank + 1).values for rank in ranks)
+        ordered = values.sort().values  # Older versions of torch have no `kthvalue` on MPS.
+        below, above = (ordered[rank] for rank in ranks)
     return torch.lerp(below, above, position - ranks[0])
 
 

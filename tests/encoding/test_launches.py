@@ -40,3 +40,8 @@ def test_five_operations_a_step_and_25(encoder):
 def test_pooling_rounds_like_the_loop(terms, dtype):
     values, factors = torch.randn(terms, 1, 7, 90, dtype=dtype), torch.randn(terms, 5, 1, 1, dtype=dtype)
     assert sum_by_pooling(values * factors).equal(sum_of_products(values, factors))
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch cannot leave operators out")
+def test_the_encoder_stays_out_of_cuda_graphs():
+    assert torch.Tag.cudagraph_unsafe in torch.ops.dct_encode.encode.default.tags
