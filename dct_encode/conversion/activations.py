@@ -16,6 +16,7 @@ from ..layers.activation import Replicate, WeightedSum
 from ..layers.on_rates import RateActivation
 from ..neuron import Neuron
 from .fitting import Style, fit_neurons, neurons
+from .regression import solve
 
 MOST_PIECES = 3  # On each side.
 CLOSE_ENOUGH = 0.03  # Of the activation's spread: about what rounding to 16 spikes costs anyway.
@@ -57,7 +58,7 @@ def fit_activation(
     gram = torch.einsum("kpc,kqc->cpq", centred, centred) + (1 + RIDGE * len(rates) / 100) * torch.eye(len(pieces)).to(
         rates
     )
-    weight = weight + torch.linalg.solve(gram, torch.einsum("kpc,kc->cp", centred, error)).T
+    weight = weight + solve(gram, torch.einsum("kpc,kc->cp", centred, error)).T
     return fan, layer, WeightedSum(weight, (target - (rates * weight).sum(1)).mean(0))
 
 
@@ -78,8 +79,9 @@ def _side(sign: int, inputs: Tensor, rise: Tensor, tolerated: Tensor) -> list[Pi
         return []
     if (rise - slopes * distance).square().sum() <= tolerated / 100:
         return [Piece(sign, 0, None)]
-    distance = distance.flatten().double()
-    rise = rise.flatten().double()
+    distance = distance.flatten().cpu().double()  # A small sample, for a search of many tiny steps.
+    rise = rise.flatten().cpu().double()
+    allowed = float(tolerated)
 
     def error(pieces: list[Piece]) -> float:
         ramps = torch.stack([(distance - piece.start).clamp(0, piece.width) for piece in pieces], 1)
@@ -88,7 +90,7 @@ def _side(sign: int, inputs: Tensor, rise: Tensor, tolerated: Tensor) -> list[Pi
     for count in range(1, MOST_PIECES + 1):
         choices = (_between(sign, (0, *cuts)) for cuts in itertools.combinations((*CUTS, None), count))
         best = min(choices, key=error)
-        if error(best) <= tolerated:
+        if error(best) <= allowed:
             break
     return best
 

@@ -14,8 +14,9 @@ from ..network import SpikingNetwork
 from ..network.module import NetworkConfig
 from ..network.preprocessing import Preprocessing
 from ..neuron.lif import RESETS, Reset
-from ..support.batches import Batches, sample_images
+from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import one_of, whole_number
+from ..support.inputs import upload
 from ..support.modes import fitting
 from ..support.modules import deep_copy, fingerprint
 from ..support.precision import widen
@@ -83,7 +84,7 @@ def convert(
     encoder = _own_encoder(encoder, recipe)
     ann = _own_copy(ann)
     images, labels = sample_images(batches, whole_number("samples", samples) + HELD_OUT)
-    images = images.to(next(ann.parameters(), images))
+    images = upload(images, device_of(ann)).to(next(ann.parameters(), images))
     labels = None if labels is None else labels.to(images.device)
     finite_peak(images)
     check_variety(images)
@@ -187,9 +188,10 @@ def _own_copy(ann: nn.Module) -> nn.Module:
     _refuse_quantised(ann)
     ann = _unwrapped(deep_copy(_unwrapped(ann)), recurse=True).eval()
     write_out_attention(ann)
-    for name, tensor in ann.state_dict().items():
-        if isinstance(tensor, Tensor) and not tensor.isfinite().all():
-            raise ValueError(f"The ANN's '{name}' holds NaN or infinity. Its training diverged; train it again.")
+    finite = {name: each.isfinite().all() for name, each in ann.state_dict().items() if isinstance(each, Tensor)}
+    if finite and not torch.stack([each.to(device_of(ann)) for each in finite.values()]).all():
+        name = next(name for name, each in finite.items() if not each)
+        raise ValueError(f"The ANN's '{name}' holds NaN or infinity. Its training diverged; train it again.")
     return ann.to(widen(next(ann.parameters(), torch.empty(0))).dtype)
 
 

@@ -47,14 +47,18 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, style: 
     cautious = _cautious_threshold(wanted, steps).clamp(max=ceiling or math.inf)
     drift = wanted.mean(0) - currents.mean((0, 1))
 
+    layer = neurons(style, torch.ones(()), torch.zeros(()))  # Made once, as checking its values would stall a GPU.
+
     def pooled(values: Tensor) -> Tensor:
-        return torch.where(alone, values, values[~alone].sum())
+        return torch.where(alone, values, values[~alone].sum() if values.is_cpu else (values * ~alone).sum())
 
     # Searching the total head start in spikes apart from `initial` keeps the two nearly independent:
     # one sets the count, and the other how long a neuron integrates before it first fires.
     def simulate(threshold: Tensor, head_start: Tensor, initial: Tensor) -> tuple[Tensor, Fit]:
         shift = drift + (head_start - initial) * threshold / steps
-        rate = neurons(style, threshold, initial)(currents + shift).mean(0)
+        layer.threshold = threshold
+        layer.initial = initial
+        rate = layer(currents + shift).mean(0)
         overlap = pooled((rate * target).sum(0) / threshold)
         gain = threshold * torch.where(overlap > 0, overlap / pooled(rate.square().sum(0)), 1)
         return pooled(((rate * gain - target) / cautious).square().sum(0)), Fit(threshold, initial, shift, gain)
@@ -66,12 +70,13 @@ def fit_neurons(currents: Tensor, wanted: Tensor, ceiling: float | None, style: 
     best = torch.stack([torch.where(alone, _rounding_threshold(target, steps), cautious), half, patient])
     least, _ = simulate(*best)
     for stride in STRIDES:
-        for parameter, size in enumerate((0.2 * best[0] * alone, 0.5 * half, half * may_wait)):
+        sizes = (0.2 * best[0] * alone, 0.5 * half, half * may_wait)
+        for parameter, size in enumerate(sizes if style == "negative" else sizes[:2]):
             for move in (stride * size, -stride * size):
                 trial = best.clone()
                 trial[parameter] += move
                 trial[2].clamp_(max=1)
-                if not trial.equal(best):
+                if not (trial.is_cpu and trial.equal(best)):
                     error, _ = simulate(*trial)
                     best = torch.where(error < least, trial, best)
                     least = torch.minimum(error, least)

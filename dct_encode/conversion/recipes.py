@@ -23,6 +23,7 @@ from ..neuron import LIF
 from ..neuron.lif import Reset
 from ..support.channels import per_channel
 from ..support.checks import listed
+from ..support.inputs import upload
 from ..support.statistics import Distribution
 from .activations import fit_activation
 from .balancing import report_silent, threshold_from
@@ -34,6 +35,7 @@ from .tracing import output_functions
 PAPER_DROPOUT = 0.2
 DEEPEST_UNSIGNED = 12
 CHUNK_VALUES = 2**22  # Per layer and chunk of images: small enough to stay in cache.
+ACCELERATOR_CHUNK_VALUES = 2**26  # There, large enough to be worth a launch.
 FIT_PLACES = 8192
 FIT_VALUES = 2**24
 
@@ -90,7 +92,8 @@ class Conversion:
         self.progress = progress
         example = encoder.ann_input(images[:1])[None]
         widest = max(output.numel() for _, outputs in graph.walk(ann, example, {}) for output in as_outputs(outputs))
-        self.chunks = images.split(max(1, CHUNK_VALUES // (widest * encoder.num_steps)))
+        chunk_values = CHUNK_VALUES if images.is_cpu else ACCELERATOR_CHUNK_VALUES
+        self.chunks = images.split(max(1, chunk_values // (widest * encoder.num_steps)))
         readers = Counter(source for node in ann for source in set(node.inputs))
         shared = {name for name, count in readers.items() if count > 1}
         self.spiking = Replay(self.chunks, lambda chunk: graph.as_input(encoder(chunk), images.dtype), shared)
@@ -226,7 +229,7 @@ class Conversion:
                 picked = current.new_empty(steps + 1, places, channels)
             current, value = (x.movedim(2, -1).flatten(1, -2) for x in (current, value))
             order = torch.randperm(value.shape[1], generator=random, device="cpu")
-            chosen = order[: places * count // len(self.images)]
+            chosen = upload(order[: places * count // len(self.images)], value.device)
             picked[:, filled : filled + len(chosen)] = torch.cat([current[:, chosen], value[:, chosen]])
             filled += len(chosen)
         return picked[:-1, :filled].contiguous(), picked[-1, :filled].clone()

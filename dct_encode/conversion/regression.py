@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..layers.weighted import has_rows
+from ..support.inputs import upload
 
 PLACES = 2**15
 MOST_INPUTS = 4608  # A 3x3 convolution on 512 channels; the solve is cubic in this.
@@ -36,6 +37,7 @@ def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images:
         seen = _patches(layer, rate)
         error = (value - layer(rate)).movedim(1, -1).flatten(0, -2)
         chosen = torch.randperm(len(seen), generator=random, device="cpu")[: max(1, PLACES // images) * len(rate)]
+        chosen = upload(chosen, seen.device)
         seen = nn.functional.pad(seen[chosen], (0, 1), value=1)
         gram.addmm_(seen.T, seen)
         moment.addmm_(seen.T, error[chosen])
@@ -49,11 +51,17 @@ def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images:
     covariance.diagonal().add_(ridge)
     wanted_change = moment[:-1] / count - torch.outer(mean, mean_error)
     free = layer.weight.flatten(1).T != 0
-    change = (
-        torch.linalg.solve(covariance, wanted_change) if free.all() else _solve_masked(covariance, wanted_change, free)
-    )
+    change = solve(covariance, wanted_change) if free.all() else _solve_masked(covariance, wanted_change, free)
     layer.weight.add_(change.T.reshape(layer.weight.shape))
     layer.bias = nn.Parameter(mean_error - mean @ change + layer.bias)
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """`torch.linalg.solve` for a matrix that is known to be regular, which spares a sync."""
+    try:
+        return torch.linalg.solve_ex(matrix, right).result
+    except NotImplementedError:  # On MPS, in older versions of torch.
+        return torch.linalg.solve(matrix.cpu(), right.cpu()).to(matrix.device)
 
 
 def _solve_masked(matrix: Tensor, right: Tensor, free: Tensor) -> Tensor:
@@ -67,7 +75,8 @@ def _solve_masked(matrix: Tensor, right: Tensor, free: Tensor) -> Tensor:
     size = residual.square().sum(0)
     enough = size * 1e-8
     for _ in range(MASKED_ROUNDS):
-        if not (going := size > enough).any():
+        going = size > enough
+        if going.is_cpu and not going.any():
             break
         image = matrix @ direction * free
         step = torch.where(going, size / (direction * image).sum(0), 0)
@@ -88,5 +97,5 @@ def _patches(layer: Any, x: Tensor) -> Tensor:
     channels = layer.in_channels
     gather = copy.copy(layer)
     gather.groups = channels
-    one_hot = torch.eye(taps).to(x).repeat(channels, 1).view(-1, 1, *layer.kernel_size)
+    one_hot = torch.eye(taps, dtype=x.dtype, device=x.device).repeat(channels, 1).view(-1, 1, *layer.kernel_size)
     return gather._conv_forward(x, one_hot, None).movedim(1, -1).flatten(0, -2)

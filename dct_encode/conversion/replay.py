@@ -19,6 +19,7 @@ from ..neuron import Neuron
 from ..support.heap import trimming
 
 CACHE_BYTES = 2**26  # A kept output that is larger goes to a temporary file.
+ACCELERATOR_BYTES = 2**30  # On an accelerator, this much of it stays there.
 
 
 class Replay:
@@ -72,12 +73,18 @@ class _Store:
 
     def __init__(self, signs: tuple[int, ...]) -> None:
         self._signs = signs
+        self._on_device: list[tuple[Tensor, torch.dtype]] = []  # The first chunks, with spikes as bytes.
+        self._room = ACCELERATOR_BYTES
         self._offsets = [0]
         self._layouts: list[tuple[Tensor, torch.device]] = []  # A meta tensor has the shape, strides and dtype.
         self._file = tempfile.SpooledTemporaryFile(CACHE_BYTES + 1)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
     def add(self, value: Tensor) -> None:
+        self._room -= value.numel() if self._signs else value.nbytes
+        if not value.is_cpu and self._room >= 0:
+            self._on_device.append((value.to(torch.int8) if self._signs else value, value.dtype))
+            return
         like = torch.empty_like(value, device="meta")
         flat = _in_memory_order(value, like).reshape(-1).numpy(force=True)
         data = np.concatenate([np.packbits(flat == sign) for sign in self._signs]) if self._signs else flat
@@ -85,6 +92,10 @@ class _Store:
         self._layouts.append((like, value.device))
 
     def get(self, index: int) -> Tensor:
+        if index < len(self._on_device):
+            value, dtype = self._on_device[index]
+            return value.to(dtype)
+        index -= len(self._on_device)
         like, device = self._layouts[index]
         self._file.seek(self._offsets[index])
         data = self._file.read(self._offsets[index + 1] - self._offsets[index])

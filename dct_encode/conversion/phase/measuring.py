@@ -13,6 +13,7 @@ from ...layers.weighted import PositionwiseLinear, has_rows, pads_with_zeros
 from ...network import graph
 from ...network.graph import INPUT, Node
 from ...network.readout import as_outputs
+from ...support.statistics import percentile
 
 MARGIN = 2.0  # Over the largest value seen. It is cheap, as a first spike that is worth more is seldom fired.
 MARGIN_OF_FEW = 3.0  # Where a channel has few values, as after a global average.
@@ -88,7 +89,7 @@ class _Moments:
         centre = mean * (mean.abs() > OFF_CENTRE * deviation) * may_centre
         reach = torch.maximum(self._high - centre, centre - self._low)
         reach = reach * (MARGIN if self._count >= FEW_VALUES else MARGIN_OF_FEW)
-        reach = reach.clamp(min=reach.flatten().quantile(RARE_CHANNELS))
+        reach = reach.clamp(min=percentile(reach, 100 * RARE_CHANNELS))
         return Range(centre, torch.where(reach > 0, reach, reach.amax().clamp(min=1e-6)))
 
 
