@@ -62,7 +62,7 @@ def energy(
 def _of_one_size(batches: Batches, device: torch.device, progress: bool) -> Iterator[Tensor]:
     shape = None
     for data, _ in tqdm(pairs(batches), "energy", unit="batch", disable=not progress, leave=False):
-        images = as_float_tensor(data).to(device)
+        images = as_float_tensor(data, device=device)
         if len(images):
             if shape not in (None, images.shape[1:]):
                 raise ValueError("Operation counts need one image size. Measure each size on its own.")

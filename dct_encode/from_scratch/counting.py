@@ -54,6 +54,7 @@ def counting_loss(ann: nn.Module, encoder: DCTEncoder, compile: bool) -> Iterato
     with ExitStack() as hooks:
         for activation in activations:
             hooks.enter_context(activation.register_forward_hook(note_rate))
+        hooks.callback(rates.clear)  # They hold the last step's graph.
         yield loss
 
 

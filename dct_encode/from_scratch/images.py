@@ -25,6 +25,7 @@ from tqdm.auto import tqdm
 
 from ..network.preprocessing import Preprocessing, is_picture, read_picture
 from ..support.batches import Batches, class_names_of, items_of
+from ..support.inputs import upload
 
 LARGEST_DEFAULT_SIDE = 64
 LOOKED_AT = 32  # The images from which the size and channels are chosen.
@@ -40,9 +41,9 @@ class LabelledImages(NamedTuple):
     preprocessing: Preprocessing
     given_for_validation: int  # That many come last.
 
-    def images(self, indices: Tensor) -> Tensor:
+    def images(self, indices: Tensor, device: torch.device) -> Tensor:
         """As the network takes them. Pictures are in [-1, 1]."""
-        stored = self.stored[indices]
+        stored = upload(self.stored[indices], device)
         return stored if stored.is_floating_point() else stored / 255 * 2 - 1
 
     def checksum(self) -> int:

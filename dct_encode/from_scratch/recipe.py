@@ -22,6 +22,7 @@ from ..network.readout import logits_in
 from ..neuron import LIF, QCFS
 from ..support.batches import BATCH_SIZE, Batches
 from ..support.checks import whole_number
+from ..support.inputs import upload
 from ..support.modules import deep_copy, mode
 from ..training import evaluate
 from ..training.loop import Stage, train
@@ -131,7 +132,7 @@ def fit(
         }
         run = Run(None if checkpoints is None else Path(checkpoints), settings, seed, device, progress=progress)
         ann.to(run.device)
-        sample = data.images(training[:BATCH_SIZE]).to(run.device)
+        sample = data.images(training[:BATCH_SIZE], run.device)
         _check_model(ann, encoder, sample[:4], len(data.classes))  # Now, and not after hours.
         mirrors = augment and not _is_one_sided(data, training)
         trainer = _Trainer(run, data, training, held_out, augment, mirrors)
@@ -186,7 +187,7 @@ class _Trainer:
 
     def batch(self, indices: Tensor) -> Batch:
         """On the device."""
-        return self.data.images(indices).to(self.run.device), self.data.labels[indices].to(self.run.device)
+        return self.data.images(indices, self.run.device), upload(self.data.labels[indices], self.run.device)
 
     def train(
         self,
@@ -283,7 +284,7 @@ def _takes(ann: nn.Module, images: Tensor) -> bool:
 
 def _is_one_sided(data: LabelledImages, training: Tensor) -> bool:
     some = training[: min(2000, 2**25 // data.stored[0].numel())]
-    return len(some) < 8 or augmentation.tells_left_from_right(data.images(some), data.labels[some])
+    return len(some) < 8 or augmentation.tells_left_from_right(data.images(some, data.stored.device), data.labels[some])
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from ..network import SpikingNetwork
 from ..network.graph import INPUT, Node
 from ..neuron import LIF
 from ..neuron.lif import LEAK
+from ..support.batches import device_of
 from .vggs import DROPOUT, PLANS, assemble
 
 
@@ -82,7 +83,7 @@ def with_paper_neurons(
         elif isinstance(layer, nn.AvgPool2d):
             layer = AvgPool2d(2)
         nodes.append(Node(name, layer, (nodes[-1].name if nodes else INPUT,)))
-    return SpikingNetwork(encoder, nodes, image_ndim=4).eval()
+    return SpikingNetwork(encoder, nodes, image_ndim=4).to(device_of(ann)).eval()
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:

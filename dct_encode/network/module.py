@@ -18,7 +18,7 @@ from ..neuron.temporal import State
 from ..support.backend import fastest
 from ..support.batches import device_of
 from ..support.checks import advise, whole_number
-from ..support.inputs import as_float_tensor
+from ..support.inputs import as_float_tensor, upload
 from ..support.modes import is_traced, is_transformed
 from ..support.modules import mode
 from . import graph, phase, state_dicts
@@ -115,7 +115,7 @@ class SpikingNetwork(nn.Module):
         indices: list[int] = []
         with mode(self, training=False):
             for batch in iter_prepared(self._preprocessing, images):
-                logits = logits_in(self(batch.to(device_of(self))))
+                logits = logits_in(self(upload(batch, device_of(self))))
                 if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] < 2:
                     raise ValueError("classify needs a network with a logit for each class. Call this one directly.")
                 indices += logits.argmax(1).tolist()
@@ -280,6 +280,8 @@ def _require_spike_size(net: SpikingNetwork, size: InputSize, spikes: Tensor) ->
 
 def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
     images = settings_of(net.encoder).read(data)
+    if not isinstance(data, Tensor):  # An array or a picture has no device of its own.
+        images = upload(images, device_of(net))
     if images.ndim != net._image_ndim:
         is_pillows = hasattr(data, "getbands")
         fix = "torchvision.transforms.functional.to_tensor(image)[None]" if is_pillows else "image[None]"

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..support.batches import device_of
 
-CAUSES = "Look for NaN or infinity in the images and targets, or lower lr."
+CAUSES = "Look for NaN or infinity in the images and targets, and for labels that are no class; or lower lr."
 
 
 class DivergenceGuard:

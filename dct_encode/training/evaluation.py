@@ -12,7 +12,7 @@ from ..network.readout import logits_in
 from ..support.batches import Batches
 from ..support.modules import mode
 from .data import with_progress
-from .labels import class_indices
+from .labels import INVALID, class_indices, invalid_labels
 
 
 @torch.no_grad()
@@ -34,6 +34,7 @@ def accuracies(
     """The accuracy of each of the logits [N, classes] that `answer` gives for a batch, with `net` in eval mode."""
     correct: Any = 0
     unusable: Any = False
+    invalid: Any = False
     count = 0
     with mode(net, training=False):
         for images, labels in with_progress(net, batches, title, progress):
@@ -43,6 +44,9 @@ def accuracies(
             correct = correct + (logits.argmax(2) == labels).sum(1)
             count = count + len(labels)
             unusable = logits.isnan().any() | unusable
+            invalid = (labels == INVALID).any() | invalid
+    if invalid:
+        raise invalid_labels(logits.shape[2], "not")
     if unusable:
         raise ValueError("The network's output holds NaN. Check its weights and input; its training may have diverged.")
     return [hits / count for hits in correct.tolist()]

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..network.module import SpikingNetwork, encoded, iter_time_chunks, nodes_of, read_out
 from ..network.readout import logits_in
 from ..support.modes import fitting
 from ..support.modules import mode
-from .labels import Loss, targets_for
+from .labels import Loss, cross_entropy, targets_for
 
 PENALTIES = (1, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)  # On the squared weights of standardised features.
 FOLDS = 5
@@ -33,7 +32,7 @@ def fit_head(net: SpikingNetwork, batches: Iterable[tuple[Tensor, Tensor]], loss
         )
 
     def score(logits: Tensor, targets: Tensor) -> Tensor:
-        return (loss or F.cross_entropy)(logits_in(read_out(net, [logits])), targets)
+        return (loss or cross_entropy)(logits_in(read_out(net, [logits])), targets)
 
     with mode(net, training=False):
         parts = [(_features(net, images), labels) for images, labels in batches]
@@ -50,7 +49,7 @@ def fit_head(net: SpikingNetwork, batches: Iterable[tuple[Tensor, Tensor]], loss
         _minimise(layer, features, targets, score, penalty)
     value = float(score(layer(features), targets))
     if not all(each.isfinite().all() for each in (torch.tensor(value), *layer.parameters())):
-        raise ValueError("The loss is not finite, so the last layer was left as it was. Look for NaN in the targets.")
+        raise ValueError("The loss is not finite, so the last layer was left as it was. Check the targets.")
     head.weight.copy_(layer.weight * scale)
     if head.bias is not None:
         head.bias.copy_(layer.bias - (layer.weight * scale) @ mean)

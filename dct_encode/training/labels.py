@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..support.inputs import upload
+
 Loss = Callable[[Tensor, Tensor], Tensor]
 IGNORED = -100  # The label that torch's cross-entropy skips.
+INVALID = -1
 OTHER_TASKS = "For regression or a single logit, give finetune a loss=, and score the network's output yourself."
 
 
@@ -24,7 +28,7 @@ def check_logits(logits: Tensor) -> None:
 
 
 def class_indices(labels: Tensor, logits: Tensor, may_ignore: bool = False) -> Tensor:
-    """Labels [N] or [N, 1] as int64 [N] beside the logits [N, classes]."""
+    """Labels [N] or [N, 1] as int64 [N] beside the logits [N, classes]. On an accelerator, bad ones are `INVALID`."""
     check_logits(logits)
     if labels.shape not in ((len(logits),), (len(logits), 1)):
         raise ValueError(
@@ -37,12 +41,27 @@ def class_indices(labels: Tensor, logits: Tensor, may_ignore: bool = False) -> T
     valid = (indices >= 0) & (indices < classes) | (indices == IGNORED) & may_ignore
     if labels.is_floating_point():
         valid &= indices == labels
-    expected = f"Labels must be class indices from 0 to {classes - 1}, as the network has {classes} outputs"
     if not labels.is_cpu:
-        torch._assert_async(valid.all(), expected)  # noqa: SLF001  # Documented, in spite of its name.
-    elif not valid.all():
-        raise ValueError(f"{expected}, but one is {labels[~valid][0].item():g}. {OTHER_TASKS}")
-    return indices.to(logits.device)
+        return torch.where(valid, indices, INVALID).to(logits.device)
+    if not valid.all():
+        raise invalid_labels(classes, f"{labels[~valid][0].item():g}")
+    return upload(indices, logits.device)
+
+
+def invalid_labels(classes: int, found: str) -> ValueError:
+    """The error for a label that is no class."""
+    return ValueError(
+        f"Labels must be class indices from 0 to {classes - 1}, as the network has {classes} outputs, but one is "
+        f"{found}. {OTHER_TASKS}"
+    )
+
+
+def cross_entropy(logits: Tensor, indices: Tensor) -> Tensor:
+    """NaN if an index is `INVALID`. torch's own would abort on a GPU, and give nonsense on MPS."""
+    if indices.is_cpu:
+        return F.cross_entropy(logits, indices)
+    invalid = indices == INVALID
+    return F.cross_entropy(logits, indices.masked_fill(invalid, IGNORED)).masked_fill(invalid.any(), math.nan)
 
 
 def targets_for(loss: Loss | None, labels: Tensor, output: Tensor) -> Tensor:
@@ -51,7 +70,7 @@ def targets_for(loss: Loss | None, labels: Tensor, output: Tensor) -> Tensor:
         return class_indices(labels, output, may_ignore=True)
     if not isinstance(output, Tensor):
         return labels
-    labels = labels.to(output.device)
+    labels = upload(labels, output.device)
     one_each = labels.numel() == len(output)
     if loss in (F.cross_entropy, F.nll_loss) or isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss):
         if output.ndim <= 2:

@@ -20,7 +20,7 @@ from ..network.module import (
     require_network,
 )
 from ..network.readout import logits_in, run_head, split_head
-from .labels import Loss, check_logits, targets_for
+from .labels import Loss, check_logits, cross_entropy, targets_for
 from .teacher import Teacher
 
 TEACHER_SHARE = 0.5
@@ -55,7 +55,7 @@ class Objective:
         if self.loss is None or getattr(self.loss, "__module__", "").startswith("torch."):
             answers = [logits_in(answer) for answer in answers]
         targets = targets_for(self.loss, labels, answers[0])
-        value: Any = sum((self.loss or F.cross_entropy)(answer, targets) for answer in answers) / len(answers)
+        value: Any = sum((self.loss or cross_entropy)(answer, targets) for answer in answers) / len(answers)
         if self.teacher:
             taught = self.teacher(images, labels)
             distance = sum(_distance(logits_in(answer), taught) for answer in answers) / len(answers)

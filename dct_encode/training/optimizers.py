@@ -29,7 +29,7 @@ class KernelAsMatrix(nn.Module):
         return matrix.unflatten(1, (*self.kernel_size, -1)).permute(0, 3, 1, 2)
 
     def right_inverse(self, kernel: Tensor) -> Tensor:
-        return kernel.permute(0, 2, 3, 1).flatten(1)
+        return kernel.permute(0, 2, 3, 1).flatten(1).clone()
 
 
 class _KeepPrecision(TorchFunctionMode):
@@ -65,7 +65,9 @@ def muon(model: nn.Module, lr: float = 0.02, weight_decay: float = 0.06) -> Iter
         yield optimizers
     finally:
         for conv in convs:
-            parametrize.remove_parametrizations(conv, "weight")
+            kernel = conv.weight.detach().clone()
+            parametrize.remove_parametrizations(conv, "weight", leave_parametrized=False)
+            conv.weight = nn.Parameter(kernel)
 
 
 def _is_plain(conv: nn.Conv2d) -> bool:
