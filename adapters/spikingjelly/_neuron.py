@@ -39,7 +39,7 @@ from dct_encode.interop import (
     widen,
 )
 
-from ._surrogate import Triangle
+from ._surrogate import GradientScale, scale_gradient
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.
 TIE_EPSILONS = 2
@@ -93,8 +93,7 @@ class PaperNode(Cell, neuron.BaseNode):
         threshold = threshold_for(self.threshold, one_step)
         scale = (1 - TIE_EPSILONS * torch.finfo(current.dtype).eps) / threshold
         spikes = self._run_stock(torch.addcmul(current.new_full((), self.rest * (1 - self.leak)), current, scale))
-        if spikes.requires_grad:
-            spikes = torch.lerp(spikes.detach(), spikes, self.gamma)  # The same values, gamma times the gradient.
+        spikes = scale_gradient(spikes, self.gamma)
         if self.delay:
             steps = spikes if self.step_mode == "m" else spikes[None]
             first = torch.zeros_like(steps[0]) if self.pending is None else self.pending
@@ -186,6 +185,7 @@ def lif(
     It takes [N, ...] or, with `step_mode="m"`, [T, N, ...]. `options` are SpikingJelly's, such as `step_mode`
     and `store_v_seq`. The threshold is the node's `threshold`; `v` is in units of it, so leave `v_threshold` alone.
     With `reset="zero"`, one fixed threshold and no delay, it is the stock class itself, and has only `v_threshold`.
+    Call the node itself, and not its `forward` methods: a hook gives its gradient the factor `gamma`.
 
     Examples:
         >>> lif(threshold=0.7, step_mode="m")(torch.full((4, 1), 0.4)).flatten()
@@ -205,9 +205,12 @@ def lif(
         "v_threshold": above,
         "v_reset": 0.0,
         "detach_reset": True,
-        "surrogate_function": Triangle(above, gamma, inclusive=True),
+        "surrogate_function": surrogate.PiecewiseQuadratic(alpha=1 / above),  # Only its own reach the fused kernel.
     }
-    return (neuron.LIFNode if leak < 1 else neuron.IFNode)(**stock, **_leak_options(leak), **options)
+    node = (neuron.LIFNode if leak < 1 else neuron.IFNode)(**stock, **_leak_options(leak), **options)
+    if gamma != 1:
+        node.register_forward_hook(GradientScale(gamma))
+    return node
 
 
 def paper_node(
