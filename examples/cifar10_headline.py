@@ -36,7 +36,7 @@ def train(images: Split, args: argparse.Namespace) -> None:
     """Train the quantised ANN and convert it for each number of steps. The test images are not used."""
     validation = images[-VALIDATION_IMAGES:].batches(BATCH_SIZE)
     images = images[:-VALIDATION_IMAGES]
-    run = Run(args.out, {"epochs": args.epochs}, args.seed)
+    run = Run(args.out, {"epochs": args.epochs}, args.seed, args.device)
     ann = quantized_vgg.train(
         run, images, args.epochs, lambda ann: dct_encode.evaluate(ann, validation, progress=False)
     )
@@ -56,7 +56,8 @@ def measure(images: Split, args: argparse.Namespace) -> None:
     """Print each network's accuracy with each kind of neuron; at 16 steps, also early exit and energy."""
     batches = images.batches(BATCH_SIZE)
     print(f"{len(images):,} test images")
-    for net in map(dct_encode.load, args.weights):
+    for path in args.weights:
+        net = dct_encode.load(path).to(args.device)
         steps = net.encoder.num_steps
         for name in args.neurons:
             twin = NEURONS[name](net)
@@ -75,6 +76,7 @@ def main() -> None:
     measuring = commands.add_parser("measure")
     for command in (training, measuring):
         command.add_argument("--data", default="cifar10", help=data.SOURCES)
+        command.add_argument("--device", default="cpu")
     training.add_argument("--epochs", type=int, default=24)
     training.add_argument("--steps", nargs="+", type=int, default=[STEPS, 4, 8, 32], help="a network for each")
     training.add_argument("--seed", type=int, default=0)

@@ -21,11 +21,12 @@ def main() -> None:
     parser.add_argument("--margins", type=float, nargs="*", default=[2.5])
     parser.add_argument("--confidences", type=float, nargs="*", default=[], help="try the other rule too")
     parser.add_argument("--validate", action="store_true", help="on the images it did not train on, to pick a value")
+    parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     train, test = data.load(args.data or args.name)
     images = train.hold_out(VALIDATION_IMAGES)[1] if args.validate else test
 
-    net = dct_encode.models.pretrained(args.name)
+    net = dct_encode.models.pretrained(args.name).to(args.device)
     for rule, values in {"margin": args.margins, "confidence": args.confidences}.items():
         for value in values:
             accuracy, steps = accuracy_and_steps(net, images, **{rule: value})

@@ -66,7 +66,8 @@ def loss_on(encode: Encode, bfloat16: bool, compile: bool) -> Loss:
 
 def accuracy_per_step(net: nn.Module, encode: Encode, split: data.Split) -> list[float]:
     """In percent."""
-    return [round(100 * each, 2) for each in accuracies(lambda images: net(encode(images)), split, 50)]
+    device = next(net.parameters()).device
+    return [round(100 * each, 2) for each in accuracies(lambda images: net(encode(images.to(device))), split, 50)]
 
 
 def robustness(net: nn.Module, encode: Encode, split: data.Split) -> dict[str, float]:
@@ -87,6 +88,7 @@ def main() -> None:
     parser.add_argument("--robustness", action="store_true", help="also test under noise, blur, JPEG and dimming")
     parser.add_argument("--out", type=Path, default=Path("runs/few-steps"), help="the same command resumes it")
     parser.add_argument("--record", type=Path, help="also append each result to this file, for few_steps_report.py")
+    parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     contenders = [(name, float(gain or 1)) for name, _, gain in (each.partition(":") for each in args.encoders)]
     if unknown := [name for name, _ in contenders if name not in ENCODERS]:
@@ -96,13 +98,15 @@ def main() -> None:
     train, test = data.load(args.data)
     train, validation = train.hold_out(VALIDATION_IMAGES)
     setting = {"data": Path(args.data).stem, "steps": args.steps, "epochs": args.epochs, "seed": args.seed}
-    run = Run(args.out / "-".join(map(str, setting.values())), setting | {"bfloat16": args.bfloat16}, args.seed)
+    run = Run(
+        args.out / "-".join(map(str, setting.values())), setting | {"bfloat16": args.bfloat16}, args.seed, args.device
+    )
 
     # 4. Every contender gets the same first weights, optimiser and budget.
     for name, gain in contenders:
         run.reseed("weights")
         encode = partial(contender, name=name, steps=args.steps, gain=gain)
-        net = SmallSpiking(train.pixels.shape[1:], int(train.labels.max()) + 1, fused=not args.compile)
+        net = SmallSpiking(train.pixels.shape[1:], int(train.labels.max()) + 1, fused=not args.compile).to(run.device)
         with muon(net) as optimizers:
             run.fit(
                 f"{name}-{gain:g}",

@@ -25,6 +25,7 @@ parser.add_argument("--routes", nargs="+", choices=["head", "fit", "timm"], defa
 parser.add_argument("--epochs", type=int, help="by default fit picks its own, and timm's model gets 3")
 parser.add_argument("--model", default="resnet18.a1_in1k", help="timm's name for it")
 parser.add_argument("--out", type=Path, default=Path("runs/own-photos"))
+parser.add_argument("--device", default="cpu")
 args = parser.parse_args()
 train = ImageFolder(args.folder / "train")
 test = ImageFolder(args.folder / "test")
@@ -32,21 +33,21 @@ test = ImageFolder(args.folder / "test")
 
 # 1. A new last layer on a pretrained spiking network.
 def new_head() -> SpikingNetwork:
-    net = dct_encode.models.pretrained("cifar100", classes=train.classes)
+    net = dct_encode.models.pretrained("cifar100", classes=train.classes).to(args.device)
     dct_encode.finetune(net, train, head_only=True)
     return net
 
 
 # 2. A network from scratch.
 def from_scratch() -> SpikingNetwork:
-    return dct_encode.fit(train, num_steps=4, epochs=args.epochs)
+    return dct_encode.fit(train, num_steps=4, epochs=args.epochs, device=args.device)
 
 
 # 3. Tune an ImageNet model as an ANN, and convert it.
 def from_timm() -> SpikingNetwork:
     import timm
 
-    ann = timm.create_model(args.model, pretrained=True, num_classes=len(train.classes))
+    ann = timm.create_model(args.model, pretrained=True, num_classes=len(train.classes)).to(args.device)
     scaled = transforms.Normalize(ann.pretrained_cfg["mean"], ann.pretrained_cfg["std"])
     prepare = transforms.Compose([transforms.Resize(128), transforms.CenterCrop(128), transforms.ToTensor(), scaled])
     batches = DataLoader(ImageFolder(train.root, prepare), batch_size=32, shuffle=True)
@@ -67,6 +68,6 @@ for route in args.routes:
     seconds = time.monotonic() - start
     dct_encode.save(net, args.out / f"{route}.safetensors")
 
-    names = dct_encode.load(args.out / f"{route}.safetensors").classify(paths)
+    names = dct_encode.load(args.out / f"{route}.safetensors").to(args.device).classify(paths)
     accuracy = sum(name == right for name, right in zip(names, truth, strict=True)) / len(truth)
     print(f"{route}: {accuracy:.1%} in {net.latency} steps, after {seconds:.0f} s of training", flush=True)

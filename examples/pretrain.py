@@ -57,6 +57,7 @@ def main() -> None:
     parser.add_argument("--spiking-epochs", type=int, default=1, help="then on real spikes")
     parser.add_argument("--start-from", type=Path, help="a saved network of these widths, in place of random weights")
     parser.add_argument("--out", type=Path, help="the run's folder; the same command resumes it")
+    parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     out = args.out or Path("runs") / args.name
     train, test = data.load(args.data or args.name)
@@ -75,6 +76,7 @@ def main() -> None:
         model=ann,
         whiten=args.gain or "auto",
         batch_size=args.batch_size,
+        device=args.device,
         checkpoints=out,
     )
     net.classes = class_names(args.name, train)

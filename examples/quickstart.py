@@ -81,13 +81,15 @@ NETWORKS: dict[tuple[str, str], Callable[[int], nn.Module]] = {
 
 def measure(net: nn.Module, test: TensorDataset) -> Score:
     """The accuracy, and the input spikes for an image."""
-    return Score(dct_encode.evaluate(net, test), net.encode(test.tensors[0]).count_nonzero().item() / len(test))
+    spikes = net.encode(test.tensors[0].to(next(net.parameters()).device))
+    return Score(dct_encode.evaluate(net, test), spikes.count_nonzero().item() / len(test))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--epochs", type=int, default=6)
     parser.add_argument("--picture", type=Path, default=Path("runs/build_up.png"))
+    parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
 
     # 3. Train each network on each task, with the same seed and budget.
@@ -97,7 +99,7 @@ def main() -> None:
         for task, (train, test) in tasks.items():
             print("Training in {} on {}:".format(*names), task, flush=True)
             torch.manual_seed(0)
-            net = build(train[0][0].shape[0])
+            net = build(train[0][0].shape[0]).to(args.device)
             dct_encode.finetune(net, DataLoader(train, 64, shuffle=True), args.epochs, lr=8e-3, schedule="one-cycle")
             results.setdefault(names, {})[task] = measure(net, test)
         results[names]["those dim and noisy"] = measure(net, digits.dim_and_noisy(test))

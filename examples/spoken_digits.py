@@ -84,6 +84,7 @@ def main() -> None:
     parser.add_argument("recordings", type=Path)
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     data = {name: recordings(args.recordings, takes) for name, takes in TAKES.items()}
 
@@ -92,7 +93,7 @@ def main() -> None:
     print(f"{'':<16}validation   test   input spikes")
     for name, encode in encoders.items():
         torch.manual_seed(args.seed)
-        net = Listener(encode)
+        net = Listener(encode).to(args.device)
         dct_encode.finetune(net, data["train"], args.epochs, lr=5e-3, schedule="one-cycle", progress=False)
         validation, test = (dct_encode.evaluate(net, data[split], progress=False) for split in ("validation", "test"))
         spikes = encode(data["test"].tensors[0]).count_nonzero() / len(data["test"])

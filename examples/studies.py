@@ -110,6 +110,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--compile", action="store_true", help="train the ANNs faster; needs a C++ compiler")
     parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="the same command resumes it")
+    parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
     train, test = data.load(args.data)
     train, validation = train.hold_out(VALIDATION_IMAGES)
@@ -121,7 +122,7 @@ def main() -> None:
     tasks = []
     for seed in args.seeds:
         folder = args.out / "-".join(map(str, (source, len(train), *budget.values(), seed)))
-        tasks.append(Task(train, test, Run(folder, budget, seed), args.snn_lr, args.compile, **budget))
+        tasks.append(Task(train, test, Run(folder, budget, seed, args.device), args.snn_lr, args.compile, **budget))
     label = source + "-validation" * args.validate
     record = {}
     for name in dict.fromkeys(args.studies):

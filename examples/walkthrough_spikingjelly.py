@@ -16,7 +16,9 @@ from dct_encode.adapters import spikingjelly as dct_sj
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("runs/walkthrough-spikingjelly"))
-out = parser.parse_args().out
+parser.add_argument("--device", default="cpu")
+args = parser.parse_args()
+out = args.out
 out.mkdir(parents=True, exist_ok=True)
 torch.manual_seed(0)
 
@@ -30,7 +32,7 @@ ann = nn.Sequential(
     *(nn.Conv2d(1, 16, 5), nn.BatchNorm2d(16), nn.ReLU(), nn.AvgPool2d(2)),
     *(nn.Conv2d(16, 32, 3, stride=2), nn.BatchNorm2d(32), nn.ReLU()),
     *(nn.Flatten(), nn.Linear(800, 10)),
-)
+).to(args.device)
 dct_encode.finetune(ann, [(encoder.ann_input(x), y) for x, y in loader], epochs=4, lr=5e-3, schedule="one-cycle")
 print(f"ANN: {dct_encode.evaluate(ann, (encoder.ann_input(test[:][0]), test[:][1])):.1%}")
 
@@ -51,7 +53,8 @@ def run(images: torch.Tensor) -> torch.Tensor:
 
 
 optimizer = torch.optim.Adam(native.parameters(), 1e-3)
-for images, labels in loader:
+for batch in loader:
+    images, labels = (each.to(args.device) for each in batch)
     optimizer.zero_grad()
     F.cross_entropy(run(images).mean(0), labels).backward()
     optimizer.step()
@@ -59,7 +62,7 @@ for images, labels in loader:
 # 5. Measure it.
 native.eval()
 with torch.no_grad():
-    images, labels = test[:]
+    images, labels = (each.to(args.device) for each in test[:])
     print(f"fine-tuned: {(run(images).mean(0).argmax(1) == labels).float().mean():.1%}")
 print(dct_encode.analysis.energy(native, test, run=run))
 
@@ -68,5 +71,5 @@ for ours, tuned in zip(net.parameters(), native.parameters(), strict=True):
     ours.detach().copy_(tuned)
 dct_encode.save(net, out / "net.safetensors")
 nir.write(out / "net.nir", dct_encode.export.to_nir(net, images))
-torch.onnx.export(net, (images[:2],), out / "net.onnx", dynamic_shapes=[{0: "batch"}], verbose=False)
+torch.onnx.export(net.cpu(), (images[:2].cpu(),), out / "net.onnx", dynamic_shapes=[{0: "batch"}], verbose=False)
 print(f"saved: {dct_encode.evaluate(dct_encode.load(out / 'net.safetensors'), test):.1%}, in {out}")

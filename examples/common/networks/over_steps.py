@@ -20,4 +20,4 @@ def running_mean(outputs: Tensor, steps: int) -> Tensor:
 def accuracies(answers: Callable[[Tensor], Tensor], split: Split, batch_size: int) -> list[float]:
     """After each step, for a function from images to logits [steps, N, classes]."""
     guesses = torch.cat([answers(images).argmax(2) for images, _ in split.batches(batch_size)], 1)
-    return (guesses == split.labels).double().mean(1).tolist()
+    return (guesses.cpu() == split.labels).double().mean(1).tolist()

@@ -66,14 +66,14 @@ class Task:
     @property
     def images(self) -> Tensor:
         """To calibrate on."""
-        return to_signed(self.train.sample(CALIBRATION_IMAGES).pixels)
+        return to_signed(self.train.sample(CALIBRATION_IMAGES).pixels.to(self.run.device))
 
     def ann(self, view: View) -> CountingVGG:
         """The trained ANN."""
         _, channels, _, side = view(self.train.pixels[:1]).shape
         self.run.reseed("weights")
         vgg = models.vgg(5, int(self.train.labels.max()) + 1, width=self.width, in_channels=channels, input_size=side)
-        ann = CountingVGG(vgg, MANY_STEPS)
+        ann = CountingVGG(vgg, MANY_STEPS).to(self.run.device)
         self.run.fit(
             f"ann-{view.name}",
             ann,
@@ -128,7 +128,7 @@ class Task:
         batches = self.test.batches(SNN_BATCH_SIZE)
         return {
             "accuracy": 100 * dct_encode.evaluate(net, batches, progress=False),
-            "input": int(net.encoder(batches[0][0]).count_nonzero()) / len(batches[0][0]),
+            "input": int(net.encoder(batches[0][0].to(self.run.device)).count_nonzero()) / len(batches[0][0]),
             "hidden": analysis.energy(net, batches[:1], progress=False).spikes or 0,
         }
 

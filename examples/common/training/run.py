@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from dct_encode.support.inputs import upload
 from dct_encode.training import loop, run
 
 from ..data import Split, crop_and_flip, to_signed
@@ -59,7 +60,7 @@ class Run(run.Run):
             epochs=epochs,
             batches=shuffled,
             batches_per_epoch=per_epoch,
-            loss=lambda pixels, labels: loss(model, scale(pixels.to(self.device)), labels.to(self.device)),
+            loss=lambda pixels, labels: loss(model, scale(upload(pixels, self.device)), upload(labels, self.device)),
             rate=lambda epoch, batch: rate(epoch + batch / per_epoch),
             validate=validate,
         )
