@@ -10,7 +10,7 @@ NEWEST := .venv/newest
 test test-long quick versions: export OMP_NUM_THREADS := 1
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo quick test test-long versions lint docs bench
+.PHONY: demo quick test test-long versions lint docs bench gpu
 
 demo: $(DEMO)
 	$(BIN)/python examples/quickstart.py
@@ -40,6 +40,9 @@ docs: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
+
+gpu: $(DEMO)
+	$(BIN)/python benchmarks/gpu.py
 
 $(DEMO): pyproject.toml requirements-demo.txt
 	$(PYTHON) -m venv .venv

@@ -18,6 +18,7 @@ nav:
   - export.md
   - results.md
   - performance.md
+  - gpu.md
   - paper.md
   - file-format.md
   - api.md

@@ -58,7 +58,7 @@ def in_spikingjelly(net: SpikingNetwork, step_mode: str, compiled: bool) -> tupl
 def in_snntorch(net: SpikingNetwork) -> tuple[nn.Module, Forward]:
     """The module, and a function from images to logits."""
     layers = (snn.Leaky(each.leak, init_hidden=True) if isinstance(each, LIF) else each for each in stock_layers(net))
-    model = nn.Sequential(*layers).train(net.training)
+    model = nn.Sequential(*layers).train(net.training).to(next(net.parameters()).device)
 
     def forward(images: Tensor) -> Tensor:
         for each in model:

@@ -15,7 +15,7 @@ CORE = """
 import sys, torch, dct_encode
 from torch import nn
 assert dct_encode.__file__.startswith(sys.argv[1])
-assert not {"snntorch", "spikingjelly", "matplotlib", "numba"} & set(sys.modules)
+assert not {"snntorch", "spikingjelly", "matplotlib", "numba", "triton"} & set(sys.modules)
 images = torch.rand(16, 1, 8, 8)
 assert dct_encode.spikegen(images, 4).shape == (4, 16, 1, 8, 8)
 assert len(dct_encode.models.pretrained("cifar100").classes) == 100

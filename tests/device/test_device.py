@@ -1,0 +1,92 @@
+"""The library and the scripts on the stand-in accelerator, each in a process of its own."""
+
+import re
+import wave
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, python, script
+from PIL import Image
+
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.skipif(torch.__version__ < "2.14", reason="the stand-in needs torch 2.14"),
+]
+HERE = Path(__file__).parent
+
+
+def test_the_library():
+    python("-m", "pytest", "-q", HERE / "on_standin.py")
+
+
+def on_standin(path, *arguments, cwd):
+    printed = script(HERE / "standin.py", ROOT / path, *arguments, "--device=gpu", cwd=cwd)
+    assert int(re.search(r"launches on the stand-in: (\d+)", printed)[1]) > 100
+    return printed
+
+
+@pytest.fixture
+def data(tmp_path):
+    """Tiny sets of images and of sounds, in the folder where the scripts run."""
+    pixels, labels = np.random.default_rng(0).integers(0, 256, (150, 32, 32, 3), dtype=np.uint8), np.arange(150) % 10
+    for name, count, side in [("few", 20, 32), ("small", 16, 8), ("many", 150, 16)]:
+        x, y = pixels[:count, :side, :side], labels[:count]
+        np.savez(tmp_path / f"{name}.npz", x_train=x, y_train=y, x_test=x[:4], y_test=y[:4])
+    for split, index in product(["train", "test"], range(4)):
+        (tmp_path / split / str(index % 2)).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(pixels[index]).save(tmp_path / split / str(index % 2) / f"{index}.png")
+    for digit, take in product(range(2), (0, 5, 10)):
+        with wave.open(str(tmp_path / f"{digit}_noise_{take}.wav"), "w") as file:
+            file.setparams((1, 2, 8000, 0, "NONE", ""))
+            file.writeframes(pixels[digit + take].astype("<i2").tobytes())
+    return tmp_path
+
+
+ON_FEW_DIGITS = """
+import os, runpy, sys, torch
+del sys.argv[0]
+sys.path.insert(0, os.path.dirname(sys.argv[0]))
+from common.data import digits
+plain = digits.plain
+digits.plain = lambda: [torch.utils.data.TensorDataset(*split[:64]) for split in plain()]  # The stand-in is slow.
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+VGG = "--data=small.npz --width=0.06 --steps=8 --ann-epochs=1 --snn-epochs=1 --ann-batch-size=8 --snn-batch-size=8"
+SCRIPTS = [
+    "spoken_digits.py . --epochs=1",
+    "own_photos.py . --routes head fit --epochs=1",
+    "few_steps.py --data=many.npz --epochs=1 --encoders auto rate delta-sigma latency analog-whitened --robustness",
+    "early_exit.py cifar10 --data=few.npz",
+    "pretrain.py cifar10 --data=few.npz --widths 3 4 4 8 --batch-size=8 --cropped-epochs=1 --distorted-epochs=1",
+    "cifar10_headline.py measure --data=few.npz --neurons dct_encode snntorch",
+    f"reproduce.py --preset=quick {VGG}",
+    f"vgg_snntorch.py {VGG}",
+    f"vgg_spikingjelly.py {VGG}",
+    "studies.py encoders --data=small.npz --width=0.06 --ann-epochs=1",
+    "quickstart.py --epochs=1",
+    "walkthrough_snntorch.py",
+    "walkthrough_spikingjelly.py",
+]
+
+
+@pytest.mark.parametrize("command", SCRIPTS, ids=lambda command: command.split()[0])
+def test_a_script(command, data):
+    name, *arguments = command.split()
+    (data / "launch.py").write_text(ON_FEW_DIGITS)
+    on_standin(data / "launch.py", ROOT / "examples" / name, *arguments, cwd=data)
+
+
+def test_every_script_that_runs_a_network_is_among_those():
+    only_draw = {"few_steps_report.py", "paper_figures.py", "pictures.py"}
+    assert {path.name for path in (ROOT / "examples").glob("*.py")} - only_draw == {each.split()[0] for each in SCRIPTS}
+
+
+def test_the_gpu_report(tmp_path):
+    printed = on_standin("benchmarks/gpu.py", "--batch-size=1", "--rounds=1", cwd=tmp_path)
+    assert printed.count("| right |") == 12
+    assert len(re.findall(r"^\|[^|]+\| [\d.e+]+ ms \|.* ms \|$", printed, re.MULTILINE)) == 6
+    if not torch.accelerator.is_available():
+        assert "finds no GPU" in script(ROOT / "benchmarks" / "gpu.py")
