@@ -15,6 +15,7 @@ nav:
   - conversion.md
   - training.md
   - analysis.md
+  - quantization.md
   - export.md
   - results.md
   - performance.md

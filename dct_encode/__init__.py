@@ -13,6 +13,7 @@ from .from_scratch import fit
 from .network import SpikingNetwork
 from .network.storage import load, save
 from .neuron import LIF, QCFS
+from .quantization import quantize
 from .support.collate import collate_time_first
 from .training import evaluate, finetune
 
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "models",
     "plots",
+    "quantize",
     "save",
     "spikegen",
 ]

@@ -16,7 +16,7 @@ from ..layers.arithmetic import Scale
 from ..layers.kind import is_known
 from ..layers.shape import Pack
 from ..network import graph, phase
-from ..network.module import SpikingNetwork, as_input, batch_parts, encoded, is_phase_coded, nodes_of
+from ..network.module import SpikingNetwork, as_input, batch_parts, encoded, image_parts, is_phase_coded, nodes_of
 from ..neuron import SpikingLayer
 from ..support.batches import Batches, device_of, pairs
 from ..support.inputs import as_float_tensor
@@ -77,13 +77,13 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
         if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
     tally = _Tally(is_phase_coded(net))
-    for images in batches:
+    for images in (part for batch in batches for part in image_parts(net, batch)):
         with encoded(net, images) as spikes:
             example = as_input(net, spikes[:1, :0])
             graph.shapes_in(nodes_of(net), example)  # Raises if the size does not fit.
         nodes = [node for node in graph.at_one_size(nodes_of(net), example) if not isinstance(node.layer, Pack)]
         for part in batch_parts(spikes):
-            tally.add(nodes, as_input(net, part))
+            tally.add(nodes, as_input(net, part), net.checkpoint_steps)
 
     settings = settings_of(net.encoder) if isinstance(net.encoder, DCTEncoder) else None
     doubled = _first_layers(nodes) if settings and settings.on_off else ()
@@ -118,36 +118,47 @@ class _Tally:
         """Over all steps; None where the node's output is not spikes."""
         return self.spikes[name] / self.images if name in self.spikes else None
 
-    def add(self, nodes: list[graph.Node], spikes: Tensor) -> None:
-        """Run a batch."""
+    def add(self, nodes: list[graph.Node], spikes: Tensor, chunk_steps: int | None) -> None:
+        """Run a batch, that many steps at a time."""
         self.images += spikes.shape[1]
         # How many spikes reach each place of each node that spikes alone feed.
         counts = {graph.INPUT: widen(spikes).abs().sum(0)}
         examples = {graph.INPUT: torch.empty_like(spikes[0, :1], device="meta")}
-        for (name, layer, inputs), output in self._outputs(nodes, spikes):
+        steps: defaultdict[str, int] = defaultdict(int)
+        for (name, layer, _), output in self._outputs(nodes, spikes, chunk_steps):
+            examples[name] = torch.empty_like(output[0, :1], device="meta")
+            steps[name] += len(output)
+            if isinstance(layer, SpikingLayer):
+                counts[name] = counts.get(name, 0) + widen(output).abs().sum(0)
+        for name, layer, inputs in nodes:
             kind = kind_of(layer)
-            example = examples[name] = torch.empty_like(output[0, :1], device="meta")
+            example = examples[name]
             each_step = kind.multiplications(layer, [examples[source] for source in inputs], example)
             if self.phase_coded and isinstance(layer, Affine | Scale):  # On totals, it cannot be part of a weight.
                 each_step = example.numel()
-            self.multiplications[name] = len(output) * each_step
+            self.multiplications[name] = steps[name] * each_step
             if kind.weighted:
                 self.ann_ops[name] = kind.operations(layer, example)
             elif isinstance(layer, SpikingLayer):
-                counts[name] = widen(output).abs().sum(0)
                 self.neurons[name] = example.numel()
-                self.updates[name] = len(output) * example.numel()
+                self.updates[name] = steps[name] * example.numel()
             elif all(source in counts for source in inputs):
                 passed = kind.spike_counts(layer, *(counts[source] for source in inputs))
                 counts |= {} if passed is None else {name: passed}
-        for name, reaching in counts.items():
-            self.spikes[name] += reaching.float().mean().item() * spikes.shape[1]
+        means = torch.stack([reaching.float().mean() for reaching in counts.values()]).tolist()
+        for name, mean in zip(counts, means, strict=True):
+            self.spikes[name] += mean * spikes.shape[1]
 
-    def _outputs(self, nodes: list[graph.Node], spikes: Tensor) -> Iterator[tuple[graph.Node, Tensor]]:
+    def _outputs(
+        self, nodes: list[graph.Node], spikes: Tensor, chunk_steps: int | None
+    ) -> Iterator[tuple[graph.Node, Tensor]]:
         """Each node's output in the steps in which it is active."""
         if self.phase_coded:
-            return ((node, output.values) for node, _, output in phase.walk(nodes, spikes))
-        return graph.walk(nodes, spikes, {})
+            yield from ((node, output.values) for node, _, output in phase.walk(nodes, spikes))
+            return
+        states: graph.States = {}
+        for chunk in spikes.split(chunk_steps or len(spikes)):
+            yield from graph.walk(nodes, chunk, states)
 
 
 def _first_layers(nodes: list[graph.Node]) -> set[str]:

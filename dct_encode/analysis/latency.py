@@ -14,8 +14,10 @@ from ..network.module import (
     SpikingNetwork,
     config_of,
     encoded,
+    image_parts,
     is_phase_coded,
     nodes_of,
+    outputs_for,
     read_out,
     require_network,
     run_chunk,
@@ -42,8 +44,7 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
     require_network(net, "accuracy_per_step")
 
     def answers(images: Tensor) -> tuple[Tensor, ...]:
-        with encoded(net, images) as spikes:
-            return widen(_logits(net, step_outputs(net, spikes))).cumsum(0).unbind()
+        return widen(_logits(net, outputs_for(net, images))).cumsum(0).unbind()
 
     return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
@@ -111,8 +112,12 @@ def early_exit(
         raise ValueError(f"confidence is a probability and must be in [0, 1], but got {confidence}.")
     if margin is not None and not margin >= 0:
         raise ValueError(f"margin is a lead in logits and must be at least 0, but got {margin}.")
-    with encoded(net, images) as spikes:
-        return _exit_early(net, spikes, confidence, min_steps, margin)
+    results = []
+    for part in image_parts(net, images):
+        with encoded(net, part) as spikes:
+            results.append(_exit_early(net, spikes, confidence, min_steps, margin))
+    logits, steps = map(torch.cat, zip(*results, strict=True))
+    return logits, steps
 
 
 def _exit_early(

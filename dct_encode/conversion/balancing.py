@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ..layers.integer import IntegerWeights
 from ..network import SpikingNetwork
 from ..network.module import is_phase_coded
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
@@ -84,6 +85,8 @@ def balance_thresholds(
     check_percentile(percentile)
     if isinstance(net, SpikingNetwork) and is_phase_coded(net):
         raise ValueError("Phase-coded neurons have no threshold to balance. Convert the ANN again on these images.")
+    if any(isinstance(layer, IntegerWeights) for layer in net.modules()):
+        raise ValueError("A quantised network's thresholds must stay whole. Balance the float network, then quantize.")
     images, _ = sample_images(batches, samples)
     chunks = images.to(device_of(net)).split(whole_number("batch_size", batch_size))
     neurons = _neurons(net)

@@ -34,7 +34,7 @@ def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images:
     for rate, value in zip(rates, wanted, strict=True):
         if images * value[0, 0].numel() < inputs:  # Fewer equations than unknowns.
             return
-        seen = _patches(layer, rate)
+        seen = patches(layer, rate)
         error = (value - layer(rate)).movedim(1, -1).flatten(0, -2)
         chosen = torch.randperm(len(seen), generator=random, device="cpu")[: max(1, PLACES // images) * len(rate)]
         chosen = upload(chosen, seen.device)
@@ -88,7 +88,7 @@ def _solve_masked(matrix: Tensor, right: Tensor, free: Tensor) -> Tensor:
     return x
 
 
-def _patches(layer: Any, x: Tensor) -> Tensor:
+def patches(layer: Any, x: Tensor) -> Tensor:
     """What each output place sees, as [places, inputs] in the order of the layer's weights."""
     if isinstance(layer, nn.Linear):
         return x

@@ -1,6 +1,6 @@
 """One file for each family of layers, which says how they are recognised, run, folded, saved and costed."""
 
-from . import activation, resizing, totals, weighted  # noqa: F401  # Importing a family registers its kinds.
+from . import activation, integer, resizing, totals, weighted  # noqa: F401  # Importing a family registers its kinds.
 from .arithmetic import Add, Affine
 from .dropout import LockedDropout
 from .kind import is_weighted, kind_of

@@ -30,7 +30,8 @@ class Affine(nn.Module):
         self.register_buffer("shift", shift.detach().clone())
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.addcmul(per_channel(self.shift, x.shape), x, per_channel(self.scale, x.shape))
+        scale, shift = (each if each.is_floating_point() else each.to(x.dtype) for each in (self.scale, self.shift))
+        return torch.addcmul(per_channel(shift, x.shape), x, per_channel(scale, x.shape))
 
 
 class Scale(nn.Module):
@@ -60,6 +61,7 @@ class Subtract(nn.Module):
 
 class _Affine(Kind):
     tensors = ("scale", "shift")
+    takes_integers = True
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         layer.scale = layer.scale * scale

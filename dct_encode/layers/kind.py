@@ -23,6 +23,7 @@ class Kind:
     """
 
     weighted = False
+    takes_integers = False  # As its tensors, in a quantised network.
     tensors: tuple[str, ...] = ()
 
     def __init__(self, layer_type: type[nn.Module], *options: str, name: str | None = None) -> None:
@@ -73,6 +74,9 @@ class Kind:
         """The layer that `describe` described, ready to load its tensors."""
         return self.layer_type(**tensors | options)
 
+    def finish(self, layer: Any) -> None:
+        """What is left to do once it has loaded them."""
+
     # Costing
 
     def operations(self, layer: Any, output: Tensor) -> int:
@@ -94,6 +98,7 @@ class NeuronKind(Kind):
     def __init__(self, layer_type: type[Neuron]) -> None:
         super().__init__(layer_type)
         self.tensors = layer_type.tensor_names
+        self.takes_integers = layer_type.takes_integers
 
     def describe(self, layer: Any) -> dict[str, Any] | None:
         is_registered = NEURON_KINDS.get(self.name) is self.layer_type
@@ -101,7 +106,7 @@ class NeuronKind(Kind):
 
     def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
         tensors = super().saved_tensors(layer)
-        if "threshold" in tensors:  # Training may take it below 0.
+        if "threshold" in tensors and tensors["threshold"].is_floating_point():  # Training may take it below 0.
             least = max(LEAST_THRESHOLD, torch.finfo(tensors["threshold"].dtype).smallest_normal * 2**-10)
             tensors["threshold"] = tensors["threshold"].clamp(min=least)
         return tensors

@@ -45,7 +45,7 @@ _MAX_POOLS = [f"{kind}max_pool{axes}d" for kind in ("", "adaptive_") for axes in
 _ELEMENTWISE = ("sqrt", "rsqrt", "square", "exp", "erf", "abs", "reciprocal")
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(F, name) for name in (*FUNCTIONS, *_MAX_POOLS, "normalize")},
-    **{name: getattr(torch, name) for name in (*_ELEMENTWISE, "pow", "addcmul", "matmul", "amax")},
+    **{name: getattr(torch, name) for name in (*_ELEMENTWISE, "pow", "addcmul", "matmul", "amax", "minimum")},
     **{name: _norm(getattr(F, name)) for name in ("layer_norm", "group_norm", "rms_norm")},
     "add": operator.add,
     "sub": operator.sub,
@@ -59,7 +59,7 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
 }
 # For each output value. Comparisons and additions are left out, as everywhere.
 _MULTIPLICATIONS = {
-    **dict.fromkeys(("add", "sub", "cat", "abs", "amax", "hardtanh", *_MAX_POOLS), 0),
+    **dict.fromkeys(("add", "sub", "cat", "abs", "amax", "minimum", "hardtanh", *_MAX_POOLS), 0),
     **dict.fromkeys(("layer_norm", "group_norm", "rms_norm"), 3),
     **dict.fromkeys(("softmax", "log_softmax", "normalize"), 2),
 }

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..neuron.phase import Timed, spike_worth
 from ..neuron.temporal import State, Temporal
-from ..support.precision import widen
+from ..support.checks import whole_number
+from ..support.precision import narrow, widen
 from .kind import Kind, register
 
 
@@ -20,12 +21,15 @@ class Accumulator(Timed, Temporal):
     """The membrane after weights that read phase-coded spikes. It only shifts and adds.
 
     total[t] = total[t-1] + x[t] / 2^(t - start + 1)   for start <= t < start + length, and from total = bias
+
+    In a quantised network, x is first multiplied by 2^fraction_bits, so that the total stays whole.
     """
 
     bias: Tensor
 
-    def __init__(self, bias: Tensor, start: int, length: int) -> None:
+    def __init__(self, bias: Tensor, start: int, length: int, fraction_bits: int = 0) -> None:
         super().__init__()
+        self.fraction_bits = whole_number("fraction_bits", fraction_bits, least=0)
         self.register_buffer("bias", bias.detach().clone())
         self.set_window(start, length)
 
@@ -35,11 +39,20 @@ class Accumulator(Timed, Temporal):
         steps = x.shape[0]
         clocks = clock + torch.arange(steps, device=x.device)[:, None]
         worths = spike_worth(clocks, self.start, self.length).view(steps, -1, *[1] * (x.ndim - 2))
+        if self.fraction_bits:
+            worths = worths * 2.0**self.fraction_bits
         totals = x * worths  # Summed in place, which keeps the memory layout.
         for step in range(steps):
             totals[step] += total
             total = totals[step].clone() if totals.requires_grad else totals[step]
-        return totals.to(self.bias.dtype), (total.clone(), clock + steps)
+        return narrow(totals, self.bias), (total.clone(), clock + steps)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.start, self.length, self.fraction_bits], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        super().set_extra_state(state[:2])
+        self.fraction_bits = round(float(state[2]))
 
 
 class Increments(Timed, Temporal):
@@ -68,6 +81,7 @@ class _OfTotals(Kind):
 
 class _Accumulator(_OfTotals):
     tensors = ("bias",)
+    takes_integers = True
 
 
-register(_Accumulator(Accumulator, "start", "length"), _OfTotals(Increments, "start", "length"))
+register(_Accumulator(Accumulator, "start", "length", "fraction_bits"), _OfTotals(Increments, "start", "length"))

@@ -63,7 +63,7 @@ class _Transposed(Weighted):
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         if layer.bias is not None or shift.any():
             layer.bias = nn.Parameter(bias_of(layer) * scale + shift)
-        layer.weight.mul_(_over_second_axis(scale.flatten(), layer))
+        layer.weight.mul_(input_factors(scale.flatten(), layer))
         return True
 
     def describe(self, layer: Any) -> dict[str, Any] | None:
@@ -81,12 +81,12 @@ def has_rows(layer: Any) -> bool:
 def absorb_before(layer: Any, scale: Tensor) -> None:
     """Take over a scale of the input, one factor or one for each channel that it had before any flattening."""
     transposed = getattr(layer, "transposed", False)
-    layer.weight.mul_(scale.view(-1, *[1] * (layer.weight.ndim - 1)) if transposed else _over_second_axis(scale, layer))
+    layer.weight.mul_(scale.view(-1, *[1] * (layer.weight.ndim - 1)) if transposed else input_factors(scale, layer))
 
 
 def absorb_shift_before(layer: Any, shift: Tensor) -> None:
     """The same for a shift, which is exact for a layer that `has_rows`, unless it `pads_with_zeros`."""
-    layer.bias = nn.Parameter(bias_of(layer) + (layer.weight * _over_second_axis(shift, layer)).flatten(1).sum(1))
+    layer.bias = nn.Parameter(bias_of(layer) + (layer.weight * input_factors(shift, layer)).flatten(1).sum(1))
 
 
 def pads_with_zeros(layer: Any) -> bool:
@@ -101,7 +101,8 @@ def bias_of(layer: Any) -> Tensor:
     return layer.weight.new_zeros(outputs) if layer.bias is None else layer.bias
 
 
-def _over_second_axis(values: Tensor, layer: Any) -> Tensor:
+def input_factors(values: Tensor, layer: Any) -> Tensor:
+    """One value, or one for each channel, shaped to broadcast along the second axis of the weight."""
     groups = getattr(layer, "groups", 1)
     outputs, inputs, *kernel = layer.weight.shape
     per_group = values.repeat_interleave(groups * inputs // len(values)).view(groups, inputs, *[1] * len(kernel))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,7 +22,7 @@ from ..support.checks import advise, whole_number
 from ..support.inputs import as_float_tensor, upload
 from ..support.modes import is_traced, is_transformed
 from ..support.modules import mode
-from . import graph, phase, state_dicts
+from . import graph, memory, phase, state_dicts
 from .class_names import NamedLayer, still_fit
 from .graph import Node, States
 from .input_size import InputSize, differs, explained, require_size
@@ -29,6 +30,7 @@ from .preprocessing import Preprocessing, iter_prepared
 from .readout import Readout, as_outputs, logits_in, run_head, split_head, unpack
 
 PART_SPIKES = 2**19
+FEW_VALUES = 2**14  # A smaller batch is not worth a thought.
 
 
 class SpikingNetwork(nn.Module):
@@ -95,8 +97,8 @@ class SpikingNetwork(nn.Module):
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
-        with encoded(self, images) as spikes:
-            return read_out(self, _phase_coded_means(self, spikes) if is_phase_coded(self) else _means(self, spikes))
+        means = [_means_for(self, part) for part in image_parts(self, images)]
+        return read_out(self, means[0] if len(means) == 1 else [torch.cat(each) for each in zip(*means)])  # noqa: B905
 
     @torch.no_grad()
     def classify(self, images: Any) -> list[str]:
@@ -142,8 +144,7 @@ class SpikingNetwork(nn.Module):
             >>> net.outputs(images).shape
             torch.Size([16, 32, 10])
         """
-        with encoded(self, images) as spikes:
-            return unpack(self._readout, step_outputs(self, spikes), finish=False)
+        return unpack(self._readout, outputs_for(self, images), finish=False)
 
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
         """One step from any spikes or event frame [N, ...]: its own output [N, classes], and the state to go on from.
@@ -312,7 +313,7 @@ def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
 def as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
     """Spikes [T, N, ...] in the dtype and layout that the first node takes."""
     for weight in net.parameters():
-        return graph.as_input(spikes, weight.dtype)
+        return graph.as_input(spikes, weight.dtype if weight.is_floating_point() else torch.float32)
     return graph.as_input(spikes, torch.float32)
 
 
@@ -358,15 +359,55 @@ def is_phase_coded(net: SpikingNetwork) -> bool:
     return phase.latency_of(nodes_of(net)) is not None
 
 
+def outputs_for(net: SpikingNetwork, images: Any) -> list[Tensor]:
+    """`step_outputs` for images."""
+    parts = []
+    for part in image_parts(net, images):
+        with encoded(net, part) as spikes:
+            parts.append(step_outputs(net, spikes))
+    return parts[0] if len(parts) == 1 else [torch.cat(each, 1) for each in zip(*parts)]  # noqa: B905
+
+
 def step_outputs(net: SpikingNetwork, spikes: Tensor) -> list[Tensor]:
     """Each of the network's outputs at each step, [latency, N, ...], for the encoder's spikes."""
     if not is_phase_coded(net):
         return joined(iter_time_chunks(net, nodes_of(net), spikes))
-    rows = [
-        [phase.step_outputs(window, net.latency) for window in phase.output_windows(nodes_of(net), as_input(net, part))]
-        for part in batch_parts(spikes)
-    ]
+    rows = [[phase.step_outputs(window, net.latency) for window in _windows(net, part)] for part in batch_parts(spikes)]
     return [torch.cat(parts, 1) for parts in zip(*rows)]  # noqa: B905
+
+
+def image_parts(net: SpikingNetwork, images: Any) -> Sequence[Any]:
+    """A batch in parts that suit a CPU's cache, where gradients are off and nothing can tell. Else the whole of it."""
+    if is_traced() or is_transformed() or not isinstance(net.encoder, DCTEncoder):
+        return [images]
+    settings = settings_of(net.encoder)
+    if getattr(images, "ndim", None) != net._image_ndim or math.prod(images.shape) < FEW_VALUES:
+        return [images]
+    nodes = nodes_of(net)
+    if device_of(net).type != "cpu" or not memory.is_unobserved(net, nodes):
+        return [images]
+    batch = images if isinstance(images, Tensor) else settings.read(images)
+    try:
+        size = memory.footprint(net, nodes, (batch.shape[1:], settings), partial(_no_spikes, net, batch.shape))
+    except (RuntimeError, ValueError, LookupError, ArithmeticError):  # The real call says what is wrong.
+        return [images]
+    steps = min(net.encoder.num_steps, net.checkpoint_steps or net.encoder.num_steps)
+    learns = batch.requires_grad or (not is_phase_coded(net) and any(each.requires_grad for each in net.parameters()))
+    if torch.is_grad_enabled() and learns:
+        memory.require_room_for_gradients(batch, size, steps, partial(_means_for, net))
+        return [batch]
+    shares_thresholds = settings.percentiles and not settings.fitted_threshold
+    draws_masks = any(getattr(layer, "p", 0) and layer.training for layer in net.layers)
+    return [batch] if shares_thresholds or draws_masks else memory.in_parts(batch, size, net.encoder.num_steps)
+
+
+def _no_spikes(net: SpikingNetwork, shape: torch.Size) -> Tensor:
+    return as_input(net, torch.empty(1, 0, *spike_size(net, InputSize(shape[1:])).shape, device="cpu"))
+
+
+def _means_for(net: SpikingNetwork, images: Any) -> Sequence[Tensor]:
+    with encoded(net, images) as spikes:
+        return _phase_coded_means(net, spikes) if is_phase_coded(net) else _means(net, spikes)
 
 
 def batch_parts(spikes: Tensor) -> Sequence[Tensor]:
@@ -385,11 +426,13 @@ def _means(net: SpikingNetwork, spikes: Tensor) -> Sequence[Tensor]:
 
 def _phase_coded_means(net: SpikingNetwork, spikes: Tensor) -> Sequence[Tensor]:
     """The same, which is the last running total."""
-    nodes = nodes_of(net)
-    rows = [
-        [each.values[-1] for each in phase.output_windows(nodes, as_input(net, part))] for part in batch_parts(spikes)
-    ]
+    rows = [[each.values[-1] for each in _windows(net, part)] for part in batch_parts(spikes)]
     return [torch.cat(parts) for parts in zip(*rows)]  # noqa: B905
+
+
+def _windows(net: SpikingNetwork, spikes: Tensor) -> list[phase.Window]:
+    x = as_input(net, spikes)
+    return fastest(phase.output_windows, x)(nodes_of(net), x)
 
 
 def joined(chunks: Iterable[Chunk]) -> list[Tensor]:

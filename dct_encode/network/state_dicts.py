@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..encoding.calibration import noted_options, with_state
 from ..encoding.encoder import DCTEncoder, set_whiten, settings_of
 from ..neuron import LIF, SignedIF, SpikingLayer
+from ..neuron.integer import IntegerLIF
 from ..neuron.lif import leak_of
 from ..support.checks import advise
 
@@ -36,6 +37,7 @@ def prepare(
                 'This state is from release 0.2.0 or earlier, so its weights did not learn on whiten="auto". Give the '
                 "network the encoder that they learned on before loading."
             )
+    _require_same_precision(layers, state, prefix)
     is_whole = encoder_state is not None
     ready = [_ready_for(layer, state, f"{prefix}layers.{i}.") if is_whole else layer for i, layer in enumerate(layers)]
     if saved is not None and len(saved) == len(layers):
@@ -54,9 +56,19 @@ def _follow_whitening(encoder: DCTEncoder, state: Tensor, earlier_whiten: float)
         set_whiten(encoder, wanted)
 
 
+def _require_same_precision(layers: nn.ModuleList, state: dict[str, Any], prefix: str) -> None:
+    """torch would cast floats to integers, or the other way, without a word."""
+    for name, own in layers.named_parameters(f"{prefix}layers"):
+        if isinstance(state.get(name), Tensor) and state[name].is_floating_point() != own.is_floating_point():
+            raise ValueError(
+                f"'{name}' is {state[name].dtype} in the state and {own.dtype} here, so only one of the two networks "
+                "is quantised. Load a float state into the float network, and then quantize that."
+            )
+
+
 def _dynamics_of(layer: nn.Module) -> list[float]:
     neuron = layer.as_neuron() if isinstance(layer, SpikingLayer) else None
-    if not isinstance(neuron, LIF):
+    if not isinstance(neuron, LIF | IntegerLIF):
         return [0, 0, 1]
     return [
         neuron.reset_mechanism == "zero",

@@ -146,9 +146,12 @@ def _build_encoder(options: dict[str, Any], tensors: dict[str, Tensor]) -> DCTEn
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
-    layer = kind_named(entry["type"]).build(options, tensors)
-    if not all(tensor.is_floating_point() for tensor in tensors.values()):
+    kind = kind_named(entry["type"])
+    layer = kind.build(options, tensors)
+    integers = (torch.int8, torch.int32) if kind.takes_integers else ()
+    if not all(tensor.is_floating_point() or tensor.dtype in integers for tensor in tensors.values()):
         raise ValueError(f"node {entry['name']!r:.80} has tensors that are not floats")
     options_as_state = {key: value for key, value in layer.state_dict().items() if key == "_extra_state"}
     layer.load_state_dict(tensors | options_as_state, assign=True)
+    kind.finish(layer)
     return layer

@@ -40,6 +40,7 @@ class Neuron(SpikingLayer):
         step: The step function.
         polarities: The values that a spike can have.
         tensor_names: The parameters and buffers to save. The constructor gets those that it has an argument for.
+        takes_integers: Whether those may be integers.
         fused: Whether a back end's kernel may stand in for the loop over `step`.
     """
 
@@ -47,6 +48,7 @@ class Neuron(SpikingLayer):
     step: ClassVar[Any]
     polarities: ClassVar[tuple[int, ...]] = (1,)
     tensor_names: ClassVar[tuple[str, ...]] = ()
+    takes_integers: ClassVar[bool] = False
     fused = True
 
     def constants(self, current: Tensor) -> Any:

@@ -141,7 +141,7 @@ class LIF(Neuron):
         return f"threshold={threshold}, leak={leak_of(self):g}, gamma={self.gamma:g}, delay={self.delay}{reset}"
 
 
-def leak_of(layer: LIF) -> float:
+def leak_of(layer: Any) -> float:
     """The leak in effect, learned or not."""
     return float(layer.leak.detach().clamp(0, 1)) if isinstance(layer.leak, Tensor) else layer.leak
 

@@ -95,6 +95,7 @@ class PhaseNeuron(Timed, Neuron):
     step = staticmethod(phase_step)
     polarities = (1, -1)
     tensor_names = ("range", "centre")
+    takes_integers = True
 
     range: Tensor
     centre: Tensor

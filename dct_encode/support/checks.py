@@ -8,6 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -64,9 +65,13 @@ def fits_in_memory(shape: Sequence[int], item_bytes: int, advice: str) -> None:
 
 def _memory_bytes() -> float:
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows, whose allocator refuses such a size itself.
         return math.inf
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_bytes()))  # A container's share.
+    except (OSError, ValueError):
+        return physical
 
 
 MEMORY_BYTES = _memory_bytes()

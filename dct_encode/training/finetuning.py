@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from ..layers.integer import IntegerWeights, trainable
 from ..network.module import SpikingNetwork, config_of, require_network, set_preprocessing
 from ..network.preprocessing import Preprocessing
 from ..support.batches import Batches, count_batches
@@ -26,6 +27,7 @@ from .teacher import Teacher
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5
 WARM_UP = 0.05
+TYPICAL_WEIGHT = 0.03  # Of a float layer.
 
 
 def finetune(
@@ -98,22 +100,32 @@ def finetune(
         with _checkpointing(net, checkpoint_steps):
             losses = [fit_head(net, remembering(with_progress(net, batches, "features", progress)), loss)]
     else:
-        decay = PAPER_WEIGHT_DECAY if schedule == "paper" else 0
-        stage = Stage(
-            name="epoch",
-            model=net,
-            optimizers=[torch.optim.Adam(net.parameters(), lr, weight_decay=decay)],
-            epochs=epochs,
-            batches=lambda epoch, first: remembering(batches_for(net, batches, shuffle=True)),
-            batches_per_epoch=count_batches(batches) if progress else None,
-            loss=objective,
-            rate=_rate(schedule, epochs, batches),
-        )
         teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
-        with teaching, _checkpointing(net, checkpoint_steps):
+        with teaching, _checkpointing(net, checkpoint_steps), trainable(net) as integer_layers:
+            stage = Stage(
+                name="epoch",
+                model=net,
+                optimizers=[_adam(net, integer_layers, lr, PAPER_WEIGHT_DECAY if schedule == "paper" else 0)],
+                epochs=epochs,
+                batches=lambda epoch, first: remembering(batches_for(net, batches, shuffle=True)),
+                batches_per_epoch=count_batches(batches) if progress else None,
+                loss=objective,
+                rate=_rate(schedule, epochs, batches),
+            )
             losses = train(stage, progress=progress)
     _follow_input(net, sample[0])
     return losses
+
+
+def _adam(net: nn.Module, integer_layers: list[IntegerWeights], lr: float, decay: float) -> torch.optim.Adam:
+    """Whole-number weights are far larger than floats, and their rate and decay follow that."""
+    groups: list[dict[str, Any]] = []
+    for layer in integer_layers:
+        size = max(1.0, float(layer.weight.detach().square().mean().sqrt())) / TYPICAL_WEIGHT
+        groups.append({"params": list(layer.parameters()), "lr": lr * size, "weight_decay": decay / size**2})
+    taken = {parameter for group in groups for parameter in group["params"]}
+    others = [parameter for parameter in net.parameters() if parameter not in taken]
+    return torch.optim.Adam([*groups, {"params": others}] if groups else others, lr, weight_decay=decay)
 
 
 def _follow_input(net: nn.Module, images: Tensor) -> None:

@@ -27,6 +27,12 @@ UNRELEASED = (
     "Accumulator",
     "Increments",
     "PhaseNeuron",
+    "IntegerLinear",
+    *(f"Integer{kind}{axes}d" for kind in ("Conv", "ConvTranspose") for axes in (1, 2, 3)),
+    "IntegerLIF",
+    "IntegerSignedIF",
+    "SumPool",
+    "OutputScale",
 )
 OUTSIDE = ROOT.parent / "shared" / "release1"
 

@@ -1,0 +1,119 @@
+"""Bring a float network's nodes into the few forms that have whole numbers."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..layers import Add, Affine, Concat, LockedDropout, Mean, RateMaxPool, Reshape, is_weighted, kind_of
+from ..layers.activation import ClippedReLU
+from ..layers.arithmetic import Scale, Subtract
+from ..layers.integer import INTEGER_TYPES, IntegerWeights, SumPool
+from ..layers.kind import KINDS
+from ..layers.operations import Operation
+from ..layers.pooling import Sum
+from ..layers.resizing import Interpolate, Pad
+from ..layers.shape import Expand, Pack, Permute, Slice
+from ..layers.totals import Accumulator, Increments
+from ..network.graph import Node
+from ..neuron import LIF, PhaseNeuron, SignedIF, SpikingLayer
+from ..neuron.base import has_dynamics_of
+from ..support.checks import listed
+
+AVERAGES = (nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d)
+ADAPTIVE_AVERAGES = (nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d)
+MOVES = (nn.Flatten, nn.ChannelShuffle, nn.PixelShuffle, nn.PixelUnshuffle, Reshape, Permute, Slice, Expand, Concat)
+AS_THEY_ARE = (*MOVES, Add, Subtract, Affine, RateMaxPool, ClippedReLU, Accumulator, Increments, Pack)
+ONLY_RELU = "quantize takes ReLU networks of convolutions, linear layers, batch norm, pooling and shortcuts."
+
+
+class NoIntegerFormError(Exception):
+    """The message says why."""
+
+
+def pools_by_size(layer: nn.Module) -> bool:
+    """Whether the number of values that it averages follows the input's size."""
+    return isinstance(layer, (*ADAPTIVE_AVERAGES, Mean))
+
+
+def prepared(nodes: list[Node], shapes: dict[str, torch.Size], like: Tensor) -> list[Node]:
+    """The same function, with plain copies of the weights, and a sum and a scale for each average."""
+    result: list[Node] = []
+    blockers: dict[str, dict[str, list[str]]] = {}
+    for name, layer, inputs in nodes:
+        try:
+            parts = _parts(layer, shapes[inputs[0]], shapes.get(name), like)
+        except NoIntegerFormError as error:
+            kind = getattr(layer, "name", type(layer).__name__)
+            blockers.setdefault(str(error), {}).setdefault(kind, []).append(name)
+            continue
+        for part, part_name in zip(parts, [*[f"{name}:sum", f"{name}:flat"][: len(parts) - 1], name], strict=True):
+            result.append(Node(part_name, part.eval(), inputs))
+            inputs = (part_name,)
+    if blockers:
+        raise ValueError("\n".join(f"Cannot quantize {listed(names)}. {why}" for why, names in blockers.items()))
+    return result
+
+
+def _parts(layer: Any, shape: torch.Size, output: Any, like: Tensor) -> list[nn.Module]:
+    def scale(factor: float) -> nn.Module:
+        return Affine(like.new_tensor(factor), like.new_zeros(()))
+
+    if isinstance(layer, SpikingLayer):
+        neurons = layer.as_neuron()
+        if any(has_dynamics_of(neurons, kind) for kind in (LIF, SignedIF, PhaseNeuron)):
+            return [neurons]
+    if isinstance(layer, IntegerWeights):
+        raise NoIntegerFormError("It is quantised already. Pass the float network.")
+    kind = kind_of(layer)
+    options = kind.describe(layer) if kind.name in KINDS else None
+    if options is None or isinstance(layer, SpikingLayer):
+        raise NoIntegerFormError(ONLY_RELU)
+    if is_weighted(layer):
+        if kind.layer_type not in INTEGER_TYPES or (getattr(layer, "transposed", False) and layer.groups > 1):
+            raise NoIntegerFormError(ONLY_RELU)
+        tensors = kind.saved_tensors(layer)  # Without any pruning mask or parametrisation.
+        plain = kind.build(options, tensors)
+        plain.load_state_dict(tensors, assign=True)
+        return [plain]
+    if isinstance(layer, LockedDropout):
+        return [LockedDropout(0)]  # Its scaling would make fractions.
+    if isinstance(layer, Scale):
+        return [scale(layer.factor)]
+    if isinstance(layer, (*AVERAGES, *ADAPTIVE_AVERAGES, Mean)):
+        sums, divisor = _as_sums(layer, shape, output)
+        return [*sums, scale(1 / divisor)] if divisor != 1 else sums
+    is_nearest = isinstance(layer, Interpolate) and layer.options.get("mode", "nearest").startswith("nearest")
+    is_maximum = isinstance(layer, Operation) and "max_pool" in layer.name
+    if is_nearest or is_maximum or isinstance(layer, AS_THEY_ARE) or (isinstance(layer, Pad) and not layer.value):
+        return [layer]
+    raise NoIntegerFormError(ONLY_RELU)
+
+
+def _as_sums(layer: Any, shape: torch.Size, output: torch.Size) -> tuple[list[nn.Module], int]:
+    """Layers that add up each window, and what their output is to be divided by."""
+    sides = shape[2:]
+    no_padding = [0] * len(sides)
+    if isinstance(layer, Mean):
+        count = 1 if isinstance(layer, Sum) else math.prod(shape[axis] for axis in layer.dims)
+        if layer.dims != tuple(range(2, len(shape))) or len(sides) > 3:
+            return [Sum(layer.dims, layer.keepdim)], count
+        return [SumPool(sides, sides, no_padding), *[nn.Flatten()] * (not layer.keepdim)], count
+    if isinstance(layer, ADAPTIVE_AVERAGES):
+        if not np.mod(output[2:], sides).any():  # Each window is one value.
+            return [layer], 1
+        if not np.mod(sides, output[2:]).any():
+            kernel = np.floor_divide(sides, output[2:]).tolist()
+            return [SumPool(kernel, kernel, no_padding)], math.prod(kernel)
+    else:
+        window = (layer.kernel_size, layer.stride, layer.padding)
+        kernel, stride, padding = (np.broadcast_to(each, len(sides)).tolist() for each in window)
+        overhangs = ((np.add(sides, np.multiply(2, padding)) - kernel) // stride + 1 != output[2:]).any()
+        divisor = getattr(layer, "divisor_override", None)
+        if not overhangs and (divisor or layer.count_include_pad or not any(padding)):
+            return [SumPool(kernel, stride, padding)], divisor or math.prod(kernel)
+    raise NoIntegerFormError("Its windows differ in size. Pool with whole windows, and count any padding.")

@@ -1,0 +1,229 @@
+"""Choose each channel's unit: the value in the float network that a 1 stands for.
+
+Weights would like a unit that just fits their largest. But two currents can be added only if their units agree. So each
+channel gets a variable, sums tie variables together, and each group takes the finest unit that suits all its members.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..layers import Add, Affine, LockedDropout, RateMaxPool, is_weighted
+from ..layers.activation import ClippedReLU
+from ..layers.arithmetic import Subtract
+from ..layers.integer import SumPool
+from ..layers.operations import Operation
+from ..layers.pooling import Sum
+from ..layers.shape import Pack
+from ..layers.totals import Accumulator, Increments
+from ..network.bounds import bounds_of
+from ..network.graph import INPUT, Node
+from ..neuron import Neuron
+from .preparing import ADAPTIVE_AVERAGES
+from .rounding import rows_of, step_sizes
+
+EXACT = 2**24  # float32 holds every whole number up to here.
+MARGIN = 2.5  # Left for the sum of two currents, and for fine-tuning.
+LARGEST_FACTOR = 2**12  # By which a shortcut multiplies its spikes.
+LARGEST_FACTOR_BEFORE_WEIGHTS = 255
+WIDEST_INPUTS = 32  # Between a layer's input channels. Beyond that, the weights of the largest would round to 0.
+FACTOR = ":factor"  # In the name of a node that multiplies spikes.
+KEEP_CHANNELS = (SumPool, RateMaxPool, ClippedReLU, Operation, LockedDropout, Increments, *ADAPTIVE_AVERAGES)
+
+SPIKE = 0  # The variable whose unit is 1.
+ZERO = -1  # In place of a variable, for a channel that is always 0.
+
+
+class _Variables:
+    """A forest of units, in which each is a fixed multiple of its parent's."""
+
+    def __init__(self) -> None:
+        self._parents = [SPIKE]
+        self._factors = [1.0]
+        self._least = [1.0]  # Only a root's counts.
+
+    def new(self, least: Sequence[float]) -> list[int]:
+        """Free variables, whose units must be at least these."""
+        added = list(range(len(self._parents), len(self._parents) + len(least)))
+        self._parents += added
+        self._factors += [1.0] * len(added)
+        self._least += least
+        return added
+
+    def scaled(self, variables: list[int], factors: Sequence[float]) -> list[int]:
+        """Variables that are these multiples of the given ones."""
+        added = self.new([0.0] * len(variables))
+        for variable, parent, factor in zip(added, variables, factors, strict=True):
+            if parent != ZERO:
+                self._parents[variable] = parent
+                self._factors[variable] = factor
+        return added
+
+    def tie(self, first: int, second: int) -> bool:
+        """Make two units equal, if that is still possible."""
+        if ZERO in (first, second):
+            return True
+        (root, factor), (child, child_factor) = sorted(map(self._root, (first, second)))
+        if root == child:  # Settled units all have the same root.
+            return math.isclose(factor, child_factor, rel_tol=1e-6)
+        if root == SPIKE:
+            return False
+        self._parents[child] = root
+        self._factors[child] = factor / child_factor
+        self._least[root] = max(self._least[root], self._least[child] / self._factors[child])
+        return True
+
+    def settle(self, variables: list[int]) -> None:
+        """Fix these units as they are now."""
+        for root in {self._root(variable)[0] for variable in variables if variable != ZERO} - {SPIKE}:
+            self._factors[root] = self._least[root] or 1.0
+            self._parents[root] = SPIKE
+
+    def units(self, variables: list[int]) -> Tensor:
+        """As they stand."""
+        roots = (self._root(max(variable, SPIKE)) for variable in variables)
+        return torch.tensor([(self._least[root] or 1) * factor for root, factor in roots], dtype=torch.float64)
+
+    def _root(self, variable: int) -> tuple[int, float]:
+        factor = 1.0
+        while self._parents[variable] != variable:
+            factor *= self._factors[variable]
+            variable = self._parents[variable]
+        return variable, factor
+
+
+def choose_units(nodes: list[Node], shapes: dict[str, torch.Size], bits: int, steps: int) -> dict[str, Tensor]:
+    """The units [C] of each node's output, in float64. Where a sum reads spikes, a factor is put into `nodes`."""
+    _with_factors(nodes, shapes)
+    bounds = bounds_of(nodes, shapes[INPUT][1:])
+    fraction_bits = fraction_bits_of(nodes)
+    before_weights = _leading_to(nodes, is_weighted)
+    before_neurons = _leading_to(nodes, lambda layer: isinstance(layer, Neuron))
+    currents = _fed_by(nodes, _makes_currents)
+    own_units = _fed_by(nodes, _has_own_unit)
+    variables = _Variables()
+    found = {INPUT: [SPIKE] * shapes[INPUT][1]}
+    for name, layer, inputs in nodes:
+        sources = [found[source] for source in inputs]
+        if isinstance(layer, Pack):
+            continue
+        channels = shapes[name][1]
+        coarsest_sum = bounds[name].peak * (steps if name in before_neurons else 1) * MARGIN / EXACT
+        if isinstance(layer, Neuron):
+            found[name] = [SPIKE] * channels
+        elif is_weighted(layer):
+            if inputs[0] in currents:
+                raise _refusal(name, 'It reads currents, and not spikes. Convert with recipe="phase".')
+            variables.settle(sources[0])
+            largest = bounds[inputs[0]].peak / variables.units(sources[0])
+            if largest.amax() > WIDEST_INPUTS * largest[largest > 0].amin():
+                raise _refusal(name, 'It reads spikes beside far larger sums of them. Convert with recipe="phase".')
+            wanted = step_sizes(rows_of(layer, variables.units(sources[0])), bits)
+            found[name] = variables.new(torch.maximum(wanted, coarsest_sum).tolist())
+        elif isinstance(layer, Affine) and name in own_units and inputs[0] not in own_units:
+            limit = LARGEST_FACTOR_BEFORE_WEIGHTS if name in before_weights else LARGEST_FACTOR
+            largest = torch.maximum(layer.scale.abs() * variables.units(sources[0]), layer.shift.abs())
+            found[name] = variables.new(torch.maximum(largest / limit, coarsest_sum).tolist())
+        elif isinstance(layer, Affine):
+            factors = torch.where(layer.scale == 0, 1, layer.scale.abs()).expand(channels)
+            found[name] = variables.scaled(sources[0], factors.tolist())
+        elif isinstance(layer, Accumulator):
+            found[name] = variables.scaled(sources[0], [2.0**-fraction_bits] * channels)
+        elif isinstance(layer, Add | Subtract):
+            pairs = list(zip(*(each * (channels // len(each)) for each in sources), strict=True))
+            if not all([variables.tie(*pair) for pair in pairs]):  # noqa: C419  # Each is to be tied.
+                raise _refusal(name, "Its two inputs cannot share one scale.")
+            found[name] = [max(pair) for pair in pairs]
+        elif isinstance(layer, KEEP_CHANNELS) or (isinstance(layer, Sum) and 1 not in layer.dims):
+            found[name] = sources[0]
+        else:
+            found[name] = _moved(Node(name, layer, inputs), sources, shapes, variables)
+    last = nodes[-1]
+    for name in last.inputs if isinstance(last.layer, Pack) else [last.name]:
+        if not all([variables.tie(max(found[name]), each) for each in found[name]]):  # noqa: C419
+            raise _refusal(name, "Its channels cannot share one scale.")
+    return {name: variables.units(each) for name, each in found.items()}
+
+
+def fraction_bits_of(nodes: list[Node]) -> int:
+    """What keeps the total of the longest train of phase-coded spikes whole."""
+    return max((node.layer.length for node in nodes if isinstance(node.layer, Accumulator)), default=0)
+
+
+def _moved(node: Node, sources: list[list[int]], shapes: dict[str, torch.Size], variables: _Variables) -> list[int]:
+    """The variables after a layer that moves values. All that ends up in one channel is tied."""
+    if isinstance(node.layer, Sum):
+        moved = torch.tensor(sources[0]).expand(shapes[node.name][1], -1)
+    else:  # Each value is its variable, counted so that padding gives `ZERO`.
+        labels = (
+            torch.tensor(source)
+            .double()
+            .sub(ZERO)
+            .view(1, -1, *[1] * (len(shapes[name]) - 2))
+            .expand(1, *shapes[name][1:])
+            for source, name in zip(sources, node.inputs, strict=True)
+        )
+        moved = node.layer(*labels)[0].long().add(ZERO).reshape(shapes[node.name][1], -1)
+    chosen = moved.amax(1)
+    differing = (moved != chosen[:, None]) & (moved != ZERO)
+    pairs = torch.stack([chosen[:, None].expand_as(moved)[differing], moved[differing]], 1)
+    if not all([variables.tie(*pair) for pair in {*map(tuple, pairs.tolist())}]):  # noqa: C419
+        raise _refusal(node.name, "It mixes channels that are on different scales.")
+    return chosen.tolist()
+
+
+def _fed_by(nodes: list[Node], is_start: Callable[[Node], bool]) -> set[str]:
+    """Such nodes, and all that they feed with no neurons between."""
+    names: set[str] = set()
+    for node in nodes:
+        if is_start(node) or (not isinstance(node.layer, Neuron) and not names.isdisjoint(node.inputs)):
+            names.add(node.name)
+    return names
+
+
+def _makes_currents(node: Node) -> bool:
+    return is_weighted(node.layer) or isinstance(node.layer, Accumulator)
+
+
+def _has_own_unit(node: Node) -> bool:
+    """A plain scale only changes the unit. But a shift must be rounded to one."""
+    is_factor = isinstance(node.layer, Affine) and (FACTOR in node.name or bool(node.layer.shift.any()))
+    return is_factor or _makes_currents(node)
+
+
+def _leading_to(nodes: list[Node], is_end: Callable[[Any], bool]) -> set[str]:
+    """The nodes from which such a layer is reached before any weights or neurons."""
+    names: set[str] = set()
+    for name, layer, inputs in reversed(nodes):
+        if is_end(layer) or (name in names and not (is_weighted(layer) or isinstance(layer, Neuron))):
+            names.update(inputs)
+    return names
+
+
+def _with_factors(nodes: list[Node], shapes: dict[str, torch.Size]) -> None:
+    """A spike's unit is given. So it is multiplied by a whole number where it meets a sum, or is an output."""
+    own_units = _fed_by(nodes, _has_own_unit)
+
+    def factor(name: str, source: str) -> Node:
+        shapes[name] = shapes[source]
+        return Node(name, Affine(torch.ones((), device="cpu"), torch.zeros((), device="cpu")), (source,))
+
+    for node in [node for node in nodes if isinstance(node.layer, Add | Subtract | Pack)]:
+        inputs = list(node.inputs)
+        for place, source in enumerate(node.inputs):
+            if source not in own_units:
+                inputs[place] = f"{node.name}{FACTOR}{place}"
+                nodes.insert(nodes.index(node), factor(inputs[place], source))
+        nodes[nodes.index(node)] = node._replace(inputs=tuple(inputs))
+        own_units = _fed_by(nodes, _has_own_unit)
+    if nodes[-1].name not in own_units:
+        nodes.append(factor(nodes[-1].name + FACTOR, nodes[-1].name))
+
+
+def _refusal(name: str, reason: str) -> ValueError:
+    return ValueError(f"Cannot quantize '{name}'. {reason}")
