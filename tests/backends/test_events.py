@@ -75,6 +75,7 @@ def small_net():
 
 
 def torch_calls(work):
+    work()  # A network's first call also runs an empty batch, for the layers' sizes.
     with profile() as run:
         work()
     return [event.name for event in run.events()]

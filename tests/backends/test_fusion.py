@@ -10,10 +10,14 @@ from torch import nn
 from torch.nn.modules.module import register_module_forward_hook
 from torch.profiler import profile
 
+import dct_encode
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
+from dct_encode.backends.cpu import sparse_conv
+from dct_encode.backends.cpu.kernels import events
 from dct_encode.backends.cpu.kernels.runtime import TILE
 from dct_encode.layers import Add, AvgPool2d, LockedDropout, Mean
 from dct_encode.network.graph import INPUT, Node
+from dct_encode.support import backend
 
 
 def neurons(channels, delay=False):
@@ -193,3 +197,32 @@ def test_training_under_autocast(images):
     with torch.autocast("cpu"):
         logits = net(images)
     assert all(grad.any() for grad in gradients(logits, list(net.parameters())))
+
+
+@pytest.mark.parametrize("options", [{"signed": True}, {"anytime": True}, {"recipe": "phase"}], ids=str)
+@pytest.mark.parametrize("bits", [None, 8])
+@pytest.mark.filterwarnings("ignore:The converted network")
+def test_a_resnet_with_max_pooling_runs_through_the_kernels(options, bits, monkeypatch):
+    from torchvision.models.resnet import BasicBlock, ResNet
+
+    ann, images = ResNet(BasicBlock, [2, 1, 1, 1], 5).eval(), torch.rand(3, 3, 30, 34)
+    ann.layer3, ann.layer4, ann.fc = nn.Identity(), nn.Identity(), nn.Linear(128, 5)
+    encoder = {} if "recipe" in options else {"encoder": dct_encode.DCTEncoder(4)}
+    net = dct_encode.convert(ann, images, progress=False, **encoder, **options)
+    net = dct_encode.quantize(net, images, progress=False) if bits else net
+    for parameter in () if bits else net.parameters():  # Sums of these do not depend on their order.
+        parameter.data = (parameter.data * 256).round() / 256
+    monkeypatch.setitem(sparse_conv.BREAK_EVEN, events.register_lanes(), 100)
+    monkeypatch.setattr(sparse_conv, "LEAST_WORK", 0)
+    with torch.no_grad():
+        net(images)
+        with torch.profiler.profile() as profile:
+            found = net.outputs(images)
+        monkeypatch.setattr(backend, "BACKENDS", [])
+        expected = net.outputs(images)
+    calls = {event.name for event in profile.events()}
+    assert not calls & {"aten::convolution", "aten::max_pool2d", "aten::addcmul"}
+    if bits:
+        assert found.equal(expected)
+    else:
+        assert (found - expected).norm() < 0.05 * expected.norm()

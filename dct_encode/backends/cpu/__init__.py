@@ -1,7 +1,7 @@
 """The back end for float32 on the CPU: Numba kernels, fused layers and sparse convolutions."""
 
 from ...support.backend import Backend
-from . import encoder, fusion, neurons
+from . import encoder, fusion, neurons, phase_network
 from .kernels import accepts
 
 BACKEND = Backend(
@@ -11,5 +11,6 @@ BACKEND = Backend(
         "spike_trains": encoder.spike_trains,
         "run_steps": neurons.run_steps,
         "plan": fusion.plan,
+        "output_windows": phase_network.output_windows,
     },
 )

@@ -12,16 +12,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...layers import AvgPool2d, LockedDropout
+from ...layers import Add, Affine, AvgPool2d, LockedDropout, RateMaxPool
+from ...layers.integer import IntegerWeights, SumPool
 from ...layers.weighted import PositionwiseLinear
 from ...network.graph import Node, Stage
-from ...neuron import LIF, Neuron
+from ...neuron import LIF, Neuron, SignedIF
+from ...neuron.integer import IntegerLIF, IntegerSignedIF
+from ...neuron.lif import lif_step
+from ...neuron.signed import signed_step
 from ...support import modes
 from ...support.modules import is_watched
 from . import kernels
 from .kernels.geometry import Window
+from .max_pool import RateMaxPoolStage
 from .sparse_conv import window_of
-from .stages import LIFStage, PositionwiseStage, WeightLIFStage, WeightStage
+from .stages import NeuronStage, OnFloats, PositionwiseStage, Residual, WeightNeuronStage, WeightStage
+
+_TAKE_COUNTS = (WeightStage, WeightNeuronStage, RateMaxPoolStage)
 
 
 def plan(nodes: Sequence[Node], x: Tensor) -> Sequence[Stage]:
@@ -34,9 +41,11 @@ def plan(nodes: Sequence[Node], x: Tensor) -> Sequence[Stage]:
 
 
 class _Planner:
+    """Each layer of neurons takes in the nodes around it that nothing else reads, and runs in its own place."""
+
     def __init__(self, nodes: Sequence[Node]) -> None:
-        self._nodes = nodes
-        self._weights = {node.name: stage for node in nodes if (stage := _weight_stage(node, window_of(node.layer)))}
+        self._nodes = {node.name: node for node in nodes}
+        self._weights = {node.name: stage for node in nodes if (stage := weight_stage(node, window_of(node.layer)))}
         self._absorbed: set[str] = set()
         self._readers: defaultdict[str, list[Node]] = defaultdict(list)
         for node in nodes:
@@ -45,25 +54,54 @@ class _Planner:
 
     def stages(self) -> list[Stage]:
         owns_currents = not modes.saved_tensors_are_hooked()
-        stages: list[Stage] = []
-        for node in self._nodes:
-            if node.name in self._absorbed:
-                continue
-            weights = self._weights.get(node.name)
-            if weights and (reader := self._absorb_reader(node.name, _is_lif)):
-                neurons = self._lif_stage(reader)
-                stages.append(WeightLIFStage(neurons.name, node.inputs, weights, neurons, owns_currents))
-            elif _is_lif(node.layer) and not is_watched(node.layer):
-                stages.append(self._lif_stage(node))
-            elif type(node.layer) is PositionwiseLinear and (linear := _weight_stage(node, Window())):
-                stages.append(PositionwiseStage(node.name, node.inputs, linear))
-            else:
-                stages.append(weights or node)
-        return stages
+        built = {
+            name: self._stage(node, owns_currents) for name, node in self._nodes.items() if name not in self._absorbed
+        }
+        stages = [stage for name, stage in built.items() if name not in self._absorbed]
+        as_bytes = {source for stage in stages if isinstance(stage, _TAKE_COUNTS) for source in stage.inputs}
+        emitters = set()
+        for stage in stages:
+            firing = stage.firing if isinstance(stage, WeightNeuronStage) else stage
+            if isinstance(firing, NeuronStage) and stage.name in as_bytes:
+                firing.emits_counts = True
+                emitters.add(stage.name)
+        return [
+            stage
+            if isinstance(stage, _TAKE_COUNTS) or emitters.isdisjoint(stage.inputs)
+            else OnFloats(stage.name, stage.inputs, stage, stage.fires)
+            for stage in stages
+        ]
 
-    def _lif_stage(self, node: Any) -> LIFStage:
-        stage = LIFStage(node.name, node.inputs, node.name, node.layer)
-        if pool := self._absorb_reader(stage.name, _is_tiled_pool):
+    def _stage(self, node: Node, owns_currents: bool) -> Stage:
+        if _has_kernel(node.layer) and not is_watched(node.layer):
+            return self._with_weights(node, self._neuron_stage(node), owns_currents)
+        if type(node.layer) is RateMaxPool and not any(map(is_watched, node.layer.modules())):
+            gain = self._own_source(node.inputs[0], Affine)
+            self._absorb(gain)
+            return RateMaxPoolStage(node.name, (gain or node).inputs, gain, node)
+        if type(node.layer) is PositionwiseLinear and (linear := weight_stage(node, Window())):
+            return PositionwiseStage(node.name, node.inputs, linear)
+        return self._weights.get(node.name, node)
+
+    def _with_weights(self, node: Node, firing: NeuronStage, owns_currents: bool) -> Stage:
+        if weights := self._own_weights(node.inputs[0]):
+            self._absorb(weights)
+            return WeightNeuronStage(firing.name, weights.inputs, weights, None, firing, owns_currents)
+        after = self._own_source(node.inputs[0], Affine)
+        if add := self._own_source((after or node).inputs[0], Add):
+            for own, other in (add.inputs, add.inputs[::-1]):
+                if weights := self._own_weights(own):
+                    before = self._own_source(other, Affine)
+                    self._absorb(weights, before, add, after)
+                    inputs = (*weights.inputs, *(before.inputs if before else [other]))
+                    return WeightNeuronStage(
+                        firing.name, inputs, weights, Residual(before, after), firing, owns_currents
+                    )
+        return firing
+
+    def _neuron_stage(self, node: Node) -> NeuronStage:
+        stage = NeuronStage(node.name, node.inputs, node.name, node.layer)
+        if pool := self._absorb_reader(stage.name, lambda layer: _is_tiled_pool(layer) and self._keeps_rates(layer)):
             stage.name = pool.name
             stage.pool = pool.layer
         if dropout := self._absorb_reader(stage.name, _is_dropout):
@@ -72,27 +110,46 @@ class _Planner:
         if flatten := self._absorb_reader(stage.name, _is_flatten):
             stage.name = flatten.name
             stage.flattens = True
-        readers = self._readers[stage.name]
-        stage.emits_counts = bool(readers) and all(reader.name in self._weights for reader in readers)
         return stage
+
+    def _keeps_rates(self, pool: nn.Module) -> bool:
+        """Or no one asks for them: a quantised network that trains has no stages of weights."""
+        return type(pool) is not SumPool or bool(self._weights)
+
+    def _own_source(self, name: str, layer_type: type[nn.Module]) -> Node | None:
+        """That node, if it is of this type and has one reader."""
+        node = self._nodes.get(name)
+        is_own = node and type(node.layer) is layer_type and len(self._readers[name]) == 1
+        return node if node and is_own and not is_watched(node.layer) else None
+
+    def _own_weights(self, name: str) -> WeightStage | None:
+        return self._weights.get(name) if len(self._readers[name]) == 1 else None
+
+    def _absorb(self, *parts: Node | WeightStage | None) -> None:
+        self._absorbed.update(part.name for part in parts if part)
 
     def _absorb_reader(self, name: str, suits: Callable[[nn.Module], bool]) -> Any:
         """The node's only reader if that `suits`, and else None. It then gets no stage of its own."""
         readers = self._readers[name]
         if len(readers) != 1 or not suits(readers[0].layer) or is_watched(readers[0].layer):
             return None
-        self._absorbed.add(readers[0].name)
+        self._absorb(readers[0])
         return readers[0]
 
 
-def _weight_stage(node: Node, window: Window | None) -> WeightStage | None:
+def weight_stage(node: Node, window: Window | None) -> WeightStage | None:
+    """The stage for a weighted layer with this window, if the kernels take its tensors."""
     if window is None or is_watched(node.layer):
         return None
-    tensors: list[Any] = [tensor for tensor in (node.layer.weight, node.layer.bias) if tensor is not None]
-    plain = all(type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided for each in tensors)
-    if not (plain and all(map(kernels.accepts, tensors))):
+    layer: Any = node.layer
+    tensors = [tensor for tensor in (layer.weight, layer.bias) if tensor is not None]
+    if not all(type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided for each in tensors):
         return None
-    return WeightStage(node.name, node.inputs, node.layer, window)
+    if isinstance(layer, IntegerWeights):  # While it trains, its weights are floats that it rounds itself.
+        is_usable = layer.weight.dtype == torch.int8 and layer.weight.is_cpu
+    else:
+        is_usable = all(map(kernels.accepts, tensors))
+    return WeightStage(node.name, node.inputs, layer, window) if is_usable else None
 
 
 def _allows_fusion(neurons: nn.Module) -> bool:
@@ -103,12 +160,12 @@ def _allows_fusion(neurons: nn.Module) -> bool:
     return neurons.fused if isinstance(neurons, Neuron) else not torch.is_grad_enabled()
 
 
-def _is_lif(layer: nn.Module) -> bool:
-    return type(layer) is LIF
+def _has_kernel(layer: Any) -> bool:
+    return type(layer) in (LIF, IntegerLIF, SignedIF, IntegerSignedIF) and layer.step in (lif_step, signed_step)
 
 
-def _is_tiled_pool(layer: nn.Module) -> bool:
-    return type(layer) is AvgPool2d and bool(layer.tile_side())
+def _is_tiled_pool(layer: Any) -> bool:
+    return type(layer) in (AvgPool2d, SumPool) and bool(layer.tile_side())
 
 
 def _is_dropout(layer: nn.Module) -> bool:

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ...layers.integer import IntegerConv1d, IntegerConv2d, IntegerLinear
 from .kernels import events
 from .kernels.geometry import Window
 from .kernels.runtime import LANES
@@ -20,6 +21,7 @@ from .spike_counts import SpikeCounts, to_floats
 # The density at which events cost as much as torch's float32, by the floats in one of the kernel's instructions.
 BREAK_EVEN = {16: 0.42, 8: 0.38, 4: 0.18}
 BFLOAT16_SPEED = 2
+INT8_SPEED = 2.5  # Of events with int8 weights, beside those with floats.
 SCATTER_COST = 1.5  # Of the weight gradient, beside the forward pass.
 NARROW_COST = 2  # Of a layer with one group of lanes, in which each event waits for the one before.
 WRITING_COST = 8  # Of each current that torch writes and the neurons read, in multiply-accumulates.
@@ -34,11 +36,11 @@ def dense_dtype() -> torch.dtype:
     return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
 
 
-def window_of(layer: nn.Module) -> Window | None:
+def window_of(layer: Any) -> Window | None:
     """How the layer's weights move over its input, if the kernels cover it. A subclass may differ, so they do not."""
-    if type(layer) is nn.Linear:
+    if type(layer) in (nn.Linear, IntegerLinear):
         return Window()
-    if not (type(layer) is nn.Conv1d or type(layer) is nn.Conv2d):
+    if type(layer) not in (nn.Conv1d, nn.Conv2d, IntegerConv1d, IntegerConv2d):
         return None
     if layer.groups > 1 or layer.padding_mode != "zeros" or max(layer.dilation) > 1:
         return None
@@ -101,7 +103,7 @@ class _SparseConv(torch.autograd.Function):
         ctx.dtype = dense_dtype()
         # `detach` makes the result not a view, which could not be changed in place.
         if layer:
-            with contextlib.suppress(events.NonFiniteWeightsError):
+            with contextlib.suppress(events.UnsuitableError):
                 return layer.currents(bias).detach()
         return _dense(x, weight, bias, window, ctx.dtype).detach()
 
@@ -147,6 +149,7 @@ def _paying_density(
     speed = 1 if dtype == torch.float32 else BFLOAT16_SPEED
     dense = 1 / speed + WRITING_COST * weight.shape[0] / weights - TRANSPOSING_COST / pixels
     density = events.density(x)
+    cost /= INT8_SPEED if weight.dtype == torch.int8 else 1
     cost *= NARROW_COST if weight.shape[0] <= LANES else 1
     price = density * (cost + LISTING_COST * inputs / (pixels * weights))
     return density if price < BREAK_EVEN[events.register_lanes()] * dense else None

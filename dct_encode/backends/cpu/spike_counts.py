@@ -43,6 +43,11 @@ class SpikeCounts(NamedTuple):
         )
 
 
+def as_floats(x: Tensor | SpikeCounts) -> Tensor:
+    """What any stage gave, as any layer takes it."""
+    return x.floats() if isinstance(x, SpikeCounts) else x
+
+
 def to_floats(values: Tensor, scale: float, dtype: torch.dtype = torch.float32) -> Tensor:
     """`values * scale`, in the same memory layout."""
     if values.dtype == dtype and scale == 1:

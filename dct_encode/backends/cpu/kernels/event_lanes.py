@@ -24,7 +24,7 @@ REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES el
 WIDEST = {16: 8, 8: 6, 4: 3}[REGISTER_LANES]  # The groups of lanes that the registers hold, with a few to spare.
 
 _INDEX = cgutils.intp_t
-_WINDOW = types.UniTuple(types.intp, 7)
+WINDOW = types.UniTuple(types.intp, 7)
 
 
 @intrinsic
@@ -82,6 +82,19 @@ def transpose_square(typing: Any, source: Any, row: Any, column: Any, target: An
     return types.boolean(source, types.intp, types.intp, target, types.intp, types.intp), generate
 
 
+def for_each_width(builder: Any, width: Any, lanes: int, emit: Callable[[int], None]) -> None:
+    """Emit code for each number of groups of lanes, and a jump to the one for this `width`."""
+    done = builder.append_basic_block()
+    choice = builder.switch(width, done)
+    for groups in range(1, WIDEST + 1):
+        case = builder.append_basic_block()
+        choice.add_case(_INDEX(groups * lanes), case)
+        builder.position_at_end(case)
+        emit(groups)
+        builder.branch(done)
+    builder.position_at_end(done)
+
+
 def _over_events(to_table: bool) -> Callable[..., Any]:
     def define(typing: Any, tile: Any, table: Any, starts: Any, offsets: Any, sizes: Any, window: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -89,17 +102,10 @@ def _over_events(to_table: bool) -> Callable[..., Any]:
                 context.make_array(kind)(context, builder, value)
                 for kind, value in zip(signature.args[:5], values[:5], strict=True)
             ]
-            done = builder.append_basic_block()
-            choice = builder.switch(builder.extract_value(arrays[1].shape, 1), done)
-            for groups in range(1, WIDEST + 1):
-                case = builder.append_basic_block()
-                choice.add_case(_INDEX(groups * LANES), case)
-                builder.position_at_end(case)
-                _walk(builder, groups, to_table, arrays, values[5])
-                builder.branch(done)
-            builder.position_at_end(done)
+            width = builder.extract_value(arrays[1].shape, 1)
+            for_each_width(builder, width, LANES, lambda groups: _walk(builder, groups, to_table, arrays, values[5]))
 
-        return types.void(tile, table, starts, offsets, sizes, _WINDOW), generate
+        return types.void(tile, table, starts, offsets, sizes, WINDOW), generate
 
     return intrinsic(define)
 

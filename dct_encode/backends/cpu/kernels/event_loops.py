@@ -13,54 +13,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .event_lanes import gather, scatter, transpose_square
+from .event_lanes import scatter
 from .event_lists import Source, events_for, window
 from .geometry import Geometry
 from .jit import jit
 from .lanes import flush, load, store, stream, where_above, zeros
-from .lif_loops import ONE, ZERO, aligned_rows, charge
+from .lif_loops import ONE, ZERO, aligned_rows, charge, signed_spike
 from .runtime import LANES
+from .weight_tables import add_events, empty_table, sizes_for, table_of, table_space, transpose
 
 Array = NDArray[Any]
 
-BIAS, THRESHOLD = range(2)  # The rows of the channels' settings.
-
-
-@jit
-def _transpose(source: Array, rows: int, columns: int, target: Array) -> bool:
-    """Copy the top left corner of `source` to `target`, transposed. Returns whether it is finite."""
-    finite = True
-    whole_rows = rows // LANES * LANES
-    whole_columns = columns // LANES * LANES
-    across = whole_columns // LANES
-    down = whole_rows // LANES
-    for outer in range(min(across, down)):  # The wide matrix is the one in memory, so follow its rows.
-        for inner in range(max(across, down)):
-            row, column = (outer * LANES, inner * LANES) if across >= down else (inner * LANES, outer * LANES)
-            finite &= transpose_square(source, row, column, target, column, row)
-    for row in range(rows):
-        for column in range(whole_columns if row < whole_rows else 0, columns):
-            target[column, row] = source[row, column]
-            finite &= np.isfinite(source[row, column])
-    return finite
-
-
-@jit
-def _table(space: Array, rows: int, channel: int, tile: int, channels: int) -> Array:
-    """Room for the tile of the transposed weights that starts at `channel`; lanes beyond the last channel are 0."""
-    width = min(tile, -(-(channels - channel) // LANES) * LANES)
-    table = space[0, : rows * width].reshape(rows, width)
-    if channel + width > channels:
-        table[:] = ZERO
-    return table
-
-
-@jit
-def _weights(space: Array, weight: Array, channel: int, tile: int, finite: Array) -> Array:
-    table = _table(space, weight.shape[1], channel, tile, len(weight))
-    if not _transpose(weight[channel:], min(tile, len(weight) - channel), weight.shape[1], table):
-        finite[0] = False
-    return table
+# The rows of the channels' settings. A shortcut has a scale and a shift, and its sum another shift.
+BIAS, THRESHOLD, SHORTCUT_SCALE, SHORTCUT_SHIFT, SUM_SHIFT = range(5)
+RANGE = THRESHOLD
+HALF = np.float32(0.5)
+OWN_STEP, SHORTCUT_STEP, TOTAL_STEP, SPIKE_STEP = range(4)  # The columns of a phase-coded layer's timetable.
 
 
 @jit
@@ -76,9 +44,9 @@ def convolve(
     out: Array,
     past_cache: bool,
     carry: np.float32,
-    finite: Array,
+    usable: Array,
 ) -> None:
-    """Fill `out` [step * image * y * x, channel] with currents, or clear `finite` if the weights are not.
+    """Fill `out` [step * image * y * x, channel] with currents, or clear `usable` if torch must compute them.
 
     Each step's current also gets `carry` times that of the next step.
     """
@@ -86,16 +54,18 @@ def convolve(
     images = geometry.images
     height = geometry.out_height
     width = geometry.out_width
-    space = aligned_rows(1, weight.shape[1] * tile)
+    space = table_space(weight, tile)
     currents = aligned_rows(steps, tile)
     currents[:] = ZERO
     for first_line, last_line, first_tile, last_tile in tasks[first:last]:
-        starts, offsets, sizes, top = events_for(source, geometry, first_line, last_line)
+        starts, offsets, floats, top = events_for(source, geometry, first_line, last_line)
+        sizes, room = sizes_for(weight, floats, usable)
         for channel in range(first_tile * tile, last_tile * tile, tile):
-            table = _weights(space, weight, channel, tile, finite)
+            table = table_of(space, weight, channel, tile, usable)
             for pixel in range(first_line * width, last_line * width):
                 line, x = divmod(pixel, width)
-                gather(currents, table, starts, offsets, sizes, window(geometry, top, line // height, line % height, x))
+                seen = window(geometry, top, line // height, line % height, x)
+                add_events(currents, table, starts, offsets, sizes, seen, room)
                 for lane in range(0, table.shape[1], LANES):
                     bias = load(settings, BIAS, channel + lane)
                     current = zeros()
@@ -121,24 +91,32 @@ def convolve_and_fire(
     source: Source,
     weight: Array,
     settings: Array,
-    initial: Array,
+    shortcut: tuple[Array, Array],
+    initial: tuple[Array, Array],
     leak: np.float32,
     delay: bool,
     to_zero: bool,
     side: int,
     out: Array,
-    final: Array,
-    finite: Array,
+    final: tuple[Array, Array],
+    usable: Array,
 ) -> None:
-    """`convolve`, LIF neurons, and a count of their spikes over squares of `side`; a task's lines are bands of squares.
+    """`convolve`, neurons, and a count of their spikes over squares of `side`; a task's lines are bands of squares.
 
-    `initial` has one row or, like `final`, one for each pixel. Pixels beyond the last whole square fire unseen.
+    The `shortcut` is float32 or else int8, laid out as the currents are, or empty. A state is a LIF's membrane and an
+    empty array, or a signed neuron's total and spike count. `initial` has one row or, like `final`, one for each
+    pixel. Pixels beyond the last whole square fire unseen.
     """
+    shortcut_floats, shortcut_bytes = shortcut
+    first_u, first_fired = initial
+    last_u, last_fired = final
+    has_shortcut = len(shortcut_floats) + len(shortcut_bytes) > 0
+    is_signed = len(last_fired) > 0
     steps = geometry.steps
     images = geometry.images
     height = geometry.out_height
     width = geometry.out_width
-    space = aligned_rows(1, weight.shape[1] * tile)
+    space = table_space(weight, tile)
     currents = aligned_rows(steps, tile)
     counts = aligned_rows(steps, tile)
     bands = -(-height // side)
@@ -149,9 +127,10 @@ def convolve_and_fire(
     for first_band, last_band, first_tile, last_tile in tasks[first:last]:
         first_line = first_band // bands * height + first_band % bands * side
         last_line = last_band // bands * height + last_band % bands * side
-        starts, offsets, sizes, top = events_for(source, geometry, first_line, last_line)
+        starts, offsets, floats, top = events_for(source, geometry, first_line, last_line)
+        sizes, room = sizes_for(weight, floats, usable)
         for channel in range(first_tile * tile, last_tile * tile, tile):
-            table = _weights(space, weight, channel, tile, finite)
+            table = table_of(space, weight, channel, tile, usable)
             for place in range(first_band * squares, last_band * squares):
                 image = place // squares // bands
                 band = place // squares % bands
@@ -160,27 +139,114 @@ def convolve_and_fire(
                 seen = 0
                 for y in range(band * side, min(band * side + side, height)):
                     for x in range(square * side, min(square * side + side, width)):
-                        gather(currents, table, starts, offsets, sizes, window(geometry, top, image, y, x))
+                        add_events(currents, table, starts, offsets, sizes, window(geometry, top, image, y, x), room)
                         pixel = (image * height + y) * width + x
                         seen = seen + 1
                         for lane in range(0, table.shape[1], LANES):
                             at = channel + lane
                             bias = load(settings, BIAS, at)
                             threshold = load(settings, THRESHOLD, at)
-                            u = load(initial, pixel if len(initial) > 1 else 0, at)
+                            u = load(first_u, pixel if len(first_u) > 1 else 0, at)
+                            fired = load(first_fired, pixel if len(first_fired) > 1 else 0, at) if is_signed else u
                             for step in range(steps):
                                 current = load(currents, step, lane) + bias
-                                before = u
-                                u = charge(u, current, threshold, leak, to_zero)
                                 store(currents, step, lane, zeros())
-                                count = where_above(before if delay else u, threshold, ONE, ZERO)
+                                if has_shortcut:
+                                    row = step * images * height * width + pixel
+                                    other = (
+                                        load(shortcut_floats, row, at)
+                                        if len(shortcut_floats)
+                                        else load(shortcut_bytes, row, at)
+                                    )
+                                    other = other * load(settings, SHORTCUT_SCALE, at) + load(
+                                        settings, SHORTCUT_SHIFT, at
+                                    )
+                                    current = current + other + load(settings, SUM_SHIFT, at)
+                                before = u
+                                if is_signed:
+                                    u = u + current
+                                    count = signed_spike(u, fired, threshold)
+                                    fired = fired + count
+                                else:
+                                    u = charge(u, current, threshold, leak, to_zero)
+                                    count = where_above(before if delay else u, threshold, ONE, ZERO)
                                 if seen > 1:
                                     count = count + load(counts, step, lane)
                                 if seen < side * side:
                                     store(counts, step, lane, count)
                                 else:
                                     store(out, step * images * out_height * out_width + output, at, count)
-                            store(final, pixel, at, u)
+                            store(last_u, pixel, at, u)
+                            if is_signed:
+                                store(last_fired, pixel, at, fired)
+
+
+@jit
+def convolve_and_send(
+    first: int,
+    last: int,
+    tasks: Array,
+    tile: int,
+    geometry: Geometry,
+    source: Source,
+    weight: Array,
+    settings: Array,
+    centre: Array,
+    worths: Array,
+    shortcut: Array,
+    floor: np.float32,
+    timetable: Array,
+    levels: Array,
+    totals: Array,
+    spikes: Array,
+    usable: Array,
+) -> None:
+    """`convolve`, its running total, a `shortcut`'s added, at least `floor`, and phase-coded neurons that send that.
+
+    A row of the `timetable` is one step: which step of the own total and of the shortcut it reads, and which of
+    `totals` and of `spikes` it writes, or -1. `worths` are those of the input's steps, and `levels` of the spikes'.
+    """
+    steps = geometry.steps
+    height = geometry.out_height
+    width = geometry.out_width
+    pixels = geometry.images * height * width
+    space = table_space(weight, tile)
+    currents = aligned_rows(steps, tile)
+    own = aligned_rows(steps, 0)
+    currents[:] = ZERO
+    for first_line, last_line, first_tile, last_tile in tasks[first:last]:
+        starts, offsets, floats, top = events_for(source, geometry, first_line, last_line)
+        sizes, room = sizes_for(weight, floats, usable)
+        for channel in range(first_tile * tile, last_tile * tile, tile):
+            table = table_of(space, weight, channel, tile, usable)
+            for pixel in range(first_line * width, last_line * width):
+                line, x = divmod(pixel, width)
+                seen = window(geometry, top, line // height, line % height, x)
+                add_events(currents, table, starts, offsets, sizes, seen, room)
+                for lane in range(0, table.shape[1], LANES):
+                    at = channel + lane
+                    total = load(settings, BIAS, at)
+                    for step in range(steps):
+                        total = load(currents, step, lane) * worths[step] + total
+                        store(own, step, 0, total)
+                        store(currents, step, lane, zeros())
+                    reach = load(settings, RANGE, at)
+                    sent = load(centre, 0, at)
+                    for step in range(len(timetable)):
+                        value = load(own, timetable[step, OWN_STEP], 0)
+                        if len(shortcut):
+                            value = value + load(shortcut, timetable[step, SHORTCUT_STEP] * pixels + pixel, at)
+                        value = where_above(floor, value, floor, value)
+                        if timetable[step, TOTAL_STEP] >= 0:
+                            store(totals, timetable[step, TOTAL_STEP] * pixels + pixel, at, value)
+                        if timetable[step, SPIKE_STEP] >= 0:
+                            level = reach * levels[timetable[step, SPIKE_STEP]]
+                            trigger = level * HALF
+                            spike = where_above(
+                                value - sent, trigger, ONE, where_above(sent - value, trigger, -ONE, ZERO)
+                            )
+                            sent = sent + spike * level
+                            store(spikes, timetable[step, SPIKE_STEP] * pixels + pixel, at, spike)
 
 
 @jit
@@ -208,7 +274,7 @@ def weight_gradient(
         share = task * shares // len(tasks)
         starts, offsets, sizes, top = events_for(source, geometry, first_line, last_line)
         for channel in range(first_tile * tile, last_tile * tile, tile):
-            table = _table(space, weights, channel, tile, channels)
+            table = empty_table(space, weights, channel, tile, channels)
             table[:] = ZERO
             for pixel in range(first_line * width, last_line * width):
                 for lane in range(0, table.shape[1], LANES):
@@ -220,4 +286,4 @@ def weight_gradient(
                     store(bias_out, share, channel + lane, load(bias_out, share, channel + lane) + total)
                 line, x = divmod(pixel, width)
                 scatter(grads, table, starts, offsets, sizes, window(geometry, top, line // height, line % height, x))
-            _transpose(table, weights, min(tile, channels - channel), out[share, channel:])
+            transpose(table, weights, min(tile, channels - channel), out[share, channel:])

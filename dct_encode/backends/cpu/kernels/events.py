@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import memory, runtime
 from .geometry import Geometry, Window, image_size
-from .runtime import LANES
+from .runtime import INTEGER_LANES, LANES
 
 TABLE_BYTES = 5 * 2**17  # A tile of weights should stay in a core's own cache.
 MOST_INPUTS = 2**32 - 1  # Events are numbered in 32 bits.
@@ -21,10 +21,30 @@ LARGE_WEIGHTS = 2**22  # More than these come from memory, which costs four time
 
 _NO_FLOATS = np.empty(0, np.float32)
 _NO_COUNTS = np.empty(0, np.int8)
+_NO_ROWS = np.empty((0, LANES), np.float32)
+_NO_BYTE_ROWS = np.empty((0, LANES), np.int8)
 
 
-class NonFiniteWeightsError(Exception):
-    """A weight is NaN or infinite. Silent inputs would hide that, so torch must compute the layer."""
+class UnsuitableError(Exception):
+    """Torch must compute the layer: silent inputs would hide a NaN weight, or int8 weights got more than counts."""
+
+
+class Shortcut(NamedTuple):
+    """What is added to a layer's currents: `values * scale + shift`, and then `last_shift`."""
+
+    values: Tensor
+    scale: Tensor
+    shift: Tensor | None
+    last_shift: Tensor | None
+
+
+class Timetable(NamedTuple):
+    """When a phase-coded layer does what; `convolve_and_send` has the meaning of the arrays."""
+
+    steps: Any
+    worths: Any
+    levels: Any
+    totals: int  # How many steps of them are wanted.
 
 
 def density(x: Tensor) -> float:
@@ -64,9 +84,16 @@ class SparseConv:
         self._weight_shape = weights.shape
         self._channels = len(weights)
         steps, images, inputs, *_ = x.shape
-        self._taps_first = not weights.flags.c_contiguous and weight.movedim(1, -1).is_contiguous()
-        in_order = np.moveaxis(weights, 1, -1) if self._taps_first else weights
-        self._matrix = np.ascontiguousarray(in_order).reshape(self._channels, -1)
+        is_integer = weight.dtype == torch.int8
+        if is_integer:  # Those are stored in the order of the tables.
+            self._taps_first = True
+            self._matrix = np.ascontiguousarray(weights.transpose(*range(2, weight.ndim), 1, 0)).reshape(
+                -1, len(weights)
+            )
+        else:
+            self._taps_first = not weights.flags.c_contiguous and weight.movedim(1, -1).is_contiguous()
+            in_order = np.moveaxis(weights, 1, -1) if self._taps_first else weights
+            self._matrix = np.ascontiguousarray(in_order).reshape(self._channels, -1)
         tap, channel_step = (inputs, 1) if self._taps_first else (1, math.prod(window.kernel))
         size = image_size(x.shape)
         self._size = window.output_size(x.shape)
@@ -76,12 +103,13 @@ class SparseConv:
         arrays = (flat, _NO_COUNTS) if flat.dtype == np.float32 else (_NO_FLOATS, flat)
         self._source = *arrays, np.float32(scale), _places(size[1], inputs, tap, channel_step)
         self._spatial_axes = x.ndim - 3
-        self._padded = -(-self._channels // LANES) * LANES
+        lanes = INTEGER_LANES if is_integer else LANES
+        self._padded = -(-self._channels // lanes) * lanes
 
         # As many channels in a tile as the registers and the cache hold, spread evenly.
-        groups = self._padded // LANES
-        fewest = -(-groups // min(WIDEST, max(2, TABLE_BYTES // (4 * LANES * self._matrix.shape[1]))))
-        self._tile = LANES * -(-groups // fewest)
+        groups = self._padded // lanes
+        fewest = -(-groups // min(WIDEST, max(2, TABLE_BYTES // (lanes * weights[0].nbytes))))
+        self._tile = lanes * -(-groups // fewest)
         self._tiles = -(-self._padded // self._tile)
         pixels = steps * images * math.prod(self._size)
         self._uses = pixels * density / (4 if weights.size > LARGE_WEIGHTS else 1)
@@ -99,28 +127,56 @@ class SparseConv:
     def spike_counts(
         self,
         bias: Tensor | None,
-        membrane: Tensor,
+        shortcut: Shortcut | None,
+        state: tuple[Tensor, ...],
         threshold: Tensor,
-        leak: float,
-        delay: bool,
-        to_zero: bool,
+        dynamics: tuple[float, bool, bool],
         side: int,
-    ) -> tuple[Tensor, Tensor]:
-        """LIF neurons on the output: int8 spike counts over squares of `side`, and the last membrane [N, C, ...].
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """Neurons on the output: int8 spike counts over squares of `side`, and the last state, each part [N, C, ...].
 
-        The threshold is one value or one per channel; so is the membrane, or else it has the shape of the last.
+        The state is a LIF's, whose `dynamics` are its leak, delay and reset to zero, or a signed neuron's. The
+        threshold is one value or one per channel; so is each part of the state, or else it has the shape of the last.
         """
         from . import event_loops
 
         steps = self._geometry.steps
         images = self._geometry.images
         height, width = self._size
+        leak, delay, to_zero = dynamics
         out = memory.empty((steps, images, height // side, width // side, self._padded), torch.int8)
-        final = memory.empty((images, height, width, self._padded))
-        initial = self._rows(membrane) if membrane.ndim < 2 else self._in_lanes(membrane[None])
-        neurons = self._rows(bias, threshold), initial, np.float32(leak), delay, to_zero, side
-        self._run(event_loops.convolve_and_fire, -(-height // side), *neurons, _matrix(out), _matrix(final))
-        return self._channels_first(out), self._channels_first(final)
+        ends = [memory.empty((images, height, width, self._padded)) for _ in state]
+        initial = [self._rows(part) if part.ndim < 2 else self._in_lanes(part[None]) for part in state]
+        added = self._in_lanes(shortcut.values) if shortcut else _NO_ROWS
+        self._run(
+            event_loops.convolve_and_fire,
+            -(-height // side),
+            self._rows(bias, threshold, *(shortcut[1:] if shortcut else ())),
+            (added, _NO_BYTE_ROWS) if added.dtype == np.float32 else (_NO_ROWS, added),
+            (*initial, _NO_ROWS)[:2],
+            *(np.float32(leak), delay, to_zero, side),
+            _matrix(out),
+            (*map(_matrix, ends), _NO_ROWS)[:2],
+        )
+        return self._channels_first(out), tuple(map(self._channels_first, ends))
+
+    def phase_coded(
+        self, bias: Tensor, shortcut: Tensor | None, floor: float, reach: Any, centre: Any, timetable: Timetable
+    ) -> tuple[Tensor, Tensor]:
+        """The float32 totals and the int8 spikes that the timetable asks for, by neurons with this reach and centre."""
+        from . import event_loops
+
+        step = (self._geometry.images, *self._size, self._padded)
+        totals = memory.empty((timetable.totals, *step))
+        spikes = memory.empty((len(timetable.levels), *step), torch.int8)
+        self._run(
+            event_loops.convolve_and_send,
+            self._geometry.out_height,
+            *(self._rows(bias, reach), self._rows(centre), timetable.worths),
+            *(_NO_ROWS if shortcut is None else self._in_lanes(shortcut), np.float32(floor)),
+            *(timetable.steps, timetable.levels, _matrix(totals), _matrix(spikes)),
+        )
+        return self._channels_first(totals), self._channels_first(spikes)
 
     def gradients(self, grad: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of the weight and the bias, from that of the currents."""
@@ -141,11 +197,11 @@ class SparseConv:
 
     def _run(self, loop: Any, height: int, *arguments: Any) -> None:
         tasks, _ = self._tasks(height, runtime.TASKS_PER_THREAD)
-        finite = np.ones(1, bool)
+        usable = np.ones(1, bool)
         shared = tasks, self._tile, self._geometry, self._source, self._matrix
-        runtime.run(loop, len(tasks), self._work, *shared, *arguments, finite)
-        if not finite[0]:
-            raise NonFiniteWeightsError
+        runtime.run(loop, len(tasks), self._work, *shared, *arguments, usable)
+        if not usable[0]:
+            raise UnsuitableError
 
     def _tasks(self, height: int, per_thread: int) -> tuple[Any, int]:
         """Split by lines, which keeps an image with one core, unless the weights are used too little for that."""
@@ -161,7 +217,7 @@ class SparseConv:
         rows = np.zeros((len(settings), self._padded), np.float32)
         for index, values in enumerate(settings):
             if values is not None:
-                rows[index, : self._channels] = memory.view(values)
+                rows[index, : self._channels] = memory.view(values).reshape(-1)
         return rows
 
     def _in_lanes(self, x: Tensor) -> Any:

@@ -100,9 +100,13 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any, start: Any) -> Any:
-    """`array[row, start : start + LANES]` of a contiguous float32 matrix. Bounds are not checked."""
+    """`array[row, start : start + LANES]` of a contiguous float32 or int8 matrix. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if array.dtype == types.int8:
+            small = ir.VectorType(cgutils.int8_t, LANES)
+            pointer = builder.bitcast(element(context, builder, array, *values), small.as_pointer())
+            return builder.sitofp(builder.load(pointer, align=1), VECTOR)
         return builder.load(_address(context, builder, signature, values), align=4)
 
     return _lanes(array, types.intp, types.intp), generate

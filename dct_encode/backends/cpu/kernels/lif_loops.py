@@ -36,6 +36,13 @@ def charge(before: Lanes, current: Lanes, threshold: Lanes, leak: np.float32, to
 
 
 @jit
+def signed_spike(total: Lanes, count: Lanes, threshold: Lanes) -> Lanes:
+    """A signed neuron's spike, once its total has taken this step's current."""
+    down = where_above(count, ZERO, where_above(count * threshold, total, -ONE, ZERO), ZERO)
+    return where_above(total, (count + ONE) * threshold, ONE, down)
+
+
+@jit
 def _slope(ratio: Lanes, inverse_threshold: Lanes, gamma: np.float32) -> Lanes:
     height = ONE - where_above(ratio, ONE, ratio - ONE, ONE - ratio)
     return gamma * where_above(ZERO, height, ZERO, height) * inverse_threshold

@@ -12,6 +12,7 @@ from .threads import on_threads
 
 TILE = 2048  # Neurons taken through all steps together, few enough to stay in cache.
 LANES = 16  # Floats in a cache line, which the kernels handle as one vector.
+INTEGER_LANES = 32  # int8 weights that are widened to 16 bits, and added as one vector.
 WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
 TASKS_PER_THREAD = 2
 
