@@ -5,6 +5,7 @@ DEMO := .venv/.demo
 OLDER := .venv/older-frameworks
 OLDEST := .venv/oldest
 NEWEST := .venv/newest
+SINABS := .venv/sinabs
 
 # One test process to a core, with one thread each.
 test test-long quick versions: export OMP_NUM_THREADS := 1
@@ -16,17 +17,18 @@ demo: $(DEMO)
 	$(BIN)/python examples/quickstart.py
 
 quick: $(INSTALLED)
-	$(BIN)/python $(PYTEST) -m "not slow and not long"
+	$(BIN)/python $(PYTEST) -m "not slow and not long and not sinabs"
 
 test: $(INSTALLED)
-	$(BIN)/python $(PYTEST) -m "not long"
+	$(BIN)/python $(PYTEST) -m "not long and not sinabs"
 
 test-long: $(INSTALLED)
 	$(BIN)/python $(PYTEST) -m long
 
-versions: $(OLDER)/.installed $(OLDEST)/.installed $(NEWEST)/.installed
+versions: $(OLDER)/.installed $(OLDEST)/.installed $(NEWEST)/.installed $(SINABS)/.installed
+	$(BIN)/python -m pytest tests/export -m sinabs --disable-warnings
 	PYTHONPATH=$(OLDER) $(BIN)/python $(PYTEST) tests/adapters --disable-warnings
-	$(OLDEST)/bin/python $(PYTEST) -m "(compiles or not slow) and not long and not newest_frameworks" --disable-warnings
+	$(OLDEST)/bin/python $(PYTEST) -m "(compiles or not slow) and not long and not newest_frameworks and not sinabs" --disable-warnings
 	$(NEWEST)/bin/python -m pytest tests/test_docs.py -k README
 
 lint: $(INSTALLED)
@@ -39,7 +41,7 @@ docs: $(INSTALLED)
 	$(BIN)/mkdocs build
 
 bench: $(INSTALLED)
-	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA)) $(if $(IMAGENET),--imagenet $(IMAGENET))
 
 gpu: $(DEMO)
 	$(BIN)/python benchmarks/gpu.py
@@ -57,6 +59,11 @@ $(INSTALLED): pyproject.toml requirements-demo.txt requirements-dev.txt
 # The oldest supported frameworks, put ahead of the newest ones on the path.
 $(OLDER)/.installed: | $(INSTALLED)
 	$(BIN)/python -m pip install --no-deps --upgrade --target $(OLDER) snntorch==0.9.4 spikingjelly==0.0.0.0.14
+	touch $@
+
+# Likewise Sinabs, which pins an older nir.
+$(SINABS)/.installed: | $(INSTALLED)
+	$(BIN)/python -m pip install --no-deps --upgrade --target $(SINABS) sinabs==3.1.3 nir==1.0.4 nirtorch==1.0 pbr
 	touch $@
 
 $(OLDEST)/.installed: pyproject.toml requirements-oldest.txt

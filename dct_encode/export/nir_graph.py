@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,24 +16,28 @@ import torch
 from torch import Tensor, nn
 
 from ..layers import Add, Affine, LockedDropout, Mean, Reshape
+from ..layers.arithmetic import Scale
+from ..layers.integer import SumPool
 from ..layers.pooling import Sum
 from ..layers.shape import Pack
 from ..layers.weighted import bias_of
 from ..network import SpikingNetwork, graph
 from ..network.module import as_input, encoded, is_phase_coded, nodes_of, require_network
-from ..neuron import LIF, Neuron, SignedIF, SpikingLayer
+from ..neuron import LIF, SignedIF, SpikingLayer
 from ..neuron.base import LEAST_THRESHOLD, has_dynamics_of
+from ..neuron.integer import IntegerLIF
 from ..neuron.lif import leak_of
 from ..support.batches import device_of
 from ..support.channels import per_channel
-from ..support.checks import advise, listed
+from ..support.checks import listed
 from ..support.inputs import as_float_tensor
 from ..support.modes import fitting
 from ..support.modules import current_value, mode
 from .nir_convolution import Window, convolution_nodes
+from .nir_importers import warn_of_importers
 
 LEAST_LOSS = 2**-30  # A step's leak that stands for none: float32 cannot tell the two apart.
-TO_ZERO = 'Convert the ANN with reset="zero", and fine-tune it.'
+TO_ZERO = 'Call export.with_hard_reset on the float network, or convert the ANN with reset="zero". Then fine-tune it.'
 RETRAIN = "Use convolutions, linear layers, average pooling, flattening and sums in the ANN."
 
 
@@ -41,15 +46,16 @@ class UnsupportedNodeError(Exception):
 
 
 @fitting()
-def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
+def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bool = False) -> Any:
     """The network's layers as a `nir.NIRGraph`: one step of spikes in, that step's output out. Needs the `nir` extra.
 
     The encoder, the mean over the steps and any last softmax stay outside the graph.
 
     Args:
-        net: A network that was converted with `reset="zero"`.
+        net: A network that was converted with `reset="zero"`, or comes from `with_hard_reset`; quantised or not.
         images: A batch [N, ...], which gives the shapes.
         dt: The seconds in a step. snnTorch's importer assumes 1e-4; pass the same to Norse's.
+        for_sinabs: Write `IF` neurons and sum pooling, which Sinabs reads and snnTorch does not.
 
     Examples:
         >>> ann = nn.Sequential(nn.Flatten(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
@@ -62,7 +68,9 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
         raise ImportError('to_nir needs nir. Install the extra: pip install "dct_encode[nir]"') from error
     require_network(net, "to_nir")
     if is_phase_coded(net):
-        raise ValueError(f"NIR has no neuron whose spikes change in worth, as phase-coded ones do. {TO_ZERO}")
+        raise ValueError(
+            'NIR has no neuron whose spikes change in worth, as phase-coded ones do. Convert with reset="zero".'
+        )
     if not 0 < dt < math.inf:
         raise ValueError(f"dt is the length of a step in seconds and must be positive, but got {dt}.")
     with encoded(net, as_float_tensor(images)[:1].to(device_of(net))) as spikes:
@@ -85,7 +93,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
                 shapes[name] = shapes[inputs[0]]
                 continue
             try:
-                parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], dt)
+                parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], dt, for_sinabs)
             except UnsupportedNodeError as error:
                 blockers.setdefault(str(error), {}).setdefault(type(layer).__name__, []).append(name)
                 continue
@@ -100,62 +108,62 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4) -> Any:
         raise ValueError("\n".join(f"NIR cannot express {listed(names)}. {why}" for why, names in blockers.items()))
     nodes["output"] = nir.Output(np.array(shapes[name]))
     edges += [(end, "output") for end in ends[name]]
-    _warn_of_importers(nodes, edges)
+    warn_of_importers(nodes, edges, for_sinabs)
     return nir.NIRGraph(nodes, edges)
-
-
-def _warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]]) -> None:
-    """Of what is valid NIR, but that an importer gets wrong without a word."""
-    types = {type(node).__name__ for node in nodes.values()}
-    if "Conv1d" in types:
-        advise(
-            "Norse's importer leaves out Conv1d nodes without a word. Use snnTorch's, or give the ANN signals "
-            "[N, C, L, 1] and Conv2d kernels such as (5, 1)."
-        )
-    if "Delay" in types:
-        advise(
-            "The paper's neurons become Delay nodes, which neither snnTorch's nor Norse's importer runs. Use the "
-            "default recipe, or set delay = False on each LIF and fine-tune."
-        )
-    if len({target for _, target in edges}) < len(edges):
-        advise("The graph has branches, which Norse's importer runs in the wrong order. Use snnTorch's.")
 
 
 def _read_by(nodes: list[graph.Node], flatten: bool) -> set[str]:
     return {name for node in nodes if isinstance(node.layer, nn.Flatten) == flatten for name in node.inputs}
 
 
-def _translate(nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tuple[int, ...], dt: float) -> list[Any]:
+def _translate(
+    nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tuple[int, ...], dt: float, for_sinabs: bool
+) -> list[Any]:
     shape = inputs[0]
     if isinstance(layer, SpikingLayer):
-        return _neurons(nir, layer.as_neuron(), shape, dt)
+        return _neurons(nir, layer.as_neuron(), shape, dt, for_sinabs)
     if isinstance(layer, LockedDropout) or (type(layer) is Add and shape == inputs[1]):
         return []
     if isinstance(layer, nn.Flatten | Reshape) and len(output) == 1:
         return _flatten(nir, shape)
     if isinstance(layer, Affine):
         return [_per_channel(nir, layer.scale, layer.shift, shape)]
+    if isinstance(layer, Scale):
+        return [_per_channel(nir, torch.tensor(layer.factor), torch.zeros(()), shape)]
+    if for_sinabs and isinstance(layer, SumPool) and len(shape) == 3 and not any(layer.padding):
+        return [nir.SumPool2d(*map(np.array, (layer.kernel_size, layer.stride, layer.padding)))]
     if isinstance(layer, nn.Linear) and len(shape) == 1:
         return [nir.Affine(*_weights(layer))]
     if isinstance(layer, nn.Conv1d | nn.Conv2d) and layer.padding_mode == "zeros":
         return _convolution(nir, layer, shape)
     if window := _averaged_window(layer, shape, output):
         # As a convolution, since snnTorch reads only average pooling, and Norse and Sinabs only sum pooling.
-        divisor = 1 if isinstance(layer, Sum) else getattr(layer, "divisor_override", None) or math.prod(window.kernel)
+        divisor = (
+            1
+            if isinstance(layer, Sum | SumPool)
+            else getattr(layer, "divisor_override", None) or math.prod(window.kernel)
+        )
         weight = np.multiply.outer(np.eye(shape[0]), np.full(window.kernel, 1 / divisor)).astype(np.float32)
         pool = convolution_nodes(nir, shape, weight, np.zeros(shape[0], np.float32), window)
         return [*pool, *(_flatten(nir, (shape[0], *[1] * len(window.kernel))) if len(output) == 1 else [])]
     raise UnsupportedNodeError(RETRAIN)
 
 
-def _neurons(nir: Any, lif: Neuron, shape: tuple[int, ...], dt: float) -> list[Any]:
-    if not (isinstance(lif, SignedIF) or has_dynamics_of(lif, LIF)):
+def _neurons(nir: Any, lif: Any, shape: tuple[int, ...], dt: float, for_sinabs: bool) -> list[Any]:
+    is_integer = type(lif) is IntegerLIF
+    if not (is_integer or isinstance(lif, SignedIF) or has_dynamics_of(lif, LIF)):
         raise UnsupportedNodeError("It has no neuron with these dynamics. Use dct_encode.LIF itself.")
-    if not isinstance(lif, LIF) or lif.reset_mechanism != "zero" or lif.initial.any():
+    if isinstance(lif, SignedIF) or lif.reset_mechanism != "zero" or lif.initial.any():
         raise UnsupportedNodeError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
+    if leak_of(lif) < 1 and (is_integer or for_sinabs):
+        raise UnsupportedNodeError("A leak is not rounded in NIR, nor read rightly by Sinabs. Use the default recipe.")
+    # Halfway between two whole numbers, no importer's rounding or >= can move a spike.
+    threshold = lif.threshold + 0.5 if is_integer else lif.threshold.detach().clamp(min=LEAST_THRESHOLD)
+    delay = [nir.Delay(np.full(shape, dt, np.float32))] * lif.delay
+    if for_sinabs:
+        return [_for_old_nir(nir.IF(np.ones(shape, np.float32), _spread(threshold, shape))), *delay]
     # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
     loss = max(1 - leak_of(lif), LEAST_LOSS)
-    threshold = lif.threshold.detach().clamp(min=LEAST_THRESHOLD)
     parts = []
     if threshold.unique().numel() > 1:  # snnTorch reads one threshold for a layer.
         parts = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)]
@@ -167,8 +175,21 @@ def _neurons(nir: Any, lif: Neuron, shape: tuple[int, ...], dt: float) -> list[A
         "v_threshold": float(threshold.flatten()[0]) * loss,
         "v_reset": 0,
     }
-    parts.append(nir.LIF(**{name: np.full(shape, value, np.float32) for name, value in settings.items()}))
-    return [*parts, nir.Delay(np.full(shape, dt, np.float32))] if lif.delay else parts
+    return [*parts, nir.LIF(**{name: np.full(shape, value, np.float32) for name, value in settings.items()}), *delay]
+
+
+def _spread(values: Tensor, shape: tuple[int, ...]) -> Any:
+    return _array(per_channel(values, (1, *shape)).expand(shape))
+
+
+def _for_old_nir(node: Any) -> Any:
+    """Sinabs needs nir 1.0.4, which cannot read a `v_reset`. Later versions take its absence for 0."""
+    node.to_dict = partial(_without_reset, node.to_dict)
+    return node
+
+
+def _without_reset(to_dict: Any) -> dict[str, Any]:
+    return {name: value for name, value in to_dict().items() if name != "v_reset"}
 
 
 def _flatten(nir: Any, shape: tuple[int, ...]) -> list[Any]:
@@ -209,6 +230,8 @@ def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]
     zeros = (0,) * len(sides)
     if len(sides) not in (1, 2):
         return None
+    if isinstance(layer, SumPool):
+        return Window(layer.kernel_size, layer.stride, layer.padding, ones)
     if isinstance(layer, Mean) and layer.dims == (2, 3)[: len(sides)]:
         return Window(sides, ones, zeros, ones)
     if isinstance(layer, nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d) and not np.mod(sides, output[1:]).any():

@@ -273,6 +273,14 @@ def test_measuring_and_plotting(mps, images):
     plt.close("all")
 
 
+def test_quantising_gives_the_cpus_whole_numbers(mps, net, images):
+    found, expected = (dct_encode.quantize(each, images, 5, progress=False) for each in (on_gpu(net), net))
+    assert logit_error(found(images.to(GPU)).cpu(), expected(images)) < 0.2
+    assert_like(on_gpu(expected).outputs(images.to(GPU)), expected.outputs(images), atol=0, rtol=0)
+    assert analysis.membrane_bits(on_gpu(expected)) == analysis.membrane_bits(expected)
+    assert dct_encode.finetune(found, (images, torch.arange(24) % 4), progress=False)[0] > 0
+
+
 def test_a_new_head_and_fit(mps, photos):
     images, labels = photos[::6] * 2 - 1, (photos[::6].mean((1, 2, 3)) > 0.4).long()
     nets = [models.pretrained("cifar10", classes=["dark", "bright"]).to(device) for device in (GPU, "cpu")]

@@ -59,6 +59,7 @@ SCRIPTS = [
     "spoken_digits.py . --epochs=1",
     "own_photos.py . --routes head fit --epochs=1",
     "few_steps.py --data=many.npz --epochs=1 --encoders auto rate delta-sigma latency analog-whitened --robustness",
+    "to_a_chip.py --data=few.npz",
     "early_exit.py cifar10 --data=few.npz",
     "pretrain.py cifar10 --data=few.npz --widths 3 4 4 8 --batch-size=8 --cropped-epochs=1 --distorted-epochs=1",
     "cifar10_headline.py measure --data=few.npz --neurons dct_encode snntorch",

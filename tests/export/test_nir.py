@@ -1,11 +1,12 @@
 """NIR, through the real importers."""
 
 import itertools
+from pathlib import Path
 
 import nir
 import pytest
 import torch
-from helpers import small_ann
+from helpers import ROOT, python, small_ann
 from sklearn.datasets import load_digits
 from torch import nn
 from wirings import WIRINGS, Model
@@ -14,7 +15,7 @@ import dct_encode
 from dct_encode import LIF, DCTEncoder, convert, evaluate, finetune
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.export import to_nir
+from dct_encode.export import to_nir, with_hard_reset
 
 importers = pytest.mark.newest_frameworks
 
@@ -84,6 +85,47 @@ def test_other_graphs(images, wiring, load):
     if wiring == "leaky":
         net.layers[1] = LIF(torch.rand(6) + 0.5, 0.9, reset="zero")
     assert_same(run(load(to_nir(net, images)), net.encoder(images)), net.outputs(images))
+
+
+@pytest.fixture(scope="module")
+def for_chip(photos):
+    """The pretrained network with its shortcuts, in whole numbers."""
+    images = photos[::16] * 2 - 1
+    return dct_encode.quantize(with_hard_reset(dct_encode.models.pretrained("cifar10"), images), images), images
+
+
+@importers
+@pytest.mark.parametrize("load", [in_snntorch, in_norse])
+@pytest.mark.filterwarnings("error:The graph has branches")
+def test_a_quantised_pretrained_network_gives_the_same_outputs(for_chip, load):
+    net, x = for_chip
+    torch.testing.assert_close(run(load(to_nir(net, x)), net.encoder(x)), net.outputs(x), atol=1e-4, rtol=0)
+
+
+@pytest.mark.sinabs
+def test_sinabs_gives_the_same_outputs(trained, for_chip, tmp_path):
+    packages = ROOT / ".venv" / "sinabs"
+    if not packages.exists():
+        pytest.skip("`make versions` installs Sinabs")
+    for net, x, *_ in (trained, for_chip):
+        files = [tmp_path / name for name in ("graph.nir", "spikes.pt", "outputs.pt")]
+        nir.write(files[0], to_nir(net, x, for_sinabs=True))
+        torch.save(net.encoder(x), files[1])
+        python(Path(__file__).with_name("in_sinabs.py"), *files, PYTHONPATH=str(packages))
+        assert_same(torch.load(files[2]), net.outputs(x))
+        assert not any(node.v_reset.any() for node in nir.read(files[0]).nodes.values() if isinstance(node, nir.IF))
+
+
+def test_a_hard_reset_keeps_the_spike_rates_and_leaves_the_network_alone(net, images):
+    before, twin = net(images), with_hard_reset(net, images)
+    assert {(each.reset_mechanism, bool(each.initial.any())) for each in twin.layers if isinstance(each, LIF)} == {
+        ("zero", False)
+    }
+    rates, expected = (dct_encode.analysis.energy(each, images).spike_rates for each in (twin, net))
+    assert rates == pytest.approx(expected, rel=0.03)
+    assert net(images).equal(before)
+    with pytest.raises(ValueError, match=r"'2' \(IntegerLIF\)"):
+        with_hard_reset(dct_encode.quantize(net, images), images)
 
 
 def test_the_papers_delay_is_a_node(images):

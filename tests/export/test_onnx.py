@@ -6,7 +6,7 @@ from helpers import small_ann
 from torch import nn
 from wirings import BLOCKS, WIRINGS, Model, Tokens
 
-from dct_encode import DCTEncoder, convert
+from dct_encode import DCTEncoder, convert, quantize
 
 
 def through_onnx(net, images, dynamo):
@@ -38,14 +38,15 @@ CASES = {
     "attention": lambda x: convert(Tokens(BLOCKS["fused attention"]).eval(), x, recipe="phase"),
     "paper": lambda x: convert(Model(WIRINGS["size"]), x, DCTEncoder.paper(4, stride=4), "paper", percentile=90),
 }
+QUANTISED = {"quantised": lambda x: quantize(convert(small_ann(), x, DCTEncoder(3)), x)}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("dynamo", [True, False])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES | QUANTISED)
 def test_onnxruntime_gives_the_same_answers_for_any_batch(images, case, dynamo):
-    net = CASES[case](images)
+    net = (CASES | QUANTISED)[case](images)
     exported = through_onnx(net, images[:3], dynamo)
     for count in (1, 20):
         x = torch.rand(count, 3, 8, 8) * 2 - 1
