@@ -14,6 +14,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
+import integers
 import networks
 import snntorch.spikegen
 import torch
@@ -126,6 +127,8 @@ SECTIONS = {
     "encoders": lambda args: encoders(),
     "neurons": lambda args: neurons(),
     "inference": lambda args: networks.inference(args.data),
+    "integers": lambda args: integers.small_networks(args.data, not args.no_compile),
+    "resnet18": lambda args: integers.resnet18(args.imagenet),
     "training": lambda args: networks.training(args.data),
     "paths": lambda args: networks.paths(args.data),
     "density": lambda args: networks.density(args.picture),
@@ -138,6 +141,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--data", help="CIFAR-10, in any form that the examples read; by default bundled pictures")
+    parser.add_argument("--imagenet", type=Path, help="a folder as phase.py takes it, for the rows on ResNet-18")
+    parser.add_argument("--no-compile", action="store_true", help="leave compiled SpikingJelly out of `integers`")
     parser.add_argument("--picture", type=Path, default=Path("runs/density.png"))
     args = parser.parse_args()
     torch.manual_seed(0)
