@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...encoding import generator
 from ...encoding.currents import Transform
 from ...encoding.generator import SpikeTrains, Thresholds, thresholds_for, to_output
 from ...encoding.settings import Settings
@@ -28,8 +27,6 @@ def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
 
 def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> SpikeTrains:
     """Replaces `encoding.generator.spike_trains`."""
-    if settings.schedule == "phase":  # Its few steps are little beside a network.
-        return generator.spike_trains(image, transform, settings, dtype)
     thresholds = thresholds_for(settings, transform.schedule, lambda: distinct_currents(image, transform))
     as_floats = dtype == torch.float32 and not settings.on_off
     spikes = _signed_spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
@@ -40,8 +37,8 @@ def _signed_spikes(image: Tensor, transform: Transform, thresholds: Thresholds, 
     """The transform and `generate` in one pass, as float32 or int8."""
     from .kernels import encoder_loops
 
-    negative, positive, trigger, _ = map(float, thresholds)
-    levels = np.array([negative, positive, trigger * negative, trigger * positive], np.float32)
+    negative, positive, trigger, halving = map(float, thresholds)
+    levels = np.array([negative, positive, trigger * negative, trigger * positive, 1 + halving], np.float32)
     steps = transform.schedule.steps
     rows = np.fromiter(map(transform.schedule.row, range(steps)), np.uint32, steps)
     out = memory.empty((steps, *_laid_out(image, transform)), dtype)

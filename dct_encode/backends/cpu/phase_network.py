@@ -29,6 +29,7 @@ from .max_pool import geometry_for, max_pool
 from .sparse_conv import window_of
 from .spike_counts import to_floats
 
+COST = 0.5  # Beside torch's convolution, which leaves several more passes over the totals to do.
 MAX_POOL_DEFAULTS = {"stride": None, "padding": 0, "dilation": 1, "ceil_mode": False}
 
 
@@ -122,7 +123,7 @@ class _Run:
             or (x.start, len(x.values)) != (accumulator.start, accumulator.length)
         ):
             return False
-        sparse = stage.sparse_form(x.values)
+        sparse = stage.sparse_form(x.values, COST)
         shape = (
             x.values.shape[1],
             len(stage.layer.weight),

@@ -63,14 +63,16 @@ class WeightStage:
         """Whether the weights are int8. They then have no gradient, and ignore autocast."""
         return self.layer.weight.dtype == torch.int8
 
-    def sparse_form(self, x: Tensor | SpikeCounts) -> events.SparseConv | None:
-        """The event-driven form for this input, if that is the faster."""
+    def sparse_form(self, x: Tensor | SpikeCounts, cost: float = 1) -> events.SparseConv | None:
+        """The event-driven form for this input, if at this share of its usual `cost` that is the faster."""
         counts = SpikeCounts.of(x)
         if not fits(counts.values, self.layer.weight, self.window):
             return None
         if self.is_integer and counts.grad_proxy is not None and torch.is_grad_enabled():
             return None
-        return sparse_form(counts, self.layer.weight, self.window, torch.float32 if self.is_integer else dense_dtype())
+        return sparse_form(
+            counts, self.layer.weight, self.window, torch.float32 if self.is_integer else dense_dtype(), cost
+        )
 
     def currents(self, x: Tensor | SpikeCounts, sparse: events.SparseConv | None, leak: float | None) -> Tensor:
         """The output, for neurons with this `leak`, if any."""

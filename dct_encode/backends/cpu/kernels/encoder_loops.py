@@ -104,10 +104,11 @@ def spikes(
         currents = _tile_currents(planes[plane], tables, start, stop)
         charge = np.zeros(stop - start, np.float32)
         for step in range(len(rows)):
+            growth = levels[4] if step else one  # 2 for phase-coded spikes.
             current = currents[rows[step]]
             target = out[step, plane, start:stop]
             for i in range(stop - start):
-                u = charge[i] + current[i]
+                u = (charge[i] + current[i]) * growth
                 up = u > fire_above
                 down = u < fire_below
                 charge[i] = u - ((positive if up else zero) + (negative if down else zero))
@@ -131,8 +132,9 @@ def spikes_past_cache(
         currents = _tile_currents(planes[plane], tables, start, stop)
         charge = np.zeros((1, stop - start), np.float32)
         for step in range(len(rows)):
+            growth = levels[4] if step else one
             for i in range(0, stop - start, LANES):
-                u = load(charge, 0, i) + load(currents, rows[step], i)
+                u = (load(charge, 0, i) + load(currents, rows[step], i)) * growth
                 spent = where_above(u, fire_above, positive, where_above(fire_below, u, negative, zero))
                 spike = where_above(u, fire_above, one, where_above(fire_below, u, -one, zero))
                 store(charge, 0, i, u - spent)
