@@ -3,4 +3,4 @@
 from ..support.backend import BACKENDS
 from . import batched, cpu, triton
 
-BACKENDS.extend([cpu.BACKEND, triton.BACKEND, batched.BACKEND])
+BACKENDS.extend([cpu.BACKEND, cpu.FLOAT64_BACKEND, triton.BACKEND, batched.BACKEND])

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..support.backend import fastest
 from ..support.checks import fits_in_memory
 from ..support.modes import cached_tables, is_exported, is_traced
 from .settings import Settings
@@ -82,6 +83,11 @@ def image_dct(x: Tensor, dims: int, inverse: bool = False) -> Tensor:
 
     Coefficient i of an axis of n values has i / n half-cycles per value.
     """
+    return fastest(whole_dct, x)(x, dims, inverse)
+
+
+def whole_dct(x: Tensor, dims: int, inverse: bool) -> Tensor:
+    """The reference for `image_dct`."""
     for _ in range(dims):
         length = int(x.shape[-1])
         if length <= LONGEST_MATRIX or is_exported():

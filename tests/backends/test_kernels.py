@@ -178,3 +178,20 @@ def test_a_network_with_a_head_that_follows_the_size_compiles(images, recipe):
     ann = Model(lambda m, x: torch.nn.functional.interpolate(m.first(x[..., ::2]).relu(), x.shape[2:]).sigmoid()[:, 0])
     net, x = convert(ann, images, DCTEncoder(3), recipe), torch.rand(2, 3, 6, 10)
     torch.testing.assert_close(torch.compile(net, fullgraph=True, backend="aot_eager")(x), net(x))
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (2, 3, 17, 28), (1, 1, 33), (5, 64, 64)])
+@pytest.mark.parametrize("inverse", [False, True])
+def test_the_dct_kernel_equals_the_matrix_products(shape, inverse):
+    from dct_encode.backends.cpu import dct
+    from dct_encode.encoding.bases import whole_dct
+
+    x = torch.randn(shape[::-1], dtype=torch.float64).permute(*reversed(range(len(shape))))
+    assert dct.accepts(x)
+    torch.testing.assert_close(dct.whole_dct(x, 2, inverse), whole_dct(x, 2, inverse), atol=1e-13, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 9, 11), (8, 3, 128, 128)])
+def test_the_encoders_kernel_gives_the_references_phase_coded_spikes(shape):
+    x = torch.rand(shape) * 2 - 1
+    assert DCTEncoder(8, schedule="phase")(x).equal(DCTEncoder(8, schedule="phase", fused=False)(x))

@@ -1,7 +1,7 @@
 """The back end for float32 on the CPU: Numba kernels, fused layers and sparse convolutions."""
 
 from ...support.backend import Backend
-from . import encoder, fusion, neurons, phase_network
+from . import dct, encoder, fusion, neurons, phase_network
 from .kernels import accepts
 
 BACKEND = Backend(
@@ -14,3 +14,4 @@ BACKEND = Backend(
         "output_windows": phase_network.output_windows,
     },
 )
+FLOAT64_BACKEND = Backend(dct.accepts, {"whole_dct": dct.whole_dct})

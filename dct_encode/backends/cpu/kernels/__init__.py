@@ -12,9 +12,9 @@ from torch import Tensor
 from ....support.modes import is_exported, is_transformed
 
 
-def accepts(x: Tensor) -> bool:
+def accepts(x: Tensor, dtype: torch.dtype = torch.float32) -> bool:
     """Whether a kernel can take this tensor."""
-    if x.device.type != "cpu" or x.dtype != torch.float32 or x.numel() == 0 or is_transformed() or is_exported():
+    if x.device.type != "cpu" or x.dtype != dtype or x.numel() == 0 or is_transformed() or is_exported():
         return False
     return torch.compiler.is_compiling() or _numba_loads()
 
