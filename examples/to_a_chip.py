@@ -17,8 +17,8 @@ from common.networks.pretrained import VALIDATION_IMAGES
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", default="cifar10", help=data.SOURCES)
-parser.add_argument("--images", type=int, default=48000, help="to fine-tune on")
-parser.add_argument("--lr", type=float, default=1e-3)
+parser.add_argument("--images", type=int, default=6400, help="to fine-tune on")
+parser.add_argument("--lr", type=float, default=2e-4)
 parser.add_argument("--bits", type=int, default=8)
 parser.add_argument("--validate", action="store_true", help="score held-out training images, to choose settings")
 parser.add_argument("--device", default="cpu")
@@ -35,7 +35,7 @@ images = data.to_signed(train.sample(512).pixels)
 net = dct_encode.export.with_hard_reset(dct_encode.models.pretrained("cifar10").to(args.device), images)
 print(f"with a hard reset: {dct_encode.evaluate(net, scored):.2%}")
 
-# 2. Fine-tuning wins back most of what that costs.
+# 2. A short fine-tuning adapts the weights to them.
 dct_encode.finetune(net, batches, lr=args.lr, schedule="one-cycle", loss=torch.nn.CrossEntropyLoss(label_smoothing=0.1))
 print(f"fine-tuned: {dct_encode.evaluate(net, scored):.2%}")
 
