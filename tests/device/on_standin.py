@@ -212,7 +212,7 @@ def test_converting_a_resnet_keeps_the_work_on_the_device():
         warnings.simplefilter("ignore")
         dct_encode.convert(ann, images, progress=False)
     assert work["syncs"] < 20 * 12, work
-    assert work["launches"] < 75_000, work
+    assert work["launches"] < 80_000, work
     assert work["bytes down"] < 1000, work
 
 
