@@ -58,7 +58,8 @@ def trace(ann: nn.Module, example: Tensor, on_totals: bool = False) -> Traced:
     if not agrees(with_sizes(nodes, recorder, lambda name, axis: False), example[1:]):
         raise ValueError(
             f"The traced graph of {type(ann).__name__} does not give the model's own output. Remove its forward "
-            "hooks and randomness, anything that mixes samples, and any in-place change of a view of a tensor."
+            "hooks and randomness, anything that mixes samples or moves the batch axis, and any in-place change of a "
+            "view of a tensor."
         )
     sized = follow_sizes(nodes, recorder, example, agrees)
     nodes = _with_exact_clamps(graph.needed_for(sized.nodes, {nodes[-1].name}))

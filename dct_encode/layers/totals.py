@@ -13,6 +13,7 @@ from torch import Tensor
 from ..neuron.phase import Timed, spike_worth
 from ..neuron.temporal import State, Temporal
 from ..support.checks import whole_number
+from ..support.modes import is_traced
 from ..support.precision import narrow, widen
 from .kind import Kind, register
 
@@ -44,7 +45,7 @@ class Accumulator(Timed, Temporal):
         totals = x * worths  # Summed in place, which keeps the memory layout.
         for step in range(steps):
             totals[step] += total
-            total = totals[step].clone() if totals.requires_grad else totals[step]
+            total = totals[step].clone() if totals.requires_grad or is_traced() else totals[step]
         return narrow(totals, self.bias), (total.clone(), clock + steps)
 
     def get_extra_state(self) -> Tensor:

@@ -237,7 +237,7 @@ def test_autocast_keeps_the_kernels_and_rounds_only_what_is_dense(images, events
         assert (ours - theirs).norm() < 0.1 * theirs.norm()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("cpu", "lanes"), [("generic", 4), ("haswell", 8)])
 def test_narrower_vectors(cpu, lanes, tmp_path):
     if cpu == "haswell" and events.register_lanes() < 8:
@@ -253,4 +253,6 @@ def test_narrower_vectors(cpu, lanes, tmp_path):
         )
         == f"{lanes}\n"
     )
-    python("-m", "pytest", __file__, "-p", "no:cacheprovider", "-k", "any_convolution or other_chains", **environment)
+    chosen = "any_convolution or other_chains or (resnet_with_max_pooling and 8-)"
+    files = __file__, __file__.replace("test_events", "test_fusion")
+    python("-m", "pytest", *files, "-p", "no:cacheprovider", "-k", chosen, **environment)

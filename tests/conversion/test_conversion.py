@@ -141,9 +141,9 @@ def test_a_silent_layer_is_named(images, recipe):
 @pytest.mark.parametrize(
     ("layer", "hint"),
     [
-        (nn.GroupNorm(2, 6), "batch norm"),
+        (nn.GroupNorm(2, 6), "phase"),
         (nn.BatchNorm2d(6, track_running_stats=False), "track_running_stats"),
-        (nn.Softmax(1), "apply softmax"),
+        (nn.Softmax(1), "phase"),
     ],
 )
 def test_an_unfaithful_layer_is_named(images, layer, hint):
@@ -156,11 +156,11 @@ def test_an_unfaithful_layer_is_named(images, layer, hint):
 @pytest.mark.parametrize(
     ("wiring", "message"),
     [
-        (lambda m, x: m.head(m.first(x) / m.first(x)), "div.*Dividing"),
+        (lambda m, x: m.head(m.first(x) / m.first(x)), "div.*phase"),
         (lambda m, x: m.first(x)[1:], "batch axis"),
         (lambda m, x: m.first(x).transpose(0, 1), "batch axis"),
         (lambda m, x: m.first(x)[:, [0, 2]], "slices"),
-        (lambda m, x: (y := m.first(x)) @ y, "Attention"),
+        (lambda m, x: (y := m.first(x)) @ y, "matmul.*phase"),
         (lambda m, x: m.first(x).view(-1, 64), "batch axis"),
         (lambda m, x: m.first(x).max(1)[0], "max"),
         (lambda m, x: m.head(m.first(x)) if x.sum() > 0 else x, "cannot trace"),
@@ -246,5 +246,5 @@ def test_every_blocker_is_listed_at_once(images):
     ann = nn.Sequential(
         nn.GroupNorm(1, 3), nn.Conv2d(3, 4, 3), nn.LayerNorm(6), nn.Flatten(), nn.Softmax(1), nn.Linear(144, 2)
     )
-    with pytest.raises(ValueError, match=r"(?s)'0' \(GroupNorm\), '2' \(LayerNorm\).*batch norm.*'4' \(Softmax\)"):
+    with pytest.raises(ValueError, match=r"(?s)'0' \(GroupNorm\), '2' \(LayerNorm\), '4' \(Softmax\).*phase"):
         convert(ann, images)

@@ -49,7 +49,7 @@ def test_instance_norm_with_running_statistics_converts(images):
     ann = nn.Sequential(nn.Conv2d(3, 4, 3), nn.InstanceNorm2d(4, affine=True, track_running_stats=True), nn.ReLU())
     ann(images)
     assert logit_error(convert(ann.eval(), images, DCTEncoder(64))(images), ann(images)) < 0.15
-    with pytest.raises(ValueError, match="depends on each input"):
+    with pytest.raises(ValueError, match='recipe="phase"'):
         convert(nn.Sequential(nn.Conv2d(3, 4, 3), nn.InstanceNorm2d(4)), images)
 
 

@@ -243,6 +243,6 @@ def test_the_spoken_digits_lesson_tells_two_tones_apart(tmp_path):
         with wave.open(str(tmp_path / f"{digit}_tone_{take}.wav"), "w") as file:
             file.setparams((1, 2, 8000, 0, "NONE", ""))
             file.writeframes((50 * np.sin(np.arange(3000 + 50 * take) * (0.2 + digit) + take)).astype("<i2").tobytes())
-    printed = script(EXAMPLES / "spoken_digits.py", tmp_path, "--epochs=8")
+    printed = script(EXAMPLES / "spoken_digits.py", tmp_path, "--epochs=30")
     assert re.search(r'whiten="auto" +100.0% +100.0%', printed)
     assert printed.count("rate, gain") == 3
