@@ -1,4 +1,4 @@
-"""SpikingJelly's rate-coding converter on an ImageNet model, with the images of phase.py. Needs SpikingJelly 2.0.
+"""SpikingJelly's converters on an ImageNet model, with the images of phase.py. Needs SpikingJelly 2.0.
 
 PYTHONPATH=examples python benchmarks/spikingjelly_imagenet.py timm/resnet18.a1_in1k --data imagenet
 """
@@ -18,7 +18,8 @@ from torch import Tensor, nn
 from common import data
 from common.training import provenance
 
-SETTINGS = [("max", True), ("99.9%", True), ("99%", True), ("99.9%", False)]
+MODES = ("max", "99.9%", "99%")
+PASSES = 2  # Of local threshold balancing, whose thresholds rise with every batch.
 VALIDATION_IMAGES = 16
 
 
@@ -50,18 +51,22 @@ def main() -> None:
     with torch.no_grad():
         wanted = torch.cat([ann(images) for images in phase.batches(validation, args.model)])
     candidates = []
-    for mode, channel_wise in SETTINGS:
-        options = {"mode": mode, "channel_wise": channel_wise, "half_threshold": channel_wise}
-        snn = ann2snn.Converter(ann2snn.RateCodingRecipe(calibration, **options)).convert(copy.deepcopy(ann)).eval()
+    # Max pooling after its neurons, which is the default, leaves a ResNet-18 at chance.
+    options = {"channel_wise": True, "half_threshold": True, "pre_spike_maxpool": True}
+    recipes = {f"rate coding, {mode}": ann2snn.RateCodingRecipe(calibration, mode=mode, **options) for mode in MODES}
+    small_batches = [(images,) for (batch,) in calibration for images in batch.split(4)]
+    recipes["local threshold balancing"] = ann2snn.LocalThresholdBalancingRecipe(small_batches * PASSES)
+    for name, recipe in recipes.items():
+        snn = ann2snn.Converter(recipe).convert(copy.deepcopy(ann)).eval()
         sums = summed_outputs(snn, validation, args.model, args.steps)
         centred = [each - each.mean(-1, keepdim=True) for each in (sums, wanted)]
         likeness = torch.cosine_similarity(*centred, dim=-1).mean(1)
-        candidates.append((float(likeness.max()), int(likeness.argmax()), options, snn))
-    _, first, options, snn = max(candidates, key=lambda candidate: candidate[0])
+        candidates.append((float(likeness.max()), int(likeness.argmax()), name, snn))
+    _, first, name, snn = max(candidates, key=lambda candidate: candidate[0])
 
     expected = phase.answers(ann, phase.batches(test, args.model))
     found = summed_outputs(snn, test, args.model, args.steps)[first].argmax(1)
-    row = {"setting": options, "first_step": first, "latency": args.steps, "test_images": len(test)}
+    row = {"setting": name, "first_step": first, "latency": args.steps, "test_images": len(test)}
     print(json.dumps(row | phase.scores(expected, found, test.labels) | provenance()))
 
 
