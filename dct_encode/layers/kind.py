@@ -131,7 +131,10 @@ def kind_of(layer: nn.Module) -> Kind:
     likely = KINDS.get(type(layer).__name__)
     if likely and likely.covers(layer):
         return likely
-    return next((kind for kind in KINDS.values() if kind.covers(layer)), _UNKNOWN)
+    for kind in KINDS.values():
+        if kind.covers(layer):
+            return kind
+    return _UNKNOWN
 
 
 def kind_named(name: str) -> Kind:

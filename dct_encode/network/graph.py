@@ -42,7 +42,7 @@ class Node(NamedTuple):
 
     def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
         """The layer's output for inputs [T, N, ...]. Its entry in `states`, if it has one, moves on by T steps."""
-        if has_own_divisor(self.layer) and is_exported():
+        if is_exported() and has_own_divisor(self.layer):
             return each_step(partial(pool_without_divisor, self.layer), *inputs)
         if not isinstance(self.layer, Temporal):
             return each_step(self.layer, *inputs)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -361,10 +361,7 @@ def is_phase_coded(net: SpikingNetwork) -> bool:
 
 def outputs_for(net: SpikingNetwork, images: Any) -> list[Tensor]:
     """`step_outputs` for images."""
-    parts = []
-    for part in image_parts(net, images):
-        with encoded(net, part) as spikes:
-            parts.append(step_outputs(net, spikes))
+    parts = [_on_spikes(step_outputs, net, part) for part in image_parts(net, images)]
     return parts[0] if len(parts) == 1 else [torch.cat(each, 1) for each in zip(*parts)]  # noqa: B905
 
 
@@ -406,8 +403,14 @@ def _no_spikes(net: SpikingNetwork, shape: torch.Size) -> Tensor:
 
 
 def _means_for(net: SpikingNetwork, images: Any) -> Sequence[Tensor]:
+    return _on_spikes(_phase_coded_means if is_phase_coded(net) else _means, net, images)
+
+
+def _on_spikes(run: Callable[[SpikingNetwork, Tensor], Sequence[Tensor]], net: SpikingNetwork, images: Any) -> Any:
+    if is_traced() and isinstance(net.encoder, DCTEncoder):  # torch 2.6 cannot compile a generator's `with`.
+        return run(net, encode_batch(net.encoder, _read_batch(net, images)))
     with encoded(net, images) as spikes:
-        return _phase_coded_means(net, spikes) if is_phase_coded(net) else _means(net, spikes)
+        return run(net, spikes)
 
 
 def batch_parts(spikes: Tensor) -> Sequence[Tensor]:

@@ -15,6 +15,7 @@ from ..layers import is_weighted
 from ..layers.kind import is_known
 from ..layers.on_rates import RateActivation
 from ..layers.shape import Pack
+from ..neuron import SpikingLayer
 from ..support.modes import is_traced
 from .graph import Node
 
@@ -59,7 +60,8 @@ def after_last_weights(nodes: Sequence[Node]) -> set[str]:
     """The nodes that are neither weights nor neurons, and that feed none."""
     feeding: set[str] = set()
     for node in reversed(nodes):
-        if node.name in feeding or node.fires or is_weighted(node.layer) or not is_known(node.layer):
+        fires = isinstance(node.layer, SpikingLayer)  # torch 2.6 cannot compile a named tuple's property.
+        if node.name in feeding or fires or is_weighted(node.layer) or not is_known(node.layer):
             feeding.update((node.name, *node.inputs))
     return {node.name for node in nodes} - feeding
 

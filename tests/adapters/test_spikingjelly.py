@@ -130,10 +130,10 @@ def test_a_model_that_repeats_the_first_step_is_warned_of(images):
         functional.reset_net(encoder)
 
 
-@pytest.mark.newest_frameworks
 @pytest.mark.parametrize("leak", [0.9, 1])
 @pytest.mark.parametrize("options", [{}, {"reset": "zero"}, {"reset": "zero", "delay": True}])
 def test_every_form_of_lif_reaches_the_fused_operator(leak, options):
+    pytest.importorskip("spikingjelly._ops", reason="SpikingJelly has these operators from 2.0 on")
     with torch.profiler.profile() as profile:
         dct_sj.lif(0.7, leak, step_mode="m", **options)(torch.rand(4, 2, 3, requires_grad=True))
     assert any(event.name.startswith("sj_") for event in profile.events())

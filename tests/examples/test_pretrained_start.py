@@ -1,7 +1,8 @@
+import pytest
 import torch
 
 from common.networks import pretrained
-from dct_encode import models
+from dct_encode import DCTEncoder, load, models, save
 from dct_encode.from_scratch.resnet import QuantizedResNet
 
 
@@ -13,3 +14,22 @@ def test_an_ann_that_takes_a_networks_weights_gives_its_first_step(photos):
     ann.fire.levels = 1
     pretrained.take_weights(ann, net, images)
     assert (ann(net.encoder(images)[0]) - expected).norm() < 0.4 * (expected - expected.mean(0)).norm()
+
+
+def test_a_successor_takes_a_state_of_0_2_0_with_its_encoder_and_its_own_again(photos, tmp_path):
+    old, images = models.pretrained("cifar10"), photos[::20] * 2 - 1
+    released = {name: value for name, value in old.state_dict().items() if name != "_neurons"}
+    released["encoder._extra_state"] = torch.zeros(3, dtype=torch.float64)  # It noted no options.
+    new = models.pretrained("cifar10")
+    new.encoder = DCTEncoder(4, whiten="auto")
+    with pytest.raises(ValueError, match="did not learn on"):
+        new.load_state_dict(released)
+
+    save(pretrained.as_successor(new), tmp_path / "net.safetensors")
+    new = load(tmp_path / "net.safetensors")
+    own, expected = new.state_dict(), new(images)
+    assert not expected.equal(old(images))
+    new.load_state_dict(released)
+    assert new(images).equal(old(images))
+    new.load_state_dict(own)
+    assert new(images).equal(expected)
