@@ -52,7 +52,7 @@ TINY = 1e-24
 OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 GRID_POINTS = 64  # Along a longer axis, gains are computed at this many frequencies and interpolated.
-CHUNK_VALUES = 2**17  # Taken through all five steps together, few enough to stay in cache.
+CHUNK_VALUES = 2**18  # Taken through all five steps together, few enough to stay in cache.
 LARGE_PLANE = 2**20
 
 

@@ -32,8 +32,8 @@ MOST_VALUES = 2**22  # In all calibration images together.
 def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: bool = True) -> SpikingNetwork:
     """A new network whose weights, biases, thresholds and membranes are whole numbers, with one scale on its logits.
 
-    From the same input spikes it gives the same hidden spikes in any batch, on every path and in both frameworks. It
-    runs faster on a CPU, and its file is about a quarter of the size. `finetune` keeps its weights on their grid.
+    From the same input spikes it gives the same hidden spikes in any batch, on every path and in both frameworks. Its
+    file is about a quarter of the size. `finetune` keeps its weights on their grid.
 
     Args:
         net: From `pretrained` or `fit`, or converted from a ReLU network by any recipe.
