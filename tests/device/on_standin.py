@@ -213,7 +213,7 @@ def test_converting_a_resnet_keeps_the_work_on_the_device():
         dct_encode.convert(ann, images, progress=False)
     assert work["syncs"] < 20 * 12, work
     assert work["launches"] < 80_000, work
-    assert work["bytes down"] < 1000, work
+    assert work["bytes down"] < 4000, work  # Mostly the first weights, for the fingerprint.
 
 
 def test_what_does_not_fit_on_the_device_goes_to_a_file(images, monkeypatch):
