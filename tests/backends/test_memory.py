@@ -46,6 +46,12 @@ def test_at_most_two_blocks_are_kept_until_another_size_is_needed():
     assert not memory._spare
 
 
+def test_a_block_of_exactly_32_mib_is_kept_too():
+    memory._spare.clear()
+    LIF()(torch.zeros(4, 2**21))
+    assert [len(block) for block in memory._spare] == [2**25]
+
+
 def test_the_backward_pass_keeps_its_blocks():
     weight = torch.ones(NEURONS, requires_grad=True)
     loss = (constant_spikes(True) * weight).sum()

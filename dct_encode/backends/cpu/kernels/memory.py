@@ -22,7 +22,8 @@ from .runtime import LANES
 
 HUGE_PAGE = 2**21
 PAST_CACHE = 2**23  # An output of this many bytes would leave the cache before the next layer reads it.
-MALLOC_REUSES = 2**25  # The C library hands any larger block back to the system as soon as it is freed.
+# The C library hands a block of 32 MiB or more, its own header included, back to the system as soon as it is freed.
+MALLOC_REUSES = 2**25 - 2 * mmap.PAGESIZE
 
 _ADVISABLE = sys.platform == "linux" and hasattr(mmap, "MADV_HUGEPAGE") and hasattr(mmap, "MADV_FREE")
 _spare: deque[mmap.mmap] = deque(maxlen=2)  # Enough for a layer's spikes and their gradient.
@@ -31,7 +32,7 @@ _spare: deque[mmap.mmap] = deque(maxlen=2)  # Enough for a layer's spikes and th
 def empty(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:
     """An uninitialised CPU tensor: on huge pages if it spans some, and in a spare block if it is very large."""
     size = math.prod(shape) * dtype.itemsize
-    if _ADVISABLE and size > MALLOC_REUSES:
+    if _ADVISABLE and size >= MALLOC_REUSES:
         return torch.empty(0, dtype=dtype, device="cpu").set_(_borrow(size)).resize_(shape)
     tensor = torch.empty(shape, dtype=dtype, device="cpu")
     if _ADVISABLE and size >= 2 * HUGE_PAGE:
