@@ -23,6 +23,10 @@ States = dict[str, State]
 """The state of each layer that has one, by the name of its node."""
 
 
+class LastStates(States):
+    """States that no later step will read, so that a back end need not write them."""
+
+
 class Node(NamedTuple):
     """A layer, and the names of the nodes that feed it."""
 

@@ -24,7 +24,7 @@ from ..support.modes import is_traced, is_transformed
 from ..support.modules import mode
 from . import graph, memory, phase, state_dicts
 from .class_names import NamedLayer, still_fit
-from .graph import Node, States
+from .graph import LastStates, Node, States
 from .input_size import InputSize, differs, explained, require_size
 from .preprocessing import Preprocessing, iter_prepared
 from .readout import Readout, as_outputs, logits_in, run_head, split_head, unpack
@@ -321,17 +321,22 @@ class Chunk(NamedTuple):
     """The result of running some steps."""
 
     outputs: tuple[Tensor, ...]  # Each is [T, N, ...].
-    states: States  # From which later steps go on.
+    states: States  # From which later steps go on, unless these were the last.
     spike_rates: list[Tensor]  # If asked for: the mean of each layer of neurons' spikes.
 
 
 def run_chunk(
-    net: SpikingNetwork, nodes: list[Node], spikes: Tensor, states: States, spike_rates: bool = False
+    net: SpikingNetwork,
+    nodes: list[Node],
+    spikes: Tensor,
+    states: States,
+    spike_rates: bool = False,
+    is_last: bool = False,
 ) -> Chunk:
     """Run some steps of spikes [T, N, ...] through the nodes. `states` is empty before the first step."""
     x = as_input(net, spikes)
     stages = fastest(graph.plan, x)(nodes, x)
-    states = dict(states)
+    states = LastStates(states) if is_last and not is_traced() else dict(states)
     rates = []
     for stage, output in graph.walk(stages, x, states):
         if spike_rates and stage.fires:
@@ -348,8 +353,9 @@ def iter_time_chunks(
     recompute = chunk_steps < steps and torch.is_grad_enabled() and not is_transformed()
     run = partial(checkpoint, run_chunk, use_reentrant=False) if recompute else run_chunk
     states: States = {}
-    for part in spikes.split(chunk_steps):
-        chunk = run(net, nodes, part, states, spike_rates)
+    parts = spikes.split(chunk_steps)
+    for count, part in enumerate(parts, 1):
+        chunk = run(net, nodes, part, states, spike_rates, count == len(parts))
         states = chunk.states
         yield chunk
 

@@ -15,17 +15,24 @@ from torch.utils.flop_counter import FlopCounterMode
 from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis, load
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.backends.cpu import sparse_conv
+from dct_encode.backends.cpu import dense_choice, fusion, sparse_conv
 from dct_encode.backends.cpu.kernels import events, runtime
+from dct_encode.backends.cpu.spike_counts import SpikeCounts
 from dct_encode.layers import Add, Affine, AvgPool2d, LockedDropout
+from dct_encode.layers.integer import apply_weights, with_integer_weights
 from dct_encode.layers.weighted import PositionwiseLinear
 from dct_encode.network.graph import INPUT, Node
+from dct_encode.network.module import nodes_of
 from dct_encode.support.modules import deep_copy
 
 
-@pytest.fixture
-def always(monkeypatch):
-    """Events at any size and density, on two threads."""
+@pytest.fixture(params=["events", "dense"])
+def always(monkeypatch, request):
+    """That form of the kernels at any size and density, on two threads."""
+    is_dense = request.param == "dense"
+    if is_dense and events.register_lanes() < 8:
+        pytest.skip("the dense form needs AVX2")
+    monkeypatch.setattr(dense_choice, "pays", lambda *layer: is_dense)
     monkeypatch.setattr(sparse_conv, "_paying_density", lambda x, *rest, **more: events.density(x))
     monkeypatch.setattr(sparse_conv, "LEAST_WORK", 0)
     monkeypatch.setattr(sparse_conv, "LEAST_READ", 0)
@@ -86,7 +93,7 @@ channels = st.sampled_from([1, 3, 16, 21, 48, 80, 112, 150])
 
 
 @pytest.mark.usefixtures("always")
-@settings(max_examples=80, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=50, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.data())
 def test_any_convolution(data):
     torch.manual_seed(0)
@@ -148,6 +155,43 @@ def test_spikes_that_two_layers_read(images):
 
 
 @pytest.mark.usefixtures("always")
+@pytest.mark.parametrize("checkpoint_steps", [None, 4])
+@pytest.mark.parametrize("pooled", [False, True])
+def test_currents_that_neurons_and_a_shortcut_read(images, pooled, checkpoint_steps):
+    pools = [AvgPool2d(2) if pooled else nn.Identity() for _ in range(2)]
+    layers = nn.Conv2d(3, 20, 3), LIF(3, 1), pools[0], pools[1], nn.Conv2d(20, 20, 3, padding=1), Add(), LIF(5, 1)
+    net = chain(*layers)
+    net._wiring[3:6] = [("3", ("0",)), ("4", ("2",)), ("5", ("3", "4"))]
+    net.checkpoint_steps = checkpoint_steps
+    assert_exact(net, images)
+    with torch.no_grad():
+        stages = fusion.plan(nodes_of(net), net.encoder(images))
+        stages[0].run([net.encoder(images)], {})
+    assert stages[1].fired is not None
+
+
+@pytest.mark.usefixtures("always")
+@settings(max_examples=60, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.data())
+def test_any_integer_convolution_on_any_input(data):
+    """Counts at and beyond the ends of what bytes hold, and fractions, with the largest weights."""
+    torch.manual_seed(0)
+    draw = data.draw
+    kernel, padding = draw(sizes), draw(st.tuples(st.integers(0, 3), st.integers(0, 3)))
+    conv = nn.Conv2d(draw(channels), draw(channels), kernel, draw(sizes), padding)
+    weight = torch.randint_like(conv.weight, *draw(st.sampled_from([(-127, 128), (127, 128), (-127, -126)])))
+    layer = with_integer_weights(conv, weight, torch.randint_like(conv.bias, -999, 999), 8)
+    low, high = draw(st.sampled_from([(-1, 1), (0, 4), (-32, -31), (94, 95), (-33, 0), (0, 96)]))
+    size = [side + draw(st.integers(0, 5)) for side in kernel]
+    x = torch.randint(low, high + 1, (draw(st.integers(1, 7)), draw(st.integers(1, 3)), conv.in_channels, *size))
+    x = draw(st.sampled_from([x.float(), x.to(torch.int8), x / 2]))
+    expected = apply_weights(conv, x.flatten(0, 1).double(), weight.double(), layer.bias.double())
+    if expected.abs().max() < 2**23:
+        stage = fusion.weight_stage(Node("conv", layer, (INPUT,)), sparse_conv.window_of(layer))
+        assert stage.run([SpikeCounts(x, 1)], {}).flatten(0, 1).equal(expected.float())
+
+
+@pytest.mark.usefixtures("always")
 def test_weights_never_go_stale(images):
     net = small_net()
     optimizer = torch.optim.SGD(net.parameters(), 1)
@@ -193,6 +237,13 @@ def test_watchers_and_wrong_shapes_get_torchs_layers(images):
     assert net(images[:0]).shape == (0, 5)
 
 
+@pytest.mark.parametrize(("inputs", "share", "is_dense"), [(3, 0.5, True), (256, 0.02, False)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int8])
+def test_a_busy_first_layer_is_dense_and_a_quiet_later_one_is_not(inputs, share, is_dense, dtype):
+    x, weight = (torch.rand(4, 8, inputs, 16, 16) < share).float(), torch.ones(64, inputs, 3, 3, dtype=dtype)
+    assert dense_choice.pays(x, weight, events.Window((3, 3)), 6272) == (is_dense and events.register_lanes() >= 8)
+
+
 def test_the_density_decides():
     net = chain(nn.Conv2d(64, 64, 3), LIF(), steps=4)
     for share, by_torch in ((0.02, False), (1, True)):
@@ -222,10 +273,11 @@ def test_the_shipped_network_runs_on_events_in_any_batch():
     torch.testing.assert_close(analysis.early_exit(net, x, 1)[0], net(x), atol=0.1, rtol=0)
 
 
-@pytest.mark.parametrize("events_on", [False, True])
-def test_autocast_keeps_the_kernels_and_rounds_only_what_is_dense(images, events_on, request):
-    if events_on:
-        request.getfixturevalue("always")
+@pytest.mark.usefixtures("always")
+@pytest.mark.parametrize("kernels_on", [False, True])
+def test_autocast_keeps_the_kernels_and_rounds_only_what_torch_computes(images, kernels_on, monkeypatch):
+    if not kernels_on:
+        monkeypatch.undo()
     net = small_net()
     expected = net(images)
     with torch.autocast("cpu"):
@@ -253,6 +305,6 @@ def test_narrower_vectors(cpu, lanes, tmp_path):
         )
         == f"{lanes}\n"
     )
-    chosen = "any_convolution or other_chains or (resnet_with_max_pooling and 8-)"
+    chosen = "any_convolution or any_integer or other_chains or (resnet_with_max_pooling and 8-)"
     files = __file__, __file__.replace("test_events", "test_fusion")
     python("-m", "pytest", *files, "-p", "no:cacheprovider", "-k", chosen, **environment)

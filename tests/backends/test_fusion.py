@@ -136,7 +136,8 @@ def test_a_hook_that_stores_equal_tensors_once_gets_the_right_gradients(images, 
     torch.testing.assert_close(gradients(logits, list(net.parameters())), expected)
 
 
-def test_pooling_is_in_the_kernel_and_no_convolution_runs_twice(images):
+def test_pooling_is_in_the_kernel_and_no_convolution_runs_twice(images, monkeypatch):
+    monkeypatch.setattr(sparse_conv, "LEAST_WORK", torch.inf)  # Torch convolves, which the profile shows.
     net = network(nn.Conv2d(16, 16, 3, padding=1), neurons(16), AvgPool2d(2))
     with profile() as run:
         net(images).sum().backward()

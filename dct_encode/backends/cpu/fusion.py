@@ -26,7 +26,15 @@ from . import kernels
 from .kernels.geometry import Window
 from .max_pool import RateMaxPoolStage
 from .sparse_conv import window_of
-from .stages import NeuronStage, OnFloats, PositionwiseStage, Residual, WeightNeuronStage, WeightStage
+from .stages import (
+    NeuronStage,
+    OnFloats,
+    PositionwiseStage,
+    Residual,
+    SharedWeightStage,
+    WeightNeuronStage,
+    WeightStage,
+)
 
 _TAKE_COUNTS = (WeightStage, WeightNeuronStage, RateMaxPoolStage)
 
@@ -58,10 +66,11 @@ class _Planner:
             name: self._stage(node, owns_currents) for name, node in self._nodes.items() if name not in self._absorbed
         }
         stages = [stage for name, stage in built.items() if name not in self._absorbed]
+        stages = _with_shared_weights(stages)
         as_bytes = {source for stage in stages if isinstance(stage, _TAKE_COUNTS) for source in stage.inputs}
         emitters = set()
         for stage in stages:
-            firing = stage.firing if isinstance(stage, WeightNeuronStage) else stage
+            firing = stage.firing if type(stage) is WeightNeuronStage else stage
             if isinstance(firing, NeuronStage) and stage.name in as_bytes:
                 firing.emits_counts = True
                 emitters.add(stage.name)
@@ -135,6 +144,17 @@ class _Planner:
             return None
         self._absorb(readers[0])
         return readers[0]
+
+
+def _with_shared_weights(stages: list[Stage]) -> list[Stage]:
+    """Let weights with several readers run the kernel of the neurons among them."""
+    neurons = {stage.inputs[0]: stage for stage in stages if isinstance(stage, NeuronStage)}
+    return [
+        SharedWeightStage(stage.name, stage.inputs, stage, None, neurons[stage.name], owns_currents=False)
+        if isinstance(stage, WeightStage) and stage.name in neurons
+        else stage
+        for stage in stages
+    ]
 
 
 def weight_stage(node: Node, window: Window | None) -> WeightStage | None:

@@ -24,7 +24,7 @@ def geometry_for(x: Tensor, kernel_size: Any, stride: Any, padding: Any, dilatio
     pairs: Any = (tuple(np.broadcast_to(each, 2).tolist()) for each in (kernel_size, stride or kernel_size, padding))
     window = Window(*pairs)
     size = window.output_size(x.shape)
-    sizes: Any = (*x.shape[:2], *x.shape[3:], *size, *window.kernel, *window.stride, *window.padding, 0)
+    sizes: Any = (*x.shape[:2], *x.shape[3:], *size, *window.kernel, *window.stride, *window.padding)
     return Geometry(*sizes) if min(size) > 0 else None
 
 

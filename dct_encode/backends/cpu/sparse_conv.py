@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...layers.integer import IntegerConv1d, IntegerConv2d, IntegerLinear
+from . import dense_choice
 from .kernels import events
 from .kernels.geometry import Window
 from .kernels.runtime import LANES
@@ -69,6 +70,16 @@ def sparse_form(
     return None if density is None else events.SparseConv(x.values, x.scale, density, weight, window)
 
 
+def forward_form(
+    x: SpikeCounts, weight: Tensor, window: Window, dtype: torch.dtype, cost: float = 1
+) -> events.SparseConv | None:
+    """`sparse_form`, or the kernels' dense form where that is faster still."""
+    pixels = x.values.shape[0] * x.values.shape[1] * math.prod(window.output_size(x.values.shape))
+    if pixels * weight.numel() >= LEAST_WORK and dense_choice.pays(x.values, weight, window, pixels):
+        return events.SparseConv(x.values, x.scale, 1, weight, window, is_dense=True)
+    return sparse_form(x, weight, window, dtype, cost)
+
+
 def sparse_conv(
     x: SpikeCounts,
     weight: Tensor,
@@ -77,7 +88,7 @@ def sparse_conv(
     layer: events.SparseConv | None,
     leak: float | None,
 ) -> Tensor:
-    """The float32 output, by the `layer` from `sparse_form`, for neurons with this `leak`, if any.
+    """The float32 output, by the `layer` from `forward_form`, for neurons with this `leak`, if any.
 
     Only `x.values` is kept for the backward pass.
     """

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...layers import LockedDropout
 from ...layers.integer import SumPool
-from ...network.graph import Node, Stage, States
+from ...network.graph import LastStates, Node, Stage, States
 from ...neuron.base import prepare
 from ...neuron.lif import leak_of, lif_step
 from ...neuron.temporal import each_step
@@ -24,7 +24,7 @@ from . import kernels
 from .kernels import events
 from .kernels.geometry import Window
 from .lif import can_pool, fused_lif
-from .sparse_conv import dense_dtype, fits, sparse_conv, sparse_form
+from .sparse_conv import dense_dtype, fits, forward_form, sparse_conv
 from .spike_counts import SpikeCounts, as_floats
 
 LARGEST_SIDE = 11  # The count of a square must fit in a byte.
@@ -55,7 +55,10 @@ class WeightStage:
 
     def run(self, inputs: Sequence[Tensor | SpikeCounts], states: States) -> Tensor:
         (x,) = inputs
-        currents = self.currents(x, self.sparse_form(x), leak=None)
+        return self.as_output(self.currents(x, self.sparse_form(x), leak=None))
+
+    def as_output(self, currents: Tensor) -> Tensor:
+        """In the dtype that the layer itself would give."""
         return currents.to(dense_dtype()) if torch.is_autocast_enabled("cpu") and not self.is_integer else currents
 
     @property
@@ -64,13 +67,13 @@ class WeightStage:
         return self.layer.weight.dtype == torch.int8
 
     def sparse_form(self, x: Tensor | SpikeCounts, cost: float = 1) -> events.SparseConv | None:
-        """The event-driven form for this input, if at this share of its usual `cost` that is the faster."""
+        """The kernels' form for this input, if at this share of its usual `cost` that is the faster."""
         counts = SpikeCounts.of(x)
         if not fits(counts.values, self.layer.weight, self.window):
             return None
         if self.is_integer and counts.grad_proxy is not None and torch.is_grad_enabled():
             return None
-        return sparse_form(
+        return forward_form(
             counts, self.layer.weight, self.window, torch.float32 if self.is_integer else dense_dtype(), cost
         )
 
@@ -117,6 +120,7 @@ class NeuronStage:
     dropout: LockedDropout | None = None  # Only if it drops anything in this call.
     flattens: bool = False
     emits_counts: bool = False  # Only if a reader takes them.
+    fired: SpikeCounts | None = None  # By a `SharedWeightStage` that has just run.
     fires = True
 
     @property
@@ -135,7 +139,11 @@ class NeuronStage:
         return 1 if isinstance(self.pool, SumPool) else self.side**-2
 
     def run(self, inputs: Sequence[Tensor], states: States) -> Tensor | SpikeCounts:
-        return self.fire(inputs[0], states, disposable=False)
+        if self.fired is None:
+            return self.fire(inputs[0], states, disposable=False)
+        spikes = self.emit(self.fired)
+        self.fired = None
+        return spikes
 
     def fire(self, currents: Tensor, states: States, disposable: bool) -> Tensor | SpikeCounts:
         """The output for these currents. If they are `disposable`, nothing else can read them."""
@@ -220,7 +228,8 @@ class WeightNeuronStage:
             shortcut = self.residual and self.residual.for_kernel(counts[1])
             with contextlib.suppress(events.UnsuitableError):
                 if shortcut or not self.residual:
-                    return self.firing.emit(self._in_one_kernel(sparse, counts[0].values, shortcut, states))
+                    fired = self._in_one_kernel(sparse, counts[0].values, shortcut, states)
+                    return self.firing.emit(SpikeCounts(fired.counts, self.firing.worth))
         # Only a gradient that comes straight from a LIF has events.
         leak = leak_of(self.firing.neurons) if self.firing.is_lif and not self.residual else None
         currents = self.weights.currents(inputs[0], sparse, leak)
@@ -229,7 +238,7 @@ class WeightNeuronStage:
         return self.firing.fire(currents, states, disposable=self.owns_currents)
 
     def _fits_one_kernel(self, inputs: list[SpikeCounts], states: States) -> bool:
-        """That kernel never writes the currents, which a backward pass would need, and has no dropout."""
+        """That kernel has no backward pass and no dropout."""
         if self.firing.dropout or self._needs_gradient(inputs, states):
             return False
         x = inputs[0].values
@@ -254,7 +263,9 @@ class WeightNeuronStage:
         """Of one step."""
         return x.shape[1], self.weights.layer.weight.shape[0], *self.weights.window.output_size(x.shape)[5 - x.ndim :]
 
-    def _in_one_kernel(self, sparse: events.SparseConv, x: Tensor, shortcut: Any, states: States) -> SpikeCounts:
+    def _in_one_kernel(
+        self, sparse: events.SparseConv, x: Tensor, shortcut: Any, states: States, keeps_currents: bool = False
+    ) -> events.Fired:
         firing = self.firing
         shape = self._output_shape(x)
         state = states.get(firing.neurons_name, ())
@@ -264,7 +275,27 @@ class WeightNeuronStage:
         dynamics = (
             (constants.leak.item(), constants.delay, constants.reset_to_zero) if firing.is_lif else (1, False, False)
         )
-        counts, states[firing.neurons_name] = sparse.spike_counts(
-            self.weights.layer.bias, shortcut, start, constants.threshold, dynamics, firing.side
+        fired = sparse.spike_counts(
+            *(self.weights.layer.bias, shortcut, start, constants.threshold, dynamics, firing.side),
+            keeps_state=not isinstance(states, LastStates),
+            keeps_currents=keeps_currents,
         )
-        return SpikeCounts(counts, firing.worth)
+        states[firing.neurons_name] = fired.state
+        return fired
+
+
+class SharedWeightStage(WeightNeuronStage):
+    """Weights whose currents feed neurons and also a shortcut. The neurons fire here, and hand over in their turn."""
+
+    fires = False
+
+    def run(self, inputs: Sequence[Tensor | SpikeCounts], states: States) -> Tensor:
+        sparse = self.weights.sparse_form(inputs[0])
+        counts = SpikeCounts.of(inputs[0])
+        if sparse and self._fits_one_kernel([counts], states):
+            with contextlib.suppress(events.UnsuitableError):
+                fired = self._in_one_kernel(sparse, counts.values, None, states, keeps_currents=True)
+                assert fired.currents is not None
+                self.firing.fired = SpikeCounts(fired.counts, self.firing.worth)
+                return self.weights.as_output(fired.currents)
+        return self.weights.as_output(self.weights.currents(inputs[0], sparse, leak=None))

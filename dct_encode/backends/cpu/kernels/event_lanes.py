@@ -5,7 +5,8 @@ A tile of outputs stays in registers while the events pass, so there is one copy
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -14,42 +15,15 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from .lanes import VECTOR, ZEROS, element, spread, vector_at
+from .lanes import VECTOR, ZEROS, element, multiply_add, spread, vector_at
 from .runtime import LANES
 
-BLOCK = 64  # Values tested for zero at once.
-
-_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 4
+FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+REGISTER_LANES = 16 if "+avx512f" in FEATURES else 8 if "+avx2" in FEATURES else 4
 WIDEST = {16: 8, 8: 6, 4: 3}[REGISTER_LANES]  # The groups of lanes that the registers hold, with a few to spare.
 
 _INDEX = cgutils.intp_t
 WINDOW = types.UniTuple(types.intp, 7)
-
-
-@intrinsic
-def nonzero_bits(typing: Any, array: Any, start: Any) -> Any:
-    """Bit i says whether `array[start + i]` is not 0, for BLOCK values of float32 or int8."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        block = ir.VectorType(context.get_value_type(array.dtype), BLOCK)
-        loaded = builder.load(builder.bitcast(element(context, builder, array, *values), block.as_pointer()), align=1)
-        compare = builder.icmp_signed if array.dtype == types.int8 else builder.fcmp_unordered
-        return builder.bitcast(compare("!=", loaded, ir.Constant(block, None)), ir.IntType(BLOCK))
-
-    return types.int64(array, types.intp), generate
-
-
-@intrinsic
-def count_bits(typing: Any, bits: Any) -> Any:
-    """How many bits are set."""
-    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
-
-
-@intrinsic
-def lowest_bit(typing: Any, bits: Any) -> Any:
-    """The position of the lowest bit that is set."""
-    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], cgutils.true_bit)
 
 
 @intrinsic
@@ -95,6 +69,18 @@ def for_each_width(builder: Any, width: Any, lanes: int, emit: Callable[[int], N
     builder.position_at_end(done)
 
 
+@contextmanager
+def rolled_range(builder: Any, begin: Any, end: Any) -> Iterator[Any]:
+    """A loop that LLVM must not unroll. The CPU cannot foresee where a list of events ends, and would miss twice."""
+    with cgutils.for_range(builder, end, start=begin) as loop:
+        yield loop.index
+        last_block = builder.basic_block
+    module = builder.module
+    hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+    hints.operands = hints, module.add_metadata(["llvm.loop.unroll.disable"])  # A loop's hints start with themselves.
+    last_block.terminator.set_metadata("llvm.loop", hints)
+
+
 def _over_events(to_table: bool) -> Callable[..., Any]:
     def define(typing: Any, tile: Any, table: Any, starts: Any, offsets: Any, sizes: Any, window: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -121,9 +107,6 @@ def _walk(builder: Any, groups: int, to_table: bool, arrays: list[Any], window: 
     def advanced(start: Any, index: Any, step: Any) -> Any:
         return builder.add(start, builder.mul(index, step))
 
-    multiply_add = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(VECTOR, [VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
-    )
     first, span, lines, steps, width, base, base_step = cgutils.unpack_tuple(builder, window)
     tile_width = builder.extract_value(tile.shape, 1)
     held = [cgutils.alloca_once(builder, VECTOR) for _ in range(groups)]
@@ -135,15 +118,15 @@ def _walk(builder: Any, groups: int, to_table: bool, arrays: list[Any], window: 
         places = [vector_at(builder, here, group * LANES) for group in range(groups)]
         for place, register in zip(places, held, strict=True):
             builder.store(builder.load(place, align=4), register)
-        with cgutils.for_range(builder, end, start=begin) as event:
-            size = spread(builder, read(sizes, event.index))
-            row = builder.zext(read(offsets, event.index), _INDEX)
+        with rolled_range(builder, begin, end) as event:
+            size = spread(builder, read(sizes, event))
+            row = builder.zext(read(offsets, event), _INDEX)
             start = builder.gep(weights, [builder.mul(row, _INDEX(groups * LANES))])
             for group, register in enumerate(held):
                 entry = vector_at(builder, start, group * LANES)
                 source, target = (register, entry) if to_table else (entry, register)
                 operands = size, builder.load(source, align=4), builder.load(target, align=4)
-                builder.store(builder.call(multiply_add, operands), target, align=4)
+                builder.store(multiply_add(builder, *operands), target, align=4)
         for place, register in zip(places, () if to_table else held, strict=False):
             builder.store(builder.load(register), place, align=4)
 

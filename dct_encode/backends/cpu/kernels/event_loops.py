@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .dense_lines import even_steps
 from .event_lanes import scatter
 from .event_lists import Source, events_for, window
 from .geometry import Geometry
 from .jit import jit
 from .lanes import flush, load, store, stream, where_above, zeros
-from .lif_loops import ONE, ZERO, aligned_rows, charge, signed_spike
+from .lif_loops import ONE, ZERO, aligned_rows
+from .pixel_neurons import BIAS, THRESHOLD, Dynamics, Place, add_shortcut, fetch_steps, fire, hand_over, keep_currents
 from .runtime import LANES
-from .weight_tables import add_events, empty_table, sizes_for, table_of, table_space, transpose
+from .weight_tables import add_currents, empty_table, inputs_for, table_of, table_space, transpose
 
 Array = NDArray[Any]
 
-# The rows of the channels' settings. A shortcut has a scale and a shift, and its sum another shift.
-BIAS, THRESHOLD, SHORTCUT_SCALE, SHORTCUT_SHIFT, SUM_SHIFT = range(5)
 RANGE = THRESHOLD
 HALF = np.float32(0.5)
 OWN_STEP, SHORTCUT_STEP, TOTAL_STEP, SPIKE_STEP = range(4)  # The columns of a phase-coded layer's timetable.
@@ -54,18 +54,16 @@ def convolve(
     images = geometry.images
     height = geometry.out_height
     width = geometry.out_width
-    space = table_space(weight, tile)
-    currents = aligned_rows(steps, tile)
+    space = table_space(weight, geometry, tile)
+    currents = aligned_rows(even_steps(geometry), tile)
     currents[:] = ZERO
     for first_line, last_line, first_tile, last_tile in tasks[first:last]:
-        starts, offsets, floats, top = events_for(source, geometry, first_line, last_line)
-        sizes, room = sizes_for(weight, floats, usable)
+        inputs = inputs_for(source, geometry, first_line, last_line, weight, usable)
         for channel in range(first_tile * tile, last_tile * tile, tile):
-            table = table_of(space, weight, channel, tile, usable)
+            table = table_of(space, weight, geometry, channel, tile, usable)
             for pixel in range(first_line * width, last_line * width):
                 line, x = divmod(pixel, width)
-                seen = window(geometry, top, line // height, line % height, x)
-                add_events(currents, table, starts, offsets, sizes, seen, room)
+                add_currents(currents, table, inputs, geometry, line // height, line % height, x)
                 for lane in range(0, table.shape[1], LANES):
                     bias = load(settings, BIAS, channel + lane)
                     current = zeros()
@@ -93,11 +91,10 @@ def convolve_and_fire(
     settings: Array,
     shortcut: tuple[Array, Array],
     initial: tuple[Array, Array],
-    leak: np.float32,
-    delay: bool,
-    to_zero: bool,
+    dynamics: Dynamics,
     side: int,
     out: Array,
+    currents_out: Array,
     final: tuple[Array, Array],
     usable: Array,
 ) -> None:
@@ -105,80 +102,51 @@ def convolve_and_fire(
 
     The `shortcut` is float32 or else int8, laid out as the currents are, or empty. A state is a LIF's membrane and an
     empty array, or a signed neuron's total and spike count. `initial` has one row or, like `final`, one for each
-    pixel. Pixels beyond the last whole square fire unseen.
+    pixel. Pixels beyond the last whole square fire unseen. `currents_out` gets the currents too, unless it is empty.
     """
     shortcut_floats, shortcut_bytes = shortcut
-    first_u, first_fired = initial
-    last_u, last_fired = final
     has_shortcut = len(shortcut_floats) + len(shortcut_bytes) > 0
-    is_signed = len(last_fired) > 0
     steps = geometry.steps
     images = geometry.images
     height = geometry.out_height
     width = geometry.out_width
-    space = table_space(weight, tile)
-    currents = aligned_rows(steps, tile)
+    space = table_space(weight, geometry, tile)
+    currents = aligned_rows(even_steps(geometry), tile)
     counts = aligned_rows(steps, tile)
     bands = -(-height // side)
     squares = -(-width // side)
     out_height = height // side
     out_width = width // side
+    pixels = images * height * width
+    outputs = images * out_height * out_width
+    counts[:] = ZERO
     currents[:] = ZERO
     for first_band, last_band, first_tile, last_tile in tasks[first:last]:
         first_line = first_band // bands * height + first_band % bands * side
         last_line = last_band // bands * height + last_band % bands * side
-        starts, offsets, floats, top = events_for(source, geometry, first_line, last_line)
-        sizes, room = sizes_for(weight, floats, usable)
+        inputs = inputs_for(source, geometry, first_line, last_line, weight, usable)
         for channel in range(first_tile * tile, last_tile * tile, tile):
-            table = table_of(space, weight, channel, tile, usable)
-            for place in range(first_band * squares, last_band * squares):
-                image = place // squares // bands
-                band = place // squares % bands
-                square = place % squares
-                output = (image * out_height + band) * out_width + square
-                seen = 0
+            table = table_of(space, weight, geometry, channel, tile, usable)
+            for index in range(first_band * squares, last_band * squares):
+                image = index // squares // bands
+                band = index // squares % bands
+                square = index % squares
                 for y in range(band * side, min(band * side + side, height)):
                     for x in range(square * side, min(square * side + side, width)):
-                        add_events(currents, table, starts, offsets, sizes, window(geometry, top, image, y, x), room)
-                        pixel = (image * height + y) * width + x
-                        seen = seen + 1
-                        for lane in range(0, table.shape[1], LANES):
-                            at = channel + lane
-                            bias = load(settings, BIAS, at)
-                            threshold = load(settings, THRESHOLD, at)
-                            u = load(first_u, pixel if len(first_u) > 1 else 0, at)
-                            fired = load(first_fired, pixel if len(first_fired) > 1 else 0, at) if is_signed else u
-                            for step in range(steps):
-                                current = load(currents, step, lane) + bias
-                                store(currents, step, lane, zeros())
-                                if has_shortcut:
-                                    row = step * images * height * width + pixel
-                                    other = (
-                                        load(shortcut_floats, row, at)
-                                        if len(shortcut_floats)
-                                        else load(shortcut_bytes, row, at)
-                                    )
-                                    other = other * load(settings, SHORTCUT_SCALE, at) + load(
-                                        settings, SHORTCUT_SHIFT, at
-                                    )
-                                    current = current + other + load(settings, SUM_SHIFT, at)
-                                before = u
-                                if is_signed:
-                                    u = u + current
-                                    count = signed_spike(u, fired, threshold)
-                                    fired = fired + count
-                                else:
-                                    u = charge(u, current, threshold, leak, to_zero)
-                                    count = where_above(before if delay else u, threshold, ONE, ZERO)
-                                if seen > 1:
-                                    count = count + load(counts, step, lane)
-                                if seen < side * side:
-                                    store(counts, step, lane, count)
-                                else:
-                                    store(out, step * images * out_height * out_width + output, at, count)
-                            store(last_u, pixel, at, u)
-                            if is_signed:
-                                store(last_fired, pixel, at, fired)
+                        place = Place((image * height + y) * width + x, pixels, channel, table.shape[1])
+                        fetch_steps(shortcut_floats, place)
+                        fetch_steps(shortcut_bytes, place)
+                        add_currents(currents, table, inputs, geometry, image, y, x)
+                        if len(shortcut_floats):
+                            add_shortcut(currents, shortcut_floats, settings, place)
+                        elif len(shortcut_bytes):
+                            add_shortcut(currents, shortcut_bytes, settings, place)
+                        if len(currents_out):
+                            keep_currents(currents, currents_out, settings, place)
+                        fire(currents, counts, settings, has_shortcut, initial, final, dynamics, place)
+                is_whole = band < out_height and square < out_width
+                output = (image * out_height + band) * out_width + square
+                hand_over(counts, out, is_whole, Place(output, outputs, channel, table.shape[1]))
 
 
 @jit
@@ -210,19 +178,19 @@ def convolve_and_send(
     height = geometry.out_height
     width = geometry.out_width
     pixels = geometry.images * height * width
-    space = table_space(weight, tile)
-    currents = aligned_rows(steps, tile)
+    space = table_space(weight, geometry, tile)
+    currents = aligned_rows(even_steps(geometry), tile)
     own = aligned_rows(steps, 0)
     currents[:] = ZERO
     for first_line, last_line, first_tile, last_tile in tasks[first:last]:
-        starts, offsets, floats, top = events_for(source, geometry, first_line, last_line)
-        sizes, room = sizes_for(weight, floats, usable)
+        inputs = inputs_for(source, geometry, first_line, last_line, weight, usable)
         for channel in range(first_tile * tile, last_tile * tile, tile):
-            table = table_of(space, weight, channel, tile, usable)
+            table = table_of(space, weight, geometry, channel, tile, usable)
             for pixel in range(first_line * width, last_line * width):
                 line, x = divmod(pixel, width)
-                seen = window(geometry, top, line // height, line % height, x)
-                add_events(currents, table, starts, offsets, sizes, seen, room)
+                fetch_steps(shortcut, Place(pixel, pixels, channel, table.shape[1]))
+                fetch_steps(totals, Place(pixel, pixels, channel, table.shape[1]))
+                add_currents(currents, table, inputs, geometry, line // height, line % height, x)
                 for lane in range(0, table.shape[1], LANES):
                     at = channel + lane
                     total = load(settings, BIAS, at)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,14 @@ class Shortcut(NamedTuple):
     last_shift: Tensor | None
 
 
+class Fired(NamedTuple):
+    """The result of a layer with its neurons."""
+
+    counts: Tensor
+    state: tuple[Tensor, ...]  # Each part is [N, C, ...].
+    currents: Tensor | None
+
+
 class Timetable(NamedTuple):
     """When a phase-coded layer does what; `convolve_and_send` has the meaning of the arrays."""
 
@@ -54,11 +62,20 @@ def density(x: Tensor) -> float:
     return event_lists.density(memory.view(x).ravel("K"))
 
 
+@cache
 def register_lanes() -> int:
     """How many floats the compiled code handles in one instruction."""
     from .event_lanes import REGISTER_LANES
 
     return REGISTER_LANES
+
+
+@cache
+def has_dot_products() -> bool:
+    """Whether one instruction multiplies and adds four bytes in each lane."""
+    from .dense_lanes import HAS_DOT_PRODUCTS
+
+    return HAS_DOT_PRODUCTS
 
 
 def take_back_carry(x: Tensor, carry: float) -> Tensor:
@@ -74,9 +91,14 @@ def take_back_carry(x: Tensor, carry: float) -> Tensor:
 
 
 class SparseConv:
-    """A convolution or linear layer on `x * scale`, of which the share `density` is not 0."""
+    """A convolution or linear layer on `x * scale`, of which the share `density` is not 0.
 
-    def __init__(self, x: Tensor, scale: float, density: float, weight: Tensor, window: Window) -> None:
+    If it `is_dense`, it multiplies the zeros too, and has no `gradients`.
+    """
+
+    def __init__(
+        self, x: Tensor, scale: float, density: float, weight: Tensor, window: Window, is_dense: bool = False
+    ) -> None:
         from .event_lanes import WIDEST
 
         flat = _pixels(x).reshape(-1)
@@ -91,17 +113,27 @@ class SparseConv:
                 -1, len(weights)
             )
         else:
-            self._taps_first = not weights.flags.c_contiguous and weight.movedim(1, -1).is_contiguous()
+            self._taps_first = is_dense or (not weights.flags.c_contiguous and weight.movedim(1, -1).is_contiguous())
             in_order = np.moveaxis(weights, 1, -1) if self._taps_first else weights
             self._matrix = np.ascontiguousarray(in_order).reshape(self._channels, -1)
         tap, channel_step = (inputs, 1) if self._taps_first else (1, math.prod(window.kernel))
         size = image_size(x.shape)
         self._size = window.output_size(x.shape)
         self._geometry = Geometry(
-            steps, images, *size, *self._size, *window.kernel, *window.stride, *window.padding, tap
+            steps,
+            images,
+            *size,
+            *self._size,
+            *window.kernel,
+            *window.stride,
+            *window.padding,
+            inputs,
+            tap,
+            channel_step,
+            is_dense,
         )
         arrays = (flat, _NO_COUNTS) if flat.dtype == np.float32 else (_NO_FLOATS, flat)
-        self._source = *arrays, np.float32(scale), _places(size[1], inputs, tap, channel_step)
+        self._source = *arrays, np.float32(scale)
         self._spatial_axes = x.ndim - 3
         lanes = INTEGER_LANES if is_integer else LANES
         self._padded = -(-self._channels // lanes) * lanes
@@ -132,8 +164,11 @@ class SparseConv:
         threshold: Tensor,
         dynamics: tuple[float, bool, bool],
         side: int,
-    ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """Neurons on the output: int8 spike counts over squares of `side`, and the last state, each part [N, C, ...].
+        *,
+        keeps_state: bool,
+        keeps_currents: bool,
+    ) -> Fired:
+        """Neurons on the output: int8 spike counts over squares of `side`, and whatever else is to be kept.
 
         The state is a LIF's, whose `dynamics` are its leak, delay and reset to zero, or a signed neuron's. The
         threshold is one value or one per channel; so is each part of the state, or else it has the shape of the last.
@@ -145,7 +180,8 @@ class SparseConv:
         height, width = self._size
         leak, delay, to_zero = dynamics
         out = memory.empty((steps, images, height // side, width // side, self._padded), torch.int8)
-        ends = [memory.empty((images, height, width, self._padded)) for _ in state]
+        ends = [memory.empty((images, height, width, self._padded)) for _ in state if keeps_state]
+        currents = memory.empty((steps, images, height, width, self._padded)) if keeps_currents else None
         initial = [self._rows(part) if part.ndim < 2 else self._in_lanes(part[None]) for part in state]
         added = self._in_lanes(shortcut.values) if shortcut else _NO_ROWS
         self._run(
@@ -154,11 +190,14 @@ class SparseConv:
             self._rows(bias, threshold, *(shortcut[1:] if shortcut else ())),
             (added, _NO_BYTE_ROWS) if added.dtype == np.float32 else (_NO_ROWS, added),
             (*initial, _NO_ROWS)[:2],
-            *(np.float32(leak), delay, to_zero, side),
+            (np.float32(leak), delay, to_zero),
+            side,
             _matrix(out),
-            (*map(_matrix, ends), _NO_ROWS)[:2],
+            _NO_ROWS if currents is None else _matrix(currents),
+            (*map(_matrix, ends), _NO_ROWS, _NO_ROWS)[:2],
         )
-        return self._channels_first(out), tuple(map(self._channels_first, ends))
+        state = tuple(map(self._channels_first, ends))
+        return Fired(self._channels_first(out), state, None if currents is None else self._channels_first(currents))
 
     def phase_coded(
         self, bias: Tensor, shortcut: Tensor | None, floor: float, reach: Any, centre: Any, timetable: Timetable
@@ -235,7 +274,8 @@ class SparseConv:
 
 
 def _pixels(x: Tensor) -> Any:
-    return memory.array(x.movedim(2, -1))
+    pixels = memory.view(x).transpose(0, 1, *range(3, x.ndim), 2)
+    return pixels if pixels.flags.c_contiguous else memory.array(x.movedim(2, -1))
 
 
 def _matrix(x: Tensor) -> Any:
@@ -249,9 +289,3 @@ def _split(lines: int, shares: int, tiles: int, parts: int) -> Any:
     return np.array(
         [(*each, tiles * part // parts, tiles * (part + 1) // parts) for each in by_lines for part in range(parts)]
     )
-
-
-@lru_cache(maxsize=64)
-def _places(width: int, channels: int, tap: int, channel_step: int) -> Any:
-    x, channel = np.divmod(np.arange(width * channels), channels)
-    return np.stack([x * tap + channel * channel_step, x], 1).astype(np.uint32)

@@ -16,9 +16,10 @@ class Window(NamedTuple):
 
     def output_size(self, shape: tuple[int, ...]) -> Pair:
         """The output's height and width, for an input [T, N, C, ...]."""
-        axes = zip(image_size(shape), self.kernel, self.stride, self.padding, strict=True)
-        height, width = ((size + 2 * padding - kernel) // stride + 1 for size, kernel, stride, padding in axes)
-        return height, width
+        height, width = image_size(shape)
+        down = (height + 2 * self.padding[0] - self.kernel[0]) // self.stride[0] + 1
+        across = (width + 2 * self.padding[1] - self.kernel[1]) // self.stride[1] + 1
+        return down, across
 
 
 class Geometry(NamedTuple):
@@ -36,7 +37,10 @@ class Geometry(NamedTuple):
     stride_x: int
     padding_y: int
     padding_x: int
-    tap_rows: int  # The rows of the transposed weights from one tap of the kernel to the next.
+    in_channels: int = 0
+    tap_rows: int = 0  # The rows of the transposed weights from one tap of the kernel to the next.
+    channel_rows: int = 0  # And from one input channel to the next.
+    is_dense: bool = False  # Whether every input is multiplied, and not only the events.
 
 
 def image_size(shape: tuple[int, ...]) -> Pair:

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .event_lanes import WINDOW, for_each_width
+from .event_lanes import WINDOW, for_each_width, rolled_range
 from .lanes import VECTOR, vector_at
 from .runtime import INTEGER_LANES, LANES
 
@@ -65,12 +65,12 @@ def _walk(builder: Any, groups: int, arrays: list[Any], window: Any, room: Any) 
                 builder.store(builder.fadd(builder.load(place, align=4), floats), place, align=4)
 
     def add_events(weights: Any, begin: Any, end: Any) -> None:
-        with cgutils.for_range(builder, end, start=begin) as event:
-            size = builder.insert_element(_NO_SUMS, read(sizes, event.index), cgutils.int32_t(0))
+        with rolled_range(builder, begin, end) as event:
+            size = builder.insert_element(_NO_SUMS, read(sizes, event), cgutils.int32_t(0))
             size = builder.shuffle_vector(
                 size, _NO_SUMS, ir.Constant(ir.VectorType(cgutils.int32_t, INTEGER_LANES), None)
             )
-            row = builder.gep(weights, [builder.mul(builder.zext(read(offsets, event.index), _INDEX), row_length)])
+            row = builder.gep(weights, [builder.mul(builder.zext(read(offsets, event), _INDEX), row_length)])
             for group, register in enumerate(sums):
                 entry = builder.bitcast(builder.gep(row, [_INDEX(group * INTEGER_LANES)]), _BYTES.as_pointer())
                 product = builder.mul(builder.sext(builder.load(entry, align=1), _SUMS), size)

@@ -11,6 +11,7 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+INLINED: dict[str, Any] = {"_nrt": False, "forceinline": True}
 _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))).digest()
 
 
@@ -39,3 +40,8 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     with contextlib.suppress(RuntimeError, OSError):  # Neither the install directory nor the user's cache is writable.
         compiled._cache = _Cache(function)  # noqa: SLF001
     return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a part of an inner loop, which must not allocate. Counting the references to its arrays would stall it."""
+    return numba.njit(error_model="numpy", **INLINED)(function)

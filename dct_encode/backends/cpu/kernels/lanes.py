@@ -18,6 +18,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from .runtime import LANES
 
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
+WHOLE_VECTOR = ir.VectorType(cgutils.int32_t, LANES)
 ZEROS = ir.Constant(VECTOR, None)
 
 
@@ -30,11 +31,23 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def spread(builder: Any, value: Any) -> Any:
-    """Lanes as they are, and a float32 in every lane."""
+    """Lanes as they are, and a number in every lane."""
     if value.type == VECTOR:
         return value
-    first = builder.insert_element(ZEROS, value, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, ZEROS, ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None))
+    empty = ir.Constant(ir.VectorType(value.type, LANES), None)
+    first = builder.insert_element(empty, value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(WHOLE_VECTOR, None))
+
+
+def call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
+    """Call one of LLVM's own functions, whose `result` is of this type."""
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
+
+def multiply_add(builder: Any, left: Any, right: Any, total: Any) -> Any:
+    """`left * right + total`, in one instruction where the CPU has it."""
+    return call(builder, f"llvm.fmuladd.v{LANES}f32", VECTOR, left, right, total)
 
 
 def _lanewise(build: Callable[..., Any], *operands: Any) -> Any:
@@ -90,7 +103,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
     if signature.args[0].dtype == types.int8:
-        whole = builder.fptosi(values[3], ir.VectorType(cgutils.int32_t, LANES))
+        whole = builder.fptosi(values[3], WHOLE_VECTOR)
         small = builder.trunc(whole, ir.VectorType(cgutils.int8_t, LANES))
         pointer = element(context, builder, signature.args[0], *values[:3])
         builder.store(small, builder.bitcast(pointer, small.type.as_pointer()), align=1)
@@ -136,5 +149,28 @@ def flush(typing: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.fence("seq_cst")
+
+    return types.void(), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, row: Any, start: Any) -> Any:
+    """Start to bring what `load` would read into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(element(context, builder, array, *values), cgutils.voidptr_t)
+        reading, all_levels, data = (cgutils.int32_t(each) for each in (0, 3, 1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, reading, all_levels, data)
+
+    return types.void(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def keep_rolled(typing: Any) -> Any:
+    """Stop LLVM from unrolling the loop around it. For a few rounds, preparing for that costs more than they do."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "nounwind"))
 
     return types.void(), generate

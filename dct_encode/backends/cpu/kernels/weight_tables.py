@@ -1,26 +1,41 @@
-"""A tile of a layer's weights as a table, with a row for each input, and the sum of the rows that events pick.
+"""A tile of a layer's weights as a table, with a row for each input, and its product with a task's input.
 
 Float weights come as [outputs, inputs], and int8 weights as [inputs, outputs]. The last three functions serve both.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 from numba.extending import overload
 from numpy.typing import NDArray
 
+from .dense_lanes import WORD, multiply
+from .dense_lines import lines_for, patch, word_table
 from .event_lanes import gather, transpose_square
+from .event_lists import Source, events_for, window
+from .geometry import Geometry
 from .integer_lanes import gather_integers
-from .jit import jit
+from .jit import INLINED, inlined, jit
 from .lif_loops import ZERO, aligned_rows
 from .runtime import INTEGER_LANES, LANES
 
 Array = NDArray[Any]
 LARGEST_SUM = 2**15 - 1
 LARGEST_WEIGHT = 128
+
+
+class Inputs(NamedTuple):
+    """A task's part of the input, from the line `top` on: its events or, in a dense layer, its padded `lines`."""
+
+    top: int
+    starts: Array
+    offsets: Array
+    sizes: Array
+    room: int
+    lines: Array
 
 
 @jit
@@ -53,7 +68,7 @@ def empty_table(space: Array, rows: int, channel: int, tile: int, channels: int)
 
 
 @jit
-def _float_table(space: Array, weight: Array, channel: int, tile: int, usable: Array) -> Array:
+def _float_table(space: Array, weight: Array, geometry: Geometry, channel: int, tile: int, usable: Array) -> Array:
     table = empty_table(space, weight.shape[1], channel, tile, len(weight))
     if not transpose(weight[channel:], min(tile, len(weight) - channel), weight.shape[1], table):
         usable[0] = False
@@ -61,7 +76,9 @@ def _float_table(space: Array, weight: Array, channel: int, tile: int, usable: A
 
 
 @jit
-def _integer_table(space: Array, weight: Array, channel: int, tile: int, usable: Array) -> Array:
+def _integer_table(space: Array, weight: Array, geometry: Geometry, channel: int, tile: int, usable: Array) -> Array:
+    if geometry.is_dense:
+        return word_table(space, weight, geometry, channel, tile)
     count = min(tile, weight.shape[1] - channel)
     width = -(-count // INTEGER_LANES) * INTEGER_LANES
     table = space[0].view(np.int8)[: len(weight) * width].reshape(len(weight), width)
@@ -92,12 +109,37 @@ def _whole_sizes(sizes: Array, usable: Array) -> tuple[Array, int]:
 
 
 @jit
-def table_space(weight: Array, tile: int) -> Array:
+def table_space(weight: Array, geometry: Geometry, tile: int) -> Array:
     """Room for any tile's table."""
-    return aligned_rows(1, weight.shape[1] * tile if weight.itemsize == 4 else len(weight) * tile // 4)
+    rows = weight.shape[1] if weight.itemsize == WORD else len(weight) // WORD + geometry.kernel_height + 1
+    return aligned_rows(1, rows * tile)
 
 
-def table_of(space: Array, weight: Array, channel: int, tile: int, usable: Array) -> Array:
+@jit
+def inputs_for(source: Source, geometry: Geometry, first: int, last: int, weight: Array, usable: Array) -> Inputs:
+    """What the output's lines from `first` to before `last` read; lines are counted over all images."""
+    if geometry.is_dense:
+        lines, top = lines_for(source, geometry, first, last, weight, usable)
+        starts = offsets = np.empty(0, np.uint32)
+        floats = np.empty(0, np.float32)
+    else:
+        starts, offsets, floats, top = events_for(source, geometry, first, last)
+        lines = np.empty(0, weight.dtype)
+    sizes, room = sizes_for(weight, floats, usable)
+    return Inputs(top, starts, offsets, sizes, room, lines)
+
+
+@inlined
+def add_currents(tile: Array, table: Array, inputs: Inputs, geometry: Geometry, image: int, y: int, x: int) -> None:
+    """Fill each step's row of `tile`, which must hold zeros, with one pixel's currents."""
+    if geometry.is_dense:
+        multiply(tile, table, inputs.lines, patch(geometry, inputs.top, table.itemsize, image, y, x))
+    else:
+        seen = window(geometry, inputs.top, image, y, x)
+        add_events(tile, table, inputs.starts, inputs.offsets, inputs.sizes, seen, inputs.room)
+
+
+def table_of(space: Array, weight: Array, geometry: Geometry, channel: int, tile: int, usable: Array) -> Array:
     """The tile that starts at `channel`, in `space`. `usable` is cleared if a weight is not finite."""
     raise NotImplementedError
 
@@ -114,9 +156,9 @@ def add_events(tile: Array, table: Array, starts: Array, offsets: Array, sizes: 
 
 # Those three exist only in compiled code, where Numba picks one of these by the weights' type.
 @overload(table_of, strict=False)
-def _(space: Any, weight: Any, channel: Any, tile: Any, usable: Any) -> Any:
+def _(space: Any, weight: Any, geometry: Any, channel: Any, tile: Any, usable: Any) -> Any:
     build = _integer_table if weight.dtype == types.int8 else _float_table
-    return lambda space, weight, channel, tile, usable: build(space, weight, channel, tile, usable)
+    return lambda space, weight, geometry, channel, tile, usable: build(space, weight, geometry, channel, tile, usable)
 
 
 @overload(sizes_for, strict=False)
@@ -126,7 +168,7 @@ def _(weight: Any, sizes: Any, usable: Any) -> Any:
     return lambda weight, sizes, usable: (sizes, 0)
 
 
-@overload(add_events, strict=False)
+@overload(add_events, strict=False, jit_options=INLINED)
 def _(tile: Any, table: Any, starts: Any, offsets: Any, sizes: Any, window: Any, room: Any) -> Any:
     if table.dtype == types.int8:
         return lambda tile, table, starts, offsets, sizes, window, room: gather_integers(
