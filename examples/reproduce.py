@@ -17,6 +17,8 @@ def main() -> None:
 
     # 2. Fine-tune with surrogate gradients.
     paper.finetune(net)
+    record.measure("finetuned", paper, net)
+    record.measure_with_more_steps(paper, net)
 
     # 3. Measure the same weights on each framework's neurons.
     record.measure_in("snntorch", paper, net)

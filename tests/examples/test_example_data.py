@@ -106,6 +106,23 @@ def test_augmentation_moves_and_mirrors():
     assert columns.unique().tolist() == [*range(1, 10), *range(22, 31)]
 
 
+def test_resized_crops_are_drawn_for_each_image():
+    ramp = torch.arange(0, 256, 4, dtype=torch.uint8).expand(100, 3, 64, 64)
+    found = data.resized_crop_and_flip(ramp)
+    assert (found.shape, found.dtype) == (ramp.shape, ramp.dtype)
+    rises = found[:, 0, 0, -1].int() - found[:, 0, 0, 0]
+    assert rises.min() < -200 < 200 < rises.max()
+    assert rises.abs().min() < 100
+
+
+def test_shuffling_in_place_keeps_each_image_with_its_label():
+    split = data.Split(torch.arange(50, dtype=torch.uint8).view(-1, 1, 1, 1).repeat(1, 3, 4, 5), torch.arange(50))
+    sample = split.sample(10)
+    split.shuffle_()
+    assert split.labels[:10].equal(sample.labels)
+    assert (split.pixels == split.labels.view(-1, 1, 1, 1)).all()
+
+
 def test_distortion_changes_each_image_in_its_own_way_and_never_wraps_around():
     halves = torch.zeros(200, 3, 16, 24, dtype=torch.uint8)
     halves[..., 12:] = 255

@@ -116,7 +116,7 @@ def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
     on_two_ranks(EXAMPLES / "reproduce.py", *short, "--out", tmp_path)
     record = json.loads((tmp_path / "vgg5-cifar10.json").read_text())
     assert record["command"].startswith("torchrun --nproc-per-node 2")
-    assert list(record["accuracy"]) == ["ann", "converted", "snntorch", "spikingjelly"]
+    assert list(record["accuracy"]) == ["ann", "converted", "finetuned", "snntorch", "spikingjelly"]
     assert [line["stage"] for line in record["learning_curve"]] == ["narrow", "ann", "ann", "snn"]
     with np.load(tmp_path / "data.npz") as arrays:
         images = torch.from_numpy(arrays["x_test"]).permute(0, 3, 1, 2) / 255 * 2 - 1
@@ -126,6 +126,21 @@ def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
     assert record["energy_ratio"] == pytest.approx(dct_encode.analysis.energy(net, batches).ratio)
     script(EXAMPLES / "paper_figures.py", tmp_path / "vgg5-cifar10.json", "--out", tmp_path)
     assert (tmp_path / "vgg5-cifar10.png").stat().st_size > 1000
+
+
+@long
+def test_tinyimagenet_is_standardised_and_measured_at_more_steps(tmp_path):
+    sizes = options(data=dataset(tmp_path, 64), width=0.02, narrow_epochs=0, ann_epochs=1, framework_images=2)
+    batches = options(ann_batch_size=8, snn_batch_size=4, snn_images=4, out=tmp_path)
+    script(EXAMPLES / "reproduce.py", "--preset=vgg13-tinyimagenet", "--short", "--no-compile", *sizes, *batches)
+    record = json.loads((tmp_path / "vgg13-tinyimagenet.json").read_text())
+    assert (record["test_images"], record["framework_images"]) == (5, 2)
+    assert [len(line["per_step"]) for line in metrics(tmp_path) if line["stage"] == "125 steps"] == [125]
+    with np.load(tmp_path / "data.npz") as arrays:
+        standardised = (arrays["x_test"] / 255 - (0.480, 0.448, 0.398)) / (0.277, 0.269, 0.282)
+        test = [(torch.tensor(standardised).permute(0, 3, 1, 2).float(), torch.from_numpy(arrays["y_test"]))]
+    report = dct_encode.analysis.energy(dct_encode.load(tmp_path / "finetuned.safetensors"), test)
+    assert record["energy_ratio"] == pytest.approx(report.ratio, rel=1e-3)
 
 
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])

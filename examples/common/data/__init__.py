@@ -1,7 +1,18 @@
 """Data sets, in memory as bytes."""
 
-from .augmentation import crop_and_flip, distort, shift
+from .augmentation import crop_and_flip, distort, resized_crop_and_flip, shift
 from .sources import SOURCES, load
-from .splits import Batch, Split, to_signed
+from .splits import Batch, Split, standardised, to_signed
 
-__all__ = ["SOURCES", "Batch", "Split", "crop_and_flip", "distort", "load", "shift", "to_signed"]
+__all__ = [
+    "SOURCES",
+    "Batch",
+    "Split",
+    "crop_and_flip",
+    "distort",
+    "load",
+    "resized_crop_and_flip",
+    "shift",
+    "standardised",
+    "to_signed",
+]

@@ -1,8 +1,10 @@
-"""Random changes to uint8 images [N, C, H, W], drawn for each image. They are made of those of `dct_encode.fit`."""
+"""Random changes to uint8 images [N, C, H, W], drawn for each image."""
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
+from torchvision.transforms import RandomResizedCrop
 
 from dct_encode.from_scratch import augmentation
 
@@ -10,6 +12,12 @@ from dct_encode.from_scratch import augmentation
 def crop_and_flip(pixels: Tensor, padding: int = 4, mode: str = "constant", trim: int = 0) -> Tensor:
     """The paper's augmentation. The crops are `trim` pixels smaller than the images."""
     return augmentation.mirror(augmentation.crop(pixels, padding, trim, mode))
+
+
+def resized_crop_and_flip(pixels: Tensor) -> Tensor:
+    """The augmentation of the paper's code for TinyImageNet."""
+    crop = RandomResizedCrop(pixels.shape[2:])
+    return augmentation.mirror(torch.stack([crop(image) for image in pixels]))
 
 
 def shift(pixels: Tensor) -> Tensor:

@@ -9,11 +9,23 @@ import torch
 from torch import Tensor
 
 Batch = tuple[Tensor, Tensor]
+TINY_IMAGENET_MEAN = (0.480, 0.448, 0.398)
+TINY_IMAGENET_DEVIATION = (0.277, 0.269, 0.282)
 
 
 def to_signed(pixels: Tensor) -> Tensor:
     """Scale 0..255 to [-1, 1], as the paper does."""
     return pixels / 255 * 2 - 1
+
+
+def standardised(pixels: Tensor) -> Tensor:
+    """Scale RGB images [N, 3, H, W] from 0..255 as the paper's code does TinyImageNet."""
+    if pixels.shape[1] != len(TINY_IMAGENET_MEAN):
+        raise ValueError(
+            f"TinyImageNet's statistics are for RGB, but got {pixels.shape[1]} channels. Use --no-standardise."
+        )
+    channels = zip(pixels.unbind(1), TINY_IMAGENET_MEAN, TINY_IMAGENET_DEVIATION, strict=True)
+    return torch.stack([(channel / 255 - mean) / deviation for channel, mean, deviation in channels], 1)
 
 
 @dataclass(frozen=True)
@@ -52,9 +64,11 @@ class Split:
             return self
         return self[self._shuffled()[:count]]
 
-    def without_sample(self, count: int) -> Split:
-        """The images that `sample` leaves."""
-        return self[self._shuffled()[count:]]
+    def shuffle_(self) -> None:
+        """Put the images in the order in which `sample` takes them. A second copy of TinyImageNet would take 1.2 GB."""
+        order = self._shuffled()
+        for part in (self.labels, *self.pixels.unbind(2)):
+            part.copy_(part[order])
 
     def _is_shuffled(self, start: int) -> bool:
         """Whether neighbours seldom share a class, and the images from `start` on have the classes' usual shares."""

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from ..training import bfloat16_where_fast
 from ..training.run import Loss
 
-CURRENT = 0.15  # Each channel's root mean square, as a share of the threshold. More means more spikes.
+CURRENT = 0.15
 MOMENTUM = 0.1
 WIDENING_NOISE = 0.2
 
@@ -25,8 +25,9 @@ class Normalised(nn.Module):
     mean_input: Tensor
     mean_square: Tensor
 
-    def __init__(self, weight: Tensor) -> None:
+    def __init__(self, weight: Tensor, current: float = CURRENT) -> None:
         super().__init__()
+        self.current = current  # Each channel's root mean square, as a share of the threshold.
         self.convolves = weight.ndim == 4
         self.matrix = nn.Parameter(weight.detach().movedim(1, -1).flatten(1).clone())  # Muon takes only matrices.
         self.offset = nn.Parameter(torch.zeros(len(weight)))
@@ -36,12 +37,12 @@ class Normalised(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         weight = self._centred(self._statistic(x.float(), self.mean_input))
         y = (F.conv2d(x, weight, padding=1) if self.convolves else F.linear(x, weight)).float()
-        gain = _gain(self._statistic(y.square(), self.mean_square))
+        gain = self._gain(self._statistic(y.square(), self.mean_square))
         return y * (gain[:, None, None] if self.convolves else gain)
 
     def folded(self) -> Tensor:
         """The weights of the plain layer that computes the same."""
-        return (self._centred(self.mean_input).movedim(0, -1) * _gain(self.mean_square)).movedim(-1, 0)
+        return (self._centred(self.mean_input).movedim(0, -1) * self._gain(self.mean_square)).movedim(-1, 0)
 
     def _statistic(self, x: Tensor, running: Tensor) -> Tensor:
         if not self.training:
@@ -56,9 +57,8 @@ class Normalised(nn.Module):
         matrix = self.matrix + (wanted - (self.matrix * direction).sum(1))[:, None] * direction
         return matrix.unflatten(1, (3, 3, -1)).movedim(-1, 1) if self.convolves else matrix
 
-
-def _gain(mean_square: Tensor) -> Tensor:
-    return CURRENT * (mean_square + 1e-10).rsqrt()
+    def _gain(self, mean_square: Tensor) -> Tensor:
+        return self.current * (mean_square + 1e-10).rsqrt()
 
 
 class Counted(nn.Module):
@@ -78,15 +78,16 @@ class Counted(nn.Module):
 class CountingVGG(nn.Module):
     """Input rates [N, C, H, W] -> logits, with the layers of a `dct_encode.models.vgg` but for its dropout."""
 
-    def __init__(self, vgg: nn.Module, steps: int) -> None:
+    def __init__(self, vgg: nn.Module, steps: int, current: float = CURRENT) -> None:
         super().__init__()
         self.names = list(vgg.state_dict())
         self.steps = steps
+        self.current = current
         *hidden, self.last = (layer for layer in vgg.modules() if not isinstance(layer, nn.Sequential | nn.Dropout))
         self.hidden = nn.Sequential()
         for layer in hidden:
             if isinstance(layer, nn.Conv2d | nn.Linear):
-                self.hidden.append(Normalised(layer.weight))
+                self.hidden.append(Normalised(layer.weight, current))
             else:
                 self.hidden.append(Counted(steps) if isinstance(layer, nn.ReLU) else layer)
         nn.init.zeros_(self.last.weight)
@@ -104,7 +105,7 @@ class CountingVGG(nn.Module):
         groups = [
             {"params": [layer.matrix for layer in layers if not layer.convolves], "lr": lr / 50, "weight_decay": 0.2},
             {"params": [layer.offset for layer in layers], "lr": lr},
-            {"params": [self.last.weight], "lr": 40 * lr / CURRENT / self.last.in_features},
+            {"params": [self.last.weight], "lr": 40 * lr / self.current / self.last.in_features},
         ]
         kernels = [layer.matrix for layer in layers if layer.convolves]
         return [

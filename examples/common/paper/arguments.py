@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from .. import data
 from ..training import Run
-from .presets import PRESETS, ShortPreset, shortened
+from .presets import PRESETS, ShortPreset, settings_of, shortened
 from .reproduction import Reproduction
 from .short import ShortReproduction
 
@@ -34,14 +34,14 @@ def from_command_line(description: str | None, script: str, default: str = "redu
     preset = shortened(args.preset) if args.short else PRESETS[args.preset]
     given = {field.name: value for field in fields(ShortPreset) if (value := getattr(args, field.name)) is not None}
     if isinstance(preset, ShortPreset):
-        unused = ("from_scratch", "dropout", "ann_lr_epochs", "snn_lr_epochs")
+        unused = ("from_scratch", "dropout", "resized_crops", "ann_lr_epochs", "snn_lr_epochs")
         if refused := [name for name in unused if getattr(args, name)]:
             parser.error(f"{_flag(refused[0])} is not part of the short recipe; use another preset, without --short")
     elif refused := [name for name in given if not hasattr(preset, name)]:
         parser.error(f"{_flag(refused[0])} belongs to the short recipe; add --short")
     preset = replace(preset, **given | ({"ann_epochs": 0} if args.from_scratch else {}))
     folder = args.out or Path("runs") / f"{args.preset}{'-short' * args.short}-{script}"
-    run = Run(folder, asdict(preset), args.seed, args.device, args.checkpoint_seconds)
+    run = Run(folder, settings_of(preset), args.seed, args.device, args.checkpoint_seconds)
     return (ShortReproduction if isinstance(preset, ShortPreset) else Reproduction)(args.preset, preset, run)
 
 

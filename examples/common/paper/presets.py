@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -11,6 +12,8 @@ class Preset:
 
     data: str = "cifar10"
     image_size: int = 32
+    standardise: bool = False  # By TinyImageNet's mean and deviation, in place of scaling to [-1, 1].
+    resized_crops: bool = False  # In place of padding and cropping.
     depth: int = 9
     width: float = 1.0
     dropout: bool = True
@@ -25,9 +28,11 @@ class Preset:
     snn_lr_epochs: int = 5  # The rate halves this often.
     snn_batch_size: int = 32
     calibration_images: int = 512
-    ann_images: int = 0  # For this and the next two, 0 means all.
+    ann_images: int = 0  # For this and the next three, 0 means all.
     snn_images: int = 0
     test_images: int = 0
+    framework_images: int = 0  # The first test images, on each framework's neurons.
+    more_steps: int = 0  # If not 0, those images are also measured at this many steps.
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class ShortPreset(Preset):
     narrow_epochs: int = 0  # At half the width, before the `ann_epochs`.
     narrow_size: int = 0  # The side of the crops in those epochs; 0 for whole images.
     widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over from them.
+    current: float = 0.15  # A neuron's typical one, as a share of its threshold. More means more and earlier spikes.
     ann_epochs: int = 10
     ann_lr: float = 0.03
     ann_batch_size: int = 128
@@ -51,8 +57,21 @@ class ShortPreset(Preset):
 PRESETS = {
     "vgg5-cifar10": Preset(depth=5, stride=4),
     "vgg9-cifar10": Preset(),
-    "vgg11-cifar100": Preset(data="cifar100", depth=11),
-    "vgg13-tinyimagenet": Preset(data="data/tiny-imagenet-200", image_size=64, depth=13, stride=4, ann_lr=0.01),
+    "vgg11-cifar100": Preset(data="cifar100", depth=11, framework_images=2000),
+    "vgg13-tinyimagenet": Preset(  # As in the authors' code, where that differs from the appendix.
+        data="data/tiny-imagenet-200",
+        image_size=64,
+        standardise=True,
+        resized_crops=True,
+        depth=13,
+        stride=4,
+        ann_lr=0.01,
+        snn_epochs=42,
+        snn_lr_epochs=6,
+        snn_batch_size=16,
+        framework_images=2000,
+        more_steps=125,
+    ),
     "reduced": Preset(
         depth=5,
         width=0.125,
@@ -67,7 +86,7 @@ PRESETS = {
     ),
     "quick": ShortPreset(depth=5, width=0.25, stride=4, ann_epochs=3, snn_images=1600, compile=False),
 }
-NETWORK = ("data", "image_size", "depth", "width", "steps", "stride")
+NETWORK = ("data", "image_size", "standardise", "depth", "width", "steps", "stride", "framework_images", "more_steps")
 SHORT_SCHEDULES: dict[str, dict[str, float]] = {
     "vgg5-cifar10": {"narrow_epochs": 10, "ann_epochs": 2, "snn_images": 1600},
     "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "widened_rate": 0.25, "ann_epochs": 5, "snn_images": 1024},
@@ -79,3 +98,14 @@ def shortened(name: str) -> Preset:
     if isinstance(preset := PRESETS[name], ShortPreset):
         return preset
     return ShortPreset(**{key: getattr(preset, key) for key in NETWORK} | SHORT_SCHEDULES.get(name, {}))
+
+
+def settings_of(preset: Preset) -> dict[str, Any]:
+    """What a resumed run must repeat. The folders of release 0.2.0 lack the later settings, and had their defaults."""
+    later = ("standardise", "resized_crops", "current")
+    defaults = {name: getattr(ShortPreset, name) for name in later}
+    return {
+        name: value
+        for name, value in asdict(preset).items()
+        if name not in ("framework_images", "more_steps") and defaults.get(name) != value
+    }

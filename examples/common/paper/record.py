@@ -20,19 +20,29 @@ FREQUENCY_IMAGES = 1000
 ENERGY_IMAGES = 100
 
 
-def measure(stage: str, paper: Reproduction, net: SpikingNetwork) -> None:
-    """Log the test accuracy after each step."""
+def measure(stage: str, paper: Reproduction, net: SpikingNetwork, images: int = 0) -> None:
+    """Log the accuracy after each step, on the first test `images`, or on all."""
+    test = paper.test[: images or None]
 
     def score(share: Split) -> list[float]:
-        return analysis.accuracy_per_step(net, _batches(share, net), progress=paper.run.rank == 0)
+        return analysis.accuracy_per_step(net, _batches(paper, share, net), progress=paper.run.rank == 0)
 
-    curve = paper.scores(paper.test, score)
+    curve = paper.scores(test, score)
     paper.run.log(stage=stage, test_accuracy=curve[-1], per_step=curve)
 
 
 def measure_in(framework: str, paper: Reproduction, net: SpikingNetwork) -> None:
     """The same on this framework's neurons."""
-    measure(framework, paper, frameworks.for_evaluation(net, framework, getattr(paper.preset, "compile", False)))
+    twin = frameworks.for_evaluation(net, framework, getattr(paper.preset, "compile", False))
+    measure(framework, paper, twin, paper.preset.framework_images)
+
+
+def measure_with_more_steps(paper: Reproduction, net: SpikingNetwork) -> None:
+    """The same weights with a longer input, if the preset asks for it."""
+    if steps := paper.preset.more_steps:
+        longer = copy.deepcopy(net)
+        longer.encoder = net.encoder.replace(num_steps=steps)
+        measure(f"{steps} steps", paper, longer, paper.preset.framework_images)
 
 
 def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
@@ -42,7 +52,7 @@ def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
     short.encoder = net.encoder.replace(num_steps=TWO_CYCLES)
 
     def score(share: Split) -> list[float]:
-        batches = _batches(share, net)
+        batches = _batches(paper, share, net)
         first = paper.run.rank == 0
         return list(analysis.accuracy_per_frequency(short, batches, KEPT, last_cycle=True, progress=first).values())
 
@@ -61,17 +71,18 @@ def write(paper: Reproduction) -> None:
         "seed": paper.run.seed,
         "steps": paper.preset.steps,
         "test_images": len(paper.test),
+        "framework_images": len(paper.test[: paper.preset.framework_images or None]),
         "accuracy": {stage: line["test_accuracy"] for stage, line in last.items() if "test_accuracy" in line},
         "energy_ratio": last["energy"]["ratio"],
         "spike_rates": last["energy"]["spike_rates"],
     }
     print(json.dumps(record, indent=2))
-    record["accuracy_per_step"] = last["snntorch"]["per_step"]
+    record["accuracy_per_step"] = last["finetuned"]["per_step"]
     record["second_cycle"] = {key: last["frequencies"][key] for key in ("test_images", "accuracy")}
     record["learning_curve"] = [line for line in metrics if "epoch" in line]
     (paper.run.folder / f"{paper.name}.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
 
 
-def _batches(split: Split, net: SpikingNetwork) -> list[Batch]:
+def _batches(paper: Reproduction, split: Split, net: SpikingNetwork) -> list[Batch]:
     pixels = net.encoder.ann_input(split.pixels[:1] / 255)[0, 0].numel()
-    return split.batches(max(2, CACHED_NEURONS // (pixels * len(next(net.parameters())))))
+    return split.batches(max(2, CACHED_NEURONS // (pixels * len(next(net.parameters())))), paper.scale)

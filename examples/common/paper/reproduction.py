@@ -11,7 +11,7 @@ import dct_encode
 from dct_encode import DCTEncoder, SpikingNetwork, analysis, models
 
 from .. import data
-from ..data import Split, to_signed
+from ..data import Split
 from ..training import Run
 from .presets import Preset
 
@@ -25,10 +25,11 @@ class Reproduction:
         self.name = name
         self.preset = preset
         self.run = run
+        self.scale = data.standardised if preset.standardise else data.to_signed
         self.train, test = data.load(preset.data, preset.image_size)
         self.test = test.sample(preset.test_images or None)
         self.encoder = DCTEncoder.paper(preset.steps, stride=preset.stride)
-        self.calibration_images = to_signed(self.train.sample(preset.calibration_images).pixels)
+        self.calibration_images = self.scale(self.train.sample(preset.calibration_images).pixels)
 
     def vgg(self, scale: float = 1) -> nn.Module:
         """The untrained ANN, with `scale` times the preset's width."""
@@ -59,6 +60,7 @@ class Reproduction:
                 batch_size=preset.ann_batch_size,
                 rate=lambda epoch: 0.1 ** (epoch // preset.ann_lr_epochs),
                 scale=self._ann_input,
+                augment=self._augment,
             )
             self.evaluate("ann", ann, self._ann_input)
         return ann
@@ -82,14 +84,16 @@ class Reproduction:
             epochs=preset.snn_epochs,
             batch_size=preset.snn_batch_size,
             rate=lambda epoch: 0.5 ** (epoch // preset.snn_lr_epochs),
+            scale=self.scale,
+            augment=self._augment,
         )
         self._save(snn)
 
-    def evaluate(self, stage: str, model: nn.Module, scale: Callable[[Tensor], Tensor] = to_signed) -> None:
+    def evaluate(self, stage: str, model: nn.Module, scale: Callable[[Tensor], Tensor] | None = None) -> None:
         """Log the test accuracy."""
 
         def score(share: Split) -> list[float]:
-            return [dct_encode.evaluate(model, self._batches(share, scale), progress=self.run.rank == 0)]
+            return [dct_encode.evaluate(model, self._batches(share, scale or self.scale), progress=self.run.rank == 0)]
 
         (accuracy,) = self.scores(self.test, score)
         self.run.log(stage=stage, test_accuracy=accuracy, test_images=len(self.test))
@@ -103,13 +107,16 @@ class Reproduction:
     def report_energy(self, snn: SpikingNetwork, images: int = ENERGY_IMAGES) -> None:
         """Print the operation counts, and log the paper's energy ratio."""
         if self.run.rank == 0:
-            report = analysis.energy(snn, self._batches(self.test.sample(images), to_signed))
+            report = analysis.energy(snn, self._batches(self.test.sample(images), self.scale))
             print(report)
             self.run.log(stage="energy", ratio=report.ratio, spike_rates=report.spike_rates)
 
     def _save(self, snn: SpikingNetwork) -> None:
         if self.run.rank == 0:
             dct_encode.save(snn, self.run.folder / "finetuned.safetensors")
+
+    def _augment(self, pixels: Tensor) -> Tensor:
+        return data.resized_crop_and_flip(pixels) if self.preset.resized_crops else data.crop_and_flip(pixels)
 
     def _balanced(self, ann: nn.Module) -> SpikingNetwork:
         images = self.calibration_images
@@ -119,4 +126,4 @@ class Reproduction:
         return split.batches(self.preset.snn_batch_size, scale)
 
     def _ann_input(self, pixels: Tensor) -> Tensor:
-        return self.encoder.ann_input(to_signed(pixels)).contiguous(memory_format=torch.channels_last)
+        return self.encoder.ann_input(self.scale(pixels)).contiguous(memory_format=torch.channels_last)

@@ -12,14 +12,13 @@ from torch import Tensor, nn
 import dct_encode
 from dct_encode import SpikingNetwork
 
-from ..data import crop_and_flip, distort, shift, to_signed
+from ..data import crop_and_flip, distort, shift
 from ..networks.counting_vgg import CountingVGG, smoothed_loss
 from ..training import Run, bfloat16_where_fast, falling, relative_adam
 from . import balancing
 from .presets import ShortPreset
 from .reproduction import Reproduction
 
-VALIDATION_IMAGES = 1000
 BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
 NARROW_LAST_RATE = 0.06  # The share of the learning rate that is left when the network widens.
 
@@ -29,6 +28,7 @@ class ShortReproduction(Reproduction):
 
     preset: ShortPreset
     _teacher: CountingVGG
+    validation_images = 1000
 
     def __init__(self, name: str, preset: ShortPreset, run: Run) -> None:
         super().__init__(name, preset, run)
@@ -38,9 +38,13 @@ class ShortReproduction(Reproduction):
             raise ValueError(f"VGG{preset.depth} delays its input by {preset.depth} steps. Give it more --steps.")
         if preset.ann_epochs < 1:
             raise ValueError("The short recipe measures its normalisation in training. Give --ann-epochs 1 or more.")
-        self.validation = self.train.sample(min(VALIDATION_IMAGES, len(self.train) // 10))
-        self.train = self.train.without_sample(len(self.validation))
-        self.calibration_images = to_signed(self.train.sample(preset.calibration_images).pixels)
+        if not 0 < preset.current <= 1:
+            raise ValueError(f"--current is a share of the threshold, above 0 and at most 1, but got {preset.current}.")
+        held_out = min(self.validation_images, len(self.train) // 10)
+        self.train.shuffle_()
+        self.validation = self.train[:held_out]
+        self.train = self.train[held_out:]
+        self.calibration_images = self.scale(self.train.sample(preset.calibration_images).pixels)
         self.encoder.calibrate(self.calibration_images)
         self._heard = self.encoder.replace(num_steps=self.heard_steps, dtype=torch.int8)
 
@@ -48,9 +52,9 @@ class ShortReproduction(Reproduction):
         """Train a VGG with counted activations on the encoder's spike rates, first at half its width."""
         preset = self.preset
         peak = 1.0
-        ann = CountingVGG(self.vgg(), self.heard_steps).to(self.run.device)
+        ann = CountingVGG(self.vgg(), self.heard_steps, preset.current).to(self.run.device)
         if preset.narrow_epochs:
-            narrow = CountingVGG(self.vgg(0.5), self.heard_steps).to(self.run.device)
+            narrow = CountingVGG(self.vgg(0.5), self.heard_steps, preset.current).to(self.run.device)
             peak = preset.widened_rate
             crop = self._narrow_crop(narrow)
             self._fit("narrow", narrow, preset.narrow_epochs, (1, NARROW_LAST_RATE), lambda x: distort(crop(x)))
@@ -69,8 +73,7 @@ class ShortReproduction(Reproduction):
             with bfloat16_where_fast(pixels.device):
                 with torch.no_grad():
                     taught = self._teacher(self._ann_input(pixels)).log_softmax(1)
-                answers = snn(to_signed(pixels)).float().log_softmax(1)
-            return F.kl_div(answers, taught, reduction="batchmean", log_target=True)
+                return self._distance(snn, self.scale(pixels), taught)
 
         preset = self.preset
         self.run.fit(
@@ -87,11 +90,14 @@ class ShortReproduction(Reproduction):
         )
         self._save(snn)
 
+    def _distance(self, snn: nn.Module, images: Tensor, taught: Tensor) -> Tensor:
+        return F.kl_div(snn(images).float().log_softmax(1), taught, reduction="batchmean", log_target=True)
+
     def _balanced(self, ann: nn.Module) -> SpikingNetwork:
         pixels = self.train.sample(min(self.preset.calibration_images, BALANCING_IMAGES)).pixels.to(self.run.device)
         net = balancing.with_neurons(ann, self.encoder)
         net.layers[-1].weight.data *= self.preset.steps / self.heard_steps  # The logits average over all steps.
-        balancing.match_spike_counts(net, to_signed(pixels), ann, self._ann_input(pixels))
+        balancing.match_spike_counts(net, self.scale(pixels), ann, self._ann_input(pixels))
         return net
 
     def _narrow_crop(self, ann: CountingVGG) -> Callable[[Tensor], Tensor]:
@@ -130,5 +136,5 @@ class ShortReproduction(Reproduction):
             return batches and dct_encode.evaluate(model, batches, progress=False)
 
     def _ann_input(self, pixels: Tensor) -> Tensor:
-        counts = self._heard(to_signed(pixels)).sum(0, dtype=torch.int16)
+        counts = self._heard(self.scale(pixels)).sum(0, dtype=torch.int16)
         return (counts / self.heard_steps).contiguous(memory_format=torch.channels_last)
