@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import json
+import subprocess
 from pathlib import Path
 
 import helpers
@@ -19,6 +20,7 @@ from dct_encode.layers.kind import KINDS, kind_of
 from dct_encode.neuron import NEURON_KINDS
 
 FIRST, SECOND = (Path(__file__).parent / f"release{number}" for number in (1, 2))
+SECOND_COMMIT = "f39cb85"
 # The files of the next release must hold these.
 UNRELEASED = (
     "Scale",
@@ -119,6 +121,34 @@ def test_default_spikes_stay(folder, steps):
 def test_whitened_spikes_stay(steps):
     images, expected = outputs(SECOND)
     assert dct_encode.spikegen(images, steps, whiten=True).equal(expected[f"whitened{steps}"].float())
+
+
+PRETRAINED_STATE = """
+import sys, torch
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder)]
+import dct_encode
+assert dct_encode.__file__.startswith(sys.argv[1])
+images = torch.load("images.pt")
+nets = {name: dct_encode.models.pretrained(name) for name in ("cifar10", "cifar100")}
+for net in nets.values():
+    net.double()
+torch.save({name: (net.state_dict(), net(images).detach()) for name, net in nets.items()}, "saved.pt")
+"""
+
+
+@pytest.mark.slow
+def test_a_pretrained_network_takes_the_state_that_0_2_0_had_and_answers_as_that_did(photos, tmp_path):
+    archive = subprocess.run(["git", "archive", SECOND_COMMIT, "dct_encode"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("those weights are only in the git history")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tmp_path, check=True)
+    images = photos[::20].double() * 2 - 1  # In float64 no rounding tie moves a spike.
+    torch.save(images, tmp_path / "images.pt")
+    helpers.python("-c", PRETRAINED_STATE, tmp_path, cwd=tmp_path)
+    for name, (state, logits) in torch.load(tmp_path / "saved.pt").items():
+        net = dct_encode.models.pretrained(name).double()
+        net.load_state_dict(state)
+        torch.testing.assert_close(net(images), logits)
 
 
 def test_the_shipped_network_stays_where_it_was():
