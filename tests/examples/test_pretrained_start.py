@@ -2,8 +2,9 @@ import pytest
 import torch
 
 from common.networks import pretrained
-from dct_encode import DCTEncoder, load, models, save
+from dct_encode import DCTEncoder, SpikingNetwork, load, models, save
 from dct_encode.from_scratch.resnet import QuantizedResNet
+from dct_encode.network.module import nodes_of
 
 
 @torch.no_grad()
@@ -18,10 +19,10 @@ def test_an_ann_that_takes_a_networks_weights_gives_its_first_step(photos):
 
 def test_a_successor_takes_a_state_of_0_2_0_with_its_encoder_and_its_own_again(photos, tmp_path):
     old, images = models.pretrained("cifar10"), photos[::20] * 2 - 1
+    old.encoder = DCTEncoder(4, whiten=1.5)
     released = {name: value for name, value in old.state_dict().items() if name != "_neurons"}
     released["encoder._extra_state"] = torch.zeros(3, dtype=torch.float64)  # It noted no options.
-    new = models.pretrained("cifar10")
-    new.encoder = DCTEncoder(4, whiten="auto")
+    new = SpikingNetwork(DCTEncoder(4, whiten="auto"), nodes_of(models.pretrained("cifar10")), image_ndim=4)
     with pytest.raises(ValueError, match="did not learn on"):
         new.load_state_dict(released)
 
