@@ -35,7 +35,7 @@ from .images import LabelledImages, read_all
 from .resnet import NARROW_WIDTHS, WIDTHS, QuantizedResNet
 
 MOST_VALIDATION_IMAGES = 2000
-DEFAULT_IMAGES_SEEN = 500_000
+DEFAULT_IMAGES_SEEN = 625_000
 LONG_RUN = 1_500_000  # Images seen. From here on, the full width pays.
 COMPILED_RUN = 200_000  # From here on, so does the minute that torch.compile takes.
 DISTORTED_EPOCHS = 20  # A shorter run has no time to overfit.
