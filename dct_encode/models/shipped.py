@@ -17,10 +17,10 @@ CIFAR = Preprocessing(shape=(3, 32, 32), black=(-1, -1, -1), white=(1, 1, 1), on
 
 
 def pretrained(name: str, classes: Sequence[str] | None = None) -> SpikingNetwork:
-    """A trained 4-step network for "cifar10" or "cifar100": images [N, 3, 32, 32] in [-1, 1] -> logits [N, classes].
+    """A trained 4-step network for "cifar10" or "cifar100": RGB images [N, 3, 32, 32] -> logits [N, classes].
 
     Its input spikes are whitened and ternary, and its hidden spikes binary. It has an answer after every step.
-    It was trained on clean images with fixed whitening, and loses most of its accuracy under noise.
+    Its encoder has `whiten="auto"`, so pixels may be uint8, in [0, 1] or in [-1, 1], but not scaled channel by channel.
     Each call gives a new copy in eval mode, and nothing is downloaded. `net.classes` names the logits, and
     `net.classify` takes pictures of any size.
 
@@ -28,9 +28,9 @@ def pretrained(name: str, classes: Sequence[str] | None = None) -> SpikingNetwor
 
     Examples:
         >>> net = pretrained("cifar10")
-        >>> net(torch.rand(2, 3, 32, 32) * 2 - 1).shape, net.classes[0]
+        >>> net(torch.rand(2, 3, 32, 32)).shape, net.classes[0]
         (torch.Size([2, 10]), 'airplane')
-        >>> pretrained("cifar100", classes=["cat", "dog"])(torch.rand(5, 3, 32, 32) * 2 - 1).shape
+        >>> pretrained("cifar100", classes=["cat", "dog"])(torch.rand(5, 3, 32, 32)).shape
         torch.Size([5, 2])
     """
     one_of("name", name, NAMES)

@@ -28,6 +28,15 @@ def test_it_is_small_named_and_made_of_binary_neurons(name):
     assert net.encoder(images).unique().tolist() == [-1, 0, 1]
 
 
+@each_network
+@pytest.mark.filterwarnings("error")
+def test_the_range_of_the_pixels_makes_no_difference(name, photos):
+    net, pixels = models.pretrained(name), (photos[::10] * 255).round().byte()
+    answers = [net(images).argmax(1).tolist() for images in (pixels, pixels / 255, pixels / 255 * 2 - 1)]
+    assert answers[0] == answers[1] == answers[2]
+    assert len(set(answers[0])) > 2
+
+
 def test_each_call_gives_its_own_copy():
     for parameter in models.pretrained("cifar10").parameters():
         parameter.data.zero_()
