@@ -14,7 +14,7 @@ from ..layers.integer import IntegerWeights, trainable
 from ..network.module import SpikingNetwork, config_of, require_network, set_preprocessing
 from ..network.preprocessing import Preprocessing
 from ..support.batches import Batches, count_batches
-from ..support.checks import one_of, whole_number
+from ..support.checks import advise, one_of, whole_number
 from ..support.modules import mode
 from .data import batches_for, with_progress
 from .head import fit_head
@@ -101,6 +101,7 @@ def finetune(
             losses = [fit_head(net, remembering(with_progress(net, batches, "features", progress)), loss)]
     else:
         teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
+        first_weights = [layer.weight for layer in net.modules() if isinstance(layer, IntegerWeights)]
         with teaching, _checkpointing(net, checkpoint_steps), trainable(net) as integer_layers:
             stage = Stage(
                 name="epoch",
@@ -113,6 +114,7 @@ def finetune(
                 rate=_rate(schedule, epochs, batches),
             )
             losses = train(stage, progress=progress)
+        _warn_if_unmoved(integer_layers, first_weights)
     _follow_input(net, sample[0])
     return losses
 
@@ -126,6 +128,12 @@ def _adam(net: nn.Module, integer_layers: list[IntegerWeights], lr: float, decay
     taken = {parameter for group in groups for parameter in group["params"]}
     others = [parameter for parameter in net.parameters() if parameter not in taken]
     return torch.optim.Adam([*groups, {"params": others}] if groups else others, lr, weight_decay=decay)
+
+
+def _warn_if_unmoved(layers: list[IntegerWeights], first_weights: list[Tensor]) -> None:
+    """A weight must move by half a step of its grid before rounding lets it change at all."""
+    if layers and all(torch.equal(layer.weight, first) for layer, first in zip(layers, first_weights, strict=True)):
+        advise("No quantised weight moved as far as the next whole number. Fine-tune for longer, or raise lr.")
 
 
 def _follow_input(net: nn.Module, images: Tensor) -> None:

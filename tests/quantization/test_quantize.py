@@ -196,6 +196,12 @@ def test_fine_tuning_learns_and_stays_on_the_grid(images):
     assert_whole(integer, images, 4)
 
 
+def test_fine_tuning_that_moves_no_weight_says_so(images):
+    _, integer = small(small_ann(), images, 4, anytime=True)
+    with pytest.warns(UserWarning, match="No quantised weight moved"):
+        dct_encode.finetune(integer, (images, torch.arange(24) % 4), progress=False)
+
+
 def test_the_float_network_is_left_alone_and_their_states_do_not_mix(net, images):
     before = net(images)
     integer = quantize(net, images, progress=False)
