@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from common.networks.counting_vgg import Counted, CountingVGG
+from common.networks.counting_vgg import CURRENT, Counted, CountingVGG
 from common.paper.presets import PRESETS
 from common.paper.short import ShortReproduction
 from common.training import Run
@@ -57,11 +57,11 @@ class EveryStep(AsItIs):
 
 
 CHANGES = {
-    "none": (AsItIs, 0.15),
-    "half-thresholds": (AsItIs, 0.3),
-    "third-thresholds": (AsItIs, 0.45),
-    "early-steps": (EarlySteps, 0.15),
-    "every-step": (EveryStep, 0.15),
+    "none": (AsItIs, CURRENT),
+    "half-thresholds": (AsItIs, 2 * CURRENT),
+    "third-thresholds": (AsItIs, 3 * CURRENT),
+    "early-steps": (EarlySteps, CURRENT),
+    "every-step": (EveryStep, CURRENT),
 }
 
 

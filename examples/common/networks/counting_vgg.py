@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from ..training import bfloat16_where_fast
 from ..training.run import Loss
 
-CURRENT = 0.15
+CURRENT = 0.15  # Each channel's root mean square, as a share of the threshold. More means more and earlier spikes.
 MOMENTUM = 0.1
 WIDENING_NOISE = 0.2
 
@@ -27,7 +27,7 @@ class Normalised(nn.Module):
 
     def __init__(self, weight: Tensor, current: float = CURRENT) -> None:
         super().__init__()
-        self.current = current  # Each channel's root mean square, as a share of the threshold.
+        self.current = current
         self.convolves = weight.ndim == 4
         self.matrix = nn.Parameter(weight.detach().movedim(1, -1).flatten(1).clone())  # Muon takes only matrices.
         self.offset = nn.Parameter(torch.zeros(len(weight)))

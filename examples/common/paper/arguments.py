@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import data
 from ..training import Run
-from .presets import PRESETS, ShortPreset, settings_of, shortened
+from .presets import PRESETS, ShortPreset, settings_to_resume, shortened
 from .reproduction import Reproduction
 from .short import ShortReproduction
 
@@ -41,7 +41,7 @@ def from_command_line(description: str | None, script: str, default: str = "redu
         parser.error(f"{_flag(refused[0])} belongs to the short recipe; add --short")
     preset = replace(preset, **given | ({"ann_epochs": 0} if args.from_scratch else {}))
     folder = args.out or Path("runs") / f"{args.preset}{'-short' * args.short}-{script}"
-    run = Run(folder, settings_of(preset), args.seed, args.device, args.checkpoint_seconds)
+    run = Run(folder, settings_to_resume(preset), args.seed, args.device, args.checkpoint_seconds)
     return (ShortReproduction if isinstance(preset, ShortPreset) else Reproduction)(args.preset, preset, run)
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ..networks.counting_vgg import CURRENT
+
 
 @dataclass(frozen=True)
 class Preset:
@@ -43,7 +45,7 @@ class ShortPreset(Preset):
     narrow_epochs: int = 0  # At half the width, before the `ann_epochs`.
     narrow_size: int = 0  # The side of the crops in those epochs; 0 for whole images.
     widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over from them.
-    current: float = 0.15  # A neuron's typical one, as a share of its threshold. More means more and earlier spikes.
+    current: float = CURRENT
     ann_epochs: int = 10
     ann_lr: float = 0.03
     ann_batch_size: int = 128
@@ -100,7 +102,7 @@ def shortened(name: str) -> Preset:
     return ShortPreset(**{key: getattr(preset, key) for key in NETWORK} | SHORT_SCHEDULES.get(name, {}))
 
 
-def settings_of(preset: Preset) -> dict[str, Any]:
+def settings_to_resume(preset: Preset) -> dict[str, Any]:
     """What a resumed run must repeat. The folders of release 0.2.0 lack the later settings, and had their defaults."""
     later = ("standardise", "resized_crops", "current")
     defaults = {name: getattr(ShortPreset, name) for name in later}
