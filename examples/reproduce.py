@@ -17,7 +17,7 @@ def main() -> None:
 
     # 2. Fine-tune with surrogate gradients.
     paper.finetune(net)
-    record.measure("finetuned", paper, net)
+    record.measure_on_all("finetuned", paper, net)
     record.measure_with_more_steps(paper, net)
 
     # 3. Measure the same weights on each framework's neurons.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
+import math
 from typing import Any
 
 from dct_encode import SpikingNetwork, analysis
@@ -17,24 +18,32 @@ CACHED_NEURONS = 2**19  # Of the first layer, over a batch. Larger batches leave
 TWO_CYCLES = 32
 KEPT = (1, 2, 4, 8, 16)
 FREQUENCY_IMAGES = 1000
+FREQUENCY_SHARE = 0.1  # Of the first test images, in a preset that is too dear to measure on all.
 ENERGY_IMAGES = 100
 
 
-def measure(stage: str, paper: Reproduction, net: SpikingNetwork, images: int = 0) -> None:
-    """Log the accuracy after each step, on the first test `images`, or on all."""
-    test = paper.test[: images or None]
+def measure(stage: str, paper: Reproduction, net: SpikingNetwork) -> None:
+    """Log the accuracy after each step on the first test images, or on all where the preset sets no number."""
+    _log_curve(stage, paper, net, _first_images(paper))
 
-    def score(share: Split) -> list[float]:
-        return analysis.accuracy_per_step(net, _batches(paper, share, net), progress=paper.run.rank == 0)
 
-    curve = paper.scores(test, score)
+def measure_on_all(stage: str, paper: Reproduction, net: SpikingNetwork) -> None:
+    """The same on all test images. The first ones' own accuracy is kept, to set beside the other stages."""
+    first = _first_images(paper)
+    rest = paper.test[len(first) :]
+    if not rest:
+        _log_curve(stage, paper, net, first)
+        return
+    of_first = _log_curve(f"{stage}, first images", paper, net, first)
+    of_rest = _curve(paper, net, rest)
+    correct = [round(a * len(first) + b * len(rest)) for a, b in zip(of_first, of_rest, strict=True)]
+    curve = [count / len(paper.test) for count in correct]
     paper.run.log(stage=stage, test_accuracy=curve[-1], per_step=curve)
 
 
 def measure_in(framework: str, paper: Reproduction, net: SpikingNetwork) -> None:
-    """The same on this framework's neurons."""
-    twin = frameworks.for_evaluation(net, framework, getattr(paper.preset, "compile", False))
-    measure(framework, paper, twin, paper.preset.framework_images)
+    """`measure` on this framework's neurons."""
+    measure(framework, paper, frameworks.for_evaluation(net, framework, getattr(paper.preset, "compile", False)))
 
 
 def measure_with_more_steps(paper: Reproduction, net: SpikingNetwork) -> None:
@@ -42,13 +51,13 @@ def measure_with_more_steps(paper: Reproduction, net: SpikingNetwork) -> None:
     if steps := paper.preset.more_steps:
         longer = copy.deepcopy(net)
         longer.encoder = net.encoder.replace(num_steps=steps)
-        measure(f"{steps} steps", paper, longer, paper.preset.framework_images)
+        measure(f"{steps} steps", paper, longer)
 
 
 def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
     """Log the accuracy after two cycles, the second of which keeps only its lowest frequencies."""
     short = copy.deepcopy(net)
-    sample = paper.test.sample(FREQUENCY_IMAGES)
+    sample = paper.test.sample(math.ceil(FREQUENCY_SHARE * paper.preset.framework_images) or FREQUENCY_IMAGES)
     short.encoder = net.encoder.replace(num_steps=TWO_CYCLES)
 
     def score(share: Split) -> list[float]:
@@ -71,7 +80,7 @@ def write(paper: Reproduction) -> None:
         "seed": paper.run.seed,
         "steps": paper.preset.steps,
         "test_images": len(paper.test),
-        "framework_images": len(paper.test[: paper.preset.framework_images or None]),
+        "framework_images": len(_first_images(paper)),
         "accuracy": {stage: line["test_accuracy"] for stage, line in last.items() if "test_accuracy" in line},
         "energy_ratio": last["energy"]["ratio"],
         "spike_rates": last["energy"]["spike_rates"],
@@ -81,6 +90,23 @@ def write(paper: Reproduction) -> None:
     record["second_cycle"] = {key: last["frequencies"][key] for key in ("test_images", "accuracy")}
     record["learning_curve"] = [line for line in metrics if "epoch" in line]
     (paper.run.folder / f"{paper.name}.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def _first_images(paper: Reproduction) -> Split:
+    return paper.test[: paper.preset.framework_images or None]
+
+
+def _log_curve(stage: str, paper: Reproduction, net: SpikingNetwork, images: Split) -> list[float]:
+    curve = _curve(paper, net, images)
+    paper.run.log(stage=stage, test_accuracy=curve[-1], per_step=curve)
+    return curve
+
+
+def _curve(paper: Reproduction, net: SpikingNetwork, images: Split) -> list[float]:
+    def score(share: Split) -> list[float]:
+        return analysis.accuracy_per_step(net, _batches(paper, share, net), progress=paper.run.rank == 0)
+
+    return paper.scores(images, score)
 
 
 def _batches(paper: Reproduction, split: Split, net: SpikingNetwork) -> list[Batch]:
