@@ -1,5 +1,7 @@
 """The short recipe's ANN, and its way to the paper's neurons."""
 
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
 
 import pytest
@@ -7,12 +9,18 @@ import torch
 
 from common.networks import counting_vgg
 from common.networks.counting_vgg import Counted, CountingVGG
-from common.paper import balancing
+from common.paper import arguments, balancing
+from common.paper.narrow import Narrow
+from common.paper.presets import ShortPreset, shortened
 from dct_encode import LIF, DCTEncoder, models
 
 
 def vgg(width=0.06):
     return models.vgg(5, width=width, input_size=16)
+
+
+def narrow(preset, side=32):
+    return Narrow(preset, DCTEncoder.paper(stride=preset.stride), torch.zeros(1, 3, side, side, dtype=torch.uint8))
 
 
 def trained_looking(steps, inputs):
@@ -55,6 +63,59 @@ def test_widening_changes_nothing_but_for_its_noise(monkeypatch):
     monkeypatch.setattr(counting_vgg, "WIDENING_NOISE", 0)
     wide.grow_from(narrow)
     torch.testing.assert_close(wide(x), narrow(x), atol=1e-2, rtol=0)
+
+
+def test_a_network_of_uneven_widths_that_pools_globally_widens_to_the_same_answers(monkeypatch):
+    monkeypatch.setattr(counting_vgg, "WIDENING_NOISE", 0)
+    preset = ShortPreset(depth=5, width=1 / 8, narrow_divisors=(2, 4, 1, 8, 4), narrow_scales=(1,))
+    source = CountingVGG(narrow(preset, 16).vgg(10), 2**20, current=0.1)
+    assert [len(layer.matrix) for layer in source.normalised()] == [4, 4, 16, 64, 128]
+    torch.nn.init.normal_(source.last.weight)
+    x = torch.randn(64, 3, 1, 1) + torch.randn(64, 3, 16, 16) / 10
+    logits = source(x)
+    wide = CountingVGG(vgg(1 / 8), 2**20, current=0.05)
+    wide.grow_from(source)
+    assert (wide(x) - logits).norm() < 0.01 * logits.norm()
+
+
+@pytest.mark.parametrize("epochs", [1, 3, 10, 24])
+def test_the_phases_spend_all_epochs_along_one_fall_of_the_rate(epochs):
+    phases = narrow(replace(shortened("vgg11-cifar100"), narrow_epochs=epochs)).phases()
+    assert sum(phase.epochs for phase in phases) == epochs
+    assert [1, *(phase.rates[1] for phase in phases)] == [*(phase.rates[0] for phase in phases), 0]
+    sides = [phase.augment(torch.zeros(2, 3, 32, 32, dtype=torch.uint8)).shape[-1] for phase in phases]
+    assert sides == [18, 22, 26, 32][-len(phases) :]
+
+
+def test_without_divisors_or_scales_the_narrow_network_is_the_papers_at_half_the_width():
+    weights = []
+    for make in (lambda: models.vgg(9, width=0.05), partial(narrow(ShortPreset(width=0.1)).vgg, 10)):
+        torch.manual_seed(0)
+        weights.append(make().state_dict())
+    torch.testing.assert_close(*weights, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"narrow_divisors": (2, 2)}, {"narrow_scales": (16, 32)}, {"narrow_size": 26}], ids=str
+)
+def test_settings_that_make_no_narrow_network_are_refused(settings):
+    (name,) = settings
+    with pytest.raises(ValueError, match=name.replace("_", "-")):
+        narrow(replace(shortened("vgg11-cifar100"), **settings))
+
+
+@pytest.mark.parametrize(
+    ("name", "given"),
+    [
+        ("vgg11-cifar100", {"depth": 9}),
+        ("vgg11-cifar100", {"narrow_size": 26}),
+        ("vgg9-cifar10", {"narrow_scales": (1,)}),
+    ],
+)
+def test_a_flag_switches_off_what_it_rules_out_in_the_preset(name, given):
+    preset = replace(shortened(name), **arguments._without_clashes(shortened(name), given))
+    narrow(preset)
+    assert given.items() <= vars(preset).items()
 
 
 def test_balanced_neurons_are_the_papers_and_fire_as_the_ann_counted():

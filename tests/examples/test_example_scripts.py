@@ -143,6 +143,22 @@ def test_tinyimagenet_is_standardised_and_measured_at_more_steps(tmp_path):
     assert record["energy_ratio"] == pytest.approx(report.ratio, rel=1e-3)
 
 
+@long
+def test_the_vgg11_learns_on_growing_images_and_is_measured_on_all(tmp_path):
+    sizes = options(data=dataset(tmp_path, 16), width=1 / 32, narrow_epochs=3, framework_images=2, out=tmp_path)
+    batches = options(ann_batch_size=8, widened_images=8, snn_batch_size=4, snn_images=4)
+    on_two_ranks(EXAMPLES / "reproduce.py", "--preset=vgg11-cifar100", "--short", "--no-compile", *sizes, *batches)
+    record = json.loads((tmp_path / "vgg11-cifar100.json").read_text())
+    assert [line["stage"] for line in record["learning_curve"]] == ["narrow-1", "narrow-2", "narrow-3", "ann", "snn"]
+    assert torch.load(tmp_path / "ann.pt")["step"] == 1
+    with np.load(tmp_path / "data.npz") as arrays:
+        images = torch.from_numpy(arrays["x_test"]).permute(0, 3, 1, 2) / 255 * 2 - 1
+        labels = torch.from_numpy(arrays["y_test"])
+    net = dct_encode.load(tmp_path / "finetuned.safetensors")
+    assert record["accuracy_per_step"] == dct_encode.analysis.accuracy_per_step(net, [(images, labels)])
+    assert record["accuracy"]["finetuned, first images"] == dct_encode.evaluate(net, [(images[:2], labels[:2])])
+
+
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
 def test_the_short_recipe_trains_in_a_framework(short, tmp_path, framework):
     script(EXAMPLES / f"vgg_{framework}.py", *short, "--out", tmp_path)

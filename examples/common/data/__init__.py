@@ -1,6 +1,6 @@
 """Data sets, in memory as bytes."""
 
-from .augmentation import crop_and_flip, distort, resized_crop_and_flip, shift
+from .augmentation import crop_and_flip, distort, resize, resized_crop_and_flip, shift
 from .sources import SOURCES, load
 from .splits import Batch, Split, standardised, to_signed
 
@@ -11,6 +11,7 @@ __all__ = [
     "crop_and_flip",
     "distort",
     "load",
+    "resize",
     "resized_crop_and_flip",
     "shift",
     "standardised",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torchvision.transforms import RandomResizedCrop
 
@@ -23,6 +24,11 @@ def resized_crop_and_flip(pixels: Tensor) -> Tensor:
 def shift(pixels: Tensor) -> Tensor:
     """A milder `crop_and_flip`, for short training."""
     return crop_and_flip(pixels, padding=2, mode="reflect")
+
+
+def resize(pixels: Tensor, side: int) -> Tensor:
+    """To squares with this side."""
+    return F.interpolate(pixels, side, mode="bicubic", antialias=True)
 
 
 def distort(pixels: Tensor) -> Tensor:

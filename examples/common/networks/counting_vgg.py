@@ -35,14 +35,14 @@ class Normalised(nn.Module):
         self.register_buffer("mean_square", torch.zeros(len(weight)))
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = self._centred(self._statistic(x.float(), self.mean_input))
+        weight = self.centred(self._statistic(x.float(), self.mean_input))
         y = (F.conv2d(x, weight, padding=1) if self.convolves else F.linear(x, weight)).float()
         gain = self._gain(self._statistic(y.square(), self.mean_square))
         return y * (gain[:, None, None] if self.convolves else gain)
 
     def folded(self) -> Tensor:
         """The weights of the plain layer that computes the same."""
-        return (self._centred(self.mean_input).movedim(0, -1) * self._gain(self.mean_square)).movedim(-1, 0)
+        return (self.centred(self.mean_input).movedim(0, -1) * self._gain(self.mean_square)).movedim(-1, 0)
 
     def _statistic(self, x: Tensor, running: Tensor) -> Tensor:
         if not self.training:
@@ -51,7 +51,8 @@ class Normalised(nn.Module):
         running.lerp_(mean.detach(), torch.where(running.any(), MOMENTUM, 1))  # The first batch counts in full.
         return mean
 
-    def _centred(self, mean_input: Tensor) -> Tensor:
+    def centred(self, mean_input: Tensor) -> Tensor:
+        """The weights before the gain, for an input with this mean."""
         direction = F.normalize(mean_input.repeat(9) if self.convolves else mean_input, dim=0)
         wanted = self.offset * self.matrix.detach().square().mean(1).sqrt()
         matrix = self.matrix + (wanted - (self.matrix * direction).sum(1))[:, None] * direction
@@ -123,14 +124,27 @@ class CountingVGG(nn.Module):
     def grow_from(self, narrow: CountingVGG) -> None:
         """Start as a narrower network's twin: its channels repeated, with noise so that the copies drift apart."""
         for layer, source in zip(self.normalised(), narrow.normalised(), strict=True):
-            matrix = _repeated(source.matrix.unflatten(1, (-1, len(source.mean_input))), len(layer.mean_input))
+            matrix = source.matrix.unflatten(1, (-1, len(source.mean_input)))
+            if layer is self._first_linear() and self.positions() > narrow.positions():
+                # The narrow one read each map's mean. Its centred weights are right for every position.
+                matrix = source.centred(source.mean_input)[:, None].repeat_interleave(self.positions(), -1)
+            matrix = _repeated(matrix, len(layer.mean_input))
             matrix = _repeated(matrix.flatten(1).T, len(layer.matrix)).T
             matrix = F.normalize(matrix) + WIDENING_NOISE * F.normalize(torch.randn_like(matrix))
             layer.matrix.copy_(matrix * source.matrix.norm(dim=1).mean())
             longer = (layer.matrix.shape[1] / source.matrix.shape[1]) ** 0.5
             layer.offset.copy_(_repeated(source.offset, len(layer.offset)) * longer)
         copies = self.last.in_features / narrow.last.in_features
-        self.last.weight.copy_(_repeated(narrow.last.weight, self.last.in_features) / copies)
+        louder = self.current / narrow.current
+        self.last.weight.copy_(_repeated(narrow.last.weight, self.last.in_features) / (copies * louder))
+
+    def positions(self) -> int:
+        """How many values the first linear layer reads from each channel."""
+        last_convolution = [layer for layer in self.normalised() if layer.convolves][-1]
+        return len(self._first_linear().mean_input) // len(last_convolution.matrix)
+
+    def _first_linear(self) -> Normalised:
+        return next(layer for layer in self.normalised() if not layer.convolves)
 
 
 def smoothed_loss(compile: bool) -> Loss:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin, get_type_hints
 
 from .. import data
 from ..training import Run
@@ -25,24 +25,48 @@ def from_command_line(description: str | None, script: str, default: str = "redu
     parser.add_argument("--from-scratch", action="store_true", help="start the spiking network from random weights")
     parser.add_argument("--checkpoint-seconds", type=float, default=60)
     overrides = parser.add_argument_group("overrides of the preset", "See examples/common/paper/presets.py.")
-    for field in fields(ShortPreset):
-        kind = type(field.default)
-        how: dict[str, Any] = {"action": argparse.BooleanOptionalAction} if kind is bool else {"type": kind}
-        overrides.add_argument(_flag(field.name), help=data.SOURCES if kind is str else None, **how)
+    for name, kind in get_type_hints(ShortPreset).items():
+        overrides.add_argument(_flag(name), **_parsed_as(kind))
     args = parser.parse_args()
 
     preset = shortened(args.preset) if args.short else PRESETS[args.preset]
-    given = {field.name: value for field in fields(ShortPreset) if (value := getattr(args, field.name)) is not None}
+    given = _overrides(args)
     if isinstance(preset, ShortPreset):
         unused = ("from_scratch", "dropout", "resized_crops", "ann_lr_epochs", "snn_lr_epochs")
         if refused := [name for name in unused if getattr(args, name)]:
             parser.error(f"{_flag(refused[0])} is not part of the short recipe; use another preset, without --short")
+        given = _without_clashes(preset, given)
     elif refused := [name for name in given if not hasattr(preset, name)]:
         parser.error(f"{_flag(refused[0])} belongs to the short recipe; add --short")
     preset = replace(preset, **given | ({"ann_epochs": 0} if args.from_scratch else {}))
     folder = args.out or Path("runs") / f"{args.preset}{'-short' * args.short}-{script}"
     run = Run(folder, settings_to_resume(preset), args.seed, args.device, args.checkpoint_seconds)
     return (ShortReproduction if isinstance(preset, ShortPreset) else Reproduction)(args.preset, preset, run)
+
+
+def _parsed_as(kind: Any) -> dict[str, Any]:
+    if kind is bool:
+        return {"action": argparse.BooleanOptionalAction}
+    if get_origin(kind) is tuple:
+        return {"type": get_args(kind)[0], "nargs": "*"}
+    return {"type": kind, "help": data.SOURCES if kind is str else None}
+
+
+def _overrides(args: argparse.Namespace) -> dict[str, Any]:
+    values = {field.name: getattr(args, field.name) for field in fields(ShortPreset)}
+    return {name: tuple(each) if isinstance(each, list) else each for name, each in values.items() if each is not None}
+
+
+def _without_clashes(preset: ShortPreset, given: dict[str, Any]) -> dict[str, Any]:
+    """Also switch off those settings of the preset that the given ones rule out."""
+    off: dict[str, Any] = {}
+    if given.get("depth", preset.depth) != preset.depth:
+        off["narrow_divisors"] = ()
+    if given.get("narrow_size"):
+        off["narrow_scales"] = ()
+    if given.get("narrow_scales"):
+        off["narrow_size"] = 0
+    return off | given
 
 
 def _flag(name: str) -> str:

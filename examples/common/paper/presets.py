@@ -42,9 +42,12 @@ class ShortPreset(Preset):
     """The short recipe, which trains the same network in hours. It has no dropout, and its rates fall linearly."""
 
     dropout: bool = False
-    narrow_epochs: int = 0  # At half the width, before the `ann_epochs`.
+    narrow_epochs: int = 0  # On a narrow network, before the `ann_epochs`.
+    narrow_divisors: tuple[int, ...] = ()  # Of each hidden layer's width in that network; 2 if there are none.
     narrow_size: int = 0  # The side of the crops in those epochs; 0 for whole images.
+    narrow_scales: tuple[float, ...] = ()  # In place of crops, the images shrink to each of these in turn.
     widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over from them.
+    widened_images: int = 0  # In each of its epochs; 0 for all.
     current: float = CURRENT
     ann_epochs: int = 10
     ann_lr: float = 0.03
@@ -89,10 +92,29 @@ PRESETS = {
     "quick": ShortPreset(depth=5, width=0.25, stride=4, ann_epochs=3, snn_images=1600, compile=False),
 }
 NETWORK = ("data", "image_size", "standardise", "depth", "width", "steps", "stride", "framework_images", "more_steps")
-SHORT_SCHEDULES: dict[str, dict[str, float]] = {
+SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
     "vgg5-cifar10": {"narrow_epochs": 10, "ann_epochs": 2, "snn_images": 1600},
     "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "widened_rate": 0.25, "ann_epochs": 5, "snn_images": 1024},
+    "vgg11-cifar100": {
+        "narrow_epochs": 24,
+        "narrow_divisors": (2, 2, 4, 4, 4, 2, 2, 1, 4, 4),
+        "narrow_scales": (0.56, 0.69, 0.81, 1.0),
+        "widened_rate": 0.02,
+        "widened_images": 6400,
+        "ann_epochs": 1,
+        "ann_batch_size": 256,
+        "snn_images": 2048,
+        "snn_lr": 1e-3,
+    },
 }
+LATER_SETTINGS = (
+    "standardise",
+    "resized_crops",
+    "current",
+    "narrow_divisors",
+    "narrow_scales",
+    "widened_images",
+)
 
 
 def shortened(name: str) -> Preset:
@@ -104,8 +126,7 @@ def shortened(name: str) -> Preset:
 
 def settings_to_resume(preset: Preset) -> dict[str, Any]:
     """What a resumed run must repeat. The folders of release 0.2.0 lack the later settings, and had their defaults."""
-    later = ("standardise", "resized_crops", "current")
-    defaults = {name: getattr(ShortPreset, name) for name in later}
+    defaults = {name: getattr(ShortPreset, name) for name in LATER_SETTINGS}
     return {
         name: value
         for name, value in asdict(preset).items()

@@ -27,19 +27,19 @@ class Reproduction:
         self.run = run
         self.scale = data.standardised if preset.standardise else data.to_signed
         self.train, test = data.load(preset.data, preset.image_size)
+        self.classes = int(self.train.labels.max()) + 1
         self.test = test.sample(preset.test_images or None)
         self.encoder = DCTEncoder.paper(preset.steps, stride=preset.stride)
         self.calibration_images = self.scale(self.train.sample(preset.calibration_images).pixels)
 
-    def vgg(self, scale: float = 1) -> nn.Module:
-        """The untrained ANN, with `scale` times the preset's width."""
+    def vgg(self) -> nn.Module:
+        """The untrained ANN."""
         _, channels, height, width = self.encoder.ann_input(self.calibration_images[:1]).shape
         if height != width:
             raise ValueError(f"The VGGs take square images, but these are {list(self.train.pixels.shape[2:])}.")
         self.run.reseed("weights")
         preset = self.preset
-        classes = int(self.train.labels.max()) + 1
-        return models.vgg(preset.depth, classes, width=preset.width * scale, in_channels=channels, input_size=width)
+        return models.vgg(preset.depth, self.classes, width=preset.width, in_channels=channels, input_size=width)
 
     def train_ann(self) -> nn.Module:
         """Train the VGG on the images as the encoder lays them out."""

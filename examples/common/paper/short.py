@@ -12,15 +12,15 @@ from torch import Tensor, nn
 import dct_encode
 from dct_encode import SpikingNetwork
 
-from ..data import crop_and_flip, distort, shift
+from ..data import shift
 from ..networks.counting_vgg import CountingVGG, smoothed_loss
 from ..training import Run, bfloat16_where_fast, falling, relative_adam
 from . import balancing
+from .narrow import Narrow
 from .presets import ShortPreset
 from .reproduction import Reproduction
 
 BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
-NARROW_LAST_RATE = 0.06  # The share of the learning rate that is left when the network widens.
 
 
 class ShortReproduction(Reproduction):
@@ -40,6 +40,7 @@ class ShortReproduction(Reproduction):
             raise ValueError("The short recipe measures its normalisation in training. Give --ann-epochs 1 or more.")
         if not 0 < preset.current <= 1:
             raise ValueError(f"--current is a share of the threshold, above 0 and at most 1, but got {preset.current}.")
+        self._narrow = Narrow(preset, self.encoder, self.train.pixels)
         held_out = min(self.validation_images, len(self.train) // 10)
         self.train.shuffle_()
         self.validation = self.train[:held_out]
@@ -49,18 +50,16 @@ class ShortReproduction(Reproduction):
         self._heard = self.encoder.replace(num_steps=self.heard_steps, dtype=torch.int8)
 
     def train_ann(self) -> nn.Module:
-        """Train a VGG with counted activations on the encoder's spike rates, first at half its width."""
+        """Train a VGG with counted activations on the encoder's spike rates, first as a narrow one."""
         preset = self.preset
         peak = 1.0
         ann = CountingVGG(self.vgg(), self.heard_steps, preset.current).to(self.run.device)
         if preset.narrow_epochs:
-            narrow = CountingVGG(self.vgg(0.5), self.heard_steps, preset.current).to(self.run.device)
+            source = self._train_narrow()
             peak = preset.widened_rate
-            crop = self._narrow_crop(narrow)
-            self._fit("narrow", narrow, preset.narrow_epochs, (1, NARROW_LAST_RATE), lambda x: distort(crop(x)))
             self.run.reseed("widen")
-            ann.grow_from(narrow)
-        self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift)
+            ann.grow_from(source)
+        self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift, preset.widened_images)
         with bfloat16_where_fast(self.run.device):
             self.evaluate("ann", ann, self._ann_input)
         self._teacher = ann
@@ -68,14 +67,15 @@ class ShortReproduction(Reproduction):
 
     def finetune(self, snn: SpikingNetwork) -> None:
         """Teach the spiking network the ANN's answers, which takes far fewer images than the labels would."""
+        preset = self.preset
 
         def loss(snn: nn.Module, pixels: Tensor, labels: Tensor) -> Tensor:
+            rates = self._ann_input(pixels)
+            with bfloat16_where_fast(pixels.device), torch.no_grad():
+                taught = self._teacher(rates).log_softmax(1)
             with bfloat16_where_fast(pixels.device):
-                with torch.no_grad():
-                    taught = self._teacher(self._ann_input(pixels)).log_softmax(1)
                 return self._distance(snn, self.scale(pixels), taught)
 
-        preset = self.preset
         self.run.fit(
             "snn",
             snn,
@@ -91,7 +91,7 @@ class ShortReproduction(Reproduction):
         self._save(snn)
 
     def _distance(self, snn: nn.Module, images: Tensor, taught: Tensor) -> Tensor:
-        return F.kl_div(snn(images).float().log_softmax(1), taught, reduction="batchmean", log_target=True)
+        return _divergence(snn(images), taught)
 
     def _balanced(self, ann: nn.Module) -> SpikingNetwork:
         pixels = self.train.sample(min(self.preset.calibration_images, BALANCING_IMAGES)).pixels.to(self.run.device)
@@ -100,26 +100,27 @@ class ShortReproduction(Reproduction):
         balancing.match_spike_counts(net, self.scale(pixels), ann, self._ann_input(pixels))
         return net
 
-    def _narrow_crop(self, ann: CountingVGG) -> Callable[[Tensor], Tensor]:
-        """Pooling drops odd rows, so a smaller image can give the linear layers as many features for less work."""
-        size = self.preset.narrow_size
-        pixels = self.train.pixels[:1]
-        if not size:
-            return shift
-        shrink = 2 ** sum(isinstance(layer, nn.AvgPool2d) for layer in ann.hidden)
-        sides = {self._ann_input(each).shape[-1] // shrink for each in (pixels, pixels[..., :size, :size])}
-        if len(sides) > 1 or not 0 < size <= pixels.shape[-1]:
-            raise ValueError(f"Crops of {size} pixels do not fit this network and these images. Use --narrow-size 0.")
-        return partial(crop_and_flip, padding=0, trim=pixels.shape[-1] - size)
+    def _train_narrow(self) -> CountingVGG:
+        self.run.reseed("weights")
+        ann = CountingVGG(self._narrow.vgg(self.classes), self.heard_steps, self._narrow.current).to(self.run.device)
+        for phase in self._narrow.phases():
+            self._fit(phase.name, ann, phase.epochs, phase.rates, phase.augment)
+        return ann
 
     def _fit(
-        self, stage: str, ann: CountingVGG, epochs: int, rates: tuple[float, float], augment: Callable[[Tensor], Tensor]
+        self,
+        stage: str,
+        ann: CountingVGG,
+        epochs: int,
+        rates: tuple[float, float],
+        augment: Callable[[Tensor], Tensor],
+        most_images: int = 0,
     ) -> None:
         """The learning rate falls from the first of `rates` to the second."""
         self.run.fit(
             stage,
             ann,
-            self.train.sample(self.preset.ann_images or None),
+            self.train.sample(self.preset.ann_images or None)[: most_images or None],
             ann.optimizers(self.preset.ann_lr),
             epochs=epochs,
             batch_size=self.preset.ann_batch_size,
@@ -138,3 +139,7 @@ class ShortReproduction(Reproduction):
     def _ann_input(self, pixels: Tensor) -> Tensor:
         counts = self._heard(self.scale(pixels)).sum(0, dtype=torch.int16)
         return (counts / self.heard_steps).contiguous(memory_format=torch.channels_last)
+
+
+def _divergence(logits: Tensor, taught: Tensor) -> Tensor:
+    return F.kl_div(logits.float().log_softmax(1), taught, reduction="batchmean", log_target=True)
