@@ -12,6 +12,7 @@ from common.networks.counting_vgg import Counted, CountingVGG
 from common.paper import arguments, balancing
 from common.paper.narrow import Narrow
 from common.paper.presets import ShortPreset, shortened
+from common.paper.rate_gradient import RateGradient
 from dct_encode import LIF, DCTEncoder, models
 
 
@@ -116,6 +117,21 @@ def test_a_flag_switches_off_what_it_rules_out_in_the_preset(name, given):
     preset = replace(shortened(name), **arguments._without_clashes(shortened(name), given))
     narrow(preset)
     assert given.items() <= vars(preset).items()
+
+
+@pytest.mark.parametrize("framework", [None, "snntorch", "spikingjelly"])
+def test_the_rate_gradient_has_the_spiking_logits_and_points_as_backpropagation_through_time_does(framework):
+    images = torch.rand(8, 3, 16, 16) * 2 - 1
+    encoder = DCTEncoder.paper(stride=4).calibrate(images)
+    rates = encoder(images)[:43].mean(0)
+    net = balancing.with_neurons(trained_looking(43, rates), encoder)
+    net = import_module(f"dct_encode.adapters.{framework}").from_network(net).train() if framework else net
+    on_rates, in_time = RateGradient(net, 43)(images, rates), net(images)
+    assert (on_rates - in_time).norm() < 0.02 * in_time.norm()
+    ours, theirs = (torch.autograd.grad(each.square().sum(), list(net.parameters())) for each in (on_rates, in_time))
+    cosines = [torch.cosine_similarity(a.flatten(), b.flatten(), 0) for a, b in zip(ours, theirs, strict=True)]
+    assert min(cosines) > 0.5
+    assert ours[-1].norm() == pytest.approx(theirs[-1].norm(), rel=0.25)
 
 
 def test_balanced_neurons_are_the_papers_and_fire_as_the_ann_counted():

@@ -159,9 +159,11 @@ def test_the_vgg11_learns_on_growing_images_and_is_measured_on_all(tmp_path):
     assert record["accuracy"]["finetuned, first images"] == dct_encode.evaluate(net, [(images[:2], labels[:2])])
 
 
-@pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
-def test_the_short_recipe_trains_in_a_framework(short, tmp_path, framework):
-    script(EXAMPLES / f"vgg_{framework}.py", *short, "--out", tmp_path)
+@pytest.mark.parametrize(
+    ("framework", "gradient"), [("snntorch", []), ("spikingjelly", []), ("snntorch", ["--rate-gradient"])]
+)
+def test_the_short_recipe_trains_in_a_framework(short, tmp_path, framework, gradient):
+    script(EXAMPLES / f"vgg_{framework}.py", *short, *gradient, "--out", tmp_path)
     before, after = result(tmp_path, "converted"), result(tmp_path)
     assert not any(after[key].equal(before[key]) for key in before if key.endswith("weight"))
 

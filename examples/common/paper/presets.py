@@ -56,6 +56,7 @@ class ShortPreset(Preset):
     snn_lr: float = 5e-4  # As a share of each layer's typical weight.
     snn_batch_size: int = 16
     snn_images: int = 4000
+    rate_gradient: bool = False  # Fine-tune without backpropagation through time.
     compile: bool = True  # The ANN, by `torch.compile`, which needs a C++ compiler.
 
 
@@ -105,6 +106,7 @@ SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
         "ann_batch_size": 256,
         "snn_images": 2048,
         "snn_lr": 1e-3,
+        "rate_gradient": True,
     },
 }
 LATER_SETTINGS = (
@@ -114,6 +116,7 @@ LATER_SETTINGS = (
     "narrow_divisors",
     "narrow_scales",
     "widened_images",
+    "rate_gradient",
 )
 
 

@@ -18,6 +18,7 @@ from ..training import Run, bfloat16_where_fast, falling, relative_adam
 from . import balancing
 from .narrow import Narrow
 from .presets import ShortPreset
+from .rate_gradient import RateGradient
 from .reproduction import Reproduction
 
 BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
@@ -68,11 +69,14 @@ class ShortReproduction(Reproduction):
     def finetune(self, snn: SpikingNetwork) -> None:
         """Teach the spiking network the ANN's answers, which takes far fewer images than the labels would."""
         preset = self.preset
+        on_rates = RateGradient(snn, self.heard_steps)
 
         def loss(snn: nn.Module, pixels: Tensor, labels: Tensor) -> Tensor:
             rates = self._ann_input(pixels)
             with bfloat16_where_fast(pixels.device), torch.no_grad():
                 taught = self._teacher(rates).log_softmax(1)
+            if preset.rate_gradient:
+                return _divergence(on_rates(self.scale(pixels), rates), taught)
             with bfloat16_where_fast(pixels.device):
                 return self._distance(snn, self.scale(pixels), taught)
 
