@@ -58,7 +58,7 @@ def muon(model: nn.Module, lr: float = 0.02, weight_decay: float = 0.06) -> Iter
         parametrize.register_parametrization(conv, "weight", KernelAsMatrix(conv.kernel_size))
     kernels = [conv.get_parameter("parametrizations.weight.original") for conv in convs]
     others = [parameter for parameter in model.parameters() if all(parameter is not kernel for kernel in kernels)]
-    optimizers: list[Optimizer] = [_for_kernels(kernels, lr, weight_decay)] if kernels else []
+    optimizers: list[Optimizer] = [for_kernels(kernels, lr, weight_decay)] if kernels else []
     if others:
         optimizers.append(torch.optim.AdamW(others, lr=lr / 4, weight_decay=0.01))
     try:
@@ -74,7 +74,8 @@ def _is_plain(conv: nn.Conv2d) -> bool:
     return isinstance(conv.weight, nn.Parameter) and conv.weight.requires_grad
 
 
-def _for_kernels(kernels: list[nn.Parameter], lr: float, weight_decay: float) -> Optimizer:
+def for_kernels(kernels: list[nn.Parameter], lr: float, weight_decay: float) -> Optimizer:
+    """Muon in the device's faster precision, for kernels that are stored as matrices."""
     if not hasattr(torch.optim, "Muon"):
         return torch.optim.AdamW(kernels, lr=ADAM_RATE * lr, weight_decay=weight_decay)
     kind = _float32_muon() if kernels[0].is_cpu and not CPU_HAS_BFLOAT16 else torch.optim.Muon

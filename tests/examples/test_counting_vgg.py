@@ -54,6 +54,15 @@ def test_one_batch_is_enough_for_the_statistics():
     torch.testing.assert_close(ann(x), ann.train()(x), atol=1e-2, rtol=0)
 
 
+def test_the_kernels_learn_in_float32_on_a_cpu_without_bfloat16(monkeypatch):
+    monkeypatch.setattr("dct_encode.training.optimizers.CPU_HAS_BFLOAT16", False)
+    ann = CountingVGG(vgg(), 43)
+    kernel = torch.nn.init.zeros_(ann.normalised()[0].matrix)
+    kernel.grad = torch.randn_like(kernel)
+    ann.optimizers(lr=1)[0].step()
+    assert not torch.equal(kernel, kernel.bfloat16().float())
+
+
 def test_widening_changes_nothing_but_for_its_noise(monkeypatch):
     x = torch.rand(8, 3, 16, 16)
     narrow, wide = CountingVGG(vgg(1 / 16), 2**20), CountingVGG(vgg(1 / 8), 2**20)

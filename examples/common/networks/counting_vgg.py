@@ -7,6 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from dct_encode.training.optimizers import for_kernels
+
 from ..training import bfloat16_where_fast
 from ..training.run import Loss
 
@@ -110,7 +112,7 @@ class CountingVGG(nn.Module):
         ]
         kernels = [layer.matrix for layer in layers if layer.convolves]
         return [
-            torch.optim.Muon(kernels, lr, weight_decay=0.03, momentum=0.9, ns_steps=4),
+            for_kernels(kernels, lr, weight_decay=0.03),
             torch.optim.AdamW(groups, weight_decay=0, fused=True),
         ]
 
