@@ -105,6 +105,15 @@ def test_without_divisors_or_scales_the_narrow_network_is_the_papers_at_half_the
     torch.testing.assert_close(*weights, atol=0, rtol=0)
 
 
+def test_with_an_identity_start_the_inner_layers_pass_their_input_on_and_no_channel_is_silent():
+    preset = ShortPreset(depth=11, width=1 / 8, narrow_scales=(1,), narrow_identity=True)
+    net = narrow(preset).vgg(10).eval()
+    first = net.features[:2](torch.randn(2, 3, 32, 32))
+    last = net.classifier[:-1](net[1:-1](net.features[2:](first)))
+    torch.testing.assert_close(last[:, : first.shape[1]], first.mean((2, 3)))
+    assert all(weight.flatten(1).norm(dim=1).min() > 0 for weight in net.parameters())
+
+
 @pytest.mark.parametrize(
     "settings", [{"narrow_divisors": (2, 2)}, {"narrow_scales": (16, 32)}, {"narrow_size": 26}], ids=str
 )

@@ -63,6 +63,8 @@ class Narrow:
         vgg = assemble(preset.depth, [self._pixels.shape[1], *channels], sizes)
         for weight in vgg.parameters():
             nn.init.xavier_uniform_(weight)
+        if preset.narrow_identity:
+            _start_as_identity(vgg)
         if not preset.narrow_scales:
             return vgg
         features, *head = vgg.named_children()
@@ -107,6 +109,20 @@ class Narrow:
     def _pooled_side(self, pixels: Tensor) -> int:
         pools = sum(isinstance(layer, nn.AvgPool2d) for layer in self._papers.modules())
         return self._encoder.ann_input(pixels / 255).shape[-1] // 2**pools
+
+
+def _start_as_identity(vgg: nn.Module) -> None:
+    """Let the inner layers pass their input on, so that a deep network starts as a shallow one, and learns as fast.
+
+    Channels beyond the input's keep their random weights.
+    """
+    _, *inner, _ = vgg.parameters()
+    for weight in inner:
+        passing = weight.data[: weight.shape[1]]
+        if weight.ndim == 4:
+            nn.init.dirac_(passing)
+        else:
+            nn.init.eye_(passing)
 
 
 def _resized(pixels: Tensor, side: int, distorts: bool) -> Tensor:

@@ -46,6 +46,7 @@ class ShortPreset(Preset):
     narrow_divisors: tuple[int, ...] = ()  # Of each hidden layer's width in that network; 2 if there are none.
     narrow_size: int = 0  # The side of the crops in those epochs; 0 for whole images.
     narrow_scales: tuple[float, ...] = ()  # In place of crops, the images shrink to each of these in turn.
+    narrow_identity: bool = False  # Its inner layers start as the identity, and not at random.
     widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over from them.
     widened_images: int = 0  # In each of its epochs; 0 for all.
     current: float = CURRENT
@@ -100,6 +101,7 @@ SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
         "narrow_epochs": 24,
         "narrow_divisors": (2, 2, 4, 4, 4, 2, 2, 1, 4, 4),
         "narrow_scales": (0.56, 0.69, 0.81, 1.0),
+        "narrow_identity": True,
         "widened_rate": 0.02,
         "widened_images": 6400,
         "ann_epochs": 1,
@@ -115,6 +117,7 @@ LATER_SETTINGS = (
     "current",
     "narrow_divisors",
     "narrow_scales",
+    "narrow_identity",
     "widened_images",
     "rate_gradient",
 )
