@@ -78,12 +78,12 @@ def test_widening_changes_nothing_but_for_its_noise(monkeypatch):
 def test_a_network_of_uneven_widths_that_pools_globally_widens_to_the_same_answers(monkeypatch):
     monkeypatch.setattr(counting_vgg, "WIDENING_NOISE", 0)
     preset = ShortPreset(depth=5, width=1 / 8, narrow_divisors=(2, 4, 1, 8, 4), narrow_scales=(1,))
-    source = CountingVGG(narrow(preset, 16).vgg(10), 2**20, current=0.1)
+    source = CountingVGG(narrow(preset, 16).vgg(10), 2**20)
     assert [len(layer.matrix) for layer in source.normalised()] == [4, 4, 16, 64, 128]
     torch.nn.init.normal_(source.last.weight)
     x = torch.randn(64, 3, 1, 1) + torch.randn(64, 3, 16, 16) / 10
     logits = source(x)
-    wide = CountingVGG(vgg(1 / 8), 2**20, current=0.05)
+    wide = CountingVGG(vgg(1 / 8), 2**20)
     wide.grow_from(source)
     assert (wide(x) - logits).norm() < 0.01 * logits.norm()
 

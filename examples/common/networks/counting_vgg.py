@@ -137,8 +137,7 @@ class CountingVGG(nn.Module):
             longer = (layer.matrix.shape[1] / source.matrix.shape[1]) ** 0.5
             layer.offset.copy_(_repeated(source.offset, len(layer.offset)) * longer)
         copies = self.last.in_features / narrow.last.in_features
-        louder = self.current / narrow.current
-        self.last.weight.copy_(_repeated(narrow.last.weight, self.last.in_features) / (copies * louder))
+        self.last.weight.copy_(_repeated(narrow.last.weight, self.last.in_features) / copies)
 
     def positions(self) -> int:
         """How many values the first linear layer reads from each channel."""

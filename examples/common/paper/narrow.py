@@ -17,7 +17,6 @@ from ..data import crop_and_flip, distort, resize, shift
 from .presets import ShortPreset
 
 LAST_RATE = 0.06  # The share of the learning rate that is left after the epochs on crops.
-RESIZED_CURRENT = 0.2  # On resized images, which the full width then changes to the preset's current.
 
 
 class Phase(NamedTuple):
@@ -40,7 +39,6 @@ class Narrow:
             self._papers = models.vgg(preset.depth)
         self._widths = [len(weight) for weight in self._papers.parameters()][:-1]
         self._divisors = preset.narrow_divisors or (2,) * len(self._widths)
-        self.current = RESIZED_CURRENT if preset.narrow_scales else preset.current
         if len(self._divisors) != len(self._widths) or min(self._divisors) < 1:
             raise ValueError(
                 f"--narrow-divisors takes a number of 1 or more for each of VGG{preset.depth}'s {len(self._widths)} "

@@ -106,7 +106,7 @@ class ShortReproduction(Reproduction):
 
     def _train_narrow(self) -> CountingVGG:
         self.run.reseed("weights")
-        ann = CountingVGG(self._narrow.vgg(self.classes), self.heard_steps, self._narrow.current).to(self.run.device)
+        ann = CountingVGG(self._narrow.vgg(self.classes), self.heard_steps, self.preset.current).to(self.run.device)
         for phase in self._narrow.phases():
             self._fit(phase.name, ann, phase.epochs, phase.rates, phase.augment)
         return ann
