@@ -7,7 +7,6 @@ from importlib import import_module
 import pytest
 import torch
 
-from common.networks import counting_vgg
 from common.networks.counting_vgg import Counted, CountingVGG
 from common.paper import arguments, balancing
 from common.paper.narrow import Narrow
@@ -63,20 +62,18 @@ def test_the_kernels_learn_in_float32_on_a_cpu_without_bfloat16(monkeypatch):
     assert not torch.equal(kernel, kernel.bfloat16().float())
 
 
-def test_widening_changes_nothing_but_for_its_noise(monkeypatch):
+def test_widening_changes_nothing_but_for_its_noise():
     x = torch.rand(8, 3, 16, 16)
     narrow, wide = CountingVGG(vgg(1 / 16), 2**20), CountingVGG(vgg(1 / 8), 2**20)
     for parameter in (narrow.last.weight, *(layer.offset for layer in narrow.normalised())):
         torch.nn.init.normal_(parameter)
     wide.grow_from(narrow)
     assert all(len(layer.matrix.unique(dim=0)) == len(layer.matrix) for layer in wide.normalised())
-    monkeypatch.setattr(counting_vgg, "WIDENING_NOISE", 0)
-    wide.grow_from(narrow)
+    wide.grow_from(narrow, noise=0)
     torch.testing.assert_close(wide(x), narrow(x), atol=1e-2, rtol=0)
 
 
-def test_a_network_of_uneven_widths_that_pools_globally_widens_to_the_same_answers(monkeypatch):
-    monkeypatch.setattr(counting_vgg, "WIDENING_NOISE", 0)
+def test_a_network_of_uneven_widths_that_pools_globally_widens_to_the_same_answers():
     preset = ShortPreset(depth=5, width=1 / 8, narrow_divisors=(2, 4, 1, 8, 4), narrow_scales=(1,))
     source = CountingVGG(narrow(preset, 16).vgg(10), 2**20)
     assert [len(layer.matrix) for layer in source.normalised()] == [4, 4, 16, 64, 128]
@@ -84,7 +81,7 @@ def test_a_network_of_uneven_widths_that_pools_globally_widens_to_the_same_answe
     x = torch.randn(64, 3, 1, 1) + torch.randn(64, 3, 16, 16) / 10
     logits = source(x)
     wide = CountingVGG(vgg(1 / 8), 2**20)
-    wide.grow_from(source)
+    wide.grow_from(source, noise=0)
     assert (wide(x) - logits).norm() < 0.01 * logits.norm()
 
 

@@ -123,7 +123,7 @@ class CountingVGG(nn.Module):
         return {name: weight.detach().contiguous() for name, weight in zip(self.names, weights, strict=True)}
 
     @torch.no_grad()
-    def grow_from(self, narrow: CountingVGG) -> None:
+    def grow_from(self, narrow: CountingVGG, noise: float = WIDENING_NOISE) -> None:
         """Start as a narrower network's twin: its channels repeated, with noise so that the copies drift apart."""
         for layer, source in zip(self.normalised(), narrow.normalised(), strict=True):
             matrix = source.matrix.unflatten(1, (-1, len(source.mean_input)))
@@ -132,7 +132,7 @@ class CountingVGG(nn.Module):
                 matrix = source.centred(source.mean_input)[:, None].repeat_interleave(self.positions(), -1)
             matrix = _repeated(matrix, len(layer.mean_input))
             matrix = _repeated(matrix.flatten(1).T, len(layer.matrix)).T
-            matrix = F.normalize(matrix) + WIDENING_NOISE * F.normalize(torch.randn_like(matrix))
+            matrix = F.normalize(matrix) + noise * F.normalize(torch.randn_like(matrix))
             layer.matrix.copy_(matrix * source.matrix.norm(dim=1).mean())
             longer = (layer.matrix.shape[1] / source.matrix.shape[1]) ** 0.5
             layer.offset.copy_(_repeated(source.offset, len(layer.offset)) * longer)

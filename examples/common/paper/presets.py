@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..networks.counting_vgg import CURRENT
+from ..networks.counting_vgg import CURRENT, WIDENING_NOISE
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class ShortPreset(Preset):
     narrow_size: int = 0  # The side of the crops in those epochs; 0 for whole images.
     narrow_scales: tuple[float, ...] = ()  # In place of crops, the images shrink to each of these in turn.
     narrow_identity: bool = False  # Its inner layers start as the identity, and not at random.
+    widening_noise: float = WIDENING_NOISE  # As a share of each channel's weights. It takes epochs to recover from.
     widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over from them.
     widened_images: int = 0  # In each of its epochs; 0 for all.
     current: float = CURRENT
@@ -102,6 +103,7 @@ SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
         "narrow_divisors": (2, 2, 4, 4, 4, 2, 2, 1, 4, 4),
         "narrow_scales": (0.56, 0.69, 0.81, 1.0),
         "narrow_identity": True,
+        "widening_noise": 0.03,
         "widened_rate": 0.02,
         "widened_images": 6400,
         "ann_epochs": 1,
@@ -118,6 +120,7 @@ LATER_SETTINGS = (
     "narrow_divisors",
     "narrow_scales",
     "narrow_identity",
+    "widening_noise",
     "widened_images",
     "rate_gradient",
 )

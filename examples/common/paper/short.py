@@ -59,7 +59,7 @@ class ShortReproduction(Reproduction):
             source = self._train_narrow()
             peak = preset.widened_rate
             self.run.reseed("widen")
-            ann.grow_from(source)
+            ann.grow_from(source, preset.widening_noise)
         self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift, preset.widened_images)
         with bfloat16_where_fast(self.run.device):
             self.evaluate("ann", ann, self._ann_input)
