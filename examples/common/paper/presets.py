@@ -95,22 +95,32 @@ PRESETS = {
     "quick": ShortPreset(depth=5, width=0.25, stride=4, ann_epochs=3, snn_images=1600, compile=False),
 }
 NETWORK = ("data", "image_size", "standardise", "depth", "width", "steps", "stride", "framework_images", "more_steps")
+MOSTLY_NARROW: dict[str, Any] = {  # For networks of which a CPU cannot afford one epoch at full width.
+    "narrow_identity": True,
+    "widening_noise": 0.03,
+    "widened_rate": 0.02,
+    "widened_images": 6400,
+    "ann_epochs": 1,
+    "ann_batch_size": 256,
+    "snn_images": 2048,
+    "snn_lr": 1e-3,
+    "rate_gradient": True,
+}
 SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
     "vgg5-cifar10": {"narrow_epochs": 10, "ann_epochs": 2, "snn_images": 1600},
     "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "widened_rate": 0.25, "ann_epochs": 5, "snn_images": 1024},
-    "vgg11-cifar100": {
+    "vgg11-cifar100": MOSTLY_NARROW
+    | {
         "narrow_epochs": 24,
         "narrow_divisors": (2, 2, 4, 4, 4, 2, 2, 1, 4, 4),
         "narrow_scales": (0.56, 0.69, 0.81, 1.0),
-        "narrow_identity": True,
-        "widening_noise": 0.03,
-        "widened_rate": 0.02,
-        "widened_images": 6400,
-        "ann_epochs": 1,
-        "ann_batch_size": 256,
-        "snn_images": 2048,
-        "snn_lr": 1e-3,
-        "rate_gradient": True,
+    },
+    "vgg13-tinyimagenet": MOSTLY_NARROW
+    | {
+        "narrow_epochs": 16,
+        "narrow_divisors": (4, 2, 4, 2, 2, 2, 2, 2, 2, 1, 4, 4),
+        "narrow_scales": (0.5, 0.625, 0.75, 1.0),
+        "ann_lr": 0.02,
     },
 }
 LATER_SETTINGS = (
