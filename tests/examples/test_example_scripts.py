@@ -131,10 +131,11 @@ def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
 @long
 def test_tinyimagenet_is_standardised_and_measured_at_more_steps(tmp_path):
     sizes = options(data=dataset(tmp_path, 64), width=0.02, narrow_epochs=0, ann_epochs=1, framework_images=2)
-    batches = options(ann_batch_size=8, snn_batch_size=4, snn_images=4, out=tmp_path)
+    batches = options(ann_batch_size=8, widened_images=8, snn_batch_size=4, snn_images=4, out=tmp_path)
     script(EXAMPLES / "reproduce.py", "--preset=vgg13-tinyimagenet", "--short", "--no-compile", *sizes, *batches)
     record = json.loads((tmp_path / "vgg13-tinyimagenet.json").read_text())
     assert (record["test_images"], record["framework_images"]) == (5, 2)
+    assert torch.load(tmp_path / "ann.pt")["step"] > 1  # Nothing was widened, so it learns on all images.
     assert [len(line["per_step"]) for line in metrics(tmp_path) if line["stage"] == "125 steps"] == [125]
     with np.load(tmp_path / "data.npz") as arrays:
         standardised = (arrays["x_test"] / 255 - (0.480, 0.448, 0.398)) / (0.277, 0.269, 0.282)
