@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -51,6 +52,10 @@ def metrics(folder):
     return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
 
 
+def accuracies(folder):
+    return {line["stage"]: line["test_accuracy"] for line in metrics(folder) if "test_accuracy" in line}
+
+
 @long
 def test_a_killed_run_resumes_to_the_same_result(tiny, tmp_path):
     command = [EXAMPLES / "vgg_snntorch.py", *tiny, "--snn-epochs=6", "--checkpoint-seconds=0"]
@@ -76,10 +81,15 @@ def test_two_ranks_equal_one(tiny, tmp_path, framework):
     script(*command, "--out", one)
     on_two_ranks(*command, "--out", two)
     torch.testing.assert_close(result(two, "converted"), result(one, "converted"), atol=1e-5, rtol=1e-4)
+    assert accuracies(two)["ann"] == accuracies(one)["ann"]
+    # A weight's last bit can move a spike, so one rank fine-tunes again, from the very file that two started from.
+    shutil.copy(two / "converted.safetensors", one)
+    (one / "snn.pt").unlink()
+    script(*command, "--out", one)
     for key, start in result(one, "converted").items():
         if key.endswith("weight"):
             assert (result(two)[key] - result(one)[key]).norm() < 0.05 * (result(one)[key] - start).norm()
-    assert [line.get("test_accuracy") for line in metrics(two)] == [line.get("test_accuracy") for line in metrics(one)]
+    assert accuracies(two)["snn"] == accuracies(one)["snn"]
 
 
 @pytest.mark.parametrize(
