@@ -36,8 +36,9 @@ class Narrow:
         self._encoder = encoder
         self._pixels = pixels[:1]
         with torch.device("meta"):
-            self._papers = models.vgg(preset.depth)
-        self._widths = [len(weight) for weight in self._papers.parameters()][:-1]
+            full_width = models.vgg(preset.depth)
+        self._widths = [len(weight) for weight in full_width.parameters()][:-1]
+        self._pools = sum(isinstance(layer, nn.AvgPool2d) for layer in full_width.modules())
         self._divisors = preset.narrow_divisors or (2,) * len(self._widths)
         if len(self._divisors) != len(self._widths) or min(self._divisors) < 1:
             raise ValueError(
@@ -52,12 +53,12 @@ class Narrow:
     def vgg(self, classes: int) -> nn.Module:
         """The untrained network. For resized images it averages its last maps, so that any size fits."""
         preset = self._preset
-        *channels, first, second = (
+        *channels, first_linear, second_linear = (
             max(1, round(width * preset.width / divisor))
             for width, divisor in zip(self._widths, self._divisors, strict=True)
         )
         positions = 1 if preset.narrow_scales else self._pooled_side(self._pixels) ** 2
-        sizes = [channels[-1] * positions, first, second, classes]
+        sizes = [channels[-1] * positions, first_linear, second_linear, classes]
         vgg = assemble(preset.depth, [self._pixels.shape[1], *channels], sizes)
         for weight in vgg.parameters():
             nn.init.xavier_uniform_(weight)
@@ -91,9 +92,9 @@ class Narrow:
         pixels = self._pixels
         if not size:
             return shift
-        if not 0 < size <= pixels.shape[-1] or self._pooled_side(pixels[..., :size, :size]) != self._pooled_side(
-            pixels
-        ):
+        cropped = pixels[..., :size, :size]
+        is_inside = 0 < size <= pixels.shape[-1]
+        if not is_inside or self._pooled_side(cropped) != self._pooled_side(pixels):
             raise ValueError(f"Crops of {size} pixels do not fit this network and these images. Use --narrow-size 0.")
         return partial(crop_and_flip, padding=0, trim=pixels.shape[-1] - size)
 
@@ -105,8 +106,7 @@ class Narrow:
         return side
 
     def _pooled_side(self, pixels: Tensor) -> int:
-        pools = sum(isinstance(layer, nn.AvgPool2d) for layer in self._papers.modules())
-        return self._encoder.ann_input(pixels / 255).shape[-1] // 2**pools
+        return self._encoder.ann_input(pixels / 255).shape[-1] // 2**self._pools
 
 
 def _start_as_identity(vgg: nn.Module) -> None:

@@ -48,7 +48,7 @@ class ShortPreset(Preset):
     narrow_scales: tuple[float, ...] = ()  # In place of crops, the images shrink to each of these in turn.
     narrow_identity: bool = False  # Its inner layers start as the identity, and not at random.
     widening_noise: float = WIDENING_NOISE  # As a share of each channel's weights. It takes epochs to recover from.
-    widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over from them.
+    widened_rate: float = 0.12  # The share of `ann_lr` at which the full width takes over.
     widened_images: int = 0  # In each of its epochs; 0 for all.
     current: float = CURRENT
     ann_epochs: int = 10

@@ -57,11 +57,11 @@ class ShortReproduction(Reproduction):
         most_images = 0
         ann = CountingVGG(self.vgg(), self.heard_steps, preset.current).to(self.run.device)
         if preset.narrow_epochs:
-            source = self._train_narrow()
+            narrow = self._train_narrow()
             peak = preset.widened_rate
             most_images = preset.widened_images
             self.run.reseed("widen")
-            ann.grow_from(source, preset.widening_noise)
+            ann.grow_from(narrow, preset.widening_noise)
         self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift, most_images)
         with bfloat16_where_fast(self.run.device):
             self.evaluate("ann", ann, self._ann_input)
