@@ -111,7 +111,7 @@ SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
     "vgg9-cifar10": {"narrow_epochs": 26, "narrow_size": 26, "widened_rate": 0.25, "ann_epochs": 5, "snn_images": 1024},
     "vgg11-cifar100": MOSTLY_NARROW
     | {
-        "narrow_epochs": 24,
+        "narrow_epochs": 32,
         "narrow_divisors": (2, 2, 4, 4, 4, 2, 2, 1, 4, 4),
         "narrow_scales": (0.56, 0.69, 0.81, 1.0),
     },
