@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import json
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from dct_encode import SpikingNetwork, analysis
@@ -13,6 +15,7 @@ from ..data import Batch, Split
 from ..training import provenance
 from . import frameworks
 from .reproduction import Reproduction
+from .scoring import scores
 
 CACHED_NEURONS = 2**19  # Of the first layer, over a batch. Larger batches leave the cache, and are slower.
 TWO_CYCLES = 32
@@ -35,7 +38,7 @@ def measure_on_all(stage: str, paper: Reproduction, net: SpikingNetwork) -> None
         _log_curve(stage, paper, net, first)
         return
     of_first = _log_curve(f"{stage}, first images", paper, net, first)
-    of_rest = _curve(paper, net, rest)
+    of_rest = _curve(f"{stage}, other images", paper, net, rest)
     correct = [round(a * len(first) + b * len(rest)) for a, b in zip(of_first, of_rest, strict=True)]
     curve = [count / len(paper.test) for count in correct]
     paper.run.log(stage=stage, test_accuracy=curve[-1], per_step=curve)
@@ -60,13 +63,11 @@ def measure_frequencies(paper: Reproduction, net: SpikingNetwork) -> None:
     sample = paper.test.sample(math.ceil(FREQUENCY_SHARE * paper.preset.framework_images) or FREQUENCY_IMAGES)
     short.encoder = net.encoder.replace(num_steps=TWO_CYCLES)
 
-    def score(share: Split) -> list[float]:
-        batches = _batches(paper, share, net)
-        first = paper.run.rank == 0
-        return list(analysis.accuracy_per_frequency(short, batches, KEPT, last_cycle=True, progress=first).values())
+    def score(batches: list[Batch]) -> list[float]:
+        return list(analysis.accuracy_per_frequency(short, batches, KEPT, last_cycle=True, progress=False).values())
 
-    scores = paper.scores(sample, score)
-    paper.run.log(stage="frequencies", test_images=len(sample), accuracy=dict(zip(KEPT, scores, strict=True)))
+    accuracies = _scores("frequencies", paper, short, sample, score)
+    paper.run.log(stage="frequencies", test_images=len(sample), accuracy=dict(zip(KEPT, accuracies, strict=True)))
 
 
 def write(paper: Reproduction) -> None:
@@ -97,18 +98,18 @@ def _first_images(paper: Reproduction) -> Split:
 
 
 def _log_curve(stage: str, paper: Reproduction, net: SpikingNetwork, images: Split) -> list[float]:
-    curve = _curve(paper, net, images)
+    curve = _curve(stage, paper, net, images)
     paper.run.log(stage=stage, test_accuracy=curve[-1], per_step=curve)
     return curve
 
 
-def _curve(paper: Reproduction, net: SpikingNetwork, images: Split) -> list[float]:
-    def score(share: Split) -> list[float]:
-        return analysis.accuracy_per_step(net, _batches(paper, share, net), progress=paper.run.rank == 0)
-
-    return paper.scores(images, score)
+def _curve(stage: str, paper: Reproduction, net: SpikingNetwork, images: Split) -> list[float]:
+    return _scores(stage, paper, net, images, partial(analysis.accuracy_per_step, net, progress=False))
 
 
-def _batches(paper: Reproduction, split: Split, net: SpikingNetwork) -> list[Batch]:
-    pixels = net.encoder.ann_input(split.pixels[:1] / 255)[0, 0].numel()
-    return split.batches(max(2, CACHED_NEURONS // (pixels * len(next(net.parameters())))), paper.scale)
+def _scores(
+    stage: str, paper: Reproduction, net: SpikingNetwork, images: Split, score: Callable[[list[Batch]], list[float]]
+) -> list[float]:
+    pixels = net.encoder.ann_input(images.pixels[:1] / 255)[0, 0].numel()
+    batch_size = max(2, CACHED_NEURONS // (pixels * len(next(net.parameters()))))
+    return scores(paper.run, stage, net, images, score, batch_size=batch_size, scale=paper.scale)

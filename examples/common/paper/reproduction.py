@@ -11,9 +11,10 @@ import dct_encode
 from dct_encode import DCTEncoder, SpikingNetwork, analysis, models
 
 from .. import data
-from ..data import Split
+from ..data import Batch, Split
 from ..training import Run
 from .presets import Preset
+from .scoring import scores
 
 ENERGY_IMAGES = 256
 
@@ -92,17 +93,12 @@ class Reproduction:
     def evaluate(self, stage: str, model: nn.Module, scale: Callable[[Tensor], Tensor] | None = None) -> None:
         """Log the test accuracy."""
 
-        def score(share: Split) -> list[float]:
-            return [dct_encode.evaluate(model, self._batches(share, scale or self.scale), progress=self.run.rank == 0)]
+        def score(batches: list[Batch]) -> list[float]:
+            return [dct_encode.evaluate(model, batches, progress=False)]
 
-        (accuracy,) = self.scores(self.test, score)
+        batch_size = self.preset.snn_batch_size
+        (accuracy,) = scores(self.run, stage, model, self.test, score, batch_size=batch_size, scale=scale or self.scale)
         self.run.log(stage=stage, test_accuracy=accuracy, test_images=len(self.test))
-
-    def scores(self, split: Split, score: Callable[[Split], list[float]]) -> list[float]:
-        """The accuracies that `score` gives, to which each rank adds its share of the images."""
-        share = split[self.run.rank :: self.run.ranks]
-        correct = [round(accuracy * len(share)) for accuracy in score(share or split[:1])]
-        return [self.run.sum_over_ranks(count) / len(split) for count in correct]
 
     def report_energy(self, snn: SpikingNetwork, images: int = ENERGY_IMAGES) -> None:
         """Print the operation counts, and log the paper's energy ratio."""
@@ -122,7 +118,7 @@ class Reproduction:
         images = self.calibration_images
         return dct_encode.convert(ann, images, self.encoder, "paper", samples=len(images))
 
-    def _batches(self, split: Split, scale: Callable[[Tensor], Tensor]) -> list[tuple[Tensor, Tensor]]:
+    def _batches(self, split: Split, scale: Callable[[Tensor], Tensor]) -> list[Batch]:
         return split.batches(self.preset.snn_batch_size, scale)
 
     def _ann_input(self, pixels: Tensor) -> Tensor:
