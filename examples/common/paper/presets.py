@@ -117,9 +117,10 @@ SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
     },
     "vgg13-tinyimagenet": MOSTLY_NARROW
     | {
-        "narrow_epochs": 16,
+        "narrow_epochs": 48,
         "narrow_divisors": (4, 2, 4, 2, 2, 2, 2, 2, 2, 1, 4, 4),
-        "narrow_scales": (0.5, 0.625, 0.75, 1.0),
+        # The last part has no distortions and soon overfits, so the parts are many and short.
+        "narrow_scales": (0.5,) * 3 + (0.625,) * 3 + (0.75,) * 3 + (1.0,) * 3,
         "ann_lr": 0.02,
     },
 }
