@@ -60,6 +60,7 @@ def by_layers(axis: Axes, record: Record) -> None:
     axis.axhline(BREAK_EVEN, color="black", linestyle="--", label="the paper's break-even with an ANN")
     axis.set(ylabel=f"spikes per neuron in {record['steps']} steps")
     axis.margins(y=0.2)
+    axis.tick_params("x", labelsize=8)  # So that the VGG13's twelve names fit.
     axis.legend(loc="upper right", fontsize=8)
 
 
