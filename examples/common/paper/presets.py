@@ -114,6 +114,7 @@ SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
         "narrow_epochs": 32,
         "narrow_divisors": (2, 2, 4, 4, 4, 2, 2, 1, 4, 4),
         "narrow_scales": (0.56, 0.69, 0.81, 1.0),
+        "snn_images": 6144,
     },
     "vgg13-tinyimagenet": MOSTLY_NARROW
     | {
