@@ -17,7 +17,7 @@ from .quantization import quantize
 from .support.collate import collate_time_first
 from .training import evaluate, finetune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LIF",

@@ -17,34 +17,20 @@ from torch import nn
 
 import dct_encode
 from dct_encode.layers.kind import KINDS, kind_of
+from dct_encode.layers.sized import SizeDependent
 from dct_encode.neuron import NEURON_KINDS
 
-FIRST, SECOND = (Path(__file__).parent / f"release{number}" for number in (1, 2))
+RELEASES = FIRST, SECOND, THIRD = [Path(__file__).parent / f"release{number}" for number in (1, 2, 3)]
 SECOND_COMMIT = "f39cb85"
-# The files of the next release must hold these.
-UNRELEASED = (
-    "Scale",
-    "SizeDependent",
-    "Operation",
-    "Accumulator",
-    "Increments",
-    "PhaseNeuron",
-    "IntegerLinear",
-    *(f"Integer{kind}{axes}d" for kind in ("Conv", "ConvTranspose") for axes in (1, 2, 3)),
-    "IntegerLIF",
-    "IntegerSignedIF",
-    "SumPool",
-    "OutputScale",
-)
 OUTSIDE = ROOT.parent / "shared" / "release1"
 
-folders = pytest.mark.parametrize("folder", [FIRST, OUTSIDE, SECOND], ids=["first", "outside", "second"])
+folders = pytest.mark.parametrize("folder", [*RELEASES, OUTSIDE], ids=["first", "second", "third", "outside"])
 
 
 def recorded(table):
     """Each name in a table, with what every release that had it recorded."""
     names = {}
-    for folder in (FIRST, SECOND):
+    for folder in RELEASES:
         for name, entry in json.loads((folder / f"{table}.json").read_text()).items():
             names.setdefault(name, []).append(entry)
     return names
@@ -64,10 +50,19 @@ def outputs(folder, suffix=""):
 
 
 def spoil(module):
-    for tensor in module.state_dict().values():
-        if tensor.is_floating_point():
+    """Change the weights, so that only a state dict that really loads gives the right output."""
+    for name, tensor in module.state_dict().items():
+        if tensor.dtype == torch.int8:
+            tensor.floor_divide_(2)
+        elif tensor.is_floating_point() and not name.endswith(".beta"):  # A neuron refuses the state of another leak.
             tensor.mul_(0.5)
     return module
+
+
+def input_until_the_answer(net, images):
+    """The encoder's spikes, and then silence while they pass through the layers."""
+    spikes = net.encoder(images)
+    return torch.cat([spikes, spikes.new_zeros(net.latency - len(spikes), *spikes.shape[1:])])
 
 
 @folders
@@ -121,6 +116,17 @@ def test_default_spikes_stay(folder, steps):
 def test_whitened_spikes_stay(steps):
     images, expected = outputs(SECOND)
     assert dct_encode.spikegen(images, steps, whiten=True).equal(expected[f"whitened{steps}"].float())
+
+
+@pytest.mark.parametrize("steps", [1, 2, 4])
+def test_automatically_whitened_spikes_stay(steps):
+    images, expected = outputs(THIRD)
+    assert dct_encode.spikegen(images, steps, whiten="auto").equal(expected[f"auto{steps}"].float())
+
+
+def test_phase_coded_spikes_stay():
+    images, expected = outputs(THIRD)
+    assert dct_encode.spikegen(images, 8, schedule="phase").equal(expected["phase8"].float())
 
 
 PRETRAINED_STATE = """
@@ -177,12 +183,11 @@ def test_a_released_flag_is_still_taken(script):
 
 
 def test_the_files_hold_every_type_of_layer():
-    paths = [folder / name for folder in (FIRST, SECOND) for name in outputs(folder, ".safetensors")[1]]
-    held = {kind_of(layer).name for path in paths for layer in dct_encode.load(path).layers}
-    assert {*KINDS, *NEURON_KINDS} - held == {
-        "ClippedReLU",
-        *UNRELEASED,
-    }  # Conversion replaces ClippedReLU with neurons.
+    paths = [folder / name for folder in RELEASES for name in outputs(folder, ".safetensors")[1]]
+    layers = [layer for path in paths for layer in dct_encode.load(path).layers]
+    held = {kind_of(layer).name for layer in layers}
+    held |= {layer.kind for layer in layers if isinstance(layer, SizeDependent)}
+    assert held == {*KINDS, *NEURON_KINDS}
 
 
 def test_class_names_and_the_nesting_of_outputs_open():
@@ -191,9 +196,16 @@ def test_class_names_and_the_nesting_of_outputs_open():
     assert (output["pools"].shape, output["more"][0].shape, output["more"][1]) == ((4, 4, 1, 2, 2), (4, 1, 3), None)
 
 
-def test_a_pickled_report_keeps_its_counts():
-    report = dct_encode.analysis.energy(dct_encode.load(SECOND / "whitened.safetensors"), outputs(SECOND)[0])
-    assert str(torch.load(SECOND / "report.pickle", weights_only=False)) == str(report)
+def test_an_output_keeps_its_fields_as_attributes():
+    images, expected = outputs(THIRD)
+    output = dct_encode.load(THIRD / "attention.safetensors")(images)
+    torch.testing.assert_close(output.logits.flatten(), expected["attention.safetensors"])
+
+
+@pytest.mark.parametrize(("folder", "name"), [(SECOND, "whitened"), (THIRD, "attention")], ids=["second", "third"])
+def test_a_pickled_report_keeps_its_counts(folder, name):
+    report = dct_encode.analysis.energy(dct_encode.load(folder / f"{name}.safetensors"), outputs(folder)[0])
+    assert str(torch.load(folder / "report.pickle", weights_only=False)) == str(report)
 
 
 def test_a_version_1_file_still_opens():
@@ -213,10 +225,11 @@ def test_a_state_dict_without_a_bias_loads_into_a_new_conversion():
 
 
 @pytest.mark.newest_frameworks
-def test_both_adapters_copies_open_and_their_state_dicts_load_into_new_ones():
-    images, expected = outputs(SECOND)
-    for (name, framework, function), saved in torch.load(SECOND / "adapters.pickle", weights_only=False).items():
-        net = dct_encode.load(SECOND / f"{name}.safetensors")
+@pytest.mark.parametrize("folder", [SECOND, THIRD], ids=["second", "third"])
+def test_both_adapters_copies_open_and_their_state_dicts_load_into_new_ones(folder):
+    images, expected = outputs(folder)
+    for (name, framework, function), saved in torch.load(folder / "adapters.pickle", weights_only=False).items():
+        net = dct_encode.load(folder / f"{name}.safetensors")
         new = spoil(getattr(importlib.import_module(f"dct_encode.adapters.{framework}"), function)(net))
         new.load_state_dict(saved["state"])
         for module in (saved["module"], new):
@@ -224,6 +237,6 @@ def test_both_adapters_copies_open_and_their_state_dicts_load_into_new_ones():
                 torch.testing.assert_close(joined(module(images)), expected[f"{name}.safetensors"])
             else:
                 state = None
-                for spikes in net.encoder(images):
+                for spikes in input_until_the_answer(net, images):
                     output, state = net.step(spikes, state)
                     torch.testing.assert_close(joined(module(spikes)), joined(output), atol=1e-4, rtol=1e-4)
