@@ -94,6 +94,13 @@ def flat(outputs):
     return torch.cat([each.flatten(1) for each in leaves(outputs)], 1)
 
 
+def with_silence(net, images):
+    """The encoder's spikes, and then silence while they pass through the layers."""
+    spikes = net.encoder(images)
+    silence = spikes.new_zeros(net.latency - len(spikes), *spikes.shape[1:])
+    return torch.cat([spikes, silence])
+
+
 def assert_works_everywhere(net, x, path):
     """Saving, `energy`, both frameworks and running in chunks all give the network's own output."""
     expected = flat(net(x))

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 import torchvision
-from helpers import flat, logit_error, small_ann
+from helpers import flat, logit_error, small_ann, with_silence
 from hypothesis import given
 from hypothesis import strategies as st
 from test_coverage import WIRINGS, More
@@ -25,11 +25,6 @@ from dct_encode.neuron import PhaseNeuron
 
 def phase_coded(ann, images, *arguments, **options):
     return convert(ann, images, *arguments, recipe="phase", progress=False, **options)
-
-
-def with_silence(net, x):
-    spikes = net.encoder(x)
-    return torch.cat([spikes, spikes.new_zeros(net.latency - len(spikes), *spikes.shape[1:])])
 
 
 def assert_runs_on_one_clock(net, x, path):

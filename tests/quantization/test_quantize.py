@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import flat, logit_error, small_ann, with_statistics
+from helpers import flat, logit_error, small_ann, with_silence, with_statistics
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -36,9 +36,9 @@ def small(ann, images, bits=8, **options):
 
 def walked(net, images):
     """Each node's output on the reference path, and the states at the end."""
-    spikes, states = as_input(net, net.encoder(images)), {}
-    silence = spikes.new_zeros(net.latency - len(spikes), *spikes.shape[1:])
-    return {node.name: each for node, each in graph.walk(nodes_of(net), torch.cat([spikes, silence]), states)}, states
+    spikes = as_input(net, with_silence(net, images))
+    states = {}
+    return {node.name: each for node, each in graph.walk(nodes_of(net), spikes, states)}, states
 
 
 def assert_whole(net, images, bits):

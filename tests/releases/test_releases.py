@@ -11,7 +11,7 @@ import pytest
 import safetensors.torch
 import surface
 import torch
-from helpers import ROOT
+from helpers import ROOT, with_silence
 from surface import joined
 from torch import nn
 
@@ -20,7 +20,10 @@ from dct_encode.layers.kind import KINDS, kind_of
 from dct_encode.layers.sized import SizeDependent
 from dct_encode.neuron import NEURON_KINDS
 
-RELEASES = FIRST, SECOND, THIRD = [Path(__file__).parent / f"release{number}" for number in (1, 2, 3)]
+FIRST = Path(__file__).parent / "release1"
+SECOND = Path(__file__).parent / "release2"
+THIRD = Path(__file__).parent / "release3"
+RELEASES = (FIRST, SECOND, THIRD)
 SECOND_COMMIT = "f39cb85"
 OUTSIDE = ROOT.parent / "shared" / "release1"
 
@@ -57,12 +60,6 @@ def spoil(module):
         elif tensor.is_floating_point() and not name.endswith(".beta"):  # A neuron refuses the state of another leak.
             tensor.mul_(0.5)
     return module
-
-
-def input_until_the_answer(net, images):
-    """The encoder's spikes, and then silence while they pass through the layers."""
-    spikes = net.encoder(images)
-    return torch.cat([spikes, spikes.new_zeros(net.latency - len(spikes), *spikes.shape[1:])])
 
 
 @folders
@@ -237,6 +234,6 @@ def test_both_adapters_copies_open_and_their_state_dicts_load_into_new_ones(fold
                 torch.testing.assert_close(joined(module(images)), expected[f"{name}.safetensors"])
             else:
                 state = None
-                for spikes in input_until_the_answer(net, images):
+                for spikes in with_silence(net, images):
                     output, state = net.step(spikes, state)
                     torch.testing.assert_close(joined(module(spikes)), joined(output), atol=1e-4, rtol=1e-4)
