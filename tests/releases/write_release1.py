@@ -49,6 +49,16 @@ def plain(inputs):
     return nn.Sequential(nn.Flatten(), nn.Linear(inputs, 5, bias=False), nn.ReLU(), nn.Linear(5, 3, bias=False))
 
 
+def write_networks(folder, networks, images):
+    """Save each network and its state dict, and return its output by file name."""
+    outputs = {}
+    for name, net in networks.items():
+        dct_encode.save(net, folder / f"{name}.safetensors")
+        torch.save(net.state_dict(), folder / f"{name}.state")
+        outputs[f"{name}.safetensors"] = net(images)
+    return outputs
+
+
 @torch.no_grad()
 def write_pickles(folder, modules, images):
     """Save each module whole and as a state dict, and return its next output."""
@@ -72,10 +82,7 @@ def main(checkout):
         "pca": dct_encode.convert(plain(192), calibration, DCTEncoder(8, block_size=2, basis="pca", on_off=True)),
         "matrix": dct_encode.convert(plain(192), calibration, DCTEncoder(8, basis=torch.eye(4) + 0.1)),
     }
-    for name, net in networks.items():
-        dct_encode.save(net, FILES / f"{name}.safetensors")
-        torch.save(net.state_dict(), FILES / f"{name}.state")
-        expected[f"{name}.safetensors"] = net(images)
+    expected |= write_networks(FILES, networks, images)
 
     def stepwise(adapter, **options):
         layers = nn.Flatten(), nn.Linear(192, 5), adapter.lif(0.2, delay=True, **options), adapter.Dropout(0.2)

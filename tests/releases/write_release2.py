@@ -74,11 +74,7 @@ def main(checkout):
     networks["whitened"].classes = ("one", "two", "three")
     networks["zero"] = dct_encode.convert(write_release1.plain(192), calibration, reset="zero")
     networks["kinds"] = dct_encode.convert(NewKinds().eval(), calibration)
-    outputs = {}
-    for name, net in networks.items():
-        dct_encode.save(net, FILES / f"{name}.safetensors")
-        torch.save(net.state_dict(), FILES / f"{name}.state")
-        outputs[f"{name}.safetensors"] = net(images)
+    outputs = write_release1.write_networks(FILES, networks, images)
 
     pickled = {
         "network": networks["kinds"],

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 import write_release1
 import write_release2
 from torch import nn
+from write_release2_adapters import write_adapters
 
 import dct_encode
 from dct_encode import QCFS, DCTEncoder
@@ -44,8 +45,11 @@ class Attention(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.patches, self.position = nn.Conv2d(3, 4, 4, 4), nn.Parameter(torch.randn(1, 4, 4))
-        self.norm, self.query, self.last = nn.LayerNorm(4), nn.Linear(4, 4), nn.Linear(4, 3)
+        self.patches = nn.Conv2d(3, 4, 4, 4)
+        self.position = nn.Parameter(torch.randn(1, 4, 4))
+        self.norm = nn.LayerNorm(4)
+        self.query = nn.Linear(4, 4)
+        self.last = nn.Linear(4, 3)
 
     def forward(self, x):
         x = self.norm(self.patches(x).flatten(2).transpose(1, 2) + self.position)
@@ -58,7 +62,8 @@ class AnySize(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.first, self.last = nn.Conv2d(3, 4, 3, padding=1), nn.Conv2d(4, 2, 1)
+        self.first = nn.Conv2d(3, 4, 3, padding=1)
+        self.last = nn.Conv2d(4, 2, 1)
 
     def forward(self, x):
         hidden = self.first(x).relu()
@@ -83,7 +88,7 @@ class EveryConvolution(nn.Module):
 
 
 def _with_relus(*layers):
-    for layer in layers:  # With torch's own start, so few channels fall silent or lose the image.
+    for layer in layers:  # Under the default initialisation, layers this narrow fall silent or lose the image.
         nn.init.orthogonal_(layer.weight, 1.5)
         nn.init.constant_(layer.bias, 0.3)
     return nn.Sequential(*(part for layer in layers for part in (layer, nn.ReLU())))
@@ -106,33 +111,21 @@ def networks(calibration):
     }
 
 
-def adapters_copies(nets):
-    copies = {}
-    for name in ("fitted", "attention", "integer"):
-        for framework, adapter in (("snntorch", dct_snn), ("spikingjelly", dct_sj)):
-            for function in ("from_network", "to_native"):
-                module = getattr(adapter, function)(nets[name])
-                copies[name, framework, function] = {"module": module, "state": module.state_dict()}
-    return copies
-
-
 def main(checkout):
     torch.manual_seed(0)
     calibration = torch.rand(256, 3, 8, 8) * 2 - 1
     images = calibration[:4].clone()
     FILES.mkdir(exist_ok=True)
-    nets, outputs = networks(calibration), {}
-    for name, net in nets.items():
-        dct_encode.save(net, FILES / f"{name}.safetensors")
-        torch.save(net.state_dict(), FILES / f"{name}.state")
-        outputs[f"{name}.safetensors"] = net(images)
-    torch.save(adapters_copies(nets), FILES / "adapters.pickle")
+    nets = networks(calibration)
+    outputs = write_release1.write_networks(FILES, nets, images)
+    write_adapters(FILES, {name: nets[name] for name in ("fitted", "attention", "integer")})
     torch.save(dct_encode.analysis.energy(nets["attention"], images), FILES / "report.pickle")
 
     pickled = {f"{name}_network": net for name, net in nets.items()}
     pickled["own"] = nn.Sequential(nn.Flatten(), nn.Linear(192, 3), QCFS(learn_threshold=True)).eval()
     for name, adapter, options in (("snntorch", dct_snn, {"init_hidden": True}), ("spikingjelly", dct_sj, {})):
-        encoder, neurons = adapter.DCTEncoder(4, whiten="auto"), adapter.lif(0.2, **options)
+        encoder = adapter.DCTEncoder(4, whiten="auto")
+        neurons = adapter.lif(0.2, **options)
         pickled[f"{name}_layers"] = nn.Sequential(encoder, neurons, adapter.to_native(nets["auto"]))
     outputs |= write_release1.write_pickles(FILES, pickled, images)
 
