@@ -32,6 +32,8 @@ Encode = Callable[[Tensor], Tensor]
 ENCODERS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
     "auto": lambda x, steps, gain: dct_encode.spikegen(x, steps, whiten="auto"),
     "whitened": lambda x, steps, gain: dct_encode.spikegen(x, steps, whiten=gain),
+    "progressive": lambda x, steps, gain: dct_encode.spikegen((x * gain).clamp(-1, 1), steps, schedule="progressive"),
+    "cyclic": lambda x, steps, gain: dct_encode.spikegen((x * gain).clamp(-1, 1), steps, schedule="cyclic"),
     "rate": lambda x, steps, gain: rival_encoders.signed_rate((x * gain).clamp(-1, 1), steps),
     "delta-sigma": lambda x, steps, gain: rival_encoders.delta_sigma((x * gain).clamp(-1, 1), steps),
     "latency": lambda x, steps, gain: rival_encoders.latency(x, steps),
