@@ -14,10 +14,9 @@ from torch import Tensor
 from .analysis import EnergyReport
 from .encoding.adaptive import usual_filter
 from .encoding.bases import transform_matrix
-from .encoding.encoder import DCTEncoder, settings_of, state_layout
+from .encoding.encoder import DCTEncoder, read_input, settings_of, state_layout
 from .encoding.whitening import whiten
 from .support.checks import whole_number
-from .support.inputs import as_float_tensor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +66,7 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     Examples:
         >>> build_up(dct_encode.DCTEncoder(16), torch.rand(3, 32, 32)).savefig(tmp_path / "steps.png")
     """
-    pixels = as_float_tensor(image).detach().float().cpu()
+    pixels = read_input(encoder, image).detach().float().cpu()
     pixels = pixels[None] if pixels.ndim == 2 else pixels
     if pixels.ndim != 3 or len(pixels) not in (1, 3, 4):
         raise ValueError(f"Expected one image [C, H, W] with 1, 3 or 4 channels, but got {list(pixels.shape)}.")

@@ -16,7 +16,7 @@ from ._neuron import triangle
 class DCTEncoder(Resettable):
     """An encoder layer: each call takes the images [N, ...] and gives their next step of spikes.
 
-    It starts over after `num_steps` calls, `utils.reset` or `reset_mem`; and, with a warning, on a new batch.
+    Each call may bring a new frame, as with `time_var_input`. It starts over after `num_steps` calls or a reset.
     It takes the arguments of `dct_encode.DCTEncoder`, or a ready one, and keeps it as `encoder`.
 
     Examples:

@@ -48,6 +48,8 @@ class ListedLeaky(snn.Leaky):
 class Resettable(ListedLeaky):
     """`utils.reset` only knows neurons, and resets one by assigning its `mem`. This poses as one."""
 
+    _held: Any = None  # For those that are `HeldState` too.
+
     def __init__(self) -> None:
         nn.Module.__init__(self)
         enlist(self)
@@ -80,6 +82,17 @@ class _Entry(snn.Leaky):
     def mem(self, value: Tensor) -> None:
         if (neuron := self.neuron()) is not None:
             neuron.reset_mem()  # snnTorch assigns only zeros here.
+
+
+class EnlistsCopies:
+    """An attribute for a stock `Leaky`. It is copied and pickled with that, and then puts the copy in the list."""
+
+    def __init__(self, neuron: snn.Leaky) -> None:
+        self.neuron = neuron
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        enlist(self.neuron)
 
 
 def enlist(neuron: snn.Leaky) -> None:

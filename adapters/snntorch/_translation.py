@@ -24,6 +24,7 @@ from dct_encode.interop import (
 )
 
 from ._layers import Dropout, Stepwise
+from ._listing import EnlistsCopies
 from ._neuron import NeuronLeaky, PaperLeaky, lif, triangle
 
 
@@ -91,4 +92,5 @@ def _simplified(cell: PaperLeaky | NeuronLeaky) -> nn.Module:
         learn_beta=isinstance(cell.beta, nn.Parameter),
         init_hidden=True,
     )
+    stock.listing = EnlistsCopies(stock)
     return stock.to(cell.threshold.device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 from spikingjelly.activation_based import base
@@ -9,25 +10,27 @@ from torch import Tensor, nn
 
 import dct_encode
 from dct_encode.interop import (
-    DeferredValues,
     EncoderSteps,
     HeldState,
     Temporal,
     as_encoder,
     each_step,
     encode_batch,
+    encode_frames,
+    read_input,
+    settings_for_batch,
     settings_of,
 )
 
-from ._repetition import is_repeated
+from ._memories import Remembers
 
 
-class DCTEncoder(base.MemoryModule):
+class DCTEncoder(Remembers):
     """Stands where `PoissonEncoder` or `LatencyEncoder` stood.
 
-    In single-step mode each call takes the images [N, ...] and gives their next step of spikes. It starts
-    over after `T` calls or a reset; and, with a warning, on a new batch. In multi-step mode it gives
-    [T, N, ...] for a batch [N, ...], which may already be `repeated` T times; by default its values tell.
+    In single-step mode each call takes the images [N, ...], or their next frame, and gives the next step of spikes.
+    It starts over after `T` calls or a reset. In multi-step mode it gives [T, N, ...] for a batch [N, ...], or for a
+    frame for each step, [T, N, ...]. `repeated` says whether the input has that axis; by default five axes do.
     `T` and `options` are the arguments of `dct_encode.DCTEncoder`, or `T` is a ready one; it is kept as `encoder`.
 
     Examples:
@@ -36,7 +39,7 @@ class DCTEncoder(base.MemoryModule):
     """
 
     repeated: bool | None = None
-    _comparisons: DeferredValues | None = None
+    memory_names = ("_cursor",)
 
     def __init__(
         self, T: int | dct_encode.DCTEncoder, step_mode: str = "s", *, repeated: bool | None = None, **options: Any
@@ -46,6 +49,7 @@ class DCTEncoder(base.MemoryModule):
         self.step_mode = step_mode
         self.repeated = repeated
         self._cursor = EncoderSteps()
+        self.register_memories()
 
     @property
     def T(self) -> int:
@@ -54,19 +58,41 @@ class DCTEncoder(base.MemoryModule):
 
     def reset(self) -> None:
         """Forget the batch in progress."""
+        self._cursor = copy.copy(self._cursor)  # SpikingJelly may hold the present one as a state.
         self._cursor.reset()
 
     def single_step_forward(self, x: Any = None) -> Tensor:
         """The next step's spikes; after the first step, `x` may be left out."""
+        self._cursor = copy.copy(self._cursor)
         return self._cursor.advance(self.encoder, x)
 
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
-        settings = settings_of(self.encoder)
-        x = settings.read(x)
-        self._comparisons = self._comparisons or DeferredValues()
-        repeated = is_repeated(x, self.T, settings.stated_dims, self.repeated, self._comparisons)
-        return encode_batch(self.encoder, x[0] if repeated else x)
+        x = read_input(self.encoder, x)
+        if not self._has_steps(x):
+            return encode_batch(self.encoder, x)
+        if x.ndim < 2 or len(x) != self.T:
+            raise ValueError(
+                f"Input of shape {list(x.shape)} is read as [T, N, ...], but T is {self.T}. For a plain batch, pass "
+                "repeated=False."
+            )
+        if not x.stride(0) or x[1:].equal(x[:-1]):
+            return encode_batch(self.encoder, x[0])
+        return encode_frames(x, settings_for_batch(self.encoder, x.ndim - 1))
+
+    def _has_steps(self, x: Tensor) -> bool:
+        dims = settings_of(self.encoder).stated_dims
+        if self.repeated is not None:
+            return self.repeated
+        if x.ndim >= 5 or (x.ndim == 4 and dims == 1 and len(x) == self.T):
+            return True
+        may_be_signals = dims != 2 and (x.ndim == 3 or (x.ndim == 4 and x.shape[1] not in (1, 3)))
+        if may_be_signals and len(x) == self.T > 1 and x[1:].equal(x[:-1]) and (x.ndim == 3 or x.amin() != x.amax()):
+            raise ValueError(
+                f"Input of shape {list(x.shape)} has T={self.T} equal entries, which could be steps or samples. Say "
+                "which with repeated=True or repeated=False."
+            )
+        return False
 
 
 class Accumulator(base.MemoryModule):
@@ -98,11 +124,14 @@ class Accumulator(base.MemoryModule):
         return sums
 
 
-class Stepped(HeldState, base.MemoryModule):
+class Stepped(HeldState, Remembers):
     """A layer that SpikingJelly does not have, in either step mode."""
+
+    memory_names = ("_held",)
 
     def __init__(self, inner: nn.Module) -> None:
         super().__init__()
+        self.register_memories()
         self.layer = inner
 
     def forward(self, *inputs: Tensor) -> Tensor:

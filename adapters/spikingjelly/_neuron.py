@@ -8,6 +8,7 @@ thresholds, where `v_threshold` is one float. Only `forward` is overridden, so t
 
 from __future__ import annotations
 
+from functools import partial
 from traceback import walk_stack
 from typing import Any
 
@@ -39,6 +40,7 @@ from dct_encode.interop import (
     widen,
 )
 
+from ._memories import Remembers, call_on_states
 from ._surrogate import GradientScale, scale_gradient
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.
@@ -53,7 +55,7 @@ def refuse_nir() -> None:
         )
 
 
-class PaperNode(Cell, neuron.BaseNode):
+class PaperNode(Cell, Remembers, neuron.BaseNode):
     """What `lif` adds to a stock node."""
 
     threshold: Tensor
@@ -61,6 +63,11 @@ class PaperNode(Cell, neuron.BaseNode):
     v: Any
     step_mode: str
     set_reset_value: Any
+    functional_forward = call_on_states
+
+    @property
+    def memory_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("pending",) if self.delay else ()
 
     def adopt(self, threshold: Tensor, leak: float, gamma: float, delay: bool, learn_threshold: bool) -> None:
         register_tensor(self, "threshold", threshold, learn_threshold)
@@ -69,6 +76,7 @@ class PaperNode(Cell, neuron.BaseNode):
         self.delay = delay
         self.rest = 1 / leak - 1 if self.v_reset is None else 0.0
         self.set_reset_value("v", self.rest)
+        self.register_memories()
         self.reset()
 
     def reset(self) -> None:
@@ -147,13 +155,16 @@ class PaperIFNode(PaperNode, neuron.IFNode):
     pass
 
 
-class NeuronNode(NeuronCell, neuron.IFNode):
+class NeuronNode(NeuronCell, Remembers, neuron.IFNode):
     """Neurons that SpikingJelly has no class for, in either step mode."""
 
     step_mode: str
+    memory_names = ("_held",)
+    functional_forward = call_on_states
 
     def __init__(self, source: Neuron) -> None:
         super().__init__(v_reset=None)
+        self.register_memories()
         self.wrap(source)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -210,6 +221,7 @@ def lif(
     node = (neuron.LIFNode if leak < 1 else neuron.IFNode)(**stock, **_leak_options(leak), **options)
     if gamma != 1:
         node.register_forward_hook(GradientScale(gamma))
+        node.functional_forward = partial(call_on_states, node)
     return node
 
 

@@ -10,19 +10,19 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ..data.batches import Batches, Read, pairs
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers import Affine, is_weighted, kind_of
 from ..layers.arithmetic import Scale
 from ..layers.kind import is_known
 from ..layers.shape import Pack
 from ..network import graph, phase
+from ..network.inputs import reader_for
 from ..network.module import SpikingNetwork, as_input, batch_parts, encoded, image_parts, is_phase_coded, nodes_of
 from ..neuron import SpikingLayer
-from ..support.batches import Batches, device_of, pairs
-from ..support.inputs import as_float_tensor
 from ..support.modules import mode
 from ..support.precision import widen
-from .encoder_cost import operations
+from .encoder_cost import counting_encoders
 from .observed import observe, uncountable
 from .report import EnergyReport, LayerCost, report
 
@@ -42,7 +42,8 @@ def energy(
         net: A `SpikingNetwork`, or any network of `LIF`, snnTorch or SpikingJelly neurons, which is reset before
             every batch.
         batches: Images of one size, in any form that `convert` takes.
-        run: For a network of your own: runs all steps for a batch of images. By default `net(images)`.
+        run: For a network of your own: runs all steps for a batch of images. By default `net(images)`. Every
+            encoder of this library that runs in it is counted.
         progress: Show a progress bar.
 
     Examples:
@@ -52,17 +53,14 @@ def energy(
     """
     if not isinstance(net, nn.Module):
         raise TypeError(f"energy takes a spiking network, but got {type(net).__name__}.")
-    images = _of_one_size(batches, device_of(net), progress)
+    images = _of_one_size(batches, reader_for(net), progress)
     with mode(net, training=False):
-        return (
-            _of_graph(net, images) if isinstance(net, SpikingNetwork) and not run else observe(net, images, run or net)
-        )
+        return _of_graph(net, images) if isinstance(net, SpikingNetwork) and not run else observe(net, images, run)
 
 
-def _of_one_size(batches: Batches, device: torch.device, progress: bool) -> Iterator[Tensor]:
+def _of_one_size(batches: Batches, read: Read, progress: bool) -> Iterator[Tensor]:
     shape = None
-    for data, _ in tqdm(pairs(batches), "energy", unit="batch", disable=not progress, leave=False):
-        images = as_float_tensor(data, device=device)
+    for images, _ in tqdm(pairs(batches, read), "energy", unit="batch", disable=not progress, leave=False):
         if len(images):
             if shape not in (None, images.shape[1:]):
                 raise ValueError("Operation counts need one image size. Measure each size on its own.")
@@ -77,10 +75,12 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
         if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
     tally = _Tally(is_phase_coded(net))
+    encoder_ops = 0
     for images in (part for batch in batches for part in image_parts(net, batch)):
-        with encoded(net, images) as spikes:
+        with counting_encoders() as encoding_cost, encoded(net, images) as spikes:
             example = as_input(net, spikes[:1, :0])
             graph.shapes_in(nodes_of(net), example)  # Raises if the size does not fit.
+        encoder_ops += encoding_cost()
         nodes = [node for node in graph.at_one_size(nodes_of(net), example) if not isinstance(node.layer, Pack)]
         for part in batch_parts(spikes):
             tally.add(nodes, as_input(net, part), net.checkpoint_steps)
@@ -98,8 +98,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
     rates = {name: tally.spikes[name] / tally.images for name in (graph.INPUT, *tally.neurons)}
     fired = sum(rates[name] * count for name, count in tally.neurons.items())
     analog_ops = sum(tally.multiplications.values())
-    encoder_ops = operations(images[:1], settings) if settings else 0
-    return report(layers, rates, encoder_ops, analog_ops, fired, sum(tally.updates.values()))
+    return report(layers, rates, encoder_ops // tally.images, analog_ops, fired, sum(tally.updates.values()))
 
 
 class _Tally:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.batches import Batches
 from ..encoding import schedule
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..network.module import (
@@ -25,7 +26,6 @@ from ..network.module import (
 )
 from ..network.readout import logits_in, unpack
 from ..neuron.temporal import State
-from ..support.batches import Batches
 from ..support.checks import whole_number
 from ..support.modules import mode
 from ..support.precision import widen
@@ -72,9 +72,13 @@ def accuracy_per_frequency(
         raise TypeError(f"Only a DCTEncoder has frequencies, but net.encoder is a {type(encoder).__name__}.")
     settings = settings_of(net.encoder)
     dims = settings.dims_for(config_of(net).image_ndim)
-    # Pinned, as fewer frequencies could otherwise switch the default from progressive to cyclic.
+    # Pinned, as a stored encoder's schedule may depend on whether a cycle fits.
     is_cyclic = isinstance(schedule.choose(settings, dims), schedule.Cyclic)
-    kind = settings.schedule or ("cyclic" if is_cyclic else "progressive")
+    kind = "cyclic" if is_cyclic else "phase" if settings.schedule == "phase" else "progressive"
+    if last_cycle and not is_cyclic:
+        raise ValueError(
+            'last_cycle needs an encoder with schedule="cyclic". Convert with recipe="calibrated" and one.'
+        )
     option = "last_frequencies" if last_cycle else "frequencies"
     batches = list(batches) if isinstance(batches, Iterator) else batches
     accuracies = {}

@@ -13,10 +13,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..encoding.encoder import DCTEncoder, settings_of
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
-from ..support.checks import advise
-from .encoder_cost import operations
+from .encoder_cost import counting_encoders
 from .report import EnergyReport, LayerCost, report
 
 WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)))
@@ -24,22 +22,22 @@ WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for 
 PASSING = ("mean", "add", "cat", "stack", "flatten", "unflatten", "view", "reshape", "contiguous", "getitem", "dropout")
 
 
-def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any]) -> EnergyReport:
-    """The report for `run` on each batch."""
+def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any] | None) -> EnergyReport:
+    """The report for `run`, or else the network itself, on each batch."""
     watcher = _Watcher(set(firing_modules(net)))
     count = 0
-    with ExitStack() as hooks:
+    with ExitStack() as hooks, counting_encoders() as encoding_cost:
         for name, module in net.named_modules():
             hooks.enter_context(module.register_forward_pre_hook(partial(watcher.enter, name)))
             hooks.enter_context(module.register_forward_hook(watcher.leave))
         for images in batches:
             reset_all(net)
             with watcher:
-                run(images)
+                (run or net)(images)
             count = count + len(images)
             watcher.batches = watcher.batches + 1
     reset_all(net)
-    watcher.check(net)
+    watcher.check(net, may_be_one_step=run is not None)
     layers = []
     for name, ops in watcher.ann_ops.items():
         rate = None if name in watcher.analog else watcher.arriving[name] / count
@@ -51,14 +49,15 @@ def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], A
     if layers[0].spike_rate is not None:
         rates = {"input": layers[0].spike_rate} | rates
     fired, updates = (sum(each.values()) / count for each in (watcher.fired, watcher.updates))
-    return report(layers, rates, watcher.encoder_ops, 0, fired, updates)
+    return report(layers, rates, encoding_cost() // count, watcher.multiplications // count, fired, updates)
 
 
 def uncountable(name: str, layer: nn.Module) -> ValueError:
     """The error for a layer with weights that were not counted."""
     return ValueError(
         f"Cannot count the operations of layer '{name}', a {type(layer).__module__}.{type(layer).__name__}. Only "
-        "torch's own convolutions and linear layers count, so measure a network before quantising it."
+        "torch's own convolutions and linear layers count. Use those in place of a recurrent layer, and measure a "
+        "network before quantising it."
     )
 
 
@@ -68,7 +67,8 @@ class _Watcher(TorchFunctionMode):
     def __init__(self, neurons: set[nn.Module]) -> None:
         super().__init__()
         self._neurons = neurons
-        self.batches = self.encoder_ops = 0
+        self.batches = 0
+        self.multiplications = 0  # Within neurons.
         self.ann_ops: dict[str, int] = {}
         self.analog: set[str] = set()
         self.uses = defaultdict[str, float](float)  # Of a weighted layer: inputs of one sample and step.
@@ -86,26 +86,27 @@ class _Watcher(TorchFunctionMode):
 
     def leave(self, module: nn.Module, inputs: Any, output: Any) -> None:
         name = self._running.pop()
-        if isinstance(module, DCTEncoder):
-            settings = settings_of(module)
-            self.encoder_ops = operations(settings.read(inputs[0])[:1], settings)
-        elif module in self._neurons:
+        if module in self._neurons:
             spikes = output[0] if isinstance(output, tuple) else output
             self.fired[name] += int(spikes.count_nonzero())
             self.updates[name] += spikes.numel()
             self.steps[name] += 1 if takes_one_step(module) else len(spikes)
+            if type(module).__name__.endswith("PSN"):  # Each potential is a weighted sum over steps.
+                self.multiplications += spikes.numel() * module.get_parameter("weight").shape[-1]
 
-    def check(self, net: nn.Module) -> None:
+    def check(self, net: nn.Module, may_be_one_step: bool) -> None:
         """Refuse counts that cannot be the whole truth."""
         if not self.steps or not self.ann_ops:
             raise ValueError("No spiking neuron or no weighted layer ran. For an ANN, use dct_encode.convert first.")
         single = [name for name, steps in self.steps.items() if steps == self.batches]
-        if single and all(takes_one_step(net.get_submodule(name)) for name in single):
-            advise(
-                f"Layer '{single[0]}' takes one step per call and ran only once. Unless that is meant, pass a function "
-                "that runs all steps, such as run=lambda images: [net(step) for step in encoder(images)]."
+        if single and not may_be_one_step and all(takes_one_step(net.get_submodule(name)) for name in single):
+            raise ValueError(
+                f"Layer '{single[0]}' takes one step per call and ran only once. Pass a function that runs all steps, "
+                "such as run=lambda images: [net(step) for step in encoder(images)]. For one step, pass run=net."
             )
         for name, module in net.named_modules():
+            if type(module).__name__.endswith("PSN"):
+                continue
             weights = [
                 each for key, each in module.named_parameters(recurse=False) if "weight" in key and each.ndim > 1
             ]

@@ -17,8 +17,9 @@ from ..neuron.lif import LIFState, lif_step
 from ..neuron.phase import TRIGGER, PhaseState, phase_step, spike_worth
 from ..neuron.signed import SignedState, signed_step
 from ..support.backend import Backend
-from ..support.modes import cached_tables, is_traced, is_transformed
+from ..support.modes import is_traced, is_transformed
 from ..support.precision import narrow, widen
+from ..support.tables import cached_tables
 from .passes import Gradients, Inputs, Outputs, Passes
 
 LIF_GRADIENTS = frozenset({"currents", "membrane", "threshold", "leak"})

@@ -9,29 +9,34 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..encoding.encoder import DCTEncoder, settings_of
+from ..encoding.encoder import DCTEncoder
 from ..network import SpikingNetwork
 from ..network.readout import leaves
 from ..support.checks import advise
 from ..support.heap import trimming
+from ..support.statistics import CLEAR_LEAD, lead
 
 MISMATCH = (
     "This encoder changes the images' size, colours or spectrum, so the ANN must be trained on "
     "encoder.ann_input(images), while convert takes the plain images. For an ANN trained on plain images, use the "
     "default encoder."
 )
+PASS_LABELS = "If it was trained on the encoder's, pass labels with the images, so that its accuracy decides."
 ONE_INPUT = (
     "A model must take one tensor. If it has several inputs, wrap it in a module that takes them joined along the "
     "channels, and splits them."
 )
-ACCURACY_MARGIN = 0.1
-INFORMATION_RATIO = 0.97  # Small CIFAR-10 ANNs had 1.02 or more if they knew plain images, and else 0.91 or less.
-LEAST_INFORMATION = 0.2  # In nats. An untrained ANN has less on any input.
-STATISTICS_RATIO = 2
+REMEDIES = {
+    "paper": "The paper's recipe needs dct_encode.finetune; the others do not.",
+    "phase": "Pass a smaller tolerance, calibrate on more samples, or leave the encoder's steps to convert.",
+    "calibrated": (
+        "Give the encoder more steps, calibrate on more samples, or call dct_encode.finetune. If a longer latency "
+        'will do, recipe="phase" loses next to nothing.'
+    ),
+}
+MIN_INFORMATION = 0.2  # In nats. An untrained ANN has less on any input.
 HELD_OUT = 128
-# Errors are shares of how much the ANN's output varies between samples, so a constant output has 1.
-LARGE_ERROR = 0.5  # For class logits, of which the order counts.
-NOTABLE_ERROR = 0.2  # For any other output. Below this, changed answers were ties.
+NOTABLE_ERROR = 0.2  # As a share of how much the ANN's output varies between samples, so a constant output has 1.
 CHANGED_ANSWERS = 0.1
 CHUNK_VALUES = 2**19
 LEAST_CHECKED = 16
@@ -39,42 +44,38 @@ CHECKED_VALUES = 2**21
 MAP_SAMPLE = 4099
 
 
-def check_variety(images: Tensor) -> None:
-    """Warn of calibration images that say nothing about the ANN."""
-    if bool(images.amin() == images.amax()) or (len(images) > 1 and images[1:].equal(images[:-1])):
-        advise(
-            "The calibration images are blank or all the same, so the network is fitted to nothing else and cannot be "
-            "checked. Pass real training images."
-        )
+def check_input(ann: nn.Module, encoder: DCTEncoder, images: Tensor) -> None:
+    """Explain an ANN that does not take what the spikes stand for."""
+    seen = encoder.ann_input(images[:2])
+    try:
+        ann(seen.clone())
+    except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
+        advice = "Pass batches like those it was trained on." if torch.equal(images[:2], seen) else MISMATCH
+        advice += f" {ONE_INPUT}" * isinstance(error, TypeError | ValueError | IndexError)
+        raise ValueError(f"The ANN does not accept input of shape {list(seen.shape)} ({error}). {advice}") from error
 
 
 def check_match(ann: nn.Module, encoder: DCTEncoder, images: Tensor, labels: Tensor | None) -> None:
-    """Explain an ANN that does not take what the spikes stand for, or that was trained on plain images."""
-    seen = encoder.ann_input(images[:2])
-    changed = not torch.equal(images[:2], seen)
-    try:
-        output = ann(seen.clone())
-    except (RuntimeError, ValueError, TypeError, IndexError) as error:
-        advice = MISMATCH if changed else "Pass batches like those it was trained on."
-        advice += f" {ONE_INPUT}" * (not isinstance(error, RuntimeError))
-        raise ValueError(f"The ANN does not accept input of shape {list(seen.shape)} ({error}). {advice}") from error
-    if not changed or not leaves(output) or not all(isinstance(each, Tensor) for each in leaves(output)):
+    """Refuse an ANN that does better on plain images than on what the spikes stand for."""
+    if torch.equal(images[:2], encoder.ann_input(images[:2])):
         return
     try:
-        ann(images[:2].clone())
-    except (RuntimeError, ValueError):
+        plain = _observe(ann, map(torch.clone, images.split(16)))
+    except (RuntimeError, ValueError, AssertionError):  # So it was not trained on them.
         return
-    plain = _observe(ann, map(torch.clone, images.split(16)))
     encoded = _observe(ann, map(encoder.ann_input, images.split(16)))
-    if _may_be_classes(plain.output) and labels is not None and _are_class_indices(labels):
-        before, after = (float((each.output.argmax(1) == labels).float().mean()) for each in (plain, encoded))
-        if before > after + ACCURACY_MARGIN:
-            advise(f"The ANN scores {before:.0%} on plain images but {after:.0%} on the encoder's. {MISMATCH}")
+    if _may_be_classes(plain.output) and labels is not None:
+        before, after = (each.output.argmax(1) == labels for each in (plain, encoded))
+        if lead(before, after) > CLEAR_LEAD:
+            scores = f"{before.float().mean():.0%} on plain images but {after.float().mean():.0%} on the encoder's"
+            raise ValueError(f"The ANN scores {scores}. {MISMATCH}")
+    elif _may_be_classes(plain.output) and _changed_answers(encoded.output, plain.output) <= CHANGED_ANSWERS:
+        return
     elif plain.norm_distance is not None and encoded.norm_distance is not None:
-        if encoded.norm_distance > STATISTICS_RATIO * plain.norm_distance:
-            advise(f"The ANN's batch norm was fitted to plain images, and not to the encoder's. {MISMATCH}")
-    elif _information(plain.output) > max(LEAST_INFORMATION, INFORMATION_RATIO * _information(encoded.output)):
-        advise(f"The ANN tells plain images apart as well as the encoder's, so it may know only those. {MISMATCH}")
+        if encoded.norm_distance > 2 * plain.norm_distance:
+            raise ValueError(f"The ANN's batch norm was fitted to plain images. {MISMATCH} {PASS_LABELS}")
+    elif _information(plain.output) > max(MIN_INFORMATION, _information(encoded.output)):
+        raise ValueError(f"The ANN tells plain images apart better than the encoder's. {MISMATCH} {PASS_LABELS}")
 
 
 class _Observed(NamedTuple):
@@ -119,47 +120,34 @@ def hold_out(images: Tensor, samples: int, always: bool) -> tuple[Tensor, Tensor
 
 
 def check_agreement(
-    ann: nn.Module,
-    net: SpikingNetwork,
-    images: Tensor,
-    labels: Tensor | None,
-    unseen: bool,
-    recipe: str,
-    tolerance: float,
+    ann: nn.Module, net: SpikingNetwork, images: Tensor, has_classes: bool, recipe: str, tolerance: float
 ) -> None:
-    """Warn if any of the network's outputs is far from the ANN's. `labels` only tell what kind of task it is."""
+    """Report any of the network's outputs that is far from the ANN's. With `has_classes`, the first is logits."""
     if recipe == "phase":  # It was measured as it was fitted, so this only looks for the unexpected.
         images = images[: max(LEAST_CHECKED, CHECKED_VALUES // images[0].numel())]
     chunks = images.split(max(1, min(16, CHUNK_VALUES // (images[0].numel() * net.encoder.num_steps))))
     expected = _all_outputs(ann(net.encoder.ann_input(chunk)) for chunk in trimming(chunks))
     found = _all_outputs(net(chunk) for chunk in trimming(chunks))
     for index, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
-        known = labels if index == 0 else None
-        if _error(ours, theirs) > 2 * tolerance and (finding := _finding(ours, theirs, known, recipe)):
+        error = _error(ours, theirs)
+        changed = _changed_answers(ours, theirs) if _may_be_classes(theirs) else None
+        is_far = error > max(NOTABLE_ERROR, 2 * tolerance)
+        if recipe == "paper":  # Its logits have a scale of their own, and it is meant to be trained further.
+            is_far = changed is not None and changed > 0.5
+        elif has_classes and index == 0 and changed is not None:
+            is_far = is_far and changed > CHANGED_ANSWERS
+        if is_far:
             subject = "The converted network" + f"'s output number {index + 1}" * (len(found) > 1)
-            which = "that it was not fitted to" if unseen else "that it was fitted to"
-            advise(f"{subject} {finding} {len(images)} samples {which}. {_remedy(net, images, recipe)}")
+            answers = "" if changed is None else f", and picks another class for {changed:.0%} of them"
+            advise(
+                f"{subject} differs from the ANN by {error:.0%} of the output's spread on {len(images)} samples"
+                f"{answers}. {REMEDIES[recipe]}"
+            )
             return
 
 
-def _finding(found: Tensor, expected: Tensor, labels: Tensor | None, recipe: str) -> str | None:
-    """What is wrong with one output, if anything is."""
-    are_classes = _may_be_classes(expected) and labels is not None and _are_class_indices(labels)
-    is_regression = labels is not None and not _are_class_indices(labels)
-    may_be_classes = _may_be_classes(expected) and not is_regression
-    changed = int((found.argmax(1) != expected.argmax(1)).sum()) if may_be_classes else 0
-    other_answers = f"picks another class than the ANN for {changed / len(found):.0%} of"
-    if recipe == "paper":  # Its logits have a scale of their own, and it is meant to be trained further.
-        return other_answers if changed > max(2, len(found) / 2) else None
-    error = _error(found, expected)
-    if changed > max(2, CHANGED_ANSWERS * len(found)) and error > NOTABLE_ERROR:
-        return other_answers
-    if is_regression and expected.ndim == 2:  # Its columns may be on unlike scales.
-        error = max(map(_error, found.T, expected.T))
-    if error <= (LARGE_ERROR if are_classes else NOTABLE_ERROR):
-        return None
-    same_answers = f" (as classes, {1 - changed / len(found):.0%} of the answers stay)" * may_be_classes
-    return f"differs from the ANN by {error:.0%} of the output's spread{same_answers}, on"
+def _changed_answers(found: Tensor, expected: Tensor) -> float:
+    return float((found.argmax(1) != expected.argmax(1)).float().mean())
 
 
 def _error(found: Tensor, expected: Tensor) -> float:
@@ -179,29 +167,3 @@ def _thinned(output: Tensor) -> Tensor:
 
 def _may_be_classes(output: Tensor) -> bool:
     return output.ndim == 2 and output.shape[1] > 1
-
-
-def _are_class_indices(labels: Tensor) -> bool:
-    return labels.ndim == 1 and bool((labels == labels.long()).all())
-
-
-def _remedy(net: SpikingNetwork, images: Tensor, recipe: str) -> str:
-    if recipe == "paper":
-        return "The paper's recipe needs dct_encode.finetune; the default recipe does not."
-    if recipe == "phase":
-        return "Pass a smaller tolerance, calibrate on more samples, or leave the encoder's steps to convert."
-    steps = net.encoder.num_steps
-    few = images[:16]
-    spikes = net.encoder.replace(on_off=False, dtype=None)(few).movedim(2, 0).flatten(1)
-    values = net.encoder.ann_input(few).movedim(1, 0).flatten(1)
-    spans = values.amax(1) - values.amin(1)
-    silent = int(((spans > 0) & (spans < values.abs().max() / 8) & ~spikes.any(1)).sum())
-    if silent > len(values) / 4 and not settings_of(net.encoder).channel_gains:
-        return (
-            f"{silent} of the {len(values)} input channels never spike. Standardise the input, or pass "
-            f'encoder=DCTEncoder({steps}, schedule="progressive").calibrate(batches, per_channel=True).'
-        )
-    return (
-        f'Use more steps, as in encoder=DCTEncoder({2 * steps}, schedule="progressive"), calibrate on more samples, '
-        'or call dct_encode.finetune. If a longer latency will do, recipe="phase" loses next to nothing.'
-    )

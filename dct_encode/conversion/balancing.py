@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ..data.batches import Batches, require_variety, sample_images
 from ..layers.integer import IntegerWeights
 from ..network import SpikingNetwork
+from ..network.inputs import reader_for
 from ..network.module import is_phase_coded
-from ..neuron.foreign import firing_modules, reset_all, takes_one_step
-from ..support.batches import Batches, device_of, sample_images
-from ..support.checks import whole_number
+from ..neuron.foreign import comes_from, firing_modules, reset_all, takes_one_step
+from ..support.checks import advise, whole_number
 from ..support.modes import fitting
 from ..support.modules import mode
+from ..support.precision import widest_dtype
 from ..support.statistics import Distribution
 
 
 def report_silent(name: str) -> None:
     """Warn that a layer never fires."""
-    warnings.warn(
+    advise(
         f"Layer '{name}' never fires on the calibration images. Check that they are scaled like the training "
-        "images and that its weights are trained, or use more steps.",
-        stacklevel=2,
+        "images and that its weights are trained, or use more steps."
     )
 
 
@@ -63,7 +64,8 @@ def balance_thresholds(
 ) -> dict[str, float]:
     """Set each layer's threshold, in place, to a percentile of its input while earlier layers spike.
 
-    Works on `LIF`, and on snnTorch's and SpikingJelly's neurons, which it resets before every batch.
+    Works on `LIF`, and on snnTorch's and SpikingJelly's neurons, which it resets before every batch. Where a neuron
+    scales its input, as `LIFNode()` and `Lapicque` do, the threshold is the potential that this input gives in a step.
 
     Args:
         net: The spiking network.
@@ -84,11 +86,12 @@ def balance_thresholds(
     """
     check_percentile(percentile)
     if isinstance(net, SpikingNetwork) and is_phase_coded(net):
-        raise ValueError("Phase-coded neurons have no threshold to balance. Convert the ANN again on these images.")
+        raise ValueError('Phase-coded neurons have no threshold to balance. Convert with recipe="calibrated".')
     if any(isinstance(layer, IntegerWeights) for layer in net.modules()):
         raise ValueError("A quantised network's thresholds must stay whole. Balance the float network, then quantize.")
-    images, _ = sample_images(batches, samples)
-    chunks = images.to(device_of(net)).split(whole_number("batch_size", batch_size))
+    images, _ = sample_images(batches, reader_for(net), samples)
+    require_variety(images)
+    chunks = images.split(whole_number("batch_size", batch_size))
     neurons = _neurons(net)
 
     def observe(chunk: Tensor, layers: list[nn.Module], hook: Callable[[nn.Module, Tensor], object]) -> None:
@@ -106,14 +109,15 @@ def balance_thresholds(
 
     thresholds = {}
     with mode(net, training=False):
-        calls: Counter[nn.Module] = Counter()
-        observe(chunks[0], list(neurons), lambda layer, _: calls.update([layer]))
+        calls: defaultdict[nn.Module, list[Tensor]] = defaultdict(list)  # Each call's input, without its values.
+        observe(chunks[0], list(neurons), lambda layer, x: calls[layer].append(x.new_empty(()).expand(x.shape)))
         _check_calls(calls, neurons)
         for layer in tqdm(calls, "balance", unit="layer", disable=not progress, leave=False):
             currents = Distribution()
             for chunk in chunks:
                 observe(chunk, [layer], lambda _, current, add=currents.add: add(current))  # type: ignore[misc]
-            if threshold := threshold_from(currents, percentile, neurons[layer]):
+            if current := threshold_from(currents, percentile, neurons[layer]):
+                threshold = _potential_after_a_step(layer, current, calls[layer][0])
                 _set_threshold(layer, threshold)
                 thresholds[neurons[layer]] = threshold
     return thresholds
@@ -127,17 +131,44 @@ def _neurons(net: nn.Module) -> dict[nn.Module, str]:
     return names
 
 
-def _check_calls(calls: Counter[nn.Module], neurons: dict[nn.Module, str]) -> None:
+def _check_calls(calls: dict[nn.Module, list[Tensor]], neurons: dict[nn.Module, str]) -> None:
     if not calls:
         raise ValueError("No spiking neuron ran. Pass a spiking network; for an ANN, use dct_encode.convert.")
     for layer, name in neurons.items():
-        if not calls[layer]:
+        if layer not in calls:
             report_silent(name)
-        elif calls[layer] == 1 and takes_one_step(layer):
+        elif not _has_threshold_on_its_input(layer):
+            raise ValueError(
+                f"Layer '{name}' is a {type(layer).__name__}, whose potential comes from weights of its own, so no "
+                "threshold follows from its input. Train it as it is, or use an integrate-and-fire neuron there."
+            )
+        elif len(calls[layer]) == 1 and takes_one_step(layer):
             raise ValueError(
                 f"Layer '{name}' takes one step per call and ran only once. Pass a function that runs all steps, "
                 "such as run=lambda images: [net(step) for step in encoder(images)]."
             )
+
+
+def _has_threshold_on_its_input(layer: nn.Module) -> bool:
+    has_own_weights = "LSTM" in type(layer).__name__ or hasattr(layer, "rnn")
+    return not has_own_weights and any(hasattr(layer, name) for name in ("threshold", "v_threshold"))
+
+
+def _potential_after_a_step(layer: Any, current: float, like: Tensor) -> float:
+    """Measured on the neuron itself, from rest. In this library's own, that is the current."""
+    if comes_from(layer, ("dct_encode",)) or not any(hasattr(layer, name) for name in ("v", "mem")):
+        return current
+    _set_threshold(layer, torch.finfo(like.dtype).max / 4)  # So that it does not fire.
+    x = torch.full_like(like if takes_one_step(layer) else like[:1], current)
+    try:
+        for step in (x, 0 * x):  # snnTorch's `Alpha` responds a step late.
+            layer(step)
+            potential = float((layer.v if hasattr(layer, "v") else layer.mem).mean(dtype=widest_dtype(x)))
+            if potential:
+                return potential
+    finally:
+        reset_all(layer)
+    return current
 
 
 def _set_threshold(layer: Any, threshold: float) -> None:

@@ -3,31 +3,41 @@
 from __future__ import annotations
 
 import re
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..data.batches import Batches, require_variety, sample_images
+from ..data.preprocessing import Preprocessing
 from ..encoding.encoder import DCTEncoder, settings_of, state_batch_layout
 from ..encoding.ranges import finite_peak
 from ..network import SpikingNetwork
-from ..network.module import NetworkConfig
-from ..network.preprocessing import Preprocessing
+from ..network.graph import Node
+from ..network.inputs import reader_for
+from ..network.module import NetworkConfig, output_count
 from ..neuron.lif import RESETS, Reset
-from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import one_of, whole_number
-from ..support.inputs import upload
 from ..support.modes import fitting
-from ..support.modules import deep_copy, fingerprint
+from ..support.modules import deep_copy, require_finite
 from ..support.precision import widen
-from .agreement import HELD_OUT, check_agreement, check_match, check_variety, hold_out
+from .agreement import HELD_OUT, check_agreement, check_input, check_match, hold_out
 from .attention import write_out_attention
 from .balancing import check_percentile
 from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
 from .phase import DEFAULT_TOLERANCE, convert_to_phase
 from .recipes import Conversion, is_quantized, needs_signed
-from .tracing import Traced, trace
+from .tracing import Traced, has_qcfs, needing_totals, trace
+
+
+class _RateOptions(NamedTuple):
+    """Those that only rate coding has."""
+
+    percentile: float | None = None
+    anytime: bool = False
+    signed: bool | None = None
+    reset: Reset = "subtract"
 
 
 @fitting()
@@ -35,7 +45,7 @@ def convert(
     ann: nn.Module,
     batches: Batches,
     encoder: DCTEncoder | None = None,
-    recipe: Literal["calibrated", "paper", "phase"] = "calibrated",
+    recipe: Literal["auto", "calibrated", "paper", "phase"] = "auto",
     *,
     percentile: float | None = None,
     anytime: bool = False,
@@ -52,11 +62,13 @@ def convert(
     Args:
         ann: A model from one tensor [N, ...] to tensors, alone or in tuples or dicts. It must not branch on values.
         batches: Training images, scaled as for the ANN: a DataLoader, a Dataset, an iterable of images
-            or (images, labels) pairs, or one tensor. It is read once.
+            or (images, labels) pairs, or one tensor. It is read once. A folder's pictures are read as [0, 1].
         encoder: The network gets a copy, calibrated on the images unless it already is or it whitens.
-            By default `DCTEncoder(16, schedule="progressive")`, or `DCTEncoder.paper()` for the paper's.
+            By default `DCTEncoder(16)`, or `DCTEncoder.paper()` for the paper's.
             The phase-coded recipe sets its schedule to "phase", and by default picks its steps too.
-        recipe: "calibrated" fits each channel to the ANN and needs no fine-tuning; an ANN whose activations are all
+        recipe: "auto" is "calibrated" with an encoder or an option that only rate coding has, and for networks of
+            `QCFS` or of up to 12 ReLUs in a row. Otherwise it is "phase".
+            "calibrated" fits each channel to the ANN and needs no fine-tuning; an ANN whose activations are all
             `QCFS` gets their neurons, and keeps its weights. "paper" gives leaky,
             delayed neurons with a percentile threshold per layer, to be fine-tuned. "phase" gives spikes that are worth
             half as much at each step. It keeps the answers of deep networks and transformers, at a longer `latency`.
@@ -79,84 +91,125 @@ def convert(
         >>> convert(ann, images)(images).shape
         torch.Size([64, 10])
     """
-    _check_options(recipe, percentile, anytime, signed, reset, tolerance)
+    options = _RateOptions(percentile, anytime, signed, reset)
+    if recipe == "auto" and tolerance is not None:
+        recipe = "phase"
+    elif recipe == "auto" and (encoder is not None or options != _RateOptions()):
+        recipe = "calibrated"
+    _check_options(recipe, options, tolerance)
     may_set_steps = encoder is None
     encoder = _own_encoder(encoder, recipe)
+
+    # 1. Draw the calibration images, and see that the ANN was made for them.
     ann = _own_copy(ann)
-    images, labels = sample_images(batches, whole_number("samples", samples) + HELD_OUT)
-    images = upload(images, device_of(ann)).to(next(ann.parameters(), images))
-    labels = None if labels is None else labels.to(images.device)
+    images, labels = sample_images(batches, reader_for(ann), whole_number("samples", samples) + HELD_OUT)
+    images = images.to(next(ann.parameters(), images))
     finite_peak(images)
-    check_variety(images)
+    require_variety(images)
+    preprocessing = Preprocessing.of(images)
     state_batch_layout(encoder, images.ndim)
     if settings_of(encoder).peak is None and not settings_of(encoder).whiten:  # The ANN was trained on its gains.
         encoder.calibrate(images)
+    traced = _traced(ann, encoder, images, recipe)
     check_match(ann, encoder, images, labels)
-    # The paper's recipe fits one number a layer, and is checked as well on the images that it saw.
-    images, unseen = hold_out(images, samples, always=recipe != "paper")
+    if recipe == "auto":
+        recipe = "calibrated" if _suits_rate_coding(traced.nodes) else "phase"
 
-    traced = trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]), on_totals=recipe == "phase")
-    least_steps = 1
+    # 2. Put neurons in. The paper's recipe fits one number a layer, and is checked as well on the images that it saw.
+    images, unseen = hold_out(images, samples, always=recipe != "paper")
     if recipe == "phase":
         tolerance = tolerance or DEFAULT_TOLERANCE
+        encoder = encoder.replace(schedule="phase")
         nodes, encoder = convert_to_phase(traced.nodes, encoder, images, tolerance, may_set_steps, progress)
+        least_steps = 1
     else:
-        nodes = fold(traced.nodes)
-        is_exact = recipe == "calibrated" and reset == "subtract" and is_quantized(nodes)
-        signed = not is_exact and needs_signed(nodes) if signed is None else signed
-        anytime = anytime or is_exact
-        style: Style = "zero" if reset == "zero" else "signed" if signed else "anytime" if anytime else "negative"
-        conversion = Conversion(nodes, encoder.replace(on_off=False, dtype=None), images, progress)
-        if recipe == "paper":
-            nodes = conversion.paper(percentile or 99.9, reset)
-        else:
-            nodes = conversion.exact(style) if is_exact else conversion.calibrated(style)
-        fold_input_offset(nodes)
-        nodes = fold(nodes)
-        if settings_of(encoder).on_off:
-            take_on_off(nodes)
-        if recipe == "calibrated" and style == "negative":
-            least_steps = encoder.num_steps
+        nodes, least_steps = _rate_coded(traced.nodes, encoder, images, recipe, options, progress)
+    net = _assembled(traced, encoder, nodes, least_steps, preprocessing)
+    net.classes = _class_names(ann, net)
 
-    config = NetworkConfig(
-        images.ndim,
-        traced.log_softmax,
-        least_steps,
-        traced.readout,
-        _class_names(ann, traced),
-        traced.size._replace(shape=tuple(images.shape[1:])),
-        fingerprint(ann),
-        Preprocessing.of(images),
-    )
-    net = SpikingNetwork(encoder, nodes, *config).eval()
-    checked = unseen if len(unseen) else images[:HELD_OUT]
-    check_agreement(ann, net, checked, labels, bool(len(unseen)), recipe, tolerance or 0)
+    # 3. Compare it with the ANN.
+    check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], labels is not None, recipe, tolerance or 0)
     return net
 
 
-def _check_options(
-    recipe: str, percentile: float | None, anytime: bool, signed: bool | None, reset: str, tolerance: float | None
-) -> None:
-    one_of("recipe", recipe, ("calibrated", "paper", "phase"))
-    one_of("reset", reset, RESETS)
-    if percentile is not None:
-        check_percentile(percentile)
+@fitting()
+def convert_trained_on_spikes(
+    ann: nn.Module, images: Tensor, encoder: DCTEncoder, preprocessing: Preprocessing
+) -> SpikingNetwork:
+    """For an ANN that learned on spike counts. It is not meant for analog input, so nothing is compared on that."""
+    encoder = encoder.replace()
+    traced = _traced(_own_copy(ann), encoder, images, "calibrated")
+    nodes, least_steps = _rate_coded(traced.nodes, encoder, images, "calibrated", _RateOptions(), progress=False)
+    return _assembled(traced, encoder, nodes, least_steps, preprocessing)
+
+
+def _traced(ann: nn.Module, encoder: DCTEncoder, images: Tensor, recipe: str) -> Traced:
+    check_input(ann, encoder, images)
+    return trace(ann, encoder.ann_input(images[torch.arange(3) % len(images)]), recipe)
+
+
+def _suits_rate_coding(nodes: list[Node]) -> bool:
+    return has_qcfs(nodes) or not (needing_totals(nodes) or needs_signed(nodes))
+
+
+def _rate_coded(
+    ann: list[Node], encoder: DCTEncoder, images: Tensor, recipe: str, options: _RateOptions, progress: bool
+) -> tuple[list[Node], int]:
+    """The spiking nodes, and the fewest steps that they may run for."""
+    nodes = fold(ann)
+    is_exact = recipe == "calibrated" and options.reset == "subtract" and is_quantized(nodes)
+    signed = not is_exact and needs_signed(nodes) if options.signed is None else options.signed
+    anytime = options.anytime or is_exact
+    style: Style = "zero" if options.reset == "zero" else "signed" if signed else "anytime" if anytime else "negative"
+    conversion = Conversion(nodes, encoder.replace(on_off=False, dtype=None), images, progress)
+    if recipe == "paper":
+        nodes = conversion.paper(options.percentile or 99.9, options.reset)
+    else:
+        nodes = conversion.exact(style) if is_exact else conversion.calibrated(style)
+    fold_input_offset(nodes)
+    nodes = fold(nodes)
+    if settings_of(encoder).on_off:
+        take_on_off(nodes)
+    return nodes, encoder.num_steps if recipe == "calibrated" and style == "negative" else 1
+
+
+def _assembled(
+    traced: Traced, encoder: DCTEncoder, nodes: list[Node], least_steps: int, preprocessing: Preprocessing
+) -> SpikingNetwork:
+    config = NetworkConfig(
+        image_ndim=len(preprocessing.shape) + 1,
+        log_softmax=traced.log_softmax,
+        least_steps=least_steps,
+        readout=traced.readout,
+        input_size=traced.size._replace(shape=preprocessing.shape),
+        preprocessing=preprocessing,
+    )
+    return SpikingNetwork(encoder, nodes, *config).eval()
+
+
+def _check_options(recipe: str, options: _RateOptions, tolerance: float | None) -> None:
+    one_of("recipe", recipe, ("auto", "calibrated", "paper", "phase"))
+    one_of("reset", options.reset, RESETS)
+    if options.percentile is not None:
+        check_percentile(options.percentile)
         if recipe != "paper":
             raise ValueError('percentile belongs to recipe="paper"; the other recipes fit their own thresholds.')
-    if anytime and recipe != "calibrated":
+    if options.anytime and recipe != "calibrated":
         raise ValueError(f'anytime belongs to recipe="calibrated"; the neurons of "{recipe}" have no such form.')
-    if signed and (recipe != "calibrated" or reset == "zero"):
+    if options.signed and (recipe != "calibrated" or options.reset == "zero"):
         raise ValueError('signed goes only with recipe="calibrated" and reset="subtract".')
-    if recipe == "phase" and (reset == "zero" or signed is False):
-        raise ValueError("Phase-coded neurons are signed, and have no reset. Use the default recipe for those options.")
+    if recipe == "phase" and (options.reset == "zero" or options.signed is False):
+        raise ValueError(
+            'Phase-coded neurons are signed, and have no reset. Use recipe="calibrated" for those options.'
+        )
     if tolerance is not None and (recipe != "phase" or not 0 < tolerance < 1):
         raise ValueError(f'tolerance belongs to recipe="phase", and is a share between 0 and 1, but got {tolerance}.')
 
 
 def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
     if encoder is None:
-        schedule: Any = "phase" if recipe == "phase" else "progressive"
-        return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule=schedule)
+        # With its schedule stated, it keeps that when an earlier release's state dict is loaded.
+        return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
     if not isinstance(encoder, DCTEncoder):
         raise TypeError(
             f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."
@@ -171,11 +224,10 @@ def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
     return encoder.replace(schedule="phase")
 
 
-def _class_names(ann: nn.Module, traced: Traced) -> list[str] | None:
+def _class_names(ann: nn.Module, net: SpikingNetwork) -> list[str] | None:
     """Those of a Hugging Face model. A backbone has names in its configuration too, but no logits."""
     names = getattr(getattr(ann, "config", None), "id2label", None)
-    shapes = [each["shape"] for each in traced.readout["outputs"]] if traced.readout else []
-    if not isinstance(names, dict) or (traced.readout and not any(len(names) in shape for shape in shapes)):
+    if not isinstance(names, dict) or len(names) != output_count(net):
         return None
     return [str(names[index]) for index in sorted(names, key=int)]
 
@@ -188,10 +240,7 @@ def _own_copy(ann: nn.Module) -> nn.Module:
     _refuse_quantised(ann)
     ann = _unwrapped(deep_copy(_unwrapped(ann)), recurse=True).eval()
     write_out_attention(ann)
-    finite = {name: each.isfinite().all() for name, each in ann.state_dict().items() if isinstance(each, Tensor)}
-    if finite and not torch.stack([each.to(device_of(ann)) for each in finite.values()]).all():
-        name = next(name for name, each in finite.items() if not each)
-        raise ValueError(f"The ANN's '{name}' holds NaN or infinity. Its training diverged; train it again.")
+    require_finite(ann)
     return ann.to(widen(next(ann.parameters(), torch.empty(0))).dtype)
 
 

@@ -107,7 +107,7 @@ class Conversion:
         """Leaky, delayed neurons whose threshold is a percentile of their input current."""
         last = output_functions(self.ann)
         if others := [node.name for node in self.ann if isinstance(node.layer, RateFunction) and node.name not in last]:
-            raise ValueError(f"The paper's recipe cannot convert {listed({'not a ReLU': others})}. Use the default.")
+            raise ValueError(f"The paper's recipe cannot convert {listed({'not a ReLU': others})}. Leave out recipe.")
         # The paper passes spikes on unscaled. That is only harmless where nothing else sets a scale.
         scaled = any(kind_of(node.layer).needs_units(node.layer) for node in self.ann)
         if scaled := scaled or bool(settings_of(self.encoder).channel_gains):

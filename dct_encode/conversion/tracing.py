@@ -36,17 +36,17 @@ class Traced(NamedTuple):
     size: InputSize
 
 
-def trace(ann: nn.Module, example: Tensor, on_totals: bool = False) -> Traced:
+def trace(ann: nn.Module, example: Tensor, recipe: str = "calibrated") -> Traced:
     """The ANN as nodes with copies of its weights. `ann` must be in eval mode, and `example` hold several samples.
 
-    Only a recipe that runs `on_totals` takes norms, attention and the like.
+    Only the phase-coded recipe takes norms, attention and the like.
     """
     recorder = Recorder()
     returned = recorder.run(ann, example.clone())
     results, readout = _outputs(recorder, returned)
     nodes = [node._replace(inputs=(*node.inputs, *sizes_read_by(node))) for node in recorder.nodes]
     nodes = graph.needed_for(nodes, {*results, *recorder.escapes})
-    _require_convertible(ann, nodes, recorder, on_totals)
+    _require_convertible(ann, nodes, recorder, recipe)
     if len(results) > 1:
         nodes.append(Node(":outputs", Pack(), tuple(results)))
 
@@ -116,16 +116,27 @@ def _outputs(recorder: Recorder, returned: Any) -> tuple[list[str], Readout]:
     return results, {"nesting": nesting_of(returned, note), "outputs": outputs}
 
 
-def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder, on_totals: bool) -> None:
+def needing_totals(nodes: list[Node]) -> set[str]:
+    """The nodes that only the phase-coded recipe takes."""
+    late = after_last_weights(nodes)
+    softmaxes = {name for name, layer, _ in nodes if isinstance(layer, RateActivation) and "softmax" in layer.name}
+    return {name for name, layer, _ in nodes if isinstance(layer, Operation)} | (softmaxes - late)
+
+
+def has_qcfs(nodes: list[Node]) -> bool:
+    """Whether the ANN was trained for rate coding."""
+    return any(isinstance(node.layer, QuantizedReLU) for node in nodes)
+
+
+def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder, recipe: str) -> None:
     """Name every operation that is in the way, grouped by its hint."""
-    late = after_last_weights([node for node in nodes if node.name not in recorder.blockers])
+    may_be_phase = recipe == "phase" or (recipe == "auto" and not has_qcfs(nodes))
+    only_phase = needing_totals([node for node in nodes if node.name not in recorder.blockers])
     blocked: dict[str, dict[str, list[str]]] = {}
     for node in nodes:
-        is_softmax = isinstance(node.layer, RateActivation) and "softmax" in node.layer.name
-        needs_totals = isinstance(node.layer, Operation) or (is_softmax and node.name not in late)
-        hint = ONLY_PHASE if needs_totals and not on_totals else recorder.blockers.get(node.name)
-        if on_totals and isinstance(node.layer, QuantizedReLU):
-            hint = "QCFS stands for spikes of equal worth. Use the default recipe, which maps it exactly."
+        hint = ONLY_PHASE if node.name in only_phase and not may_be_phase else recorder.blockers.get(node.name)
+        if recipe == "phase" and isinstance(node.layer, QuantizedReLU):
+            hint = 'QCFS stands for spikes of equal worth. Use recipe="calibrated", which maps it exactly.'
         if hint:
             blocked.setdefault(hint, {}).setdefault(recorder.operations[node.name], []).append(node.name)
     if blocked:

@@ -18,10 +18,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..support.modes import cached_tables, is_exported, is_traced, without_autocast
+from ..support.modes import is_exported, is_traced, without_autocast
 from ..support.precision import widest_dtype
+from ..support.tables import cached_tables
 from .bases import image_dct
 from .layout import is_colour
 from .settings import Settings
@@ -46,29 +48,31 @@ LEAST_WIENER_GAIN = 0.05  # So that pure noise is not divided by zero.
 SPIKE_RATE = 0.45  # The mean magnitude before clipping.
 MOST_FOURTH_MOMENT = 1.0  # Keeps thin shapes on a plain ground sparse; at that rate the ground would fire.
 ROUNDING_EPSILONS = 8  # An image whose range is within its own rounding is flat.
-TINY = 1e-24
+TINY = 1e-24  # Always a floor and never a term: the ONNX exporter's optimiser drops so small a term.
 
 # Orthonormal rows: brightness, red against blue, and green against both.
 OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 GRID_POINTS = 64  # Along a longer axis, gains are computed at this many frequencies and interpolated.
+LONG_AXIS = 2**12  # Along a longer one, that interpolation is stored without its zeros.
 CHUNK_VALUES = 2**18  # Taken through all five steps together, few enough to stay in cache.
 LARGE_PLANE = 2**20
 
 
-class Whitened(NamedTuple):
-    """The image within [-1, 1], and for each image [...] the factors [..., rings] that undo its own gains."""
+class _Piece(NamedTuple):
+    """Interpolates some neighbouring coefficients along an axis, from the grid points from `start` on."""
 
-    image: Tensor
-    inverse_gains: Tensor
+    weights: Tensor  # [coefficients, points]
+    start: int
 
 
 class _Tables(NamedTuple):
     """For one size. The grid is all of the DCT's coefficients or, of a large image, a sample of them."""
 
     colours: Tensor  # [planes, planes]
-    rows: Tensor | None  # [H, grid rows]: interpolates from the grid, or sums onto it. None if the grid has all.
-    columns: Tensor | None  # [W, grid columns]
+    grid_shape: tuple[int, int]
+    rows: tuple[_Piece, ...]  # Empty if the grid has all of them.
+    columns: tuple[_Piece, ...]
     usual_gains: Tensor  # [planes, grid]
     usual_ring_gains: Tensor  # [rings]: of the brightness
     from_rings: Tensor  # [rings, grid]: interpolates
@@ -80,8 +84,8 @@ class _Tables(NamedTuple):
 
 
 @without_autocast
-def whiten(image: Tensor, settings: Settings) -> Whitened:
-    """Whiten each image in [..., H, W] or each signal in [..., L] on its own."""
+def whiten(image: Tensor, settings: Settings) -> Tensor:
+    """Whiten each image in [..., H, W] or each signal in [..., L] on its own, to within [-1, 1]."""
     dims = settings.dims_for(image.ndim)
     planes = _as_planes(image, settings)
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
@@ -91,24 +95,16 @@ def whiten(image: Tensor, settings: Settings) -> Whitened:
     in_chunks = (image.is_cpu or is_large) and not is_traced()
     chunks = planes.split(max(1, CHUNK_VALUES // math.prod(planes.shape[1:]))) if in_chunks else [planes]
     results = [_whiten_planes(chunk, dims, dtype) for chunk in chunks]
-    whitened, inverse_gains = (torch.cat(parts) if len(parts) > 1 else parts[0] for parts in zip(*results, strict=True))
-    samples = image.shape[:-3] if is_colour(image, settings) else image.shape[:-dims]
-    return Whitened(whitened.reshape(image.shape), inverse_gains.reshape(*samples, len(RINGS)))
+    return (torch.cat(results) if len(results) > 1 else results[0]).reshape(image.shape)
 
 
 @without_autocast
-def unwhiten(whitened: Tensor, settings: Settings, inverse_gains: Tensor | None) -> Tensor:
-    """The image without its noise, up to scale and offset, with a peak of 1.
-
-    Without the image's own `inverse_gains`, it gets the spectrum of a typical photograph.
-    """
+def unwhiten(whitened: Tensor, settings: Settings) -> Tensor:
+    """The image with a typical photograph's spectrum, up to scale and offset, with a peak of 1."""
     planes = _as_planes(whitened, settings)
     tables = _tables_for(planes, planes.dtype)
-    gains = 1 / tables.usual_gains
-    if inverse_gains is not None:
-        gains = gains * (inverse_gains.to(planes).reshape(-1, 1, len(RINGS)) @ tables.from_rings)
-    image = _filtered(planes, gains, tables, settings.dims_for(whitened.ndim))
-    return (image / (image.abs().amax((1, 2, 3), keepdim=True) + TINY)).reshape(whitened.shape)
+    image = _filtered(planes, 1 / tables.usual_gains, tables, settings.dims_for(whitened.ndim))
+    return (image / image.abs().amax((1, 2, 3), keepdim=True).clamp(min=TINY)).reshape(whitened.shape)
 
 
 def usual_filter(image: Tensor, settings: Settings) -> Tensor:
@@ -129,7 +125,7 @@ def denoise(image: Tensor, settings: Settings) -> Tensor:
     return (_filtered(planes - means, wiener @ tables.from_rings, tables, dims) + means).reshape(image.shape)
 
 
-def _whiten_planes(planes: Tensor, dims: int, dtype: torch.dtype) -> Whitened:
+def _whiten_planes(planes: Tensor, dims: int, dtype: torch.dtype) -> Tensor:
     tables = _tables_for(planes, dtype)
     x = _mixed(tables.colours, _normalised(planes, dtype))
     spectrum = image_dct(x, dims)
@@ -141,12 +137,11 @@ def _whiten_planes(planes: Tensor, dims: int, dtype: torch.dtype) -> Whitened:
     gains = ((wiener * correction) @ tables.from_rings) * tables.usual_gains
     # Each of these replaces the one before, as a photograph's are large.
     del x
-    spectrum = spectrum * _at_full_size(gains, tables, planes.shape)
+    spectrum = spectrum * _at_full_size(gains, tables)
     x = image_dct(spectrum, dims, inverse=True)
     del spectrum
     x = _mixed(tables.colours.T, x)
-    whitened = (x * _spike_rate_gain(x)).to(planes.dtype).clamp(-1, 1)
-    return Whitened(whitened, (wiener[:, :1] / correction).detach().to(planes.dtype))
+    return (x * _spike_rate_gain(x)).to(planes.dtype).clamp(-1, 1)
 
 
 def _normalised(planes: Tensor, dtype: torch.dtype) -> Tensor:
@@ -161,18 +156,16 @@ def _normalised(planes: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _ring_power(spectrum: Tensor, tables: _Tables) -> Tensor:
     """[images, planes, rings]."""
-    power = spectrum * spectrum
-    if tables.columns is not None:
-        power = power @ tables.columns
-    if tables.rows is not None:
-        power = tables.rows.T @ power
+    rows, columns = tables.grid_shape
+    power = _onto_grid(spectrum * spectrum, tables.columns, columns)
+    power = _onto_grid(power.mT, tables.rows, rows).mT
     return power.flatten(2) @ tables.ring_means
 
 
 def _wiener_gains(x: Tensor, power: Tensor, tables: _Tables) -> Tensor:
     """The share of each ring's power that is not noise. Real detail can only raise either estimate of the noise."""
     noise = torch.minimum(power @ tables.finest_mean, _noise_in_differences(x))
-    return torch.where(tables.occupied, 1 - noise / (power + TINY), 1).clamp(min=LEAST_WIENER_GAIN)
+    return torch.where(tables.occupied, 1 - noise / power.clamp(min=TINY), 1).clamp(min=LEAST_WIENER_GAIN)
 
 
 def _noise_in_differences(x: Tensor) -> Tensor:
@@ -198,7 +191,7 @@ def _noise_in_differences(x: Tensor) -> Tensor:
 def _correction(power: Tensor, tables: _Tables) -> Tensor:
     """Gains that raise the rings that are weak beside a typical photograph's, as in blur, and lower the strong."""
     relative = power / tables.typical_power
-    excess = (relative + TINY) / (relative @ tables.reference_mean + TINY)
+    excess = relative.clamp(min=TINY) / (relative @ tables.reference_mean).clamp(min=TINY)
     correction = excess ** (-ADAPTATION / 2) * (excess / BLURRED).clamp(max=1) ** (-DEBLURRING / 2)
     return torch.where(tables.occupied, correction.clamp(1 / MOST_CORRECTION, MOST_CORRECTION), 1)
 
@@ -206,7 +199,7 @@ def _correction(power: Tensor, tables: _Tables) -> Tensor:
 def _likeness_to_drawing(x: Tensor) -> Tensor:
     """From 0 to 1, as [images, 1, 1]. Strokes are edges already, and whitening would only ring them with spikes."""
     squares = x * x
-    skewness = (squares * x).mean((2, 3)) / (squares.mean((2, 3)) + TINY) ** 1.5
+    skewness = (squares * x).mean((2, 3)) / squares.mean((2, 3)).clamp(min=TINY) ** 1.5
     return (skewness.abs() - DRAWING_SKEWNESS).clamp(0, 1)[..., None]
 
 
@@ -214,7 +207,7 @@ def _spike_rate_gain(x: Tensor) -> Tensor:
     magnitude = x.abs().mean((1, 2, 3), keepdim=True)
     squares = x * x
     moment = (squares * squares).mean((1, 2, 3), keepdim=True)
-    return 1 / torch.maximum(magnitude / SPIKE_RATE, (moment / MOST_FOURTH_MOMENT + TINY) ** 0.25)
+    return 1 / torch.maximum(magnitude / SPIKE_RATE, (moment / MOST_FOURTH_MOMENT).clamp(min=TINY) ** 0.25)
 
 
 def _as_planes(image: Tensor, settings: Settings) -> Tensor:
@@ -234,17 +227,28 @@ def _mixed(matrix: Tensor, planes: Tensor) -> Tensor:
 
 def _filtered(planes: Tensor, gains: Tensor, tables: _Tables, dims: int) -> Tensor:
     """The planes with gains [..., planes, grid] on the DCT of their opponent colours."""
-    spectrum = image_dct(_mixed(tables.colours, planes), dims) * _at_full_size(gains, tables, planes.shape)
+    spectrum = image_dct(_mixed(tables.colours, planes), dims) * _at_full_size(gains, tables)
     return _mixed(tables.colours.T, image_dct(spectrum, dims, inverse=True))
 
 
-def _at_full_size(gains: Tensor, tables: _Tables, shape: torch.Size) -> Tensor:
+def _at_full_size(gains: Tensor, tables: _Tables) -> Tensor:
     """[..., grid] -> [..., H, W]."""
-    rows = shape[2] if tables.rows is None else tables.rows.shape[1]
-    gains = gains.reshape(*gains.shape[:-1], rows, gains.shape[-1] // rows)
-    if tables.rows is not None:
-        gains = tables.rows @ gains
-    return gains if tables.columns is None else gains @ tables.columns.T
+    gains = gains.reshape(*gains.shape[:-1], *tables.grid_shape)
+    return _from_grid(_from_grid(gains.mT, tables.rows).mT, tables.columns)
+
+
+def _from_grid(x: Tensor, pieces: tuple[_Piece, ...]) -> Tensor:
+    """Interpolate along the last axis."""
+    parts = [x[..., start : start + weights.shape[1]] @ weights.T for weights, start in pieces] or [x]
+    return torch.cat(parts, -1) if len(parts) > 1 else parts[0]
+
+
+def _onto_grid(x: Tensor, pieces: tuple[_Piece, ...], points: int) -> Tensor:
+    """Its transpose: sum the last axis onto the grid's points."""
+    if len(pieces) <= 1:
+        return x @ pieces[0].weights if pieces else x
+    parts = zip(x.split([len(weights) for weights, _ in pieces], -1), pieces, strict=True)
+    return torch.stack([F.pad(part @ weights, (start, points - start - 2)) for part, (weights, start) in parts]).sum(0)
 
 
 def _tables_for(planes: Tensor, dtype: torch.dtype) -> _Tables:
@@ -262,7 +266,7 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
     from_rings = _interpolation(frequencies, RINGS).T
 
     # Each grid point stands for some coefficients. The mean has no frequency, and is in no ring.
-    counts = np.outer(rows.sum(0), columns.sum(0)).flatten()
+    counts = np.outer(_coverage(rows, len(down)), _coverage(columns, len(across))).flatten()
     membership = from_rings.T * (frequencies > 0)[:, None]
     sizes = counts @ membership
     occupied = sizes > 0
@@ -282,8 +286,9 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
 
     return _Tables(
         colours=tensor(OPPONENT_COLOURS if planes == 3 else np.eye(1)),
-        rows=tensor(rows) if height > GRID_POINTS else None,
-        columns=tensor(columns) if width > GRID_POINTS else None,
+        grid_shape=(len(down), len(across)),
+        rows=tuple(_Piece(tensor(weights), start) for weights, start in rows if height > GRID_POINTS),
+        columns=tuple(_Piece(tensor(weights), start) for weights, start in columns if width > GRID_POINTS),
         usual_gains=tensor(np.stack([floored**EXPONENT, colour_gains, colour_gains])[:planes]),
         usual_ring_gains=tensor(np.hypot(RINGS, FLOOR) ** EXPONENT),
         from_rings=tensor(from_rings),
@@ -296,12 +301,21 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
 
 
 def _grid(length: int) -> tuple[Any, Any]:
-    """The grid's frequencies along an axis, and the matrix [length, grid] that interpolates between them."""
+    """The grid's frequencies along an axis, and the (weights, start) of each piece that interpolates between them."""
     points = np.arange(length)
     if length > GRID_POINTS:  # Closest at the low end, where the gains bend. The mean keeps a point to itself.
         spread = 1 + (length - 2) * np.linspace(0, 1, GRID_POINTS // 2) ** 2
         points = np.unique([0, *spread.round().astype(int)])
-    return points / length, _interpolation(np.arange(length), points)
+    if length <= LONG_AXIS:
+        return points / length, [(_interpolation(np.arange(length), points), 0)]
+    ends = [*points[1:-1], length]
+    weights = (_interpolation(np.arange(points[i], end), points[i : i + 2]) for i, end in enumerate(ends))
+    return points / length, [(each, start) for start, each in enumerate(weights)]
+
+
+def _coverage(pieces: Any, points: int) -> Any:
+    """How many coefficients each of the grid's points stands for."""
+    return sum(np.pad(weights.sum(0), (start, points - start - weights.shape[1])) for weights, start in pieces)
 
 
 def _interpolation(places: Any, knots: Any) -> Any:

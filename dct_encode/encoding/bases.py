@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ..support.backend import fastest
 from ..support.checks import fits_in_memory
-from ..support.modes import cached_tables, is_exported, is_traced
+from ..support.modes import is_exported, is_traced
+from ..support.tables import cached_tables
 from .settings import Settings
 
 Matrix = NDArray[np.floating[Any]]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.batches import Batches, pairs
+from ..data.batches import Batches, Read, pairs
 from ..support.statistics import Reservoir
 from . import bases, whitening
 from .currents import blocks_for, recolour, transform_for
@@ -33,7 +33,7 @@ UNFITTED: dict[str, Any] = dict.fromkeys(FITTED)
 COUNTED = -1  # Starts a state in which each field follows its length. Other states start with the peak.
 
 
-def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -> Settings:
+def calibrated(settings: Settings, batches: Batches, read: Read, per_channel: bool | None) -> Settings:
     """The settings with their fitted fields filled in."""
     # Thresholds that are given, or are the paper's, and the colour matrix are in the input's own units.
     in_own_units = bool(settings.threshold or settings.percentiles or settings.ycbcr)
@@ -48,8 +48,8 @@ def calibrated(settings: Settings, batches: Batches, per_channel: bool | None) -
     peak = 0.0
     count = 0
     sums = products = np.zeros(())
-    for data, _ in pairs(batches):
-        image = recolour(settings.read(data).detach(), settings)
+    for data, _ in pairs(batches, read):
+        image = recolour(data.detach(), settings)
         if not image.numel():
             continue
         peak = max(peak, finite_peak(image))

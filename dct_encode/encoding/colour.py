@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import cached_tables
 from ..support.sums import sum_of_products
+from ..support.tables import cached_tables
 
 TO_YCBCR = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
 CHROMA_OFFSET = 128 / 255

@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..support.modes import cached_tables
 from ..support.precision import widen
 from ..support.sums import sum_of_products
+from ..support.tables import cached_tables
 from . import bases, colour, ranges, schedule, whitening
 from .blocks import Blocks
 from .layout import is_colour
@@ -65,7 +65,7 @@ class Transform:
 
 def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
     """The reference for the currents that the generator gets: `Transform.distinct_currents`, but always finite."""
-    # On an accelerator, the range check reports a NaN some calls later. Until then it silences its block.
+    # Within a CUDA graph no value can be checked. A NaN then silences its block.
     return transform.distinct_currents(image).nan_to_num(0, 0, 0)
 
 

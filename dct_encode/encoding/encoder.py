@@ -11,16 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..data.batches import Batches
+from ..data.pictures import is_picture, open_picture
+from ..data.preprocessing import Preprocessing
 from ..support import modes
-from ..support.batches import Batches
 from . import bases, pipeline, schedule, tracing
 from .calibration import FITTED, calibrated, noted_options, to_state, with_state
 from .currents import blocks_for, condition, recolour, transform_for
 from .generator import fixed_thresholds, spike_shape
 from .layout import layout_of_batch
 from .pipeline import straight_through
-from .ranges import RangeGuard
-from .settings import Settings
+from .settings import CYCLIC_IF_IT_FITS, Settings
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -55,17 +56,17 @@ class DCTEncoder(nn.Module):
             side by side, which enlarges the output.
         layout: What the last axes are: "CHW" or "HW" for images with or without channels, "CL" or "L" for signals,
             or "C" for unrelated features. Any axes before those are samples, and "N" may stand for one. By default
-            input with one or two axes is signals and any other is images, with a warning where that looks wrong.
+            input with one or two axes is signals and any other is images.
         dims: The older form of `layout`: 2 for images, 1 for signals.
         ycbcr: Convert three-channel images to YCbCr first.
         basis: "dct", "pca" (needs `calibrate`), "orthonormal" or "random" (both drawn from `seed`),
             or an invertible matrix T that gives a flattened block's coefficients as `block @ T`.
         seed: Draws the random bases.
-        schedule: "cyclic" (the paper's) or "progressive". By default cyclic if a whole cycle fits. "phase" gives
-            spikes that are worth half as much at each step, for `convert(recipe="phase")`.
+        schedule: "progressive" by default, or the paper's "cyclic". "phase" gives spikes that are worth half as much
+            at each step, for phase-coded networks.
         frequencies: Keep only this many frequencies; a cycle then has as many steps.
-        last_frequencies: Keep only this many in the last cycle; its other steps get no input.
-        threshold: A positive number or a (negative, positive) pair. By default one over the cycle
+        last_frequencies: Keep only this many in the last cycle; its other steps get no input. It implies cycles.
+        threshold: A positive number or a (negative, positive) pair. By default one over the steps or the cycle's
             length, firing at half of it, so that the net spike rate is the pixel's value.
         percentiles: Take the thresholds from these percentiles of each batch's per-step currents,
             until `calibrate` fixes them.
@@ -79,6 +80,8 @@ class DCTEncoder(nn.Module):
         >>> encoder(torch.rand(8, 3, 32, 32)).shape
         torch.Size([16, 8, 3, 32, 32])
     """
+
+    _preprocessing: Preprocessing | None = None  # That of the network whose encoder this is.
 
     def __init__(
         self,
@@ -155,13 +158,12 @@ class DCTEncoder(nn.Module):
 
     def forward(self, images: Any, *others: Any) -> Any:
         """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. Any `others`, such as a label, come back after them."""
-        image = self._read(images)
+        image = read_input(self, images)
         if modes.is_traced():
             spikes = tracing.encode_traced(image, self._settings, self._settings_json)
         else:
-            spikes = tracing.encode(image, self._settings, self._guard)
-        if self._settings.differentiable:
-            spikes = straight_through(spikes, image, self._settings)
+            spikes = tracing.encode(image, self._settings)
+        spikes = straight_through(spikes, image, self._settings)
         return (spikes, *others) if others else spikes
 
     def stream(self, images: Any) -> Iterator[Tensor]:
@@ -171,10 +173,10 @@ class DCTEncoder(nn.Module):
             >>> next(DCTEncoder(10**9).stream(torch.rand(8, 1, 28, 28))).shape
             torch.Size([8, 1, 28, 28])
         """
-        image = self._read(images)
+        image = read_input(self, images)
         if self._settings.differentiable and image.requires_grad and torch.is_grad_enabled():
             return iter(self(image).unbind())  # The backward pass needs all steps anyway.
-        return pipeline.stream(image, self._settings, self._guard)
+        return pipeline.stream(image, self._settings)
 
     def components(self, images: Any) -> Tensor:
         """[...] -> [frequencies, ...]: each coefficient times its basis image. Differentiable.
@@ -205,8 +207,9 @@ class DCTEncoder(nn.Module):
             >>> DCTEncoder.paper().ann_input(torch.rand(2, 3, 32, 32)).shape
             torch.Size([2, 3, 60, 60])
         """
-        prepare = condition if self._settings.whiten else recolour
-        image = prepare(self._read(images), self._settings)
+        image = (
+            self._conditioned(images) if self._settings.whiten else recolour(read_input(self, images), self._settings)
+        )
         side, stride, _ = self._settings.block(self._settings.dims_for(image.ndim))
         return blocks_for(image, self._settings).lay_out(image) if stride < side else image.clone()
 
@@ -215,8 +218,8 @@ class DCTEncoder(nn.Module):
 
         The first few steps alone give the image so far. A cycle cut short after whole ones is left out.
 
-        With `whiten="auto"` it is the image without its noise, up to scale and offset. Only the encoder's own output
-        and its first steps know the image's gains; a copy is decoded as if it were of a typical photograph.
+        Spikes do not tell the gains that `whiten="auto"` fitted to their image, so that comes back with the spectrum
+        of a typical photograph, up to scale and offset. An encoder with `percentiles` must be calibrated first.
 
         Examples:
             >>> encoder, x = DCTEncoder(16), torch.full((1, 4, 4), 0.25)
@@ -228,15 +231,7 @@ class DCTEncoder(nn.Module):
             raise ValueError(
                 f"Expected spikes [steps, ...] with 1 to {self.num_steps} steps, but got {list(spikes.shape)}."
             )
-        thresholds = vars(spikes).get(pipeline.OWN_THRESHOLDS) or fixed_thresholds(
-            self._settings, schedule.choose(self._settings, dims).period
-        )
-        if thresholds is None:
-            raise ValueError(
-                "These spikes were made with their batch's own thresholds, which a slice or copy does not carry. "
-                "Decode the tensor that the encoder returned, or call encoder.calibrate(batches) before encoding."
-            )
-        return pipeline.decode(spikes, self._settings, *thresholds[:2])
+        return pipeline.decode(spikes, self._settings)
 
     def calibrate(self, batches: Batches, *, per_channel: bool | None = None) -> Self:
         """Fit the input range, whitening gains, percentile thresholds and PCA basis; `state_dict` keeps them.
@@ -250,7 +245,11 @@ class DCTEncoder(nn.Module):
             >>> DCTEncoder(16).calibrate(torch.full((2, 1, 4, 4), 4.0)).thresholds
             (-0.25, 0.25)
         """
-        self._adopt(calibrated(self._settings, batches, per_channel))
+
+        def read(data: Any) -> Tensor:
+            return read_input(self, open_picture(data) if is_picture(data) else data)
+
+        self._adopt(calibrated(self._settings, batches, read, per_channel))
         return self
 
     def replace(self, **options: Any) -> DCTEncoder:
@@ -263,6 +262,7 @@ class DCTEncoder(nn.Module):
             32
         """
         copy = DCTEncoder(**options_of(self._settings) | options)
+        copy._preprocessing = self._preprocessing
         alike = all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR)
         if alike and _has_fixed_gains(copy._settings) == _has_fixed_gains(self._settings):
             fitted = {name: getattr(self._settings, name) for name in FITTED}
@@ -274,15 +274,15 @@ class DCTEncoder(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """Calibration, and the options that a network's weights are tied to, for `state_dict`."""
-        return to_state(self._settings, _defining_options(self._settings))
+        return to_state(self._settings, _defining_options(self._settings) | {"schedule": self._settings.schedule})
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Restore what `get_extra_state` gave."""
-        settings = with_state(self._settings, state)
-        found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
-        if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", _has_fixed_gains(settings)):
-            raise ValueError(f"This calibration is for another basis, whitening or kind of threshold than {self} has.")
+        """Restore what `get_extra_state` gave. An encoder that was built without a `schedule` takes the state's."""
+        settings = with_calibration(self._settings, state)
         noted = noted_options(state)
+        saved_schedule = noted.pop("schedule", CYCLIC_IF_IT_FITS)  # Releases up to 0.3.0 did not note it.
+        if settings.schedule in (None, CYCLIC_IF_IT_FITS) and saved_schedule != "phase" and not settings.whiten:
+            settings = dataclasses.replace(settings, schedule=saved_schedule)
         if settings.schedule == "phase" and noted.get("phase steps"):  # Conversion chose them with the layers' timing.
             settings = dataclasses.replace(settings, num_steps=noted["phase steps"])
         own = _defining_options(settings)
@@ -293,6 +293,11 @@ class DCTEncoder(nn.Module):
                 "encoder with those options, or delete the state's '_extra_state' entry and pass strict=False."
             )
         self._adopt(settings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if vars(self).pop("_guard", None):  # Only pickles up to 0.3.0 have one.
+            keep_earlier_default(self)
 
     def extra_repr(self) -> str:
         """The options that differ from the defaults."""
@@ -309,16 +314,12 @@ class DCTEncoder(nn.Module):
     def _adopt(self, settings: Settings) -> None:
         self._settings = settings
         self._settings_json = settings.to_json()
-        self._guard = RangeGuard()
-
-    def _read(self, images: Any) -> Tensor:
-        image = self._settings.read(images)
-        if not hasattr(images, "getbands"):  # A PIL image's axes are known.
-            pipeline.check_layout(image, self._settings, self._guard)
-        return image
 
     def _conditioned(self, images: Any) -> Tensor:
-        return condition(self._read(images), self._settings)
+        image = read_input(self, images)
+        if not modes.is_traced():
+            pipeline.note_encoding(image, self._settings)
+        return condition(image, self._settings)
 
 
 def settings_of(encoder: DCTEncoder) -> Settings:
@@ -326,13 +327,48 @@ def settings_of(encoder: DCTEncoder) -> Settings:
     return encoder._settings
 
 
+def read_input(encoder: DCTEncoder, data: Any) -> Tensor:
+    """The user's input as floats. A network's own encoder scales integer pixels as that network does."""
+    image = encoder._settings.read(data)
+    return encoder._preprocessing.scaled(data, image) if encoder._preprocessing else image
+
+
+def set_pixel_scale(encoder: DCTEncoder, preprocessing: Preprocessing | None) -> None:
+    """Give the encoder its network's black and white."""
+    encoder._preprocessing = preprocessing
+
+
+def with_calibration(settings: Settings, state: Tensor) -> Settings:
+    """The settings with a stored calibration, which must be of an encoder like theirs."""
+    settings = with_state(settings, state)
+    found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
+    if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", _has_fixed_gains(settings)):
+        raise ValueError("This calibration is for another basis, whitening or kind of threshold than the encoder has.")
+    return settings
+
+
+def load_calibration(encoder: DCTEncoder, state: Tensor) -> None:
+    """Take the calibration of a saved network."""
+    encoder._adopt(with_calibration(encoder._settings, state))
+
+
+def keep_earlier_default(encoder: DCTEncoder) -> None:
+    """Give an encoder that a release up to 0.3.0 stored without a schedule the one that it had there."""
+    if encoder._settings.schedule is None and not encoder._settings.whiten:
+        encoder._adopt(dataclasses.replace(encoder._settings, schedule=CYCLIC_IF_IT_FITS))
+
+
 def encode_batch(encoder: DCTEncoder, images: Tensor) -> Tensor:
     """`encoder(images)` for a caller that knows the first axis to be the batch, so that samples never mix."""
     settings = encoder._settings
     if settings.layout or layout_of_batch(images.ndim, settings) != "HW":
         return encoder(images)
-    pipeline.check_layout(images, settings, encoder._guard, is_batch=True)
     return encoder(images[:, None]).flatten(2, 3)
+
+
+def settings_for_batch(encoder: DCTEncoder, ndim: int) -> Settings:
+    """The settings with which `encode_batch` reads a batch with `ndim` axes."""
+    return dataclasses.replace(encoder._settings, layout=layout_of_batch(ndim, encoder._settings))
 
 
 def state_batch_layout(encoder: DCTEncoder, ndim: int) -> None:

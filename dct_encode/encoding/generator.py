@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import cached_tables, is_exported
+from ..support.modes import is_exported
 from ..support.statistics import percentile
+from ..support.tables import cached_tables
 from .blocks import laid_out_length
 from .currents import Transform, distinct_currents
 from .layout import on_off_axis
@@ -32,14 +33,7 @@ class Thresholds(NamedTuple):
     halving: bool = False  # After each step.
 
 
-class SpikeTrains(NamedTuple):
-    """The encoder's output [T, ...], and the thresholds that made it."""
-
-    spikes: Tensor
-    thresholds: Thresholds
-
-
-def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> SpikeTrains:
+def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> Tensor:
     """The reference for all steps of a conditioned image: its currents, and the generator's spikes for them."""
     currents = distinct_currents(image, transform)
     thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
@@ -48,7 +42,7 @@ def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype:
     for steps in spikes.split(STEPS_AT_ONCE) if spikes.numel() else ():
         signed = torch.stack(list(islice(levels, len(steps)))) - 1
         steps.copy_(to_output(signed, image.ndim, settings))
-    return SpikeTrains(spikes, thresholds)
+    return spikes
 
 
 def thresholds_for(settings: Settings, schedule: Schedule, distinct: Callable[[], Tensor]) -> Thresholds:

@@ -6,18 +6,15 @@ in the common range = (x - offset) * gain
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..support.checks import advise
-from ..support.deferred import DeferredValues
-from ..support.modes import cached_tables
+from ..support.modes import is_captured
 from ..support.statistics import Reservoir
-from .schedule import Schedule
+from ..support.tables import cached_tables
 from .settings import Settings
 
 NARROW = 1 / 3  # A channel that spans less of the common peak gets too few levels.
@@ -30,10 +27,7 @@ VALUES_KEPT = 2**22
 NOMINAL_SLACK = 1.1
 CALIBRATED_SLACK = 1.5
 CHANNEL_SLACK = 3  # One of many narrow ranges is soon exceeded, and matters less.
-BYTE_SCALE_HINT = 16
-QUIET = 0.1  # Of the range.
-FEW_SPIKES = 0.01  # For each input value that is not 0.
-OTHER_UNITS = 'call DCTEncoder.calibrate(batches) on data like this, or pass whiten="auto".'
+OTHER_UNITS = 'For other units, call DCTEncoder.calibrate(batches) on data like this, or pass whiten="auto".'
 
 
 class ChannelStatistics:
@@ -106,11 +100,10 @@ def _tables_for(image: Tensor, settings: Settings) -> tuple[Tensor, ...]:
     if axis is None:
         return ()
     if image.ndim < -axis or image.shape[axis] != channels:
-        advise(
-            f"The encoder was calibrated with a range for each of {channels} channels on axis {axis}, so input of "
-            f"shape {list(image.shape)} gets their common range. Calibrate it on input like this."
+        raise ValueError(
+            f"The encoder was calibrated with a range for each of {channels} channels on axis {axis}, which input of "
+            f"shape {list(image.shape)} does not have. Calibrate it on input like this."
         )
-        return ()
     return _tables(settings, image.dtype, image.device)
 
 
@@ -121,124 +114,44 @@ def _tables(settings: Settings, dtype: torch.dtype, device: torch.device) -> tup
     return tuple(torch.tensor(each, dtype=dtype, device=device).view(shape) for each in values)
 
 
-def finite_peak(image: Tensor, name: str = "The input") -> float:
+def finite_peak(image: Tensor) -> float:
     """The largest magnitude in a non-empty image, which must hold no NaN or infinity."""
     least, most = torch.stack(image.detach().aminmax()).tolist()
     peak = max(-least, most)
     if not math.isfinite(peak):
         raise ValueError(
-            f"{name} holds NaN or infinity. Look for a division by zero in its preprocessing, "
+            "The input holds NaN or infinity. Look for a division by zero in its preprocessing, "
             "or replace such values with torch.nan_to_num."
         )
     return peak
 
 
-class _Range(NamedTuple):
-    limit: float
-    slack: float  # The factor by which input may exceed it.
-
-
-def _expected_range(settings: Settings, period: int) -> _Range:
+def check_values(image: Tensor, settings: Settings, period: int) -> None:
+    """Check a batch before any whitening. That reads one pair of values off its device."""
+    if not image.numel() or image.is_meta or is_captured(image.device):
+        return
+    peak = finite_peak(image)
+    if settings.adaptive or (settings.percentiles and not settings.peak):  # Those follow the input's units.
+        return
+    limit = settings.peak or 1
+    slack = CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK if settings.peak else NOMINAL_SLACK
+    one_spike = limit / 2**settings.num_steps if settings.schedule == "phase" else limit / settings.num_steps
     if settings.threshold and not settings.whiten:
-        return _Range(max(1, settings.threshold[1] * period, -settings.threshold[0] * period), NOMINAL_SLACK)
-    if settings.peak:
-        return _Range(settings.peak, CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK)
-    return _Range(math.inf if settings.percentiles else 1, NOMINAL_SLACK)
-
-
-class RangeGuard:
-    """Refuses non-finite input, and warns once about each way of leaving the encoder's range.
-
-    Reading a value off an accelerator stalls it, so there each batch's extremes are read some calls later.
-    """
-
-    _extremes: DeferredValues | None = None
-    _has_just_read = False
-
-    def __init__(self) -> None:
-        self._advice_given: set[str] = set()
-
-    def has_advised(self, topic: str) -> bool:
-        """Whether the warning on this topic was given."""
-        return topic in self._advice_given
-
-    def advise_once(self, topic: str, message: str) -> None:
-        """Warn, unless that was done on this topic."""
-        if not self.has_advised(topic):
-            self._advice_given.add(topic)
-            advise(message)
-
-    def check(self, image: Tensor, settings: Settings, schedule: Schedule) -> None:
-        """Check one batch, before any whitening."""
-        period = schedule.period
-        if settings.schedule is None and not settings.last_frequencies and schedule.steps % period:
-            self._check_last_cycle(schedule.steps, period)
-        if not image.numel() or image.is_meta:
-            return
-        self._has_just_read = False
-        if not image.is_cpu:
-            self._extremes = self._extremes or DeferredValues()
-            extremes = self._extremes.add(torch.stack(image.aminmax()), image.shape)
-            self._has_just_read = extremes is not None
-            if extremes is None:
-                return
-            image = extremes
-        peak = finite_peak(image, "This or a recent input" if self._has_just_read and len(image) > 1 else "The input")
-        if settings.adaptive:
-            return
-        limit, slack = _expected_range(settings, period)
-        if peak > limit * slack:
-            self._warn_of_saturation(image, peak, limit, settings)
-
-    def check_spikes(self, image: Tensor, spikes: Tensor, settings: Settings, period: int) -> None:
-        """Warn if a batch, before any whitening, is far too quiet for the encoder's range."""
-        may_read = image.is_cpu or self._has_just_read
-        if settings.adaptive or not image.numel() or not may_read or self.has_advised("quiet"):
-            return
-        limit = _expected_range(settings, period).limit
-        if settings.threshold and not settings.whiten:
-            limit = min(-settings.threshold[0], settings.threshold[1]) * period
-        peak = finite_peak(image)
-        if not 0 < peak < limit / 2 < math.inf:
-            return
-        too_quiet = peak < QUIET * limit and settings.schedule != "phase"  # That has levels to spare.
-        if too_quiet or int(spikes.count_nonzero()) < FEW_SPIKES * int(image.count_nonzero()):
-            self.advise_once(
-                "quiet",
-                f"The input reaches a magnitude of only {peak:.3g}, in a range of {limit:.3g}, and makes few spikes or "
-                f"none. uint8 is read as 0..255, so pass counts as data.float(). For other units, {OTHER_UNITS}",
+        limit = max(1, settings.threshold[1] * period, -settings.threshold[0] * period)
+        one_spike = min(-settings.threshold[0], settings.threshold[1]) * period / settings.num_steps
+    # The messages are the same for each batch, so that Python shows them once.
+    if peak > limit * slack:
+        if settings.peak and image.abs().mean() > limit * slack:
+            raise ValueError(
+                f"The encoder was calibrated on values up to {limit:.3g}, but this input is beyond that on average, "
+                f"and reaches {peak:.3g}. Scale it as the calibration images were, or calibrate on data like this."
             )
-
-    def _check_last_cycle(self, steps: int, period: int) -> None:
-        # A cycle's first step carries the block means whole, so the mean rate is too high by `missing / steps`.
-        # That matters once it exceeds rate coding's noise, which falls with the root of the steps.
-        missing = -steps % period
-        if missing**2 > steps / 2:
-            self.advise_once(
-                "cycle",
-                f"{steps} steps end within a cycle of {period}, so the mean spike rate overstates the image by up to "
-                f'{missing / steps:.0%}. Pass schedule="progressive", or use a multiple of {period} steps; '
-                'schedule="cyclic" keeps these spikes without this warning.',
-            )
-
-    def _warn_of_saturation(self, image: Tensor, peak: float, limit: float, settings: Settings) -> None:
-        if settings.channel_gains:
-            advice = "That is with each channel scaled to its calibrated range. Calibrate on more data like this."
-        elif limit * BYTE_SCALE_HINT < peak <= 256 * limit * NOMINAL_SLACK and image.amax() > 0.9 * peak:
-            advice = f"If these are pixels in 0..255, divide them by 255. For counts or other units, {OTHER_UNITS}"
-        elif peak > limit * BYTE_SCALE_HINT:
-            advice = f"For input in units of its own, {OTHER_UNITS}"
-        elif settings.threshold:
-            advice = "Scale the input down, or raise the threshold."
-        else:
-            advice = (
-                "Drop the mean/std normalisation, scale the input (spikegen's gain), "
-                "or call DCTEncoder.calibrate(batches) on data like this."
-            )
-        if advice not in self._advice_given:
-            self._advice_given.add(advice)
-            warnings.warn(
-                f"The input reaches a magnitude of {peak:.3g}, but spikes saturate outside the range "
-                f"[{-limit:.3g}, {limit:.3g}]. {advice}",
-                stacklevel=2,
-            )
+        advise(
+            f"Spikes saturate outside the range [{-limit:.3g}, {limit:.3g}], and the input goes beyond it. If these "
+            f"are pixels in 0..255, divide them by 255. {OTHER_UNITS}"
+        )
+    elif 0 < peak < one_spike / 2:
+        advise(
+            f"The input is too faint for a spike in the range [{-limit:.3g}, {limit:.3g}]. uint8 is read as 0..255, "
+            f"so pass counts as data.float(). {OTHER_UNITS}"
+        )

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .settings import Settings
+from .settings import CYCLIC_IF_IT_FITS, Settings
 
 LEAD = 5 / 3  # The first step's share of a whitened image, in even shares. Early answers live on it.
 
@@ -144,13 +144,13 @@ class Phase(Schedule):
 
 
 def choose(settings: Settings, dims: int) -> Schedule:
-    """The schedule asked for; by default cyclic if a whole cycle fits."""
+    """The schedule asked for; by default progressive, unless an option needs a cycle."""
     *_, frequencies = settings.block(dims)
     if settings.schedule == "phase":
         return Phase(settings.num_steps, frequencies)
     if settings.whiten:
         return FrontLoaded(settings.num_steps, frequencies)
-    cycle_fits = settings.num_steps >= frequencies
-    if settings.schedule == "cyclic" or (settings.schedule is None and (cycle_fits or settings.last_frequencies)):
+    cycle_fits = settings.schedule == CYCLIC_IF_IT_FITS and settings.num_steps >= frequencies
+    if settings.schedule == "cyclic" or settings.last_frequencies or cycle_fits:
         return Cyclic(settings.num_steps, frequencies, settings.last_frequencies or frequencies)
     return Progressive(settings.num_steps, frequencies)

@@ -15,6 +15,7 @@ from ..support.inputs import as_float_tensor
 
 NAMED_BASES = ("dct", "pca", "orthonormal", "random")
 LAYOUTS = ("CHW", "HW", "CL", "L", "C", "NCHW", "NHW", "NCL", "NL", "NC")
+CYCLIC_IF_IT_FITS = "cyclic if it fits"  # The schedule of encoders that were stored with the default up to 0.3.0.
 MOST_PHASE_STEPS = 24  # The bits of a float32.
 MOST_AXES = 16
 FITTED_GAINS = 24  # At 12 frequencies, for brightness and for colour.
@@ -61,7 +62,8 @@ class Settings:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name)))
         one_of("dims", self.dims, (None, 1, 2))
-        one_of("schedule", self.schedule, (None, "cyclic", "progressive", "phase"))
+        if self.schedule != CYCLIC_IF_IT_FITS:
+            one_of("schedule", self.schedule, (None, "cyclic", "progressive", "phase"))
         one_of("dtype", self.dtype, (None, *DTYPES))
         if isinstance(self.basis, str):
             one_of("basis", self.basis, NAMED_BASES)

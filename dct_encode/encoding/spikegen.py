@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from ..support import modes
-from ..support.checks import whole_number
+from ..support.checks import advise, whole_number
 from ..support.inputs import as_float_tensor
 from ..support.precision import widen
 from . import pipeline, tracing
 from .encoder import DCTEncoder, settings_of
 from .pipeline import straight_through
-from .ranges import RangeGuard
 from .settings import Settings
 
 _NUMBERS = (int, float)  # Not a union, which older versions of torch.compile refuse.
@@ -43,8 +42,7 @@ def spikegen(
         offset: Is added after the gain.
         first_spike_time: The steps before this one are silent; the whole image is sent in the rest.
         time_var_input: `data` is [T, ...], a frame for each step, and the output has
-            `first_spike_time + T` steps. The schedule is then progressive by default, as a cycle
-            would see each frequency in only one frame.
+            `first_spike_time + T` steps. The generator keeps its charge from frame to frame.
         **options: Any option of `DCTEncoder`.
 
     Examples:
@@ -61,7 +59,6 @@ def spikegen(
         if not image.ndim or not len(image):
             raise ValueError(f"With time_var_input=True, data must be [T, ...] frames, but got {list(image.shape)}.")
         steps = len(image)
-        options = {"schedule": "progressive", **options}
     else:
         if num_steps is None:
             raise ValueError("num_steps is missing. Pass it, as in num_steps=16, or set time_var_input=True.")
@@ -70,54 +67,43 @@ def spikegen(
             raise ValueError(f"first_spike_time ({first_spike_time}) must be below num_steps ({num_steps}).")
     if not (isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and (gain, offset) == (1, 0)):
         if adaptive and isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and not modes.is_traced():
-            _prepared(steps, options)[1].advise_once("gain", IDLE_GAIN)
+            advise(IDLE_GAIN)
         options = {**options, "dtype": options.get("dtype") or image.dtype}
         image = widen(image) * gain + offset
 
     if time_var_input:
         # A bare series is a signal of one value at each step; `squeeze` leaves ON and OFF apart.
         frames = image if image.ndim > 1 else image[:, None]
-        settings, guard = _prepared(steps, options)
-        pipeline.check_layout(frames[0], settings, guard, frames=True)
-        spikes = pipeline.encode_frames(frames, settings, guard)
-        spikes = straight_through(spikes, frames, settings, frames=True) if settings.differentiable else spikes
+        spikes = pipeline.encode_frames(frames, _settings(steps, options))
         spikes = spikes if image.ndim > 1 else spikes.squeeze(1)
     elif modes.is_exported():
         spikes = DCTEncoder(steps, **options)(image)
     elif modes.is_traced():
         spikes = tracing.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
-        settings, guard = _prepared(steps, options)
-        if not hasattr(data, "getbands"):  # A PIL image's axes are known.
-            pipeline.check_layout(image, settings, guard)
-        spikes = tracing.encode(image, settings, guard)
+        spikes = tracing.encode(image, _settings(steps, options))
     if options.get("differentiable") and not (time_var_input or modes.is_exported()):
-        spikes = straight_through(spikes, image, _prepared(steps, options)[0])
+        spikes = straight_through(spikes, image, _settings(steps, options))
     if silent_steps:
         pipeline.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
         spikes = torch.cat([spikes.new_zeros(silent_steps, *spikes.shape[1:]), spikes])
     return spikes
 
 
-def _prepared(steps: int, options: dict[str, Any]) -> tuple[Settings, RangeGuard]:
-    """Reuse settings, which is faster, and their guard, which keeps a warning from repeating."""
+def _settings(steps: int, options: dict[str, Any]) -> Settings:
+    """Reusing them is faster."""
     if all(value is None or isinstance(value, int | float | str | torch.dtype) for value in options.values()):
         return _by_options(steps, **options)
-    return _with_guard(settings_of(DCTEncoder(steps, **options)))
+    return settings_of(DCTEncoder(steps, **options))
 
 
 @lru_cache(maxsize=64, typed=True)
-def _by_options(steps: int, **options: Any) -> tuple[Settings, RangeGuard]:
-    return settings_of(DCTEncoder(steps, **options)), RangeGuard()
-
-
-@lru_cache(maxsize=16)
-def _with_guard(settings: Settings) -> tuple[Settings, RangeGuard]:
-    return settings, RangeGuard()
+def _by_options(steps: int, **options: Any) -> Settings:
+    return settings_of(DCTEncoder(steps, **options))
 
 
 def _settings_json(steps: int, *options: tuple[str, Any]) -> str:
-    return _prepared(steps, dict(options))[0].to_json()
+    return _settings(steps, dict(options)).to_json()
 
 
 # What `torch.compiler.assume_constant_result` does, without the seconds it takes to import the compiler.

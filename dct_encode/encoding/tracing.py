@@ -12,15 +12,14 @@ from torch import Tensor
 from ..support.modes import is_exported, is_transformed
 from . import pipeline
 from .generator import spike_shape
-from .ranges import RangeGuard
 from .settings import Settings
 
 
-def encode(image: Tensor, settings: Settings, guard: RangeGuard) -> Tensor:
+def encode(image: Tensor, settings: Settings) -> Tensor:
     """`pipeline.encode`, also inside `torch.func`."""
     if is_transformed():
-        return _Unwrapped.apply(image.detach(), lambda plain: pipeline.encode(plain, settings, guard))
-    return pipeline.encode(image, settings, guard)
+        return _Unwrapped.apply(image.detach(), lambda plain: pipeline.encode(plain, settings))
+    return pipeline.encode(image, settings)
 
 
 def encode_traced(image: Tensor, settings: Settings, settings_json: str) -> Tensor:
@@ -56,8 +55,8 @@ class _Unwrapped(torch.autograd.Function):
 
 
 @lru_cache(maxsize=16)
-def _parse(settings_json: str) -> tuple[Settings, RangeGuard]:
-    return Settings.from_json(settings_json), RangeGuard()
+def _parse(settings_json: str) -> Settings:
+    return Settings.from_json(settings_json)
 
 
 # The encoder keeps its tables and reads values, so `mode="reduce-overhead"` must leave it out of a CUDA graph.
@@ -69,10 +68,10 @@ if hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.
 @torch.library.custom_op("dct_encode::encode", mutates_args=(), **_OUTSIDE_GRAPHS)
 def encode_operator(image: Tensor, settings_json: str) -> Tensor:
     """`encode` as one opaque node of a compiled graph."""
-    return pipeline.encode(image, *_parse(settings_json)).contiguous()
+    return pipeline.encode(image, _parse(settings_json)).contiguous()
 
 
 @encode_operator.register_fake
 def _(image: Tensor, settings_json: str) -> Tensor:
-    settings, _ = _parse(settings_json)
+    settings = _parse(settings_json)
     return image.new_empty(spike_shape(image, settings), dtype=settings.spike_dtype(image.dtype))

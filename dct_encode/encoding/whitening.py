@@ -18,8 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import cached_tables, without_autocast
+from ..support.modes import without_autocast
 from ..support.precision import widest_dtype
+from ..support.tables import cached_tables
 from . import adaptive
 from .bases import image_dct
 from .layout import is_colour
@@ -46,14 +47,14 @@ ADAPTIVE_OPERATIONS = 17
 def whiten(image: Tensor, settings: Settings) -> Tensor:
     """The whitened image, within [-1, 1]."""
     if settings.adaptive:
-        return adaptive.whiten(image, settings).image
+        return adaptive.whiten(image, settings)
     return _filter(image, settings, inverse=False).clamp(-1, 1)
 
 
-def unwhiten(whitened: Tensor, settings: Settings, inverse_gains: Tensor | None) -> Tensor:
-    """The inverse of `whiten`, but for what that clipped. Only adaptive whitening has `inverse_gains`."""
+def unwhiten(whitened: Tensor, settings: Settings) -> Tensor:
+    """The inverse of `whiten`, but for what that clipped or fitted to each image."""
     if settings.adaptive:
-        return adaptive.unwhiten(whitened, settings, inverse_gains)
+        return adaptive.unwhiten(whitened, settings)
     return _filter(whitened, settings, inverse=True)
 
 

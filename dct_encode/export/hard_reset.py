@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.batches import Batches, require_variety, sample_images
+from ..network.inputs import reader_for
 from ..network.module import SpikingNetwork, require_network
 from ..neuron import LIF, SpikingLayer
 from ..neuron.base import has_dynamics_of
 from ..neuron.lif import leak_of
-from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import listed
-from ..support.inputs import upload
 from ..support.modes import fitting
 from ..support.modules import deep_copy
 
@@ -43,10 +43,11 @@ def with_hard_reset(net: SpikingNetwork, batches: Batches) -> SpikingNetwork:
             others.setdefault(type(layer.as_neuron()).__name__, []).append(name)
     if others:
         raise ValueError(
-            f'Only LIF neurons can be given a hard reset, and not {listed(others)}. Convert the ANN with reset="zero", '
-            "or pass the network from before quantize."
+            f"Only LIF neurons can be given a hard reset, and not {listed(others)}. Convert the ANN with "
+            'recipe="calibrated" and reset="zero", or pass the network from before quantize.'
         )
-    images = upload(sample_images(batches, SAMPLES)[0], device_of(twin))
+    images = sample_images(batches, reader_for(net), SAMPLES)[0]
+    require_variety(images)
 
     rates: list[Tensor] = []
     hooks = [twin.layers[index].register_forward_hook(lambda *call: rates.append(call[2].mean())) for index in places]

@@ -22,17 +22,16 @@ from ..layers.pooling import Sum
 from ..layers.shape import Pack
 from ..layers.weighted import bias_of
 from ..network import SpikingNetwork, graph
+from ..network.inputs import reader_for
 from ..network.module import as_input, encoded, is_phase_coded, nodes_of, require_network
 from ..neuron import LIF, SignedIF, SpikingLayer
 from ..neuron.base import LEAST_THRESHOLD, has_dynamics_of
 from ..neuron.integer import IntegerLIF
 from ..neuron.lif import leak_of
-from ..support.batches import device_of
 from ..support.channels import per_channel
 from ..support.checks import listed
-from ..support.inputs import as_float_tensor
 from ..support.modes import fitting
-from ..support.modules import current_value, mode
+from ..support.modules import current_value, mode, require_finite
 from .nir_convolution import Window, convolution_nodes
 from .nir_importers import warn_of_importers
 
@@ -69,11 +68,13 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
     require_network(net, "to_nir")
     if is_phase_coded(net):
         raise ValueError(
-            'NIR has no neuron whose spikes change in worth, as phase-coded ones do. Convert with reset="zero".'
+            "NIR has no neuron whose spikes change in worth, as phase-coded ones do. Convert with "
+            'recipe="calibrated" and reset="zero".'
         )
+    require_finite(net)
     if not 0 < dt < math.inf:
         raise ValueError(f"dt is the length of a step in seconds and must be positive, but got {dt}.")
-    with encoded(net, as_float_tensor(images)[:1].to(device_of(net))) as spikes:
+    with encoded(net, reader_for(net)(images)[:1]) as spikes:
         spikes = as_input(net, spikes[:1])
         layers = graph.at_one_size(nodes_of(net), spikes)
     if isinstance(layers[-1].layer, Pack):
@@ -134,7 +135,12 @@ def _translate(
         return [nir.SumPool2d(*map(np.array, (layer.kernel_size, layer.stride, layer.padding)))]
     if isinstance(layer, nn.Linear) and len(shape) == 1:
         return [nir.Affine(*_weights(layer))]
-    if isinstance(layer, nn.Conv1d | nn.Conv2d) and layer.padding_mode == "zeros":
+    if isinstance(layer, nn.Conv1d | nn.Conv2d):
+        if layer.padding_mode != "zeros" and layer.padding != "valid" and any(layer.padding):
+            raise UnsupportedNodeError(
+                f'It has padding_mode="{layer.padding_mode}", and NIR pads only with zeros. Train the ANN with '
+                'padding_mode="zeros".'
+            )
         return _convolution(nir, layer, shape)
     if window := _averaged_window(layer, shape, output):
         # As a convolution, since snnTorch reads only average pooling, and Norse and Sinabs only sum pooling.
@@ -156,7 +162,9 @@ def _neurons(nir: Any, lif: Any, shape: tuple[int, ...], dt: float, for_sinabs: 
     if isinstance(lif, SignedIF) or lif.reset_mechanism != "zero" or lif.initial.any():
         raise UnsupportedNodeError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
     if leak_of(lif) < 1 and (is_integer or for_sinabs):
-        raise UnsupportedNodeError("A leak is not rounded in NIR, nor read rightly by Sinabs. Use the default recipe.")
+        raise UnsupportedNodeError(
+            'A leak is not rounded in NIR, nor read rightly by Sinabs. Convert with recipe="calibrated".'
+        )
     # Halfway between two whole numbers, no importer's rounding or >= can move a spike.
     threshold = lif.threshold + 0.5 if is_integer else lif.threshold.detach().clamp(min=LEAST_THRESHOLD)
     delay = [nir.Delay(np.full(shape, dt, np.float32))] * lif.delay

@@ -18,7 +18,7 @@ def warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]], for_s
     if "Delay" in types:
         advise(
             "The paper's neurons become Delay nodes, which neither snnTorch's nor Norse's importer runs. Use the "
-            "default recipe, or set delay = False on each LIF and fine-tune."
+            "calibrated recipe, or set delay = False on each LIF and fine-tune."
         )
     if not _runs_depth_first(edges):
         importer = "Sinabs" if for_sinabs else "Norse"

@@ -8,7 +8,6 @@ from torch import Tensor
 
 NOISY_SHARE = 0.25
 MOST_NOISE = 0.06  # The deviation, as a share of the range: 15 grey levels.
-LEAST_LOSS = 0.04  # Of accuracy. Less than this under mirroring is no reason to do without it.
 
 
 def crop(images: Tensor, padding: int, trim: int = 0, mode: str = "reflect") -> Tensor:
@@ -24,8 +23,8 @@ def mirror(images: Tensor) -> Tensor:
     return torch.where(_chance(images, 0.5), images.flip(-1), images)
 
 
-def distort(images: Tensor) -> Tensor:
-    """Zoom, turn and shear half of them, blank a square in half, and change the contrast and colour of all."""
+def distort(images: Tensor, recolours: bool = True) -> Tensor:
+    """Zoom, turn and shear half of them, blank a square in half, and maybe change the contrast and colour of all."""
     count, channels, height, width = images.shape
     low, high = torch.aminmax(images)
     middle = (low + high) / 2
@@ -41,7 +40,8 @@ def distort(images: Tensor) -> Tensor:
         (torch.linspace(-1, 1, side, device=x.device) - up_to(1, 1)).abs() < 0.35 for side in (height, width)
     )
     x = x.masked_fill((rows[:, :, None] & columns[:, None])[:, None] & _chance(x, 0.5), 0)
-    x = x * (1 + up_to(0.25, 1, 1, 1)) + (up_to(0.1, 1, 1, 1) + up_to(0.03, channels, 1, 1)) * (high - low)
+    if recolours:
+        x = x * (1 + up_to(0.25, 1, 1, 1)) + (up_to(0.1, 1, 1, 1) + up_to(0.03, channels, 1, 1)) * (high - low)
     return (x + middle).clamp(low, high)
 
 
@@ -50,35 +50,6 @@ def add_noise(images: Tensor) -> Tensor:
     low, high = torch.aminmax(images)
     strength = MOST_NOISE * torch.rand_like(images[:, :1, :1, :1]) * _chance(images, NOISY_SHARE)
     return (images + torch.randn_like(images) * strength * (high - low)).clamp(low, high)
-
-
-def tells_left_from_right(images: Tensor, labels: Tensor) -> bool:
-    """Whether a simple classifier does clearly worse on mirrored images, as on digits or on slanted stripes.
-
-    It picks the nearest class mean, of the pixels and again of the spectrum's magnitude.
-    """
-    small = F.adaptive_avg_pool2d(images, (min(32, images.shape[2]), min(32, images.shape[3])))
-    counts = F.one_hot(labels[::2]).to(small).T
-    for features in (_pixels, _magnitudes):
-        known = features(small[::2])
-        means = counts @ known / counts.sum(1, keepdim=True).clamp(min=1)
-        scale = known.std(0) + known.std() / 10 + 1e-12
-        plain, mirrored = (
-            (torch.cdist(features(each) / scale, means / scale).argmin(1) == labels[1::2]).float()
-            for each in (small[1::2], small[1::2].flip(-1))
-        )
-        lost = plain - mirrored
-        if lost.mean() > max(LEAST_LOSS, 2.5 * float(lost.std()) / len(lost) ** 0.5):
-            return True
-    return False
-
-
-def _pixels(images: Tensor) -> Tensor:
-    return images.flatten(1)
-
-
-def _magnitudes(images: Tensor) -> Tensor:
-    return torch.fft.fft2(images).abs().sqrt().flatten(1)
 
 
 def _chance(images: Tensor, probability: float) -> Tensor:

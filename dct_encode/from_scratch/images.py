@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import math
+import os
 import statistics
 import tempfile
-import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import (
     DataLoader,
-    Dataset,
     DistributedSampler,
     IterableDataset,
     RandomSampler,
@@ -23,11 +23,14 @@ from torch.utils.data import (
 )
 from tqdm.auto import tqdm
 
-from ..network.preprocessing import Preprocessing, is_picture, read_picture
-from ..support.batches import Batches, class_names_of, items_of
-from ..support.inputs import upload
+from ..data.batches import Batches, holds_samples, raw_batches, with_labels
+from ..data.classes import class_names_of, output_for, outputs_for_labels
+from ..data.datasets import split
+from ..data.pictures import is_picture
+from ..data.preprocessing import Preprocessing, picture_shape_for, read_pixels
+from ..support.inputs import has_full_scale, upload
 
-LARGEST_DEFAULT_SIDE = 64
+LARGEST_DEFAULT_SIDE = 64  # Of a square. Other shapes get as many pixels.
 LOOKED_AT = 32  # The images from which the size and channels are chosen.
 MOST_CLASSES = 2**17
 
@@ -46,37 +49,39 @@ class LabelledImages(NamedTuple):
         stored = upload(self.stored[indices], device)
         return stored if stored.is_floating_point() else stored / 255 * 2 - 1
 
-    def checksum(self) -> int:
-        """Tells this data from other data, and from the same in another order."""
-        some = self.stored[:: 1 + len(self.stored) // 16].contiguous()
-        return zlib.crc32(some.numpy().tobytes(), zlib.crc32(self.labels.numpy().tobytes()))
-
 
 def read_all(
-    dataset: Batches, validation: Batches | None, size: tuple[int, int] | None, progress: bool
+    dataset: Batches,
+    validation: Batches | None,
+    size: tuple[int, int] | None,
+    model: nn.Module | None,
+    progress: bool,
+    as_in_0_3: bool,
 ) -> LabelledImages:
-    """With a `size`, or else the images' own if they are tensors of one size, and else a square of at most 64."""
-    dataset = _unwrapped(dataset)
-    names = class_names_of(dataset)
-    if (others := class_names_of(validation)) and names and others != names[: len(others)]:
-        raise ValueError(
-            f"The validation images number their classes differently: {others!s:.80} against {names!s:.80}. Give "
-            "both a folder for each class, or leave out validation."
-        )
+    """In this `size`, or else in the data's own shape. A run of release 0.3.0 goes on with the size that it chose."""
+    dataset = _unwrapped(with_labels(dataset))
     samples = _samples(dataset)
     first = list(itertools.islice(samples, LOOKED_AT))
     if not first:
         raise ValueError("The data set is empty. Pass labelled images.")
-    shape, has_full_scale, is_bytes = _form([image for image, _ in first], size)
+    total = len(dataset) if holds_samples(dataset) else None
+    examples = [image for image, _ in first]
+    if total and total > LOOKED_AT and not as_in_0_3:  # The first ones may all be of one class.
+        examples = [split(dataset[index * total // LOOKED_AT])[0] for index in range(LOOKED_AT)]
+    shape, is_scaled, is_bytes = _form(examples, size, as_in_0_3)
+    if model is not None and is_picture(examples[0]):
+        shape = picture_shape_for(model, shape)
+
     labels: list[Any] = []
-    total = len(dataset) if isinstance(dataset, Dataset) and hasattr(dataset, "__len__") else None
     with tempfile.TemporaryFile() as file:
 
-        def store(image: Any, label: Any) -> None:
-            pixels, is_scaled = read_picture(image, shape)
-            if is_scaled != has_full_scale or not pixels.isfinite().all():
-                fault = "holds NaN or infinity" if is_scaled == has_full_scale else "is not of the first one's type"
-                raise ValueError(f"Image number {len(labels)} {fault}. Mend it, or leave it out.")
+        def store(source: Any, label: Any) -> None:
+            image, pixels = read_pixels(source, shape)
+            name = source if isinstance(source, str | os.PathLike) else f"Image number {len(labels)}"
+            if has_full_scale(image) != is_scaled:
+                raise ValueError(f"{name} and the first image are not both unsigned integers. Store all of them alike.")
+            if not pixels.isfinite().all():
+                raise ValueError(f"{name} holds NaN or infinity. Mend it, or leave it out.")
             pixels = (pixels * 255).round().byte() if is_bytes else pixels * 2 - 1 if is_scaled else pixels.float()
             file.write(pixels.numpy(force=True).tobytes())
             labels.append(label)
@@ -84,15 +89,20 @@ def read_all(
         for sample in tqdm(itertools.chain(first, samples), "read", total, disable=not progress, leave=False):
             store(*sample)
         for_training = len(labels)
-        for sample in () if validation is None else _samples(_unwrapped(validation)):
-            store(*sample)
+        indices, classes = _numbered(labels, class_names_of(dataset), None)
+        if len(indices.unique()) < 2:
+            raise ValueError("All images are of one class. A folder needs a subfolder for each class; check its path.")
+        if validation is not None:
+            validation = _unwrapped(with_labels(validation))
+            for sample in _samples(validation):
+                store(*sample)
+            indices = torch.cat([indices, _numbered(labels[for_training:], class_names_of(validation), classes)[0]])
         file.flush()
         mapped = np.memmap(file, np.uint8 if is_bytes else np.float32, "c", shape=(len(labels), *shape))
     stored = torch.from_numpy(mapped)
-    indices, classes = _numbered(labels, names)
     preprocessing = Preprocessing(shape, [-1.0] * shape[0], [1.0] * shape[0], one_size=True)
-    if not has_full_scale:
-        preprocessing = Preprocessing.of(stored[:: 1 + len(stored) // 512], one_size=True) or preprocessing
+    if not is_scaled:
+        preprocessing = Preprocessing.of(stored[:: 1 + len(stored) // 512], one_size=True)
     return LabelledImages(stored, indices, classes, preprocessing, len(labels) - for_training)
 
 
@@ -110,16 +120,12 @@ def _unwrapped(dataset: Batches) -> Batches:
 
 
 def _samples(dataset: Batches) -> Iterator[tuple[Any, Any]]:
-    items, are_samples = items_of(dataset)
-    for images, labels in items:
+    for images, labels in raw_batches(dataset):
         if labels is None:
-            raise ValueError("These images have no labels. Pass (image, label) pairs, as an ImageFolder gives.")
-        if are_samples or isinstance(labels, str):
-            yield images, labels
-        elif len(images) != len(labels):
+            raise ValueError("These images have no labels. Pass (image, label) pairs, or a subfolder for each class.")
+        if len(images) != len(labels):
             raise ValueError(f"Expected a label for each image, but got {len(images)} images and {len(labels)} labels.")
-        else:
-            yield from zip(images, labels, strict=True)
+        yield from zip(images, labels, strict=True)
 
 
 class _Form(NamedTuple):
@@ -128,41 +134,46 @@ class _Form(NamedTuple):
     is_bytes: bool
 
 
-def _form(images: list[Any], size: tuple[int, int] | None) -> _Form:
+def _form(images: list[Any], size: tuple[int, int] | None, as_in_0_3: bool) -> _Form:
     shapes = []
     is_bytes = True
-    for image in images:
-        if getattr(image, "ndim", 3) != 3:
+    for source in images:
+        if getattr(source, "ndim", 3) != 3:
             raise ValueError(
-                f"fit takes images [C, H, W], but got one of shape {list(image.shape)}. Give a grey image a channel "
+                f"fit takes images [C, H, W], but got one of shape {list(source.shape)}. Give a grey image a channel "
                 "axis, as in image[None], and a signal [C, L] a height, as in signal[:, None]."
             )
-        pixels, has_full_scale = read_picture(image)
-        shapes.append(pixels.shape[1:])
-        is_bytes = is_bytes and has_full_scale and bool(((pixels * 255).round() / 255 == pixels).all())
+        image, pixels = read_pixels(source)
+        shapes.append(pixels.shape)
+        is_bytes = is_bytes and has_full_scale(image) and bool(((pixels * 255).round() / 255 == pixels).all())
     channels, heights, widths = zip(*shapes, strict=True)
     is_small = max(*heights, *widths) <= LARGEST_DEFAULT_SIDE
     if size is None and len({*zip(heights, widths, strict=True)}) == 1 and (is_small or not is_picture(images[0])):
         size = (heights[0], widths[0])
-    side = min(LARGEST_DEFAULT_SIDE, statistics.median_low(map(min, heights, widths)))
-    return _Form((max(channels), *(size or (side, side))), has_full_scale, is_bytes)
+    stretch = 1 if as_in_0_3 else math.exp(statistics.median(np.log(np.divide(widths, heights))))
+    side = min(
+        statistics.median_low(map(min, heights, widths)), LARGEST_DEFAULT_SIDE / max(stretch, 1 / stretch) ** 0.5
+    )
+    size = size or (max(1, round(side * max(1, 1 / stretch))), max(1, round(side * max(1, stretch))))
+    return _Form((max(channels), *size), has_full_scale(image), is_bytes)
 
 
-def _numbered(labels: list[Any], names: list[str] | None) -> tuple[Tensor, list[str]]:
-    """The class indices, and a name for each class."""
-    if all(isinstance(label, str) for label in labels):
-        names = sorted(set(labels))
-        numbers = {name: index for index, name in enumerate(names)}
-        labels = [numbers[label] for label in labels]
+def _numbered(labels: list[Any], names: dict[int, str], classes: list[str] | None) -> tuple[Tensor, list[str]]:
+    """Each label's output, and the outputs' names. Those are the data's own unless `classes` are given."""
+    if labels and all(isinstance(label, str) for label in labels):
+        classes = classes or sorted(set(map(str, labels)))
+        outputs = {name: output_for(name, classes) for name in set(labels)}
+        return torch.tensor([outputs[label] for label in labels], device="cpu"), classes
     expected = "fit takes one class for each image: a name, or an index from 0 on."
     try:
-        values = torch.tensor([float(np.asarray(label).item()) for label in labels], dtype=torch.float64, device="cpu")
+        values = [float(np.asarray(label.cpu() if isinstance(label, Tensor) else label).item()) for label in labels]
     except (TypeError, ValueError) as error:
         raise ValueError(f"{expected} For one-hot labels, pass label.argmax().") from error
-    wrong = values[(values != values.round()) | (values < 0) | (values >= len(names or range(MOST_CLASSES)))]
-    if len(wrong):
-        raise ValueError(f"{expected} One label is {wrong[0].item():g}.")
-    indices = values.long()
-    if len(indices.unique()) < 2:
-        raise ValueError("All images are of one class. An ImageFolder needs a folder for each class; check its path.")
-    return indices, names or [str(index) for index in range(int(indices.max()) + 1)]
+    known = names or range(len(classes) if classes else MOST_CLASSES)
+    for value in set(values):
+        if not value.is_integer() or int(value) not in known:
+            raise ValueError(f"{expected} One label is {value:g}.")
+    classes = classes or list(names.values()) or [str(index) for index in range(int(max(values)) + 1)]
+    renumbered = outputs_for_labels(names, classes)
+    indices = [renumbered.get(int(value), int(value)) for value in values]
+    return torch.tensor(indices, dtype=torch.long, device="cpu"), classes

@@ -2,43 +2,40 @@
 
 from __future__ import annotations
 
-import math
 import os
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
-from ..conversion.convert import convert
-from ..encoding.encoder import DCTEncoder
-from ..network.module import SpikingNetwork, set_preprocessing
+from ..conversion.convert import convert_trained_on_spikes
+from ..data.batches import BATCH_SIZE, Batches
+from ..encoding.encoder import DCTEncoder, settings_of
+from ..network.module import SpikingNetwork
 from ..network.readout import logits_in
 from ..neuron import LIF, QCFS
-from ..support.batches import BATCH_SIZE, Batches
 from ..support.checks import whole_number
-from ..support.inputs import upload
 from ..support.modules import deep_copy, mode
-from ..training import evaluate
-from ..training.loop import Stage, train
 from ..training.objective import Objective
 from ..training.optimizers import muon, relative_adam
-from ..training.run import Batch, Run
-from . import augmentation
+from ..training.run import Run
+from .choices import prefers_fixed_gains
 from .counting import RATE_PENALTY, SMOOTHING, counting_loss
+from .identity import identity_in_0_3, identity_of, is_of_release_0_3
 from .images import LabelledImages, read_all
 from .resnet import NARROW_WIDTHS, WIDTHS, QuantizedResNet
+from .trainer import MOST_VALIDATION_IMAGES, Trainer
 
-MOST_VALIDATION_IMAGES = 2000
 DEFAULT_IMAGES_SEEN = 625_000
 LONG_RUN = 1_500_000  # Images seen. From here on, the full width pays.
 COMPILED_RUN = 200_000  # From here on, so does the minute that torch.compile takes.
 DISTORTED_EPOCHS = 20  # A shorter run has no time to overfit.
+TRIAL_SHARE = 0.015  # Of the run, for each of the two whitenings.
+MIN_TRIAL_BATCHES = 40
 SPIKING_RATE = 3e-3  # As a share of each layer's typical weight.
 SURROGATE_HEIGHT = 0.5
 
@@ -60,7 +57,7 @@ def fit(
     model: nn.Module | None = None,
     image_size: int | tuple[int, int] | None = None,
     augment: bool = True,
-    whiten: bool | float | Literal["auto"] = "auto",
+    whiten: bool | float | Literal["auto"] | None = None,
     batch_size: int | None = None,
     device: torch.device | str = "cpu",
     checkpoints: str | os.PathLike[str] | None = None,
@@ -73,8 +70,8 @@ def fit(
     Under `torchrun`, the ranks share each batch.
 
     Args:
-        dataset: Labelled images: an `ImageFolder` or other Dataset, a DataLoader, or an (images, labels) pair. It is
-            read once, so leave random transforms out.
+        dataset: Labelled images: a folder with a subfolder for each class, a Dataset, a DataLoader, or an
+            (images, labels) pair. It is read once, so leave random transforms out.
         num_steps: The network's steps.
         epochs: The passes over the data; by default 10 to 60, the more the smaller it is. Three numbers give those on
             small crops, on whole images and on real spikes.
@@ -83,10 +80,11 @@ def fit(
         model: An ANN with `QCFS` activations, of which a copy is trained. By default a residual network of seven
             convolutions, as wide as the length of the run warrants.
         image_size: Cut out the middle of each image, and resize it to this side or (height, width). By default
-            tensors of one size keep it, and other images become squares of at most 64.
+            tensors of one size keep it, and pictures keep their median aspect ratio, in at most 4,096 pixels.
         augment: Shift the images, add noise to some, and distort them in runs of 20 epochs or more. They are also
-            mirrored, unless that seems to change their class.
-        whiten: The encoder's. Pass True or a number if the task needs absolute brightness.
+            mirrored, once held-out accuracy is seen to survive that.
+        whiten: The encoder's. By default "auto", unless a short trial does clearly better with True, which keeps
+            absolute brightness.
         batch_size: On all ranks together; by default up to 256. On real spikes it is divided by `num_steps`.
         device: Where to train, and where the network is afterwards.
         checkpoints: A folder for the log, and for a checkpoint each minute. The same call resumes from it.
@@ -98,16 +96,19 @@ def fit(
         >>> net(images).shape[0], net.latency
         (32, 4)
     """
-    if not whiten:
+    if whiten is not None and not whiten:
         raise ValueError('fit trains on whitened spikes. Pass whiten="auto", True or a number.')
-    encoder = DCTEncoder(num_steps, whiten=whiten, layout="CHW")
+    encoder = DCTEncoder(num_steps, whiten=whiten or "auto", layout="CHW")
+    folder = None if checkpoints is None else Path(checkpoints)
+    is_earlier_run = is_of_release_0_3(folder)
     device = torch.device(device)
     accelerators = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(accelerators, device_type=device.type), torch.inference_mode(False):
         torch.manual_seed(whole_number("seed", seed, least=0))
 
         # 1. Read the data, and hold some out.
-        data = read_all(dataset, validation, _as_size(image_size), progress and os.environ.get("RANK", "0") == "0")
+        shows_reading = progress and os.environ.get("RANK", "0") == "0"
+        data = read_all(dataset, validation, _as_size(image_size), model, shows_reading, is_earlier_run)
         if validation is None:
             count = min(MOST_VALIDATION_IMAGES, len(data.labels) // 10)
             held_out, training = torch.randperm(len(data.labels)).tensor_split([count])
@@ -121,25 +122,33 @@ def fit(
         # 2. Build the ANN.
         widths = WIDTHS if images_seen >= LONG_RUN else NARROW_WIDTHS
         ann = QuantizedResNet(data.preprocessing.shape, len(data.classes), widths) if model is None else _own(model)
-        settings = {
-            "data": data.checksum(),
+        for activation in ann.modules():
+            if isinstance(activation, QCFS):
+                activation.levels = num_steps
+        untrained = _checked(ann.cpu(), encoder, data, training[:4])  # Now, and not after hours.
+        settings = identity_in_0_3(data) if is_earlier_run else identity_of(data, untrained, model)
+        settings |= {
             "model": [list(parameter.shape) for parameter in ann.parameters()],
             "num_steps": num_steps,
             "epochs": plan,
             "augment": augment,
-            "whiten": whiten,
+            "whiten": (whiten or "auto") if is_earlier_run else whiten,
             "batch_size": batch_size,
         }
-        run = Run(None if checkpoints is None else Path(checkpoints), settings, seed, device, progress=progress)
+        run = Run(folder, settings, seed, device, progress=progress, stages=Epochs._fields)
         ann.to(run.device)
-        sample = data.images(training[:BATCH_SIZE], run.device)
-        _check_model(ann, encoder, sample[:4], len(data.classes))  # Now, and not after hours.
-        mirrors = augment and not _is_one_sided(data, training)
-        trainer = _Trainer(run, data, training, held_out, augment, mirrors)
+        trainer = Trainer(run, data, training, held_out, augment, plan.cropped + plan.whole)
         batch_size = batch_size or min(256, max(16, len(training) // 20), len(training)) // run.ranks * run.ranks
         whole_number("batch_size", batch_size, least=2 * run.ranks)
 
-        # 3. Train it on spike counts, where an epoch costs a quarter of a spiking one; on small crops, less still.
+        # 3. Let the held-out images pick the whitening. The trainer asks them about mirroring as it goes.
+        trainer.mirrors = trainer.logged("mirror") if augment and len(held_out) else False
+        if whiten is None and len(held_out) and not is_earlier_run:
+            encoder = _better_encoder(encoder, ann, trainer, batch_size)
+        trainer.recolours = settings_of(encoder).adaptive  # Fixed gains are for classes that differ in brightness.
+
+        # 4. Train it on spike counts, where an epoch costs a quarter of a spiking one; on small crops, less still.
+        sample = data.images(training[:BATCH_SIZE], run.device)
         side = min(sample.shape[2:])
         trim = side // 4 if augment and side >= 24 and _takes(ann, sample[:2, :, side // 4 :, side // 4 :]) else 0
         distorts = plan.cropped + plan.whole >= DISTORTED_EPOCHS
@@ -151,14 +160,19 @@ def fit(
             with muon(ann) as optimizers, counting_loss(ann, encoder, images_seen >= COMPILED_RUN) as loss:
                 on_counts = _OnCounts(encoder, ann)
                 trainer.train(name, ann, optimizers, count, batch_size, rates, change, loss, on_counts)
+        if trainer.mirrors is None:
+            trainer.mirrors = False
+            run.log(mirror=False)
 
-        # 4. Put integrate-and-fire neurons in place of its activations.
+        # 5. Put integrate-and-fire neurons in place of its activations.
         _measure_norms(_OnCounts(encoder, ann), trainer, batch_size)
-        net = _converted(ann, encoder, sample)
+        net = convert_trained_on_spikes(ann, sample, encoder, data.preprocessing)
         net.classes = data.classes
-        set_preprocessing(net, data.preprocessing)
+        for layer in net.layers:
+            if isinstance(layer, LIF):
+                layer.gamma = SURROGATE_HEIGHT
 
-        # 5. Backpropagate through time, from every step's answer.
+        # 6. Backpropagate through time, from every step's answer.
         objective = Objective(net, nn.CrossEntropyLoss(label_smoothing=SMOOTHING), True, RATE_PENALTY, None)
         batch_size = min(batch_size, max(16, batch_size // num_steps)) // run.ranks * run.ranks
         optimizers = [relative_adam(net, SPIKING_RATE)]
@@ -166,64 +180,31 @@ def fit(
     return net.eval()
 
 
-@dataclass(frozen=True)
-class _Trainer:
-    """What the stages share."""
+def _better_encoder(auto: DCTEncoder, ann: nn.Module, trainer: Trainer, batch_size: int) -> DCTEncoder:
+    """Train a copy of the ANN briefly on each whitening."""
+    fixed = auto.replace(whiten=True)
+    sample = trainer.data.images(trainer.training[:512], trainer.data.stored.device)
+    if sample.abs().max() > 1:  # Its own gains are for [-1, 1].
+        fixed.calibrate(sample)
+    if (logged := trainer.logged("whiten")) is not None:
+        return auto if logged == "auto" else fixed
 
-    run: Run
-    data: LabelledImages
-    training: Tensor  # Indices into the data.
-    validation: Tensor
-    augments: bool
-    mirrors: bool
-
-    def augmented(self, images: Tensor, trim: int = 0, distorts: bool = False) -> Tensor:
-        """Random changes. The padding is a reflection, as whitening would make a black border a strong edge."""
-        if not self.augments:
-            return images
-        images = augmentation.crop(images, min(images.shape[2:]) // (32 if trim else 10), trim)
-        images = augmentation.mirror(images) if self.mirrors else images
-        return augmentation.add_noise(augmentation.distort(images) if distorts else images)
-
-    def batch(self, indices: Tensor) -> Batch:
-        """On the device."""
-        return self.data.images(indices, self.run.device), upload(self.data.labels[indices], self.run.device)
-
-    def train(
-        self,
-        name: str,
-        model: nn.Module,
-        optimizers: Sequence[Optimizer],
-        epochs: float,
-        batch_size: int,
-        rates: tuple[float, float],
-        change: Callable[[Tensor], Tensor],
-        loss: Callable[[Tensor, Tensor], Tensor],
-        classifier: nn.Module,
-    ) -> None:
-        """After a short warm-up, the learning rate falls in a line from the first of `rates` to the second."""
-        if not epochs:
-            return
-        passes = math.ceil(epochs)
-        per_epoch = max(1, int(len(self.training) // batch_size * epochs / passes))
-        warm_up = max(1, min(per_epoch / 3, passes * per_epoch / 10))
-
-        def load(indices: Tensor) -> Batch:
-            images, labels = self.batch(self.training[indices])
-            return change(images), labels
-
-        def rate(epoch: int, batch: int) -> float:
-            step = epoch * per_epoch + batch
-            return min(1, (step + 1) / warm_up) * (rates[0] + (rates[1] - rates[0]) * step / (passes * per_epoch))
-
-        def validate() -> float:
-            return round(evaluate(classifier, map(self.batch, self.validation.split(BATCH_SIZE)), progress=False), 4)
-
-        batches = self.run.shuffled(name, len(self.training), batch_size, load, per_epoch)
-        scored = validate if len(self.validation) else None
-        train(
-            Stage(name, model, optimizers, passes, batches, per_epoch, loss, rate, scored), self.run, self.run.progress
-        )
+    run = trainer.run
+    trial = replace(trainer, run=Run(None, {}, run.seed, run.device, progress=False))
+    batch_size = min(batch_size, 64 // run.ranks * run.ranks)
+    epochs = max(TRIAL_SHARE * trainer.epochs, MIN_TRIAL_BATCHES / max(1, len(trainer.training) // batch_size))
+    hits = []
+    for encoder in (auto, fixed):
+        copy = deep_copy(ann)
+        with muon(copy) as optimizers, counting_loss(copy, encoder, compile=False) as loss:
+            trial.train("trial", copy, optimizers, epochs, batch_size, (1, 0), lambda images: images, loss, None)
+        _measure_norms(_OnCounts(encoder, copy), trial, batch_size)
+        logits, labels = trial.held_out_logits(_OnCounts(encoder, copy))
+        hits.append(logits.argmax(1) == labels)
+    is_fixed = trainer.agreed(prefers_fixed_gains(*hits))
+    with_auto, with_fixed = (round(float(each.float().mean()), 4) for each in hits)
+    run.log(whiten=is_fixed or "auto", with_auto=with_auto, with_fixed_gains=with_fixed)
+    return fixed if is_fixed else auto
 
 
 class _OnCounts(nn.Module):
@@ -264,14 +245,19 @@ def _own(model: nn.Module) -> nn.Module:
     return deep_copy(model).float()
 
 
-def _check_model(ann: nn.Module, encoder: DCTEncoder, images: Tensor, classes: int) -> None:
+def _checked(ann: nn.Module, encoder: DCTEncoder, data: LabelledImages, indices: Tensor) -> SpikingNetwork:
+    """The ANN converted as it is, if it converts and fits the data."""
+    images = data.images(indices, data.stored.device)
+    classes = len(data.classes)
+    net = convert_trained_on_spikes(ann, images, encoder, data.preprocessing)
     with torch.no_grad():
-        logits = logits_in(_converted(ann, encoder, images)(images))
+        logits = logits_in(net(images))
     if not isinstance(logits, Tensor) or logits.shape[1:] != (classes,):
         found = list(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
         raise ValueError(
             f"The data has {classes} classes, so the model must give [N, {classes}], but it gives {found}."
         )
+    return net
 
 
 def _takes(ann: nn.Module, images: Tensor) -> bool:
@@ -282,26 +268,10 @@ def _takes(ann: nn.Module, images: Tensor) -> bool:
         return False
 
 
-def _is_one_sided(data: LabelledImages, training: Tensor) -> bool:
-    some = training[: min(2000, 2**25 // data.stored[0].numel())]
-    return len(some) < 8 or augmentation.tells_left_from_right(data.images(some, data.stored.device), data.labels[some])
-
-
 @torch.no_grad()
-def _measure_norms(on_counts: nn.Module, trainer: _Trainer, batch_size: int) -> None:
+def _measure_norms(on_counts: nn.Module, trainer: Trainer, batch_size: int) -> None:
     """Give batch norm the statistics of plain images, and the same ones on every rank."""
     trainer.run.reseed("norms")
     batches = trainer.training[: 8 * batch_size].split(batch_size)
     images = (trainer.batch(indices)[0] for indices in batches if len(indices) > 1)
     torch.optim.swa_utils.update_bn(images, on_counts)
-
-
-def _converted(ann: nn.Module, encoder: DCTEncoder, images: Tensor) -> SpikingNetwork:
-    with warnings.catch_warnings():
-        # Those compare it with the ANN on analog input, which it is not meant to follow.
-        warnings.filterwarnings("ignore", "The (converted network|ANN|calibration images)")
-        net = convert(ann, images, encoder, progress=False)
-    for layer in net.layers:
-        if isinstance(layer, LIF):
-            layer.gamma = SURROGATE_HEIGHT
-    return net

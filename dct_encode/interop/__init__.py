@@ -1,6 +1,7 @@
 """All that an adapter may use beside the public names. It knows no framework."""
 
-from ..encoding.encoder import encode_batch, settings_of
+from ..encoding.encoder import encode_batch, read_input, settings_for_batch, settings_of
+from ..encoding.pipeline import encode_frames
 from ..layers import AvgPool2d, LockedDropout, kind_of
 from ..neuron import LIF, Neuron, SignedIF, SpikingLayer
 from ..neuron.base import LEAST_THRESHOLD, checked_threshold, has_dynamics_of, threshold_for
@@ -10,8 +11,6 @@ from ..neuron.temporal import State, Temporal, each_step
 from ..support.aliases import alias
 from ..support.channels import PerChannel, per_channel
 from ..support.checks import advise, one_of
-from ..support.deferred import DeferredValues
-from ..support.inputs import as_float_tensor
 from ..support.modules import register_tensor
 from ..support.precision import narrow, widen
 from .cells import NOT_IN_NIR, Cell, HeldState, NeuronCell, OverTime, is_stock_lif, lif_options
@@ -27,7 +26,6 @@ __all__ = [
     "RESETS",
     "AvgPool2d",
     "Cell",
-    "DeferredValues",
     "EncoderSteps",
     "HeldState",
     "LockedDropout",
@@ -43,13 +41,13 @@ __all__ = [
     "advise",
     "alias",
     "as_encoder",
-    "as_float_tensor",
     "as_module",
     "checked_gamma",
     "checked_leak",
     "checked_threshold",
     "each_step",
     "encode_batch",
+    "encode_frames",
     "fire",
     "has_dynamics_of",
     "is_stock_lif",
@@ -58,7 +56,9 @@ __all__ = [
     "narrow",
     "one_of",
     "per_channel",
+    "read_input",
     "register_tensor",
+    "settings_for_batch",
     "settings_of",
     "threshold_for",
     "widen",

@@ -27,7 +27,7 @@ class HeldState(nn.Module):
     """For a framework's layer to inherit: runs one of our layers, and keeps its state until `forget`."""
 
     layer: Any
-    _held: tuple[torch.Size, State] | None = None  # The shape of a step, and the state that belongs to it.
+    _held: tuple[torch.Size, State] | None  # The shape of a step, and the state that belongs to it.
 
     def run_steps(self, inputs: Sequence[Tensor]) -> Tensor:
         """The output for inputs [T, N, ...]. A step of another shape starts afresh, as the frameworks' neurons do."""

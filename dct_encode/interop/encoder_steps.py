@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
+from ..encoding.encoder import DCTEncoder, encode_batch, read_input, settings_for_batch
+from ..encoding.pipeline import encode_steps
 from ..support.checks import advise
 
 LONE_STEPS = 2
@@ -20,13 +20,19 @@ ONLY_FIRST_STEP = (
 
 
 class EncoderSteps:
-    """Walks through one batch's spikes, and starts over after the last step."""
+    """Walks through one batch's spikes, and starts over after the last step. A new frame keeps the charge."""
 
     _step = 0
     _lone_steps = 0  # How many batches in a row were reset after their first step.
+    _charge: Tensor | None = None  # The generator's, once the frames have changed.
 
     def __init__(self) -> None:
         self.reset()
+
+    @property
+    def step(self) -> int:
+        """How many steps of this batch it has given."""
+        return self._step
 
     def reset(self) -> None:
         """Forget the batch."""
@@ -35,29 +41,38 @@ class EncoderSteps:
         if self._step and self._lone_steps == LONE_STEPS:
             advise(ONLY_FIRST_STEP)
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None  # as given, its copy, its spikes
+        self._charge = None
         self._version = self._step = 0
 
     def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
-        """The next step's spikes. None stands for the batch in progress."""
-        if images is not None:
-            image = settings_of(encoder).read(images)
-            if self._step and not self._holds(image):
-                warnings.warn(
-                    f"The encoder got a new batch at step {self._step} of {encoder.num_steps}, and starts again with "
-                    "it. Reset the network between batches; for a frame per step, use dct_encode.spikegen with "
-                    "time_var_input=True.",
-                    stacklevel=2,
-                )
-                self._step = 0
-            if not self._step:
-                self._batch = image.detach(), image.detach().clone(), encode_batch(encoder, image)
-                self._version = 0 if image.is_inference() else image._version
+        """The next step's spikes. None stands for the last frame again."""
+        image = None if images is None else read_input(encoder, images)
+        # Another shape starts afresh, as it does in the frameworks' neurons.
+        if image is not None and not (self._step and self._batch and image.shape == self._batch[0].shape):
+            self._batch = image.detach(), image.detach().clone(), encode_batch(encoder, image)
+            self._version = 0 if image.is_inference() else image._version
+            self._charge = None
+            self._step = 0
         if self._batch is None:
             raise ValueError("The encoder has no batch yet. Pass the images in the first step after a reset.")
-        spikes = self._batch[2][self._step]
+        if self._charge is None and (image is None or not self._step or self._holds(image)):
+            spikes = self._batch[2][self._step]
+        else:
+            spikes = self._next_frame(encoder, self._batch[1] if image is None else image)
         self._step = (self._step + 1) % len(self._batch[2])
         if not self._step:
             self._lone_steps = 0
+            self._charge = None if self._charge is None else torch.zeros_like(self._charge)
+        return spikes
+
+    def _next_frame(self, encoder: DCTEncoder, frame: Tensor) -> Tensor:
+        assert self._batch is not None
+        given, last_frame, spikes = self._batch
+        settings = settings_for_batch(encoder, frame.ndim)
+        if self._charge is None:
+            _, self._charge = encode_steps(last_frame, settings, range(self._step), None)
+        self._batch = given, frame.detach().clone(), spikes
+        spikes, self._charge = encode_steps(frame, settings, range(self._step, self._step + 1), self._charge)
         return spikes
 
     def _holds(self, image: Tensor) -> bool:

@@ -15,12 +15,10 @@ from ..network.module import SpikingNetwork, config_of, nodes_of, require_networ
 from ..network.readout import Readout, as_outputs, unpack
 from ..neuron import Neuron, SpikingLayer
 from ..support.checks import advise
-from ..support.deferred import DeferredValues
-from ..support.modes import is_traced, is_transformed
+from ..support.modes import is_captured, is_traced, is_transformed
 from ..support.modules import deep_copy
 from .cells import Cell, OverTime
 
-CHECKED_CALLS = 65  # The mistake shows at once or not at all, so only the first calls are checked.
 MOST_EVENTS = 127  # Whole numbers beyond this are pixels, and not counts of events.
 
 
@@ -64,33 +62,25 @@ class Unpack(nn.Module):
 
 
 class SpikeCheck:
-    """A hook before a module without an encoder: warn once of input that is not spikes, or is of a doubtful size."""
+    """A hook before a module without an encoder: refuse a size that it may not follow, and point out analog input."""
 
-    _findings: DeferredValues | None = None
+    _is_first_call = True
 
     def __init__(self, size: InputSize | None) -> None:
         self._size = size if size and (size.fixed or size.conditions) else None
-        self._calls_left = CHECKED_CALLS
 
     def __call__(self, module: nn.Module, inputs: tuple[Any, ...]) -> None:
         if is_traced() or is_transformed() or not inputs or type(inputs[0]) is not Tensor or inputs[0].is_meta:
             return
         x = inputs[0].detach()
-        if self._size and list(x.shape[-len(self._size.shape) :]) != list(self._size.shape):
-            if self._size.fixed:
-                raise SizeError.of(self._size, (0, *x.shape[-len(self._size.shape) :]), "its size is fixed")
-            advise(f"The ANN tests its input's size, and was converted for {list(self._size.shape)}. Check the output.")
-            self._size = None
-        if self._calls_left and x.numel():
-            self._calls_left -= 1
-            is_analog = (x.amax() > MOST_EVENTS) | (x.is_floating_point() and (x != x.round()).any())
-            self._findings = self._findings or DeferredValues()
-            findings = is_analog if x.is_cpu else self._findings.add(is_analog)
-            if findings is not None and findings.any():
-                self._calls_left = 0
+        if self._size and list(shape := x.shape[-len(self._size.shape) :]) != list(self._size.shape):
+            raise SizeError.of(self._size, (0, *shape), "what the ANN does depends on its input's size")
+        if self._is_first_call and x.numel() and not is_captured(x.device):
+            self._is_first_call = False
+            if (x.amax() > MOST_EVENTS) | (x.is_floating_point() and (x != x.round()).any()):
                 advise(
-                    "A to_native module has no encoder, but its input is not spikes. Give it net.encoder(images), or "
-                    "use from_network, which takes images."
+                    "A to_native module has no encoder, and takes this input as an analog current. For spikes, give it "
+                    "net.encoder(images), or use from_network, which takes images."
                 )
 
 

@@ -113,6 +113,6 @@ def _recurrence(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
 @reads("multi_head_attention_forward", "einsum", many_signals=True)
 def _other_attention(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     raise UnsupportedOpError(
-        'Attention converts with recipe="phase" if it is written with matmul, scaled_dot_product_attention, or '
-        "nn.MultiheadAttention(batch_first=True) without masks. For fixed weights, use nn.Linear."
+        "Attention converts if it is written with matmul, scaled_dot_product_attention, or "
+        "nn.MultiheadAttention(batch_first=True). For fixed weights, use nn.Linear."
     )

@@ -17,7 +17,7 @@ from ..network import SpikingNetwork
 from ..network.graph import INPUT, Node
 from ..neuron import LIF
 from ..neuron.lif import LEAK
-from ..support.batches import device_of
+from ..support.modules import device_of
 from .vggs import DROPOUT, PLANS, assemble
 
 

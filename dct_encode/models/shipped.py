@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Sequence
 from importlib import resources
 
 from torch import nn
 
+from ..data.classes import checked_names
+from ..data.preprocessing import Preprocessing
 from ..network.module import SpikingNetwork, set_preprocessing
-from ..network.preprocessing import Preprocessing
 from ..network.storage import load
 from ..support.checks import one_of
 
@@ -21,8 +22,8 @@ def pretrained(name: str, classes: Sequence[str] | None = None) -> SpikingNetwor
 
     Its input spikes are whitened and ternary, and its hidden spikes binary. It has an answer after every step.
     Its encoder has `whiten="auto"`, so pixels may be uint8, in [0, 1] or in [-1, 1], but not scaled channel by channel.
-    Each call gives a new copy in eval mode, and nothing is downloaded. `net.classes` names the logits, and
-    `net.classify` takes pictures of any size.
+    Each call gives a new copy in eval mode, and nothing is downloaded. `net.classes` names the logits. Images of
+    another size are resized.
 
     With `classes`, it gets a new, untrained last layer for those names, for `finetune(..., head_only=True)`.
 
@@ -38,18 +39,9 @@ def pretrained(name: str, classes: Sequence[str] | None = None) -> SpikingNetwor
         net = load(path)
     set_preprocessing(net, CIFAR)
     if classes is not None:
-        names = _checked_names(classes)
+        names = checked_names(classes)
+        if len(set(names)) < max(2, len(names)):
+            raise ValueError(f"classes must list two or more different names, but got {names!s:.80}.")
         net.layers[-1] = nn.Linear(net.layers[-1].get_parameter("weight").shape[1], len(names)).eval()
         net.classes = names
     return net
-
-
-def _checked_names(classes: Sequence[str]) -> list[str]:
-    is_ordered = isinstance(classes, Iterable) and not isinstance(classes, str | Set)
-    names = [str(name) for name in classes] if is_ordered else []
-    if len(set(names)) < max(2, len(names)):
-        raise ValueError(
-            f"classes must list two or more different names in the order of their labels, as an ImageFolder's "
-            f"classes does, but got {classes!r:.80}."
-        )
-    return names

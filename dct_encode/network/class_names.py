@@ -23,7 +23,7 @@ class NamedLayer(NamedTuple):
 def still_fit(names: Sequence[str], named: NamedLayer | None, last: nn.Module) -> bool:
     """Whether the names are those of the last layer's outputs."""
     now = NamedLayer.of(last)
-    if named is None:  # A pickle of release 0.2.0.
-        return now.outputs in (None, len(names))
-    set_ahead_of_a_new_layer = named.outputs != len(names) == now.outputs
-    return named == now or set_ahead_of_a_new_layer
+    if now.outputs not in (None, len(names)):
+        return False
+    # Pickles of 0.2.0 do not know the layer, and in those of 0.3.0 the names may have been set before it.
+    return named in (None, now) or (named is not None and named.outputs != len(names) == now.outputs)

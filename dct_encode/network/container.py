@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
-import uuid
 from pathlib import Path
 
 import safetensors
@@ -12,14 +10,16 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from ..support.files import write_atomically
+
 FORMAT = "dct_encode"
-VERSION = 3  # Versions 1 and 2 are subsets, and are read as they are.
+VERSION = 4
 
 
 def write(path: Path, description: str, tensors: dict[str, Tensor]) -> None:
     """Write the file, which appears whole or not at all."""
     metadata = {"format": FORMAT, "format_version": str(VERSION), "network": description}
-    _write_atomically(path, safetensors.torch.save(tensors, metadata | {"sha256": _digest(description, tensors)}))
+    write_atomically(path, safetensors.torch.save(tensors, metadata | {"sha256": _digest(description, tensors)}))
 
 
 def _digest(description: str, tensors: dict[str, Tensor]) -> str:
@@ -29,8 +29,8 @@ def _digest(description: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def read(path: Path) -> tuple[str, dict[str, Tensor]]:
-    """The description and the tensors, once they are known to be intact."""
+def read(path: Path) -> tuple[str, dict[str, Tensor], int]:
+    """The description, the tensors and the version, once they are known to be intact."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
     try:
@@ -56,19 +56,4 @@ def read(path: Path) -> tuple[str, dict[str, Tensor]]:
         raise ValueError(
             f"{path} is damaged: its contents do not match its version or checksum. Copy or save it again."
         )
-    return description, tensors
-
-
-def _write_atomically(path: Path, content: bytes) -> None:
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path.name}: the folder {path.parent} does not exist. Create it first.")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    return description, tensors, int(version)

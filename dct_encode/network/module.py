@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import math
-import warnings
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..encoding.encoder import DCTEncoder, encode_batch, settings_of
+from ..data.batches import BATCH_SIZE
+from ..data.classes import checked_names
+from ..data.pictures import is_picture, picture_files
+from ..data.preprocessing import Preprocessing, read_pixels, resized
+from ..encoding.encoder import DCTEncoder, encode_batch, set_pixel_scale, settings_of
 from ..encoding.generator import spike_shape
+from ..layers import is_weighted
 from ..neuron.temporal import State
 from ..support.backend import fastest
-from ..support.batches import device_of
-from ..support.checks import advise, whole_number
+from ..support.checks import whole_number
 from ..support.inputs import as_float_tensor, upload
 from ..support.modes import is_traced, is_transformed
-from ..support.modules import mode
+from ..support.modules import device_of, mode
 from . import graph, memory, phase, state_dicts
 from .class_names import NamedLayer, still_fit
 from .graph import LastStates, Node, States
 from .input_size import InputSize, differs, explained, require_size
-from .preprocessing import Preprocessing, iter_prepared
 from .readout import Readout, as_outputs, logits_in, run_head, split_head, unpack
 
 PART_SPIKES = 2**19
@@ -56,10 +61,8 @@ class SpikingNetwork(nn.Module):
     _named_layer: NamedLayer | None = None
     _readout: Readout | None = None
     _input_size: InputSize | None = None
-    _ann_fingerprint: str | None = None
     _preprocessing: Preprocessing | None = None
     _earlier_whiten: float | None = None
-    _has_warned_of_input = False
 
     def __init__(
         self,
@@ -71,7 +74,6 @@ class SpikingNetwork(nn.Module):
         readout: Readout | None = None,
         classes: Sequence[str] | None = None,
         input_size: InputSize | None = None,
-        ann_fingerprint: str | None = None,
         preprocessing: Preprocessing | None = None,
         earlier_whiten: float | None = None,
     ) -> None:
@@ -79,16 +81,21 @@ class SpikingNetwork(nn.Module):
         self.encoder = encoder
         self.checkpoint_steps: int | None = None
         self.layers = nn.ModuleList(node.layer for node in nodes)
-        self.classes = classes
+        _name_outputs(self, classes)
         self._wiring = [(node.name, node.inputs) for node in nodes]
         self._image_ndim = image_ndim
         self._log_softmax = log_softmax
         self._least_steps = least_steps
         self._readout = readout
         self._input_size = input_size
-        self._ann_fingerprint = ann_fingerprint
-        self._preprocessing = preprocessing
         self._earlier_whiten = earlier_whiten
+        set_preprocessing(self, preprocessing)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        set_preprocessing(self, self._preprocessing)
+        if "_ann_fingerprint" in state or "_input_size" not in state:  # Up to 0.3.0, it also ran for fewer steps.
+            self._least_steps = min(self._least_steps, self.encoder.num_steps)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if "pixel_values" in kwargs:  # Hugging Face's name for the images.
@@ -104,9 +111,9 @@ class SpikingNetwork(nn.Module):
     def classify(self, images: Any) -> list[str]:
         """The name of each image's class, or its number as text if the network has no `classes`.
 
-        `images` is a path, a PIL image, an array or tensor [C, H, W], a list of those, or a batch [N, C, H, W]. The
-        middle of each is cut out and resized as the network was trained. Files, PIL images and uint8 are also scaled
-        as in training; floats must be so already. Files need Pillow.
+        `images` is a file, a folder, a PIL image, an array or tensor [C, H, W], a list of those, or a batch
+        [N, C, H, W]. The middle of each is cut out and resized as the network was trained. Integer pixels are also
+        scaled as in training; floats must be so already. Files need Pillow.
 
         Examples:
             >>> photo = torch.randint(256, (3, 480, 640), dtype=torch.uint8)
@@ -116,8 +123,8 @@ class SpikingNetwork(nn.Module):
         """
         indices: list[int] = []
         with mode(self, training=False):
-            for batch in iter_prepared(self._preprocessing, images):
-                logits = logits_in(self(upload(batch, device_of(self))))
+            for batch in _in_own_size(self, images):
+                logits = logits_in(self(batch))
                 if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] < 2:
                     raise ValueError("classify needs a network with a logit for each class. Call this one directly.")
                 indices += logits.argmax(1).tolist()
@@ -188,15 +195,22 @@ class SpikingNetwork(nn.Module):
 
     @classes.setter
     def classes(self, names: Sequence[str] | None) -> None:
-        self.__dict__["classes"] = names
-        self._named_layer = None if names is None else NamedLayer.of(self.layers[-1])
+        names = None if names is None else checked_names(names)
+        if names is not None and len(names) != (outputs := output_count(self)):
+            raise ValueError(
+                f"The network has {outputs} outputs, but got {len(names)} class names. Give one for each output. "
+                "For other classes, replace the last layer first."
+            )
+        _name_outputs(self, names)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + state_dicts.NEURONS] = state_dicts.dynamics(self.layers)
+        destination[prefix + state_dicts.LEAST_STEPS] = torch.tensor(float(self._least_steps), device="cpu")
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         state_dicts.prepare(self.encoder, self.layers, state_dict, prefix, self._earlier_whiten)
+        self._least_steps = round(float(state_dict.pop(prefix + state_dicts.LEAST_STEPS, self._least_steps)))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
@@ -209,7 +223,6 @@ class NetworkConfig(NamedTuple):
     readout: Readout | None = None
     classes: Sequence[str] | None = None
     input_size: InputSize | None = None
-    ann_fingerprint: str | None = None  # Lets `finetune` know the network's own ANN.
     preprocessing: Preprocessing | None = None
     earlier_whiten: float | None = None  # Of the pretrained network that release 0.2.0 had under the same name.
 
@@ -229,7 +242,6 @@ def config_of(net: SpikingNetwork) -> NetworkConfig:
         net._readout,
         classes,
         net._input_size,
-        net._ann_fingerprint,
         net._preprocessing,
         net._earlier_whiten,
     )
@@ -238,13 +250,61 @@ def config_of(net: SpikingNetwork) -> NetworkConfig:
 def set_preprocessing(net: SpikingNetwork, preprocessing: Preprocessing | None) -> None:
     """Say what the network's images are like."""
     net._preprocessing = preprocessing
+    if isinstance(net.encoder, DCTEncoder):  # For `net.encoder(images)`, which `step` and `to_native` are fed from.
+        set_pixel_scale(net.encoder, preprocessing)
+
+
+def _name_outputs(net: SpikingNetwork, names: Sequence[str] | None) -> None:
+    net.__dict__["classes"] = names
+    net._named_layer = None if names is None else NamedLayer.of(net.layers[-1])
+
+
+def output_count(net: SpikingNetwork) -> int | None:
+    """The logits of one image, or the channels of its map. None if the network gives several outputs and no logits."""
+    if isinstance(net.layers[-1], nn.Linear) or not net._input_size:
+        last: Any = next(layer for layer in reversed(net.layers) if is_weighted(layer))
+        return last.weight.shape[0]
+    no_spikes = torch.empty(0, *spike_size(net, net._input_size).shape, device=device_of(net))
+    logits = logits_in(net.step(no_spikes)[0])
+    return logits.shape[1] if isinstance(logits, Tensor) and logits.ndim > 1 else None
+
+
+def read_images(net: SpikingNetwork, data: Any) -> Tensor:
+    """A picture, an array or a tensor as the floats that the encoder gets. Every entry reads its input here."""
+    preprocessing = net._preprocessing
+    if is_picture(data):
+        has_picture_shape = preprocessing and len(preprocessing.shape) == 3
+        data, images = read_pixels(data, preprocessing.shape if preprocessing and has_picture_shape else None)
+    else:
+        images = settings_of(net.encoder).read(data) if isinstance(net.encoder, DCTEncoder) else as_float_tensor(data)
+        if preprocessing and preprocessing.one_size and images.ndim in (3, 4):
+            images = resized(images, preprocessing.shape)
+    return preprocessing.scaled(data, images) if preprocessing else images
+
+
+def _in_own_size(net: SpikingNetwork, images: Any) -> Iterator[Tensor]:
+    """What `classify` takes, as small batches on the network's device."""
+    preprocessing = net._preprocessing
+    if isinstance(images, str | os.PathLike) and Path(images).expanduser().is_dir():
+        images = picture_files(Path(images).expanduser())
+    elif is_picture(images) or getattr(images, "ndim", None) == net._image_ndim - 1:
+        images = [images]
+    items = iter(images)
+    while chunk := list(islice(items, BATCH_SIZE)):
+        if not preprocessing and any(map(is_picture, chunk)):
+            raise ValueError("This network does not know its images' size and scale. Pass tensors, or convert it anew.")
+        samples = [read_images(net, item) for item in chunk]
+        if preprocessing and len(preprocessing.shape) == 3:
+            samples = [resized(sample, preprocessing.shape) for sample in samples]
+        batch = torch.cat([each if each.ndim == net._image_ndim else each[None] for each in samples])
+        yield upload(batch, device_of(net))
 
 
 @contextmanager
 def encoded(net: SpikingNetwork, data: Any) -> Iterator[Tensor]:
     """The encoder's spikes [T, N, ...] for images [N, ...]. Within the block, an error from their size says so."""
     if not isinstance(net.encoder, DCTEncoder):
-        yield _foreign_spikes(net.encoder, as_float_tensor(data))
+        yield _foreign_spikes(net.encoder, read_images(net, data))
         return
     images = _read_batch(net, data)
     spikes = encode_batch(net.encoder, images)
@@ -280,33 +340,26 @@ def _require_spike_size(net: SpikingNetwork, size: InputSize, spikes: Tensor) ->
 
 
 def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
-    images = settings_of(net.encoder).read(data)
-    if not isinstance(data, Tensor):  # An array or a picture has no device of its own.
+    if is_picture(data):
+        raise ValueError("The network takes batches of tensors. For a file or a PIL image, call net.classify(image).")
+    images = read_images(net, data)
+    if not isinstance(data, Tensor):  # An array has no device of its own.
         images = upload(images, device_of(net))
     if images.ndim != net._image_ndim:
-        is_pillows = hasattr(data, "getbands")
-        fix = "torchvision.transforms.functional.to_tensor(image)[None]" if is_pillows else "image[None]"
-        if is_pillows and net._preprocessing and net._preprocessing.one_size:
-            raise ValueError("The network takes batches of tensors. For a PIL image, call net.classify(image).")
         raise ValueError(
             f"The network takes batches with {net._image_ndim} axes, but got shape {list(images.shape)}. "
-            f"Give a single image a batch axis with {fix}."
+            "Give a single image a batch axis with image[None]."
         )
     if (settings_of(net.encoder).schedule == "phase") != is_phase_coded(net):
         raise ValueError(
-            'An encoder with schedule="phase" and a network from convert(recipe="phase") go only with each other.'
+            'An encoder with schedule="phase" and a phase-coded network go only with each other. For another '
+            'schedule, convert with recipe="calibrated".'
         )
     if net.encoder.num_steps < net._least_steps:
-        warnings.warn(
-            f"This network's neurons were fitted to {net._least_steps} steps and may not fire in "
-            f"{net.encoder.num_steps}. Convert it with this encoder, or with anytime=True.",
-            stacklevel=2,
+        raise ValueError(
+            f"This network's neurons were fitted to {net._least_steps} steps, and may not fire in "
+            f"{net.encoder.num_steps}. Convert it with this encoder, or with anytime=True."
         )
-    if net._preprocessing and net._preprocessing.one_size and not (net._has_warned_of_input or is_traced()):
-        finding = net._preprocessing.mismatch(images, any_range=settings_of(net.encoder).adaptive)
-        if finding:
-            net._has_warned_of_input = True
-            advise(finding)
     return images
 
 
@@ -389,11 +442,11 @@ def image_parts(net: SpikingNetwork, images: Any) -> Sequence[Any]:
     nodes = nodes_of(net)
     if device_of(net).type != "cpu" or not memory.is_unobserved(net, nodes):
         return [images]
-    batch = images if isinstance(images, Tensor) else settings.read(images)
+    batch = _read_batch(net, images)
     try:
         size = memory.footprint(net, nodes, (batch.shape[1:], settings), partial(_no_spikes, net, batch.shape))
     except (RuntimeError, ValueError, LookupError, ArithmeticError):  # The real call says what is wrong.
-        return [images]
+        return [batch]
     steps = min(net.encoder.num_steps, net.checkpoint_steps or net.encoder.num_steps)
     learns = batch.requires_grad or (not is_phase_coded(net) and any(each.requires_grad for each in net.parameters()))
     if torch.is_grad_enabled() and learns:

@@ -12,9 +12,9 @@ from ..encoding.encoder import DCTEncoder, set_whiten, settings_of
 from ..neuron import LIF, SignedIF, SpikingLayer
 from ..neuron.integer import IntegerLIF
 from ..neuron.lif import leak_of
-from ..support.checks import advise
 
 NEURONS = "_neurons"
+LEAST_STEPS = "_least_steps"
 _SETTINGS = ("reset to zero", "delay", "leak")
 _LEARNED = -1.0  # The state then holds the leak itself.
 
@@ -30,16 +30,19 @@ def prepare(
     """Check the state before any of it is loaded, and bring it, the encoder and the layers into today's form."""
     saved = state.pop(prefix + NEURONS, None)
     encoder_state = state.get(f"{prefix}encoder._extra_state")
+    noted = {} if encoder_state is None else noted_options(encoder_state)
+    is_before_0_3 = encoder_state is not None and not noted and saved is None
     if encoder_state is not None and isinstance(encoder, DCTEncoder):
-        _warn_if_whitened(encoder, encoder_state)
-        if settings_of(encoder).adaptive and not earlier_whiten and not noted_options(encoder_state):
-            raise ValueError(
-                'This state is from release 0.2.0 or earlier, so its weights did not learn on whiten="auto". Give the '
-                "network the encoder that they learned on before loading."
-            )
+        _require_same_encoder(encoder, encoder_state, is_before_0_3, earlier_whiten)
     _require_same_precision(layers, state, prefix)
-    is_whole = encoder_state is not None
-    ready = [_ready_for(layer, state, f"{prefix}layers.{i}.") if is_whole else layer for i, layer in enumerate(layers)]
+    stems = [f"{prefix}layers.{index}." for index in range(len(layers))]
+    ready = [_ready_for(*each, state) for each in zip(layers, stems, strict=True)] if is_before_0_3 else list(layers)
+    for layer, stem in zip(ready, stems, strict=True):
+        if f"{stem}threshold" in state and (f"{stem}signed" in state) != hasattr(layer, "signed"):
+            raise ValueError(
+                f"The state is of other neurons: '{stem[:-1]}' is signed in only one of the two networks. Convert with "
+                f"signed={f'{stem}signed' in state}, or use dct_encode.save and load."
+            )
     if saved is not None and len(saved) == len(layers):
         _require_same(saved, dynamics(nn.ModuleList(ready)), prefix)
     for index, layer in enumerate(ready):
@@ -88,17 +91,31 @@ def _require_same(saved: Tensor, own: Tensor, prefix: str) -> None:
         )
 
 
-def _warn_if_whitened(encoder: DCTEncoder, state: Tensor) -> None:
-    """0.2.0 did not note whitening. But `convert` calibrated every encoder other than one that whitens."""
+def _require_same_encoder(
+    encoder: DCTEncoder, state: Tensor, is_before_0_3: bool, earlier_whiten: float | None
+) -> None:
+    """What the encoder's own check of the state would find too late, or cannot know."""
     own = settings_of(encoder)
-    if own.peak and not own.whiten and not noted_options(state) and not with_state(own, state).peak:
-        advise(
-            "This state is from release 0.2.0 or earlier, and its encoder was not calibrated, so it probably whitened. "
-            "This network's encoder does not. If so, convert with DCTEncoder(num_steps, whiten=True) before loading."
+    is_phase_coded = bool(noted_options(state).get("phase steps"))
+    if is_phase_coded != (own.schedule == "phase"):
+        raise ValueError(
+            "Only one of the state's network and this one is phase-coded. Convert with "
+            f'recipe="{"phase" if is_phase_coded else "calibrated"}" before loading.'
+        )
+    if is_before_0_3 and own.adaptive and not earlier_whiten:
+        raise ValueError(
+            'This state is from release 0.2.0 or earlier, so its weights did not learn on whiten="auto". Give the '
+            "network the encoder that they learned on before loading."
+        )
+    # Those did not note whitening. But `convert` calibrated every encoder other than one that whitens.
+    if is_before_0_3 and own.peak and not own.whiten and not with_state(own, state).peak:
+        raise ValueError(
+            "This state's encoder was not calibrated, as one that whitens is not, but this network's is. Give the "
+            "network the encoder that the weights learned on, such as DCTEncoder(num_steps, whiten=True)."
         )
 
 
-def _ready_for(layer: nn.Module, state: dict[str, Any], stem: str) -> nn.Module:
+def _ready_for(layer: Any, stem: str, state: dict[str, Any]) -> nn.Module:
     """Release 0.1.0 had no signed neurons, and left out the biases that a conversion had too few samples to fit."""
     if isinstance(bias := getattr(layer, "bias", None), nn.Parameter) and f"{stem}weight" in state:
         state.setdefault(f"{stem}bias", torch.zeros_like(bias))

@@ -11,17 +11,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..data.preprocessing import Preprocessing
 from ..encoding.calibration import to_state
-from ..encoding.encoder import DCTEncoder, options_of, settings_of, state_batch_layout
+from ..encoding.encoder import (
+    DCTEncoder,
+    keep_earlier_default,
+    load_calibration,
+    options_of,
+    settings_of,
+    state_batch_layout,
+)
 from ..layers.kind import kind_named, kind_of
 from ..neuron import SpikingLayer
-from ..support.checks import advise
 from ..support.modules import has_own_hooks, mode
 from . import container, validation
 from .graph import Node
 from .input_size import InputSize
 from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
-from .preprocessing import Preprocessing
 
 _MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
@@ -44,8 +50,6 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
                 f"'{key}' holds NaN or infinity, so the network was not saved. Its training diverged; go back to "
                 "earlier weights."
             )
-    if net.classes is None and vars(net).get("classes") is not None:
-        advise("The class names are not those of the present last layer, and are not saved. Set net.classes.")
     try:
         _put_together(json.dumps(description), tensors)
     except _MALFORMED:
@@ -62,9 +66,9 @@ def load(path: str | os.PathLike[str]) -> SpikingNetwork:
         >>> torch.equal(load(tmp_path / "net.safetensors")(images), net(images))
         True
     """
-    description, tensors = container.read(Path(path))
+    description, tensors, version = container.read(Path(path))
     try:
-        return _put_together(description, tensors)
+        return _put_together(description, tensors, version)
     except _MALFORMED as error:
         raise ValueError(f"{path} does not describe a valid network ({error!r:.300}). Save it again.") from error
 
@@ -104,10 +108,12 @@ def _check_unaltered(net: SpikingNetwork) -> None:
         if "forward" in vars(part):
             raise ValueError(f"Cannot save {name}, whose forward was replaced. Restore it, or save the state_dict.")
         if has_own_hooks(part):
-            advise(f"The hooks of {name} are not saved. If they change its output, the loaded network will differ.")
+            raise ValueError(
+                f"Cannot save the hooks of {name}. Remove them with each handle's remove(), and save again."
+            )
 
 
-def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwork:
+def _put_together(description: str, tensors: dict[str, Tensor], version: int = container.VERSION) -> SpikingNetwork:
     if len(description) > validation.MOST_CHARACTERS:
         raise ValueError(f"its description has more than {validation.MOST_CHARACTERS:,} characters")
     network = json.loads(description)
@@ -129,6 +135,9 @@ def _put_together(description: str, tensors: dict[str, Tensor]) -> SpikingNetwor
         config["input_size"] = InputSize(*config["input_size"])
     if config.get("preprocessing") is not None:
         config["preprocessing"] = Preprocessing(*config["preprocessing"])
+    if version < 4:
+        keep_earlier_default(encoder)
+        config["least_steps"] = min(config.get("least_steps", 1), encoder.num_steps)  # It ran for fewer, too.
     net = SpikingNetwork(encoder, nodes, **config).eval()
     validation.check_network(net)
     return net
@@ -140,7 +149,7 @@ def _build_encoder(options: dict[str, Any], tensors: dict[str, Tensor]) -> DCTEn
     dtype = options["dtype"] and getattr(torch, options["dtype"])
     arguments: dict[str, Any] = {"basis": tensors.get("basis")} | options | {"dtype": dtype}
     encoder = DCTEncoder(**arguments)
-    encoder.set_extra_state(tensors["calibration"])
+    load_calibration(encoder, tensors["calibration"])
     return encoder
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..data.preprocessing import Preprocessing
 from ..encoding.encoder import settings_of
 from ..layers import kind_of
 from ..layers.shape import Pack
@@ -16,7 +17,6 @@ from . import graph
 from .graph import INPUT, Node
 from .input_size import conditions_hold
 from .module import SpikingNetwork, as_input, config_of, nodes_of, spike_size
-from .preprocessing import Preprocessing
 from .readout import LAST_FUNCTIONS, unpack
 
 MOST_NODES = 2**14
@@ -116,9 +116,9 @@ def check_size(net: SpikingNetwork) -> None:
 def _check_preprocessing(preprocessing: Preprocessing) -> None:
     shape = preprocessing.shape
     ranges = [each for each in (preprocessing.black, preprocessing.white) if each is not None]
-    if len(shape) != 3 or not _whole(1)(shape) or math.prod(shape) > LARGEST_IMAGE:
+    if (preprocessing.one_size and len(shape) != 3) or not _whole(1)(shape) or math.prod(shape) > LARGEST_IMAGE:
         raise ValueError(f"its images have the shape {shape!r:.80}")
-    if not all(len(each) == shape[0] and all(map(_is_number, each)) for each in ranges):
+    if not all(len(each) == (shape[0] if len(shape) == 3 else 1) and all(map(_is_number, each)) for each in ranges):
         raise ValueError("its black and white are not a number for each channel")
 
 

@@ -6,19 +6,19 @@ import math
 
 import torch
 
+from ..data.batches import Batches, require_variety, sample_images
 from ..layers import SizeDependent
 from ..layers.integer import BITS
 from ..network import graph
 from ..network.bounds import bounds_of, largest_membrane
 from ..network.graph import INPUT, Node
 from ..network.input_size import InputSize
+from ..network.inputs import reader_for
 from ..network.module import SpikingNetwork, as_input, config_of, encoded, is_phase_coded, nodes_of, require_network
 from ..neuron import Neuron
-from ..support.batches import Batches, device_of, sample_images
 from ..support.checks import whole_number
-from ..support.inputs import upload
 from ..support.modes import fitting
-from ..support.modules import deep_copy
+from ..support.modules import deep_copy, device_of, require_finite
 from .preparing import pools_by_size, prepared
 from .rounding import input_moments
 from .units import EXACT, choose_units
@@ -51,9 +51,10 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     require_network(net, "quantize")
     if whole_number("bits", bits, least=BITS[0]) not in BITS:
         raise ValueError(f"bits must be from {BITS[0]} to {BITS[-1]}, but got {bits}.")
+    require_finite(net)
     device = device_of(net)
     source = deep_copy(net).float().eval()
-    images = upload(sample_images(batches, MOST_SAMPLES)[0], device).float()
+    images = sample_images(batches, reader_for(net), MOST_SAMPLES)[0].float()
     images = images[:: math.ceil(images.numel() / MOST_VALUES)]
     with encoded(source, images[:1]) as spikes:
         example = as_input(source, spikes)
@@ -65,6 +66,8 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     shapes = graph.shapes_in(nodes, example)
 
     # 2. See what each weighted layer reads.
+    if bits < BITS[-1]:
+        require_variety(images)
     moments = input_moments(source, nodes, images, progress) if bits < BITS[-1] else {}
 
     # 3. Choose what a 1 stands for in each channel. Currents that are added must agree on that.

@@ -43,6 +43,13 @@ def as_float_tensor(
     return data.float() / FULL_SCALE[data.dtype]
 
 
+def has_full_scale(data: Any) -> bool:
+    """Whether the data is unsigned integers, of which `as_float_tensor` makes black 0 and white 1."""
+    if isinstance(data, Tensor):
+        return data.dtype in FULL_SCALE
+    return data.dtype.kind in "bu" if isinstance(data, np.ndarray) else data.mode not in ("F", "I")
+
+
 def upload(x: Tensor, device: torch.device) -> Tensor:
     """`x.to(device)`, without waiting for a GPU's earlier work. On MPS, the source could be freed before it is read."""
     if x.dtype == torch.float64 and x.device != device and not has_float64(device):

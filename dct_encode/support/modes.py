@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import lru_cache, wraps
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
@@ -45,17 +45,6 @@ def is_captured(device: torch.device) -> bool:
 def operations_are_watched() -> bool:
     """Whether a dispatch mode, such as torch's counter of operations, expects to see each of torch's calls."""
     return bool(torch._C._len_torch_dispatch_stack())
-
-
-def cached_tables(build: Build) -> Build:
-    """Remember a function's tensors, except the fake or wrapped ones that it makes for a tracer or `torch.func`."""
-    remembered = lru_cache(maxsize=16)(torch.inference_mode(False)(build))  # They may later meet autograd.
-
-    @wraps(build)
-    def tables(*arguments: Any) -> Any:
-        return (build if is_traced() or is_transformed() else remembered)(*arguments)
-
-    return cast(Build, tables)
 
 
 def saved_tensors_are_hooked() -> bool:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
+import math
 import threading
 import weakref
-import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -29,6 +29,21 @@ def deep_copy(module: Module) -> Module:
     return copy.deepcopy(module, {id(value): value.detach().clone() for value in computed if not value.is_leaf})
 
 
+def device_of(module: nn.Module) -> torch.device:
+    """Where the module keeps its weights."""
+    return next((parameter.device for parameter in module.parameters()), torch.device("cpu"))
+
+
+def require_finite(module: nn.Module) -> None:
+    """Refuse weights that hold NaN or infinity. Rounding or an export would turn those into numbers."""
+    flaws = {name: ~each.isfinite().all() for name, each in module.named_parameters()}
+    for name, each in module.named_buffers():  # An attention mask holds minus infinity.
+        flaws[name] = each.isnan().any() | (each == math.inf).any()
+    if flaws and torch.stack([each.to(device_of(module)) for each in flaws.values()]).any():
+        name = next(name for name, each in flaws.items() if each)
+        raise ValueError(f"'{name}' holds NaN or infinity. Its training diverged; go back to earlier weights.")
+
+
 def register_tensor(module: nn.Module, name: str, value: Tensor, learn: bool) -> None:
     """Keep `value` in the module's `state_dict`, as a parameter or a buffer."""
     if learn:
@@ -47,13 +62,6 @@ def current_value(module: nn.Module, name: str) -> Any:
         if isinstance(hook, SpectralNorm) and hook.name == name:
             return hook.compute_weight(module, do_power_iteration=False)
     return getattr(module, name)
-
-
-def fingerprint(module: nn.Module) -> str | None:
-    """A checksum of the first weights, which tells a trained model from others on any device and in any wrapper."""
-    for weight in module.parameters():
-        return f"{zlib.crc32(weight.detach().flatten()[:4096].float().cpu().contiguous().numpy().tobytes()):08x}"
-    return None
 
 
 def has_own_hooks(module: nn.Module) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from .precision import widen
 
 SAMPLE_STRIDE = 257  # A prime, so that it does not keep step with image rows.
+CLEAR_LEAD = 3  # Standard errors.
 CHUNK = 2**16  # Values compared at once, few enough that they and their masks stay in cache.
 
 
@@ -105,3 +106,10 @@ def _between(values: NDArray[Any], low: float, high: float) -> tuple[int, NDArra
         skipped -= int(np.count_nonzero(reached))
         parts.append(chunk.compress(reached & (chunk <= high)))
     return skipped, np.concatenate(parts)
+
+
+def lead(first: Tensor, second: Tensor) -> float:
+    """By how many standard errors the first of two classifiers leads, from which samples each got right (McNemar)."""
+    wins = int((first & ~second).sum())
+    losses = int((second & ~first).sum())
+    return (wins - losses) / math.sqrt(max(1, wins + losses))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from ..support.batches import device_of
+from ..support.modules import device_of
 
 CAUSES = "Look for NaN or infinity in the images and targets, and for labels that are no class; or lower lr."
 

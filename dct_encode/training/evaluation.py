@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from tqdm.auto import tqdm
 
+from ..data.batches import Batches, count_batches, labelled, with_labels
+from ..network.inputs import reader_for
+from ..network.module import SpikingNetwork
 from ..network.readout import logits_in
-from ..support.batches import Batches
+from ..neuron.foreign import reset_all
 from ..support.modules import mode
-from .data import with_progress
 from .labels import INVALID, class_indices, invalid_labels
 
 
@@ -19,13 +22,42 @@ from .labels import INVALID, class_indices, invalid_labels
 def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> float:
     """The accuracy, from 0 to 1, of any module from images [N, ...] to logits on (images, labels) batches.
 
-    There must be a logit for each class, and the labels must be class indices, [N] or [N, 1].
+    There must be a logit for each class, and the labels must be class indices, [N] or [N, 1]. Where the data
+    and the network both have class names, those decide. A framework's layers are reset around each batch.
 
     Examples:
         >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
         0.75
     """
-    return accuracies(net, lambda images: [logits_in(net(images))], batches, "evaluate", progress)[0]
+    return accuracies(net, lambda images: [logits_in(call_from_rest(net, images))], batches, "evaluate", progress)[0]
+
+
+def call_from_rest(net: nn.Module, images: Tensor) -> Any:
+    """`net(images)`, which must run all steps, with no state from before and none left behind."""
+    if isinstance(net, SpikingNetwork):
+        return net(images)
+    reset_all(net)
+    output = net(images)
+    ran_one_step = any(getattr(getattr(layer, "_cursor", None), "step", 0) == 1 for layer in net.modules())
+    reset_all(net)
+    if ran_one_step:
+        raise ValueError(
+            "The network's encoder layer gave only its first step. Wrap the network in a module whose forward calls "
+            "it once for each step, and returns the logits."
+        )
+    return output
+
+
+def batches_for(net: nn.Module, batches: Batches, shuffle: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
+    """Labelled batches as the network takes them."""
+    return labelled(batches, reader_for(net), net.classes if isinstance(net, SpikingNetwork) else None, shuffle)
+
+
+def with_progress(net: nn.Module, batches: Batches, title: str, progress: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    """The same, behind a progress bar."""
+    batches = with_labels(batches)
+    total = count_batches(batches) if progress else None
+    yield from tqdm(batches_for(net, batches), title, total, unit="batch", disable=not progress, leave=False)
 
 
 def accuracies(

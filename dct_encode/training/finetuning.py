@@ -10,13 +10,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from ..data.batches import Batches, count_batches, with_labels
+from ..data.classes import class_names_of
+from ..data.preprocessing import proven_range
 from ..layers.integer import IntegerWeights, trainable
-from ..network.module import SpikingNetwork, config_of, require_network, set_preprocessing
-from ..network.preprocessing import Preprocessing
-from ..support.batches import Batches, count_batches
+from ..network.module import SpikingNetwork, config_of, output_count, require_network, set_preprocessing
 from ..support.checks import advise, one_of, whole_number
 from ..support.modules import mode
-from .data import batches_for, with_progress
+from .evaluation import batches_for, with_progress
 from .head import fit_head
 from .labels import Loss
 from .loop import Stage, train
@@ -51,9 +52,10 @@ def finetune(
     A loss or gradient that is not finite stops it with a `ValueError`, and leaves the weights as they were before.
 
     Args:
-        net: Any module from images [N, ...] to logits [N, classes] that keeps no state between calls.
-        batches: (images, labels) pairs that can be read once per epoch, such as a DataLoader. A Dataset is
-            shuffled into batches of 32.
+        net: Any module from images [N, ...] to logits [N, classes]. A framework's layers are reset around each batch.
+        batches: Labelled data that can be read once per epoch. A folder, a Dataset, a list of samples or an
+            (images, labels) pair is shuffled into batches of 32. Class names are matched to the network's; if none
+            is shared and they are as many, the network takes the data's.
         epochs: The number of passes.
         lr: The highest learning rate.
         loss: Gives a batch's mean loss from the output and the labels, as `F.mse_loss` does. By default
@@ -66,7 +68,7 @@ def finetune(
         teacher: Gives logits for the images, as an ANN does. Half of the loss is then the divergence from them, at
             temperature 2.
         teacher_input: Whether the teacher gets the "images" or the encoder's "ann_input", which differ if that
-            whitens. By default the ANN that the network was converted from gets the second, and any other the first.
+            whitens. By default it gets the one on which it makes fewer mistakes, in the first 256 images.
         checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
         head_only: Fit only the last linear layer of a `SpikingNetwork`, to the features from one pass over the data.
             That is a logistic regression, which picks its own weight penalty and needs no `epochs`, `lr` or `schedule`.
@@ -81,6 +83,7 @@ def finetune(
     one_of("schedule", schedule, ("cosine", "paper", "one-cycle"))
     if whole_number("epochs", epochs) > 1 and isinstance(batches, Iterator):
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
+    batches = with_labels(batches)
     objective = Objective(
         net, loss, every_step, spike_penalty, None if teacher is None else Teacher(teacher, net, teacher_input)
     )
@@ -109,13 +112,15 @@ def finetune(
                 optimizers=[_adam(net, integer_layers, lr, PAPER_WEIGHT_DECAY if schedule == "paper" else 0)],
                 epochs=epochs,
                 batches=lambda epoch, first: remembering(batches_for(net, batches, shuffle=True)),
-                batches_per_epoch=count_batches(batches) if progress else None,
+                batches_per_epoch=count_batches(batches, shuffle=True) if progress else None,
                 loss=objective,
                 rate=_rate(schedule, epochs, batches),
             )
             losses = train(stage, progress=progress)
         _warn_if_unmoved(integer_layers, first_weights)
-    _follow_input(net, sample[0])
+    if isinstance(net, SpikingNetwork):
+        _follow_scale(net, sample[0])
+        _adopt_names(net, list(class_names_of(batches).values()))
     return losses
 
 
@@ -136,16 +141,22 @@ def _warn_if_unmoved(layers: list[IntegerWeights], first_weights: list[Tensor]) 
         advise("No quantised weight moved as far as the next whole number. Fine-tune for longer, or raise lr.")
 
 
-def _follow_input(net: nn.Module, images: Tensor) -> None:
-    """A classifier of one size now expects images like those that it was tuned on."""
-    before = config_of(net).preprocessing if isinstance(net, SpikingNetwork) else None
-    if not (isinstance(net, SpikingNetwork) and before and before.one_size):
+def _follow_scale(net: SpikingNetwork, images: Tensor) -> None:
+    """A classifier that was tuned on floats in other units must now scale pictures to those."""
+    before = config_of(net).preprocessing
+    if not (before and before.one_size):
         return
-    now = Preprocessing.of(images, one_size=True)
-    # A few images need not reach black and white, so that alone is no reason to forget them.
-    if now and now.black is None and before.holds(images):
-        now = before._replace(shape=now.shape)
-    set_preprocessing(net, now)
+    if proven := proven_range(images):
+        set_preprocessing(net, before._replace(black=proven[0], white=proven[1]))
+    elif before.black and before.white:
+        margin = (max(before.white) - min(before.black)) / 10  # For noise, and the overshoot of resizing.
+        if images.amin() < min(before.black) - margin or images.amax() > max(before.white) + margin:
+            set_preprocessing(net, before._replace(black=None, white=None))
+
+
+def _adopt_names(net: SpikingNetwork, names: list[str]) -> None:
+    if names and set(names).isdisjoint(net.classes or ()) and len(names) == output_count(net):
+        net.classes = names
 
 
 def _rate(schedule: str, epochs: int, batches: Batches) -> Callable[[int, int], float]:
@@ -154,7 +165,7 @@ def _rate(schedule: str, epochs: int, batches: Batches) -> Callable[[int, int], 
         return lambda epoch, index: 0.5 ** (epoch // PAPER_HALVING_EPOCHS)
     if schedule == "cosine":
         return lambda epoch, index: (1 + math.cos(math.pi * epoch / epochs)) / 2
-    per_epoch = count_batches(batches)
+    per_epoch = count_batches(batches, shuffle=True)
     if per_epoch is None:
         raise ValueError('schedule="one-cycle" must know the number of batches. Pass a list, DataLoader or Dataset.')
     steps = epochs * per_epoch

@@ -14,8 +14,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 from tqdm.auto import tqdm
 
-from ..support.batches import device_of
-from ..support.modules import mode
+from ..support.modules import device_of, mode
 from .divergence import DivergenceGuard
 from .run import Batch, Run
 

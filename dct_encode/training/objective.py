@@ -20,6 +20,7 @@ from ..network.module import (
     require_network,
 )
 from ..network.readout import logits_in, run_head, split_head
+from .evaluation import call_from_rest
 from .labels import Loss, check_logits, cross_entropy, targets_for
 from .teacher import Teacher
 
@@ -41,7 +42,7 @@ class Objective:
         if isinstance(self.net, SpikingNetwork) and is_phase_coded(self.net):
             raise ValueError(
                 "A phase-coded network follows its ANN, and its spikes have no gradient. Tune the ANN first, which "
-                "finetune can do, and then convert it."
+                'finetune can do, and then convert it; or convert with recipe="calibrated".'
             )
         if not 0 <= self.spike_penalty < math.inf:
             raise ValueError(f"spike_penalty must be at least 0, but got {self.spike_penalty}.")
@@ -57,7 +58,7 @@ class Objective:
         targets = targets_for(self.loss, labels, answers[0])
         value: Any = sum((self.loss or cross_entropy)(answer, targets) for answer in answers) / len(answers)
         if self.teacher:
-            taught = self.teacher(images, labels)
+            taught = self.teacher(images, targets, self.loss or cross_entropy)
             distance = sum(_distance(logits_in(answer), taught) for answer in answers) / len(answers)
             value = (1 - TEACHER_SHARE) * value + TEACHER_SHARE * distance
         return value + self.spike_penalty * rate if self.spike_penalty else value
@@ -65,7 +66,7 @@ class Objective:
     def _answers(self, images: Tensor) -> tuple[list[Tensor], Any]:
         """The logits to score, and the mean over the layers of the share of neurons that fire in a step."""
         if not (self.every_step or self.spike_penalty):
-            return [self.net(images)], 0
+            return [call_from_rest(self.net, images)], 0
         parts = split_head(nodes_of(self.net))
         with encoded(self.net, images) as spikes:
             chunks = list(iter_time_chunks(self.net, parts.body, spikes, spike_rates=bool(self.spike_penalty)))

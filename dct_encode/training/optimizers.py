@@ -12,7 +12,7 @@ from torch.nn.utils import parametrize
 from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
-from ..support.batches import device_of
+from ..support.modules import device_of
 from .precision import CPU_HAS_BFLOAT16
 
 ADAM_RATE = 0.15  # Where torch has no Muon, AdamW gets this share of its rate.

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import atexit
+import io
 import json
 import os
+import pickle
 import time
+import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
+
+from ..support.files import write_atomically
 
 Batch = tuple[Tensor, Tensor]
 
@@ -24,7 +29,7 @@ class Run:
     """The folder, if there is one, holds `metrics.jsonl` and a checkpoint for each stage.
 
     Every step seeds itself from (seed, stage, step), so a resumed run repeats an unbroken one exactly without saving
-    any random state.
+    any random state. Another program's files are never overwritten, nor taken for those of the `stages`.
     """
 
     def __init__(
@@ -35,6 +40,7 @@ class Run:
         device: torch.device | str = "cpu",
         checkpoint_seconds: float = 60,
         progress: bool = True,
+        stages: Collection[str] = (),
     ) -> None:
         self._folder = folder
         self.seed = seed
@@ -43,10 +49,9 @@ class Run:
         self.rank = dist.get_rank() if _is_distributed() else 0
         self.ranks = dist.get_world_size() if _is_distributed() else 1
         self.progress = progress and self.rank == 0
-        self._claim_folder({**settings, "seed": seed})
+        self._claim_folder({**settings, "seed": seed}, stages)
         self.reseed("start")
-        clock = self._existing("seconds.json")
-        self._earlier_seconds = json.loads(clock.read_bytes()) if clock else 0
+        self._earlier_seconds = self._read("seconds.json", _json) or 0
 
     @property
     def core_hours(self) -> float:
@@ -85,25 +90,26 @@ class Run:
         line = json.dumps(metrics)
         earlier = [json.dumps(each) for each in self.metrics()]
         if line not in earlier:  # A resumed run may repeat a measurement.
-            self._write("metrics.jsonl", lambda file: file.write("\n".join([*earlier, line, ""]).encode()))
+            self._write("metrics.jsonl", "\n".join([*earlier, line, ""]).encode())
         if self.progress:
             tqdm.write(line)
 
     def metrics(self) -> list[dict[str, Any]]:
         """All that was logged to the folder."""
-        path = self._existing("metrics.jsonl")
-        return list(map(json.loads, path.read_text(encoding="utf-8").splitlines())) if path else []
+        return self._read("metrics.jsonl", lambda path: list(map(json.loads, path.read_bytes().splitlines()))) or []
 
     def checkpoint(self, stage: str, state: dict[str, Any]) -> None:
         """Replace the stage's checkpoint."""
-        self._write(f"{stage}.pt", lambda file: torch.save(state, file))
-        self._write("seconds.json", lambda file: file.write(json.dumps(3600 * self.core_hours).encode()))
+        if self._folder and self.rank == 0:
+            content = io.BytesIO()  # torch's own writing would hide a full disk behind another error.
+            torch.save(state, content)
+            self._write(f"{stage}.pt", content.getbuffer())
+            self._write("seconds.json", json.dumps(3600 * self.core_hours).encode())
 
     def restore(self, stage: str) -> dict[str, Any] | None:
         """The stage's checkpoint, if it has one."""
         self.wait_for_all_ranks()  # So that all read the same one.
-        path = self._existing(f"{stage}.pt")
-        return torch.load(path, map_location="cpu", weights_only=True) if path else None
+        return self._read(f"{stage}.pt", _checkpoint)
 
     def wait_for_all_ranks(self) -> None:
         """Return once every rank has got here."""
@@ -118,33 +124,55 @@ class Run:
         dist.all_reduce(total)
         return int(total)
 
-    def _claim_folder(self, settings: dict[str, Any]) -> None:
+    def _claim_folder(self, settings: dict[str, Any], stages: Collection[str]) -> None:
         if not self._folder:
             return
         self._folder.mkdir(parents=True, exist_ok=True)
         wanted = json.loads(json.dumps(settings, default=str))
-        path = self._existing("settings.json")
-        if path and any(file.suffix in (".pt", ".safetensors") for file in self._folder.iterdir()):
-            found = json.loads(path.read_text(encoding="utf-8"))
-            if changed := sorted(key for key in {*found, *wanted} if found.get(key) != wanted.get(key)):
+        found = self._read("settings.json", _json)
+        names = {file.name for file in self._folder.iterdir()}
+        own_names = {"settings.json", "metrics.jsonl", "seconds.json", *(f"{stage}.pt" for stage in stages)}
+        self.wait_for_all_ranks()  # So that all see the folder as it was.
+        if names & own_names and not (isinstance(found, dict) and wanted.keys() <= found.keys()):
+            raise ValueError(
+                f"{self._folder} holds a {min(names & own_names)} that is not from a run like this one, and that "
+                "would be overwritten. Choose a new folder."
+            )
+        if found != wanted:
+            if found and any(name.endswith((".pt", ".safetensors")) for name in names):
+                changed = sorted(key for key in found if found[key] != wanted.get(key))
                 raise ValueError(
                     f"{self._folder} holds a run with another {', '.join(changed)}. "
                     "Repeat its settings to resume it, or choose a new folder."
                 )
-        else:
-            self._write("settings.json", lambda file: file.write(json.dumps(wanted, indent=2).encode()))
+            if found:
+                self._write("metrics.jsonl", b"")
+            self._write("settings.json", json.dumps(wanted, indent=2).encode())
+        self.wait_for_all_ranks()
 
-    def _existing(self, name: str) -> Path | None:
-        return self._folder / name if self._folder and (self._folder / name).exists() else None
+    def _read(self, name: str, parse: Callable[[Path], Any]) -> Any:
+        if not (self._folder and (path := self._folder / name).exists()):
+            return None
+        try:
+            return parse(path)
+        except (ValueError, RuntimeError, EOFError, pickle.UnpicklingError, zipfile.BadZipFile) as error:
+            fix = "Restore it, or choose a new folder." if name == "settings.json" else "Restore it, or delete it."
+            raise ValueError(f"{path} is damaged, or is not from this run ({error!s:.120}). {fix}") from error
 
-    def _write(self, name: str, fill: Callable[[BinaryIO], object]) -> None:
+    def _write(self, name: str, content: bytes | memoryview) -> None:
         if self._folder and self.rank == 0:
-            partial = (self._folder / name).with_suffix(".partial")
-            with partial.open("wb") as file:
-                fill(file)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self._folder / name)
+            write_atomically(self._folder / name, content)
+
+
+def _json(path: Path) -> Any:
+    return json.loads(path.read_bytes())
+
+
+def _checkpoint(path: Path) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip():  # torch does not look at the checksums.
+            raise ValueError("its contents do not match its checksum")
+    return torch.load(path, map_location="cpu", weights_only=True)
 
 
 def _is_distributed() -> bool:

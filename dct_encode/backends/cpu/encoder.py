@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ...encoding.currents import Transform
-from ...encoding.generator import SpikeTrains, Thresholds, thresholds_for, to_output
+from ...encoding.generator import Thresholds, thresholds_for, to_output
 from ...encoding.settings import Settings
+from ...support.tables import cached_tables
 from .kernels import memory, runtime
 
 
@@ -25,12 +25,12 @@ def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
     return _run(encoder_loops.distinct_currents, image, transform, out)
 
 
-def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> SpikeTrains:
+def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> Tensor:
     """Replaces `encoding.generator.spike_trains`."""
     thresholds = thresholds_for(settings, transform.schedule, lambda: distinct_currents(image, transform))
     as_floats = dtype == torch.float32 and not settings.on_off
     spikes = _signed_spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
-    return SpikeTrains(to_output(spikes, image.ndim, settings).to(dtype), thresholds)
+    return to_output(spikes, image.ndim, settings).to(dtype)
 
 
 def _signed_spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
@@ -60,7 +60,7 @@ def _run(loop: Callable[..., None], image: Tensor, transform: Transform, out: Te
     return out
 
 
-@lru_cache(maxsize=16)
+@cached_tables
 def _tables(transform: Transform) -> tuple[Any, ...]:
     blocks = transform.blocks
     # Unsigned indices spare Numba its check for negative ones.

@@ -7,30 +7,30 @@ from torch import Tensor
 
 from ...encoding import generator
 from ...encoding.currents import Transform, distinct_currents
-from ...encoding.generator import SpikeTrains, Thresholds, generate, threshold_tables, thresholds_for, to_output
+from ...encoding.generator import Thresholds, generate, threshold_tables, thresholds_for, to_output
 from ...encoding.schedule import Cyclic, Schedule
 from ...encoding.settings import Settings
-from ...support.modes import cached_tables
+from ...support.tables import cached_tables
 from .launching import DTYPES, launch
 from .self_check import if_trusted
 
 
-def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> SpikeTrains:
+def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> Tensor:
     """Replaces `encoding.generator.spike_trains`."""
     stored = dtype if dtype in DTYPES and not settings.on_off else torch.int8
     halving = settings.schedule == "phase"
 
-    def run() -> SpikeTrains:
+    def run() -> Tensor:
         currents = distinct_currents(image, transform)
         thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
         spikes = _signed_spikes(currents, transform.schedule, thresholds, stored)
-        return SpikeTrains(to_output(spikes, image.ndim, settings).to(dtype), thresholds)
+        return to_output(spikes, image.ndim, settings).to(dtype)
 
     def matches() -> bool:
         return _matches_reference(image.device, stored, halving)
 
     result = if_trusted("the spike generator", image.device, (stored, halving), matches, run)
-    return result or generator.spike_trains(image, transform, settings, dtype)
+    return generator.spike_trains(image, transform, settings, dtype) if result is None else result
 
 
 def _signed_spikes(currents: Tensor, schedule: Schedule, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:

@@ -1,0 +1,124 @@
+"""Data sets whose files go through our reader, and whose labels keep their names."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
+
+from ..support.inputs import as_float_tensor
+from .classes import class_names_of
+from .pictures import open_picture, picture_files
+
+IMAGE_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
+LABEL_KEYS = ("label", "labels", "target", "targets", "y")
+
+
+def opened(data: Any) -> Any:
+    """A folder's path as a data set, or a copy of the data that reads files as `open_picture` does."""
+    if isinstance(data, str | os.PathLike):
+        return PictureFolder(Path(data).expanduser())
+    if isinstance(data, ConcatDataset):
+        return _joined([opened(part) for part in data.datasets])
+    if isinstance(data, DataLoader | Subset):
+        inner = opened(data.dataset)
+        if inner is not data.dataset:
+            data = copy.copy(data)
+            # A DataLoader refuses the assignment, and its persistent workers hold the old data set.
+            vars(data).update(dataset=inner, _iterator=None)
+    elif getattr(getattr(data, "loader", None), "__module__", None) == "torchvision.datasets.folder":
+        data = copy.copy(data)
+        data.loader = open_picture
+        if getattr(data, "transform", None) is not None:
+            data.transform = partial(_transformed, data.transform)
+    return data
+
+
+def split(item: Any) -> tuple[Any, Any]:
+    """A sample or a batch as (images, labels), with None where there are no labels."""
+    if isinstance(item, tuple | list):
+        return item[0], (item[1] if len(item) > 1 else None)
+    if not isinstance(item, Mapping):
+        return item, None
+    images, labels = ([key for key in item if str(key).lower() in known] for known in (IMAGE_KEYS, LABEL_KEYS))
+    images = images or [key for key in item if key not in labels]
+    if len(images) != 1 or len(labels) > 1:
+        raise ValueError(
+            f"Cannot tell the images and labels in a dict with the keys {list(item)}. Call them 'image' and 'label', "
+            "or pass (images, labels) pairs."
+        )
+    return item[images[0]], item[labels[0]] if labels else None
+
+
+class PictureFolder(Dataset[Any]):
+    """A subfolder for each class. Without any, the folder's pictures have no labels."""
+
+    def __init__(self, root: Path) -> None:
+        if not root.is_dir():
+            raise FileNotFoundError(f"There is no folder at {root}. Pass one with a subfolder for each class.")
+        paths = picture_files(root)
+        if not paths:
+            raise ValueError(f"{root} holds no picture files. Pass a folder with a subfolder for each class.")
+        named = [(path, path.relative_to(root).parts[0]) for path in paths if path.parent != root]
+        self.classes = sorted({name for _, name in named})
+        labels = {name: label for label, name in enumerate(self.classes)}
+        self.samples: list[Any] = [(path, labels[name]) for path, name in named] or paths
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.samples[index]
+
+
+def _joined(parts: list[Any]) -> ConcatDataset[Any]:
+    """Each part numbers its own classes, so its labels are matched to those of the whole by name."""
+    own_names = [class_names_of(part) for part in parts]
+    classes = list(max(own_names, key=len).values())
+    every_name = {name for names in own_names for name in names.values()}
+    if every_name != set(classes):
+        classes = sorted(every_name)
+    tables = [{label: classes.index(name) for label, name in names.items()} for names in own_names]
+    return ConcatDataset([_Renumbered(part, table, classes) for part, table in zip(parts, tables, strict=True)])
+
+
+class _Renumbered(Dataset[Any]):
+    def __init__(self, dataset: Any, table: dict[int, int], classes: list[str]) -> None:
+        self.dataset = dataset
+        self.table = {old: new for old, new in table.items() if old != new}
+        self.classes = classes
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: int) -> Any:
+        if not self.table:
+            return self.dataset[index]
+        image, label = split(self.dataset[index])
+        return image, self.table.get(int(label), int(label))
+
+
+def _transformed(transform: Callable[[Any], Any], picture: Any) -> Any:
+    """The user's transform, which is written for 8-bit RGB."""
+    if picture.mode == "RGB":
+        return transform(picture)
+    steps: Any = vars(transform)["transforms"] if type(transform).__name__ == "Compose" else [transform]
+    names = [type(step).__name__ for step in steps]
+    are_torchvisions = all(type(step).__module__.startswith("torchvision") for step in steps) and "Lambda" not in names
+    if are_torchvisions and {"ToTensor", "ToDtype", "ConvertImageDtype"} & set(names):
+        # They take float tensors too, in which a deep picture loses nothing.
+        pixels = as_float_tensor(picture).repeat(3, 1, 1)
+        for step, name in zip(steps, names, strict=True):
+            pixels = pixels if name in ("ToTensor", "PILToTensor") else step(pixels)
+        return pixels
+    if picture.mode == "I;16":
+        from PIL import Image
+
+        picture = Image.fromarray((np.asarray(picture) / 257).round().astype(np.uint8)).convert("RGB")
+    return transform(picture)
