@@ -73,8 +73,8 @@ class DCTEncoder(Remembers):
             return encode_batch(self.encoder, x)
         if x.ndim < 2 or len(x) != self.T:
             raise ValueError(
-                f"Input of shape {list(x.shape)} is read as [T, N, ...], but T is {self.T}. For a plain batch, pass "
-                "repeated=False."
+                f"Input of shape {list(x.shape)} is read as [T, N, ...], so it must repeat one batch T={self.T} times, or "
+                "hold that many frames. For a plain batch, pass repeated=False."
             )
         if not x.stride(0) or x[1:].equal(x[:-1]):
             return encode_batch(self.encoder, x[0])
@@ -84,10 +84,13 @@ class DCTEncoder(Remembers):
         dims = settings_of(self.encoder).stated_dims
         if self.repeated is not None:
             return self.repeated
-        if x.ndim >= 5 or (x.ndim == 4 and dims == 1 and len(x) == self.T):
+        if x.ndim >= 5:
             return True
-        may_be_signals = dims != 2 and (x.ndim == 3 or (x.ndim == 4 and x.shape[1] not in (1, 3)))
-        if may_be_signals and len(x) == self.T > 1 and x[1:].equal(x[:-1]) and (x.ndim == 3 or x.amin() != x.amax()):
+        may_be_signals = dims != 2 and (x.ndim == 3 or (x.ndim == 4 and (dims == 1 or x.shape[1] not in (1, 3))))
+        is_repeated = may_be_signals and len(x) == self.T > 1 and x[1:].equal(x[:-1])
+        if x.ndim == 3 or dims == 1:
+            return is_repeated
+        if is_repeated and x.amin() != x.amax():
             raise ValueError(
                 f"Input of shape {list(x.shape)} has T={self.T} equal entries, which could be steps or samples. Say "
                 "which with repeated=True or repeated=False."

@@ -63,7 +63,6 @@ class PaperNode(Cell, Remembers, neuron.BaseNode):
     v: Any
     step_mode: str
     set_reset_value: Any
-    functional_forward = call_on_states
 
     @property
     def memory_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -78,6 +77,10 @@ class PaperNode(Cell, Remembers, neuron.BaseNode):
         self.set_reset_value("v", self.rest)
         self.register_memories()
         self.reset()
+
+    def register_memories(self) -> None:
+        super().register_memories()
+        self.functional_forward = partial(call_on_states, self)
 
     def reset(self) -> None:
         super().reset()

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.preprocessing import Preprocessing
-from ..encoding.encoder import DCTEncoder, settings_of, state_batch_layout
+from ..encoding.encoder import DCTEncoder, set_encoder_preprocessing, settings_of, state_batch_layout
 from ..encoding.ranges import finite_peak
 from ..network import SpikingNetwork
 from ..network.graph import Node
@@ -170,7 +170,8 @@ def _rate_coded(
     nodes = fold(nodes)
     if settings_of(encoder).on_off:
         take_on_off(nodes)
-    return nodes, encoder.num_steps if recipe == "calibrated" and style == "negative" else 1
+    waits = recipe == "calibrated" and style == "negative" and any(node.fires for node in nodes)
+    return nodes, encoder.num_steps if waits else 1
 
 
 def _assembled(
@@ -214,11 +215,13 @@ def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
         raise TypeError(
             f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."
         )
+    encoder = encoder.replace()
+    set_encoder_preprocessing(encoder, None)  # It may be another network's.
     settings = settings_of(encoder)
     if recipe != "phase":
         if settings.schedule == "phase":
             raise ValueError('An encoder with schedule="phase" goes only with recipe="phase".')
-        return encoder.replace()
+        return encoder
     if settings.on_off:
         raise ValueError('Phase-coded spikes are signed in every layer, so recipe="phase" does not go with on_off.')
     return encoder.replace(schedule="phase")

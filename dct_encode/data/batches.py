@@ -25,8 +25,8 @@ Read = Callable[[Any], Tensor]
 """From a picture or a batch to the floats that a model takes."""
 
 BATCH_SIZE = 32
-UNEQUAL_SIZES = (
-    "The images differ in size. Resize them, as in "
+RESIZE = (
+    "Resize them, as in "
     "ImageFolder(path, transforms.Compose([transforms.Resize((height, width)), transforms.ToTensor()]))."
 )
 
@@ -75,10 +75,7 @@ def raw_batches(batches: Batches, shuffle: bool = False) -> Iterator[tuple[Any, 
     if _is_one_batch(data):
         images, labels = split(data)
         if labels is not None and len(labels) != len(images):
-            raise ValueError(
-                f"A tuple of two is (images, labels), but there are {len(images)} images and {len(labels)} labels. "
-                "Pass a label for each image. Put two batches in a list."
-            )
+            raise ValueError(f"Expected a label for each image, but got {len(images)} images and {len(labels)} labels.")
         if _is_array(images) and not shuffle:
             yield images, labels
             return
@@ -131,7 +128,9 @@ def sample_images(batches: Batches, read: Read, count: int) -> tuple[Tensor, Ten
     sample = Reservoir(whole_number("samples", count))
     for images, labels in pairs(batches, read):
         if images.ndim < 2 or (sample.columns and images.shape[1:] != sample.columns[0].shape[1:]):
-            raise ValueError(f"Expected batches [N, ...] of one size, but got {list(images.shape)}. {UNEQUAL_SIZES}")
+            raise ValueError(
+                f"Expected batches [N, ...] of equally sized images, but got {list(images.shape)}. {RESIZE}"
+            )
         sample.add(images.detach(), _class_indices(labels, len(images)).to(images.device))
     if not sample.columns or not len(sample.columns[0]):
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
@@ -163,11 +162,14 @@ def _is_one_batch(data: Batches) -> bool:
         return _is_array(data) or isinstance(data, Mapping)
     if len(data) != 2 or isinstance(data[1], Mapping):
         return False
-    if isinstance(data, tuple):
-        return _is_array(data[0]) or not isinstance(data[1], tuple | list) or np.isscalar(data[1][0])
-    # A DataLoader gives a pair as a list. Its labels could not be a second batch of those images.
     images, labels = data
-    return all(map(_is_array, data)) and labels.ndim <= 2 and labels.shape[1:] != images.shape[1:]
+    if not all(map(_is_array, data)):
+        is_batch_itself = isinstance(labels, tuple | list) and not (labels and np.isscalar(labels[0]))
+        return isinstance(data, tuple) and (_is_array(images) or not is_batch_itself)
+    are_alike = labels.shape[1:] == images.shape[1:]
+    if isinstance(data, tuple):
+        return len(images) == len(labels) or not are_alike  # Else it is from `tensor.split`.
+    return labels.ndim <= 2 and not are_alike  # A DataLoader gives a pair as a list.
 
 
 def _is_sample(item: Any) -> bool:
@@ -202,7 +204,7 @@ def _stacked(samples: Sequence[Any], read: Read) -> Tensor:
     # Like tensors are read together, so that bytes are uploaded as bytes.
     images = list(samples) if len(forms) == 1 and None not in forms else [read(each) for each in samples]
     if len({image.shape for image in images}) > 1:
-        raise ValueError(UNEQUAL_SIZES)
+        raise ValueError(f"The images differ in size. {RESIZE}")
     return torch.stack(images)
 
 

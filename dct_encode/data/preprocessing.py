@@ -30,8 +30,10 @@ class Preprocessing(NamedTuple):
         black, white = proven_range(images) or _usual_range(images) or (None, None)
         return cls(tuple(images.shape[1:]), black, white, one_size)
 
-    def scaled(self, data: Any, pixels: Tensor) -> Tensor:
-        """`pixels`, which is `data` as floats, in the network's units. Data that came as floats is in them already."""
+    def apply(self, data: Any, pixels: Tensor) -> Tensor:
+        """`pixels`, which is `data` as floats, in the network's size and units. Floats came in those units."""
+        if self.one_size and pixels.ndim in (3, 4):
+            pixels = resized(pixels, self.shape)
         if not has_full_scale(data):
             return pixels
         if self.black is None or self.white is None:

@@ -328,13 +328,13 @@ def settings_of(encoder: DCTEncoder) -> Settings:
 
 
 def read_input(encoder: DCTEncoder, data: Any) -> Tensor:
-    """The user's input as floats. A network's own encoder scales integer pixels as that network does."""
+    """The user's input as floats. A network's own encoder scales and resizes it as that network does."""
     image = encoder._settings.read(data)
-    return encoder._preprocessing.scaled(data, image) if encoder._preprocessing else image
+    return encoder._preprocessing.apply(data, image) if encoder._preprocessing else image
 
 
-def set_pixel_scale(encoder: DCTEncoder, preprocessing: Preprocessing | None) -> None:
-    """Give the encoder its network's black and white."""
+def set_encoder_preprocessing(encoder: DCTEncoder, preprocessing: Preprocessing | None) -> None:
+    """Give the encoder its network's size, black and white."""
     encoder._preprocessing = preprocessing
 
 

@@ -27,6 +27,7 @@ VALUES_KEPT = 2**22
 NOMINAL_SLACK = 1.1
 CALIBRATED_SLACK = 1.5
 CHANNEL_SLACK = 3  # One of many narrow ranges is soon exceeded, and matters less.
+FAINT = 0.1  # Of the range.
 OTHER_UNITS = 'For other units, call DCTEncoder.calibrate(batches) on data like this, or pass whiten="auto".'
 
 
@@ -116,42 +117,43 @@ def _tables(settings: Settings, dtype: torch.dtype, device: torch.device) -> tup
 
 def finite_peak(image: Tensor) -> float:
     """The largest magnitude in a non-empty image, which must hold no NaN or infinity."""
-    least, most = torch.stack(image.detach().aminmax()).tolist()
-    peak = max(-least, most)
-    if not math.isfinite(peak):
+    return max(map(abs, _finite_extremes(image)))
+
+
+def _finite_extremes(image: Tensor) -> list[float]:
+    extremes = torch.stack(image.detach().aminmax()).tolist()
+    if not all(map(math.isfinite, extremes)):
         raise ValueError(
             "The input holds NaN or infinity. Look for a division by zero in its preprocessing, "
             "or replace such values with torch.nan_to_num."
         )
-    return peak
+    return extremes
 
 
 def check_values(image: Tensor, settings: Settings, period: int) -> None:
     """Check a batch before any whitening. That reads one pair of values off its device."""
     if not image.numel() or image.is_meta or is_captured(image.device):
         return
-    peak = finite_peak(image)
+    least, most = _finite_extremes(image)
+    peak = max(-least, most)
     if settings.adaptive or (settings.percentiles and not settings.peak):  # Those follow the input's units.
         return
     limit = settings.peak or 1
     slack = CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK if settings.peak else NOMINAL_SLACK
-    one_spike = limit / 2**settings.num_steps if settings.schedule == "phase" else limit / settings.num_steps
-    if settings.threshold and not settings.whiten:
-        limit = max(1, settings.threshold[1] * period, -settings.threshold[0] * period)
-        one_spike = min(-settings.threshold[0], settings.threshold[1]) * period / settings.num_steps
+    has_own_threshold = settings.threshold and not settings.whiten
+    if settings.threshold and has_own_threshold:
+        limit = max(settings.threshold[1], -settings.threshold[0]) * period
     # The messages are the same for each batch, so that Python shows them once.
-    if peak > limit * slack:
-        if settings.peak and image.abs().mean() > limit * slack:
+    if peak > slack * (max(1, limit) if has_own_threshold else limit):
+        if settings.peak and image.abs().mean() > slack * max(limit, settings.peak):
             raise ValueError(
-                f"The encoder was calibrated on values up to {limit:.3g}, but this input is beyond that on average, "
-                f"and reaches {peak:.3g}. Scale it as the calibration images were, or calibrate on data like this."
+                f"The encoder was calibrated on values up to {settings.peak:.3g}, but this input is beyond that on "
+                f"average, and reaches {peak:.3g}. Scale it as the calibration images were, or calibrate anew."
             )
+        as_bytes = " If these are pixels in 0..255, divide them by 255." * (least >= 0)
+        advise(f"The input leaves [{-limit:.3g}, {limit:.3g}], where spikes saturate.{as_bytes} {OTHER_UNITS}")
+    elif 0 < peak < limit * max(FAINT, 1 / (2 * period)) and settings.schedule != "phase":  # That has levels to spare.
         advise(
-            f"Spikes saturate outside the range [{-limit:.3g}, {limit:.3g}], and the input goes beyond it. If these "
-            f"are pixels in 0..255, divide them by 255. {OTHER_UNITS}"
-        )
-    elif 0 < peak < one_spike / 2:
-        advise(
-            f"The input is too faint for a spike in the range [{-limit:.3g}, {limit:.3g}]. uint8 is read as 0..255, "
-            f"so pass counts as data.float(). {OTHER_UNITS}"
+            f"The input fills little of [{-limit:.3g}, {limit:.3g}], and makes few spikes or none. uint8 is read as "
+            f"0..255, so pass counts as data.float(). {OTHER_UNITS}"
         )

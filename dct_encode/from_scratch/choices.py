@@ -8,7 +8,20 @@ from torch import Tensor
 
 from ..support.statistics import CLEAR_LEAD, lead
 
+SIGNIFICANCE = 1e-3
 MIN_ERRORS_SAVED = 1 / 4  # Two short runs differ by less than this share through chance alone.
+
+
+def differ_in_brightness(images: Tensor, labels: Tensor) -> bool:
+    """Whether the classes differ beyond chance in what "auto" removes: some channel's mean or contrast."""
+    features = torch.cat(torch.std_mean(images.double(), (2, 3), correction=0), 1)
+    features = features - features.mean(0)
+    classes, labels, counts = labels.unique(return_inverse=True, return_counts=True)
+    between = ((F.one_hot(labels).T.double() @ features).square() / counts[:, None]).sum(0)
+    # With shuffled labels, this would be chi-squared with one degree of freedom for each class but one.
+    statistic = len(images) * between / features.square().sum(0).clamp(min=1e-30)
+    chance = torch.special.gammaincc(statistic.new_tensor((len(classes) - 1) / 2), statistic.amax() / 2)
+    return bool(chance * features.shape[1] < SIGNIFICANCE)
 
 
 def prefers_fixed_gains(auto: Tensor, fixed: Tensor) -> bool:

@@ -23,7 +23,7 @@ from ..support.modules import deep_copy, mode
 from ..training.objective import Objective
 from ..training.optimizers import muon, relative_adam
 from ..training.run import Run
-from .choices import prefers_fixed_gains
+from .choices import differ_in_brightness, prefers_fixed_gains
 from .counting import RATE_PENALTY, SMOOTHING, counting_loss
 from .identity import identity_in_0_3, identity_of, is_of_release_0_3
 from .images import LabelledImages, read_all
@@ -36,6 +36,7 @@ COMPILED_RUN = 200_000  # From here on, so does the minute that torch.compile ta
 DISTORTED_EPOCHS = 20  # A shorter run has no time to overfit.
 TRIAL_SHARE = 0.015  # Of the run, for each of the two whitenings.
 MIN_TRIAL_BATCHES = 40
+MIN_TRIAL_HELD_OUT = 300
 SPIKING_RATE = 3e-3  # As a share of each layer's typical weight.
 SURROGATE_HEIGHT = 0.5
 
@@ -83,8 +84,8 @@ def fit(
             tensors of one size keep it, and pictures keep their median aspect ratio, in at most 4,096 pixels.
         augment: Shift the images, add noise to some, and distort them in runs of 20 epochs or more. They are also
             mirrored, once held-out accuracy is seen to survive that.
-        whiten: The encoder's. By default "auto", unless a short trial does clearly better with True, which keeps
-            absolute brightness.
+        whiten: The encoder's. By default "auto", unless a short trial does clearly better with calibrated fixed
+            gains, which keep absolute brightness.
         batch_size: On all ranks together; by default up to 256. On real spikes it is divided by `num_steps`.
         device: Where to train, and where the network is afterwards.
         checkpoints: A folder for the log, and for a checkpoint each minute. The same call resumes from it.
@@ -143,7 +144,7 @@ def fit(
 
         # 3. Let the held-out images pick the whitening. The trainer asks them about mirroring as it goes.
         trainer.mirrors = trainer.logged("mirror") if augment and len(held_out) else False
-        if whiten is None and len(held_out) and not is_earlier_run:
+        if whiten is None and not is_earlier_run:
             encoder = _better_encoder(encoder, ann, trainer, batch_size)
         trainer.recolours = settings_of(encoder).adaptive  # Fixed gains are for classes that differ in brightness.
 
@@ -181,18 +182,27 @@ def fit(
 
 
 def _better_encoder(auto: DCTEncoder, ann: nn.Module, trainer: Trainer, batch_size: int) -> DCTEncoder:
-    """Train a copy of the ANN briefly on each whitening."""
-    fixed = auto.replace(whiten=True)
-    sample = trainer.data.images(trainer.training[:512], trainer.data.stored.device)
-    if sample.abs().max() > 1:  # Its own gains are for [-1, 1].
-        fixed.calibrate(sample)
+    """Where brightness may matter, train a copy of the ANN briefly on each whitening."""
+    run = trainer.run
+    some = trainer.training[:512]
+    sample = trainer.data.images(some, trainer.data.stored.device)
+    fixed = auto.replace(whiten=True).calibrate(sample)
     if (logged := trainer.logged("whiten")) is not None:
         return auto if logged == "auto" else fixed
+    if not differ_in_brightness(sample, trainer.data.labels[some]):
+        run.log(whiten="auto")
+        return auto
 
-    run = trainer.run
-    trial = replace(trainer, run=Run(None, {}, run.seed, run.device, progress=False))
-    batch_size = min(batch_size, 64 // run.ranks * run.ranks)
-    epochs = max(TRIAL_SHARE * trainer.epochs, MIN_TRIAL_BATCHES / max(1, len(trainer.training) // batch_size))
+    # A tenth of a small set could not show a lead, and a trial needs few images to train on.
+    borrowed = min(len(trainer.training) // 2, max(0, MIN_TRIAL_HELD_OUT - len(trainer.validation)))
+    trial = replace(
+        trainer,
+        run=Run(None, {}, run.seed, run.device, progress=False),
+        training=trainer.training[borrowed:],
+        validation=torch.cat([trainer.validation, trainer.training[:borrowed]]),
+    )
+    batch_size = min(batch_size, 64, len(trial.training)) // run.ranks * run.ranks
+    epochs = max(TRIAL_SHARE * trainer.epochs, MIN_TRIAL_BATCHES / (len(trial.training) // batch_size))
     hits = []
     for encoder in (auto, fixed):
         copy = deep_copy(ann)

@@ -19,6 +19,7 @@ from ..support.modes import is_captured, is_traced, is_transformed
 from ..support.modules import deep_copy
 from .cells import Cell, OverTime
 
+CHECKED_CALLS = 64  # The mistake shows at once or not at all, so only the first calls are checked.
 MOST_EVENTS = 127  # Whole numbers beyond this are pixels, and not counts of events.
 
 
@@ -64,10 +65,9 @@ class Unpack(nn.Module):
 class SpikeCheck:
     """A hook before a module without an encoder: refuse a size that it may not follow, and point out analog input."""
 
-    _is_first_call = True
-
     def __init__(self, size: InputSize | None) -> None:
         self._size = size if size and (size.fixed or size.conditions) else None
+        self._calls_left = CHECKED_CALLS
 
     def __call__(self, module: nn.Module, inputs: tuple[Any, ...]) -> None:
         if is_traced() or is_transformed() or not inputs or type(inputs[0]) is not Tensor or inputs[0].is_meta:
@@ -75,9 +75,10 @@ class SpikeCheck:
         x = inputs[0].detach()
         if self._size and list(shape := x.shape[-len(self._size.shape) :]) != list(self._size.shape):
             raise SizeError.of(self._size, (0, *shape), "what the ANN does depends on its input's size")
-        if self._is_first_call and x.numel() and not is_captured(x.device):
-            self._is_first_call = False
+        if self._calls_left and x.numel() and not is_captured(x.device):
+            self._calls_left -= 1
             if (x.amax() > MOST_EVENTS) | (x.is_floating_point() and (x != x.round()).any()):
+                self._calls_left = 0
                 advise(
                     "A to_native module has no encoder, and takes this input as an analog current. For spikes, give it "
                     "net.encoder(images), or use from_network, which takes images."

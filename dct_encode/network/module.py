@@ -19,7 +19,7 @@ from ..data.batches import BATCH_SIZE
 from ..data.classes import checked_names
 from ..data.pictures import is_picture, picture_files
 from ..data.preprocessing import Preprocessing, read_pixels, resized
-from ..encoding.encoder import DCTEncoder, encode_batch, set_pixel_scale, settings_of
+from ..encoding.encoder import DCTEncoder, encode_batch, set_encoder_preprocessing, settings_of
 from ..encoding.generator import spike_shape
 from ..layers import is_weighted
 from ..neuron.temporal import State
@@ -251,7 +251,7 @@ def set_preprocessing(net: SpikingNetwork, preprocessing: Preprocessing | None) 
     """Say what the network's images are like."""
     net._preprocessing = preprocessing
     if isinstance(net.encoder, DCTEncoder):  # For `net.encoder(images)`, which `step` and `to_native` are fed from.
-        set_pixel_scale(net.encoder, preprocessing)
+        set_encoder_preprocessing(net.encoder, preprocessing)
 
 
 def _name_outputs(net: SpikingNetwork, names: Sequence[str] | None) -> None:
@@ -277,9 +277,7 @@ def read_images(net: SpikingNetwork, data: Any) -> Tensor:
         data, images = read_pixels(data, preprocessing.shape if preprocessing and has_picture_shape else None)
     else:
         images = settings_of(net.encoder).read(data) if isinstance(net.encoder, DCTEncoder) else as_float_tensor(data)
-        if preprocessing and preprocessing.one_size and images.ndim in (3, 4):
-            images = resized(images, preprocessing.shape)
-    return preprocessing.scaled(data, images) if preprocessing else images
+    return preprocessing.apply(data, images) if preprocessing else images
 
 
 def _in_own_size(net: SpikingNetwork, images: Any) -> Iterator[Tensor]:

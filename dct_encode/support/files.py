@@ -23,6 +23,6 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise OSError(error.errno, f"{error.strerror}, so this file was left as it was", str(path)) from error
+        raise OSError(error.errno, f"{error.strerror or error}, so this file was left as it was", str(path)) from error
     finally:
         partial.unlink(missing_ok=True)

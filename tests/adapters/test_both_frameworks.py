@@ -103,13 +103,31 @@ def test_the_encoder_layer_steps_through_each_batch(adapter, images):
 
 
 @both
-@pytest.mark.parametrize("change", [torch.neg, torch.Tensor.neg_, lambda x: x[:5]])
-def test_the_encoder_layer_never_replays_an_old_batch(adapter, images, change):
-    layer = adapter.DCTEncoder(dct_encode.DCTEncoder(4))
+@pytest.mark.parametrize("options", [{}, {"schedule": "cyclic"}, {"whiten": "auto", "on_off": True}], ids=str)
+@pytest.mark.parametrize("shape", [(3, 8, 8), (2, 3, 8, 8)])
+def test_the_encoder_layer_keeps_its_charge_when_the_frame_changes(adapter, options, shape):
+    frames = torch.rand(6, *shape)
+    frames[1:3] = frames[0]
+    layout = "HW" if len(shape) == 3 else None
+    expected = dct_encode.spikegen(frames, time_var_input=True, layout=layout, **options)
+    layer, buffer = adapter.DCTEncoder(6, **options), torch.empty(shape)
+    for _ in range(2):  # It starts over after its last step.
+        assert torch.stack([layer(buffer.copy_(frame)) for frame in frames]).equal(expected)
+    assert dct_sj.DCTEncoder(6, "m", repeated=True, **options)(frames).equal(expected)
+
+
+@both
+def test_changing_frames_pass_their_gradient(adapter):
+    frames, layer = torch.rand(4, 2, 1, 8, 8, requires_grad=True), adapter.DCTEncoder(4, differentiable=True)
+    expected = gradients(dct_encode.spikegen(frames, time_var_input=True, differentiable=True), frames)
+    torch.testing.assert_close(gradients(torch.stack([layer(frame) for frame in frames]), frames), expected)
+
+
+@both
+def test_the_encoder_layer_starts_over_on_another_batch_size(adapter, images):
+    layer, new = adapter.DCTEncoder(dct_encode.DCTEncoder(4)), images[:5]
     layer(images)
-    new = change(images)
-    with pytest.warns(UserWarning, match="new batch at step 1"):
-        assert layer(new).equal(dct_encode.spikegen(new, 4)[0])
+    assert layer(new).equal(dct_encode.spikegen(new, 4)[0])
 
 
 @both

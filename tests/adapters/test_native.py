@@ -106,7 +106,7 @@ def test_energy_of_a_native_network_is_that_of_ours(way, net, images):
         assert found.spike_rates == pytest.approx(expected.spike_rates, 1e-2)
         for name in ("ann_pj", "synaptic_ops", "spikes", "neuron_updates"):
             assert getattr(found, name) == pytest.approx(getattr(expected, name), 1e-2), name
-        assert found.multiplications + expected.encoder_ops == expected.multiplications
+        assert found.multiplications == expected.multiplications
 
 
 @ways

@@ -44,12 +44,10 @@ def test_a_smaller_batch_starts_from_rest():
 
 def test_the_encoder_reads_multi_step_input():
     encoder, flat = dct_sj.DCTEncoder(T=4, step_mode="m"), torch.rand(4, 20)
-    with pytest.warns(UserWarning, match="repeated=True"):
-        assert encoder(flat).equal(encoder(flat.repeat(4, 1, 1)))
+    assert encoder(flat).equal(encoder(flat.repeat(4, 1, 1)))
     assert encoder(torch.rand(4, 1, 8, 8)).shape == (4, 4, 1, 8, 8)
-    for frames in (torch.rand(4, 2, 1, 8, 8), torch.zeros(5, 2, 1, 8, 8)):
-        with pytest.raises(ValueError, match="repeat one batch"):
-            encoder(frames)
+    with pytest.raises(ValueError, match="repeat one batch"):
+        encoder(torch.zeros(5, 2, 1, 8, 8))
 
 
 def test_the_encoder_goes_on_without_input_like_latency_encoder(images):
@@ -103,7 +101,7 @@ def test_a_shape_means_the_same_at_any_batch_size(dims, sample):
         assert dct_sj.DCTEncoder(8, "m", dims=dims)(x[:count]).equal(expected[:, :count])
 
 
-@pytest.mark.filterwarnings("error", "ignore:.*is read as images")
+@pytest.mark.filterwarnings("error")
 def test_the_user_says_what_is_ambiguous():
     x = torch.rand(16, 6, 64)
     repeated = x.repeat(8, 1, 1, 1)

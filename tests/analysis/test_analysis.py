@@ -8,7 +8,7 @@ from dct_encode import DCTEncoder, analysis, convert, evaluate
 
 
 def test_accuracy_per_step_is_that_of_shorter_runs(images):
-    net = convert(small_ann(), images, DCTEncoder(32), anytime=True)
+    net = convert(small_ann(), images, DCTEncoder(32, schedule="cyclic"), anytime=True)
     batches = [(images, net(images).argmax(1))]
     curve = analysis.accuracy_per_step(net, batches)
     assert (len(curve), curve[-1]) == (32, 1)
@@ -19,7 +19,7 @@ def test_accuracy_per_step_is_that_of_shorter_runs(images):
 
 @pytest.mark.parametrize("last_cycle", [False, True])
 def test_accuracy_per_frequency(images, last_cycle):
-    net = convert(nn.Sequential(nn.Flatten(), nn.Linear(192, 10)), images, DCTEncoder(32))
+    net = convert(nn.Sequential(nn.Flatten(), nn.Linear(192, 10)), images, DCTEncoder(32, schedule="cyclic"))
     encoder = net.encoder
     curve = analysis.accuracy_per_frequency(net, iter([(images, net(images).argmax(1))]), last_cycle=last_cycle)
     assert list(curve) == list(range(1, 17))
@@ -79,7 +79,7 @@ def test_a_margin_that_is_no_lead_is_refused(net, images, margin):
 
 def test_energy_is_the_papers_formula(images):
     ann = nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), nn.AvgPool2d(2), nn.Flatten(), nn.Linear(36, 7), nn.Linear(7, 2))
-    net = convert(ann, images, DCTEncoder(32))
+    net = convert(ann, images, DCTEncoder(32, schedule="cyclic"))
     report = analysis.energy(net, images.split(10))
     spikes = []
     net.named_layers()["1"].register_forward_hook(lambda module, inputs, output: spikes.append(output))

@@ -83,7 +83,7 @@ def test_what_cannot_be_counted(images):
     own = nn.Sequential(nn.Flatten(), nn.Linear(192, 9), snn.Leaky(0.9, init_hidden=True), nn.RNNCell(9, 2))
     with pytest.raises(ValueError, match=r"'3'.*RNNCell"):
         analysis.energy(own, images, run=lambda x: [own(step) for step in spikegen(x, 4)])
-    with pytest.warns(UserWarning, match="ran only once"):
+    with pytest.raises(ValueError, match="ran only once"):
         analysis.energy(own[:3], images)
     with pytest.raises(ValueError, match="No spiking neuron"):
         analysis.energy(own[:2], images)

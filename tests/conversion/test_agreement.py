@@ -23,16 +23,9 @@ def test_a_faithful_conversion_is_silent_and_a_coarse_one_is_not(outputs):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         convert(ann, x)
-    with pytest.warns(UserWarning, match=r"\d+%.* 128 samples that it was not fitted to.*more steps") as caught:
+    with pytest.warns(UserWarning, match=r"\d+%.* 128 samples.*more steps") as caught:
         convert(ann, x, DCTEncoder(1))
     assert caught[0].filename == __file__
-
-
-def test_silent_inputs_are_named_as_the_cause():
-    x = torch.rand(100, 8) * torch.tensor([1] * 7 + [1000])
-    encoder = DCTEncoder(16, block_size=1, schedule="progressive").calibrate(x, per_channel=False)
-    with pytest.warns(UserWarning, match="another class.*20 samples.*7 of the 8 input channels never spike.*per_chan"):
-        convert(trained(x), x, encoder)
 
 
 @pytest.mark.parametrize(("count", "samples", "fitted"), [(8, 512, 8), (50, 512, 40), (640, 512, 512), (138, 10, 10)])
@@ -69,7 +62,7 @@ def test_three_columns_are_not_taken_for_classes(labelled):
 
 @pytest.mark.parametrize("x", [torch.zeros(30, 8), torch.ones(1, 8), torch.arange(8.0).expand(30, 8)])
 def test_calibration_images_that_say_nothing(x):
-    with pytest.warns(UserWarning, match="blank or all the same"):
+    with pytest.raises(ValueError, match="blank or all the same"):
         convert(nn.Linear(8, 3), x)
 
 
@@ -90,8 +83,6 @@ def anns(request, photos):
 @pytest.mark.parametrize("form", [lambda y: y, torch.Tensor.numpy, torch.Tensor.tolist, lambda y: None])
 def test_an_ann_for_plain_images_is_noticed_with_any_labels_or_none(anns, form):
     x, y, encoder, trained_on = anns
-    with pytest.warns(UserWarning, match="trained on encoder.ann_input"):
+    with pytest.raises(ValueError, match=r"trained on encoder\.ann_input"):
         convert(trained_on["plain"], [(x, form(y))], encoder)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*ann_input")
-        convert(trained_on["whitened"], [(x, form(y))], encoder)
+    convert(trained_on["whitened"], [(x, form(y))], encoder)

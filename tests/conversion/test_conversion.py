@@ -70,7 +70,7 @@ def test_fitting_beats_percentiles_in_few_steps(images):
 
 def test_only_an_anytime_network_takes_fewer_steps(net, images):
     net.encoder = net.encoder.replace(num_steps=4)
-    with pytest.warns(UserWarning, match="fitted to 16 steps.*anytime"):
+    with pytest.raises(ValueError, match=r"fitted to 16 steps.*anytime"):
         net(images)
     ann = small_ann()
     waiting, anytime = (convert(ann, images, anytime=anytime) for anytime in (False, True))
@@ -150,7 +150,7 @@ def test_an_unfaithful_layer_is_named(images, layer, hint):
     ann = small_ann()
     ann[2] = nn.Sequential(layer)
     with pytest.raises(ValueError, match=rf"'2\.0' \({type(layer).__name__}\).*{hint}"):
-        convert(ann, images)
+        convert(ann, images, recipe="calibrated")
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ def test_an_unfaithful_layer_is_named(images, layer, hint):
 )
 def test_an_unfaithful_operation_is_named(images, wiring, message):
     with pytest.raises(ValueError, match=message):
-        convert(Model(wiring), images)
+        convert(Model(wiring), images, recipe="calibrated")
 
 
 def test_a_hook_that_tracing_misses_is_caught(images):
@@ -185,7 +185,7 @@ def test_a_mismatched_encoder_is_explained(images):
     with pytest.raises(ValueError, match="ann_input"):
         convert(ann, images, DCTEncoder.paper())
     ann = nn.Sequential(nn.Flatten(), nn.Linear(192, 10))
-    with pytest.warns(UserWarning, match="100% on plain images.*ann_input"):
+    with pytest.raises(ValueError, match=r"100% on plain images.*ann_input"):
         convert(ann, (images, ann(images).argmax(1)), DCTEncoder(8, ycbcr=True))
 
 
@@ -247,4 +247,4 @@ def test_every_blocker_is_listed_at_once(images):
         nn.GroupNorm(1, 3), nn.Conv2d(3, 4, 3), nn.LayerNorm(6), nn.Flatten(), nn.Softmax(1), nn.Linear(144, 2)
     )
     with pytest.raises(ValueError, match=r"(?s)'0' \(GroupNorm\), '2' \(LayerNorm\), '4' \(Softmax\).*phase"):
-        convert(ann, images)
+        convert(ann, images, recipe="calibrated")

@@ -42,7 +42,7 @@ def test_quantised_models(stage):
         ann.qconfig = quantization.get_default_qat_qconfig()
         ann = quantization.prepare_qat(ann)
     with pytest.raises(ValueError, match=r"quantised.*float model"):
-        convert(ann, torch.rand(8, 4))
+        convert(ann, torch.rand(8, 4), recipe="calibrated")
 
 
 def test_instance_norm_with_running_statistics_converts(images):
@@ -50,14 +50,14 @@ def test_instance_norm_with_running_statistics_converts(images):
     ann(images)
     assert logit_error(convert(ann.eval(), images, DCTEncoder(64))(images), ann(images)) < 0.15
     with pytest.raises(ValueError, match='recipe="phase"'):
-        convert(nn.Sequential(nn.Conv2d(3, 4, 3), nn.InstanceNorm2d(4)), images)
+        convert(nn.Sequential(nn.Conv2d(3, 4, 3), nn.InstanceNorm2d(4)), images, recipe="calibrated")
 
 
 def test_the_advice_for_a_pil_image_works(net):
     image = Image.new("RGB", (8, 8), "red")
-    with pytest.raises(ValueError, match=r"to_tensor\(image\)\[None\]"):
+    with pytest.raises(ValueError, match=r"net\.classify\(image\)"):
         net(image)
-    assert net(to_tensor(image)[None]).shape == (1, 4)
+    assert net.classify(image) == [str(int(net(to_tensor(image)[None] * 2 - 1).argmax()))]
 
 
 def test_many_layers_of_a_kind_are_counted():

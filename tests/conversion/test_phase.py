@@ -74,7 +74,7 @@ def test_norms_and_attention(name, tmp_path):
     assert logit_error(net(unseen), ann(unseen)) < 0.1
     torch.testing.assert_close(*assert_runs_on_one_clock(net, unseen[:3], tmp_path / "net"))
     with pytest.raises(ValueError, match='recipe="phase"'):
-        convert(ann, seen)
+        convert(ann, seen, recipe="calibrated")
 
 
 @torch.no_grad()
@@ -148,11 +148,13 @@ def test_analysis_over_time(images):
 def test_what_does_not_apply_is_refused(images):
     net = phase_coded(small_ann(), images)
     for call, message in (
-        (lambda: dct_encode.finetune(net, (images, torch.zeros(24))), "Tune the ANN first"),
-        (lambda: dct_encode.export.to_nir(net, images), "phase-coded"),
-        (lambda: dct_encode.balance_thresholds(net, images), "no threshold"),
+        (lambda: dct_encode.finetune(net, (images, torch.zeros(24))), 'Tune the ANN first.*recipe="calibrated"'),
+        (lambda: dct_encode.export.to_nir(net, images), 'phase-coded.*recipe="calibrated"'),
+        (lambda: dct_encode.balance_thresholds(net, images), 'no threshold.*recipe="calibrated"'),
+        (lambda: dct_encode.export.with_hard_reset(net, images), 'recipe="calibrated"'),
+        (lambda: net.load_state_dict(convert(small_ann(), images).state_dict()), 'recipe="calibrated"'),
         (lambda: convert(small_ann(), images, net.encoder), "only with recipe"),
-        (lambda: convert(small_ann(), images, tolerance=0.1), "tolerance belongs"),
+        (lambda: convert(small_ann(), images, recipe="calibrated", tolerance=0.1), "tolerance belongs"),
         (lambda: phase_coded(small_ann(), images, reset="zero"), "no reset"),
         (lambda: phase_coded(small_ann(), images, anytime=True), "anytime"),
         (lambda: phase_coded(small_ann(), images, DCTEncoder(8, on_off=True)), "on_off"),

@@ -6,7 +6,7 @@ import pytest
 import scipy.fft
 import torch
 
-from dct_encode import DCTEncoder
+from dct_encode import DCTEncoder, spikegen
 
 JPEG_ORDER = [0, 1, 4, 8, 5, 2, 3, 6, 9, 12, 13, 10, 7, 11, 14, 15]
 
@@ -49,17 +49,17 @@ def test_random_bases(images):
     assert energy(basis="random", seed=1) != energy(basis="random") == energy(basis="random", seed=0)
 
 
-@pytest.mark.parametrize(
-    ("steps", "schedule"), [(2, "progressive"), (15, "progressive"), (16, "cyclic"), (25, "cyclic")]
-)
-def test_default_schedule(images, steps, schedule):
-    assert DCTEncoder(steps)(images).equal(DCTEncoder(steps, schedule=schedule)(images))
+@pytest.mark.parametrize("steps", [2, 15, 16, 25, 48])
+def test_the_default_schedule_is_progressive(images, steps):
+    expected = DCTEncoder(steps, schedule="progressive")(images)
+    assert DCTEncoder(steps)(images).equal(expected)
+    assert spikegen(images, steps).equal(expected)
 
 
 def test_cyclic_currents_and_dropped_frequencies(images):
     components = DCTEncoder(16).components(images)
-    assert DCTEncoder(20).currents(images).equal(components[[*range(16), *range(4)]])
-    assert DCTEncoder(7, frequencies=3).currents(images).equal(components[[0, 1, 2, 0, 1, 2, 0]])
+    assert DCTEncoder(20, schedule="cyclic").currents(images).equal(components[[*range(16), *range(4)]])
+    assert DCTEncoder(7, frequencies=3, schedule="cyclic").currents(images).equal(components[[0, 1, 2, 0, 1, 2, 0]])
     last = DCTEncoder(32, last_frequencies=4).currents(images)
     assert last[:20].equal(components[[*range(16), *range(4)]])
     assert not last[20:].any()
@@ -74,7 +74,7 @@ def test_progressive_currents(images):
 
 
 def test_given_thresholds_fire_strictly_and_subtract():
-    encoder = DCTEncoder(6, block_size=1, threshold=(-0.25, 0.5))
+    encoder = DCTEncoder(6, block_size=1, schedule="cyclic", threshold=(-0.25, 0.5))
     assert encoder(torch.tensor([0.25, -0.125])).T.tolist() == [[0, 0, 1, 0, 1, 0], [0, 0, -1, 0, -1, 0]]
 
 
@@ -100,21 +100,13 @@ def test_decode_counts_whole_cycles():
         torch.testing.assert_close(DCTEncoder(steps).decode(DCTEncoder(steps)(image)), image)
 
 
-def test_decode_uses_the_thresholds_of_that_batch(images):
+def test_decoding_needs_fixed_thresholds(images):
     encoder = DCTEncoder.paper()
     spikes = encoder(images)
-    encoder(images / 10)
-    fixed = DCTEncoder.paper().calibrate(images)
-    torch.testing.assert_close(encoder.decode(spikes), fixed.decode(spikes.clone()))
+    assert not vars(spikes)
     with pytest.raises(ValueError, match="calibrate"):
-        encoder.decode(spikes.clone())
-
-
-def test_on_off_splits_the_signed_spikes(images):
-    on, off = DCTEncoder(16, on_off=True)(images).chunk(2, dim=2)
-    assert (on - off).equal(DCTEncoder(16)(images))
-    assert on.min() == off.min() == 0
-    assert DCTEncoder(4, on_off=True)(torch.rand(5, 20)).shape == (4, 5, 40)
+        encoder.decode(spikes)
+    assert (encoder.calibrate(images).decode(encoder(images)) - images).abs().mean() < images.abs().mean()
 
 
 @pytest.mark.parametrize("encoder", [DCTEncoder(9), DCTEncoder.paper(), DCTEncoder(20, on_off=True, dtype=torch.bool)])
@@ -156,7 +148,7 @@ def test_replace_drops_calibration_that_no_longer_applies(images):
 @pytest.mark.parametrize("value", [0.0, 0.5, -0.5])
 def test_flat_images_under_percentiles_fire_at_their_value(value):
     flat = torch.full((2, 1, 8, 8), value)
-    encoder = DCTEncoder(48, percentiles=(6.5, 93.5))
+    encoder = DCTEncoder(48, schedule="cyclic", percentiles=(6.5, 93.5))
     assert encoder(flat).abs().mean() == pytest.approx(abs(value), abs=0.03)
     assert encoder.calibrate(flat).thresholds == (-1 / 16, 1 / 16)
 

@@ -50,11 +50,6 @@ def test_saliency_through_a_network(net, images):
     torch.testing.assert_close(found, *gradients(net(images), images), atol=1e-5, rtol=1e-4)
 
 
-def test_per_batch_thresholds_still_decode(images):
-    encoder = DCTEncoder.paper(16, differentiable=True)
-    assert encoder.decode(encoder(images.requires_grad_())).equal(encoder.decode(encoder(images.detach())))
-
-
 def test_integers_are_refused():
     with pytest.raises(ValueError, match="cannot carry a gradient"):
         DCTEncoder(4, dtype=torch.int8, differentiable=True)

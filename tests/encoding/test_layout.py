@@ -1,16 +1,13 @@
-"""What an axis means is stated, or guessed aloud, and a batch's samples never mix."""
+"""What an axis means is stated, or follows from their number, and a batch's samples never mix."""
 
 import numpy as np
 import pytest
 import torch
-from sklearn.datasets import load_sample_images
 from torch import nn
 
 from dct_encode import DCTEncoder, convert, load, save, spikegen
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-
-pytestmark = pytest.mark.filterwarnings("error:.*is read as")
 
 MIXING = [{"whiten": "auto"}, {"whiten": True}, {"ycbcr": True}, {"on_off": True}]
 
@@ -33,36 +30,6 @@ def test_a_pulse_on_one_of_several_unrelated_sensors_fires_no_other():
     frames[:3, 0, 10] = 1
     assert spikegen(frames, time_var_input=True, layout="C").sum((0, 1)).nonzero().tolist() == [[10]]
     assert spikegen(frames, time_var_input=True, layout="C").abs().sum() == 3
-    with pytest.warns(UserWarning, match="A frame of shape .* layout="):
-        spikegen(frames, time_var_input=True)
-
-
-@pytest.mark.parametrize(
-    ("shape", "options"),
-    [
-        ((1, 3, 64), {}),
-        ((8, 6, 128), {}),
-        ((5, 200, 9), {}),
-        ((50, 13), {}),
-        ((40, 40), {"whiten": True}),
-        ((3, 16, 16), {"whiten": True}),
-        ((3, 16, 16), {"ycbcr": True}),
-    ],
-)
-def test_a_doubtful_guess_warns_once(shape, options):
-    encoder, x = DCTEncoder(16, **options), torch.rand(shape)
-    with pytest.warns(UserWarning, match="layout="):
-        encoder(x)
-    encoder(x)
-    with pytest.warns(UserWarning, match="layout="):
-        DCTEncoder(16, **options).ann_input(x)
-
-
-def test_usual_input_and_guesses_that_change_nothing_draw_no_warning():
-    photo = torch.tensor(load_sample_images().images[0]).movedim(-1, 0)
-    for x in (photo, photo[:, 100:132, 100:132], torch.rand(5, 28, 28), torch.rand(8, 784), torch.rand(2, 3, 4, 64)):
-        assert DCTEncoder(2, whiten=True)(x).shape == (2, *x.shape)
-    assert not DCTEncoder(4)(sensors())[:, 0, 1:].any()
 
 
 @pytest.mark.parametrize("options", MIXING, ids=str)
@@ -103,3 +70,9 @@ def test_a_stated_layout_keeps_an_array_as_it_is():
 def test_bad_layouts(options):
     with pytest.raises(ValueError, match="layout"):
         spikegen(torch.rand(3, 8, 8), 4, **options)
+
+
+@pytest.mark.parametrize(("shape", "layout"), [((40,), "L"), ((40, 40), "L"), ((8, 6, 64), "HW"), ((3, 8, 8), "CHW")])
+def test_one_or_two_axes_are_signals_and_more_are_images(shape, layout):
+    x = torch.rand(shape)
+    assert spikegen(x, 4, whiten=True).equal(spikegen(x, 4, whiten=True, layout=layout))

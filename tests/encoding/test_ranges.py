@@ -68,9 +68,9 @@ def test_rare_flags_beside_one_large_column():
 
 def test_what_the_ranges_do_not_cover():
     encoder = DCTEncoder(8).calibrate(with_depth(8))
-    with pytest.warns(UserWarning, match="each of 4 channels"):
+    with pytest.raises(ValueError, match="each of 4 channels"):
         encoder(torch.rand(2, 3, 8, 8))
-    with pytest.warns(UserWarning, match="each channel scaled"):
+    with pytest.raises(ValueError, match="Scale it as the calibration images"):
         encoder(with_depth(2) + 10)
     with pytest.raises(ValueError, match="percentiles"):
         DCTEncoder.paper().calibrate(with_depth(8), per_channel=True)

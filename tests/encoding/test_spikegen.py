@@ -68,14 +68,6 @@ def test_bad_arguments(images, arguments, message):
         spikegen(images, **arguments)
 
 
-@pytest.mark.parametrize("steps", [20, 25, 50])
-def test_a_partial_cycle_warns_once(images, steps, recwarn):
-    encoder = DCTEncoder(steps)
-    for encode in (encoder, encoder, *[lambda x: spikegen(x, steps, seed=1)] * 2):
-        encode(images)
-    assert ['schedule="progressive"' in str(each.message) for each in recwarn] == [True, True]
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "options", [{"num_steps": steps} for steps in (8, 31, 48, 1000)] + [{"num_steps": 25, "schedule": "cyclic"}]

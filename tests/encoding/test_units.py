@@ -2,9 +2,8 @@
 
 import pytest
 import torch
-from torch import nn
 
-from dct_encode import DCTEncoder, convert, spikegen
+from dct_encode import DCTEncoder, spikegen
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The converted network")
 
@@ -21,7 +20,6 @@ def counts():
         lambda x: DCTEncoder(8).calibrate(x.float())(x.byte()),
         lambda x: DCTEncoder(4, threshold=50)(x.float()),
         lambda x: DCTEncoder(2)(x / 80),
-        lambda x: DCTEncoder(4, whiten=True)(0.1 * torch.sin(torch.arange(4000) * 0.1)[None]),
         lambda x: spikegen(x.byte()[:7], time_var_input=True),
     ],
 )
@@ -53,8 +51,3 @@ def test_decibels_are_not_told_to_divide_by_255():
     assert "255" not in str(caught[0].message)
     encoder = DCTEncoder(16).calibrate(decibels)
     assert (encoder.decode(encoder(decibels)) - decibels).abs().mean() < 5
-
-
-def test_converting_on_counts_as_bytes_warns():
-    with pytest.warns(UserWarning, match="reach only 16"):
-        convert(nn.Sequential(nn.Flatten(), nn.Linear(128, 2)), counts().byte())

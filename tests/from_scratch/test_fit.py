@@ -1,3 +1,4 @@
+import copy
 import json
 
 import numpy as np
@@ -99,14 +100,6 @@ def test_a_stopped_run_resumes_to_the_same_network(tmp_path, monkeypatch, calls)
         fit(stripes(40), model=model, epochs=(2, 2, 2), checkpoints=tmp_path)
 
 
-def test_images_are_mirrored_only_if_that_keeps_their_class():
-    pixels, labels = stripes(400)
-    assert not augmentation.tells_left_from_right(pixels.float(), labels)
-    y, x = torch.meshgrid(torch.arange(12), torch.arange(12), indexing="ij")
-    slanted = torch.sin(torch.stack([x + y, x - y])[labels, None] + 6 * torch.rand(400, 1, 1, 1))
-    assert augmentation.tells_left_from_right(slanted + 0.1 * torch.randn_like(slanted), labels)
-
-
 PIXELS, LABELS = torch.rand(20, 1, 8, 8), torch.arange(20) % 2
 
 
@@ -150,3 +143,58 @@ def test_under_torchrun_all_ranks_get_one_network(tmp_path):
     loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
     python("-m", "torch.distributed.run", *loopback, tmp_path / "train.py", tmp_path / "run", GLOO_SOCKET_IFNAME="lo")
     torch.testing.assert_close(*(torch.load(tmp_path / "run" / f"{rank}.state") for rank in range(2)), atol=0, rtol=0)
+
+
+def test_a_folder_resumes_only_its_own_run(tmp_path):
+    (pixels, labels), model = stripes(200), tiny()
+    options = {"whiten": "auto", "checkpoints": tmp_path}
+    fit((pixels, labels), model=model, **options)
+    one_changed, other_pooling = pixels.clone(), copy.deepcopy(model)
+    one_changed[7, 0, 0, 0] ^= 1
+    other_pooling[3] = nn.AdaptiveMaxPool2d(1)
+    for images, other, name in (
+        (one_changed, model, "data"),
+        (pixels, other_pooling, "layers"),
+        (pixels, tiny(), "fi"),
+    ):
+        with pytest.raises(ValueError, match=f"another {name}"):
+            fit((images, labels), model=other, **options)
+
+
+@pytest.mark.parametrize("name", ["settings.json", "metrics.jsonl", "whole.pt"])
+def test_a_users_own_file_is_left_alone(name, tmp_path):
+    (tmp_path / name).write_text('{"seed": 3}')
+    with pytest.raises(ValueError, match=f"{name}.*new folder"):
+        fit(stripes(40), checkpoints=tmp_path)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, '{"seed": 3}')]
+
+
+def test_a_run_of_two_steps_resumes_in_its_last_stage(tmp_path):
+    data, options = stripes(40), {"model": tiny(), "num_steps": 2, "epochs": (1, 1, 1), "checkpoints": tmp_path}
+    whole = fit(data, **options)
+    (tmp_path / "spiking.pt").unlink()
+    torch.testing.assert_close(fit(data, **options).state_dict(), whole.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["whole.pt", "settings.json", "metrics.jsonl", "seconds.json"])
+@pytest.mark.parametrize("damage", ["cut", "changed"])
+def test_a_damaged_file_is_named(name, damage, tmp_path):
+    data, options = stripes(40), {"model": tiny(), "whiten": "auto", "checkpoints": tmp_path}
+    net = fit(data, **options)
+    content = (tmp_path / name).read_bytes()
+    place = content.index(net.layers[-1].bias.new_tensor(2).numpy().tobytes()) if name == "whole.pt" else 1
+    (tmp_path / name).write_bytes(b"{" if damage == "cut" else content[:place] + b"\xff" + content[place + 1 :])
+    with pytest.raises(ValueError, match=f"{name} is damaged"):
+        fit(data, **options)
+
+
+def test_a_file_that_cannot_be_written_is_named(tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"File too large.*whole\.pt"):
+            fit(stripes(40), model=None, whiten="auto", checkpoints=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.glob("*.partial"))

@@ -1,5 +1,3 @@
-import warnings
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -9,7 +7,7 @@ from torch import nn
 
 import dct_encode
 from dct_encode import analysis, models
-from dct_encode.network.module import config_of
+from dct_encode.adapters import spikingjelly as dct_sj
 
 
 @pytest.fixture
@@ -48,22 +46,12 @@ def test_the_middle_of_a_large_picture_is_resized_and_a_file_keeps_the_size(pixe
     assert (seen[0][0] - (pixels[0] / 127.5 - 1)).abs().mean() < 0.03
 
 
-def test_a_far_size_warns_once():
-    net = models.pretrained("cifar10")
-    with pytest.warns(UserWarning, match="32x32.*64x64"):
-        net(torch.rand(1, 3, 64, 64) * 2 - 1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        net(torch.rand(1, 3, 64, 64) * 2 - 1)
-        models.pretrained("cifar10")(torch.rand(1, 3, 36, 30) * 2 - 1)
-
-
 @pytest.mark.filterwarnings("ignore:The converted network")
 def test_a_converted_network_scales_pictures_as_its_calibration_images_were():
     pixels = torch.randint(256, (40, 3, 8, 8), dtype=torch.uint8)
     images = (pixels / 255 - torch.tensor([0.5, 0.4, 0.3])[:, None, None]) / 0.25
     net = dct_encode.convert(small_ann(), images, progress=False)
-    torch.testing.assert_close(config_of(net).preprocessing.apply(pixels), images, atol=1e-5, rtol=0)
+    torch.testing.assert_close(net.encoder.ann_input(pixels), images, atol=1e-5, rtol=0)
     assert net.classify(pixels) == [str(index) for index in net(images).argmax(1).tolist()]
     with pytest.raises(ValueError, match="does not know how pixels were scaled"):
         dct_encode.convert(small_ann(), torch.randn(40, 3, 8, 8), progress=False).classify(pixels)
@@ -100,3 +88,39 @@ def test_another_encoder_can_stand_in_a_network_but_not_in_its_file(net, images,
     net.encoder = nn.Identity()
     with pytest.raises(ValueError, match="must have num_steps"):
         net(images)
+
+
+def test_a_pretrained_network_resizes_at_every_entry(pixels):
+    net, large = models.pretrained("cifar10"), F.interpolate(pixels[:6] / 127.5 - 1, 96, mode="bicubic")
+    logits = net(F.interpolate(large, 32, mode="bilinear", antialias=True))
+    assert net(large).equal(logits)
+    assert net.classify(large) == [net.classes[index] for index in logits.argmax(1)]
+    assert dct_encode.evaluate(net, (large, logits.argmax(1))) == 1
+    assert net.encoder(large).shape == (4, 6, 3, 32, 32)
+
+
+@pytest.mark.filterwarnings("ignore:The converted network", "error:.*(pixels|input)")
+@pytest.mark.parametrize("shape", [(3, 8, 8), (192,)])
+@pytest.mark.parametrize(("least", "black", "white"), [(0, -1, 1), (130, -1, 1), (0, 0, 255), (30, 0, 1)])
+def test_integer_pixels_get_the_stored_scale_at_every_entry(shape, least, black, white):
+    pixels = torch.randint(least, 256, (40, *shape), dtype=torch.uint8)
+    images = black + pixels / 255 * (white - black)
+    ann = nn.Sequential(nn.Flatten(), nn.Linear(192, 16), nn.ReLU(), nn.Linear(16, 4))
+    net = dct_encode.convert(ann, images, anytime=True)
+    labels = net(images).argmax(1)
+    entries = [
+        net,
+        net.outputs,
+        net.encoder,
+        lambda x: list(map(int, net.classify(x))),
+        dct_sj.from_network(net),
+        lambda x: next(net.encoder.stream(x)),
+        lambda x: dct_encode.evaluate(net, (x, labels)),
+        lambda x: analysis.early_exit(net, x),
+        lambda x: analysis.energy(net, x).spikes,
+        lambda x: dct_encode.quantize(net, x, bits=4)(x),
+        lambda x: dct_encode.finetune(net, [(x, labels)], lr=0),
+    ]
+    for entry in entries:
+        found, expected = entry(pixels), entry(images)
+        torch.testing.assert_close(found, expected)

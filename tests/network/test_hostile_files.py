@@ -27,7 +27,7 @@ def files(tmp_path_factory):
     nets[-1]._input_size = nets[0]._input_size
     for net in nets:
         save(net, path)
-        description, tensors = container.read(path)
+        description, tensors, _ = container.read(path)
         found.append((json.loads(description), tensors))
     return path, found
 
@@ -110,8 +110,7 @@ def test_class_names_end_with_their_layer(outputs, tmp_path):
     assert len(copy.deepcopy(net).classes) == 10
     net.layers[-1] = nn.Linear(net.layers[-1].in_features, outputs)
     assert net.classes is None
-    with pytest.warns(UserWarning, match="class names"):
-        save(net, tmp_path / "net")
+    save(net, tmp_path / "net")
     assert load(tmp_path / "net").classes is None
     net.classes = list("abcdefghij"[:outputs])
     save(net, tmp_path / "net")

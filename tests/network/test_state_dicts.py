@@ -57,9 +57,37 @@ def test_other_steps_and_a_state_that_was_averaged_load(images):
     torch.testing.assert_close(target(images), source(images), atol=0.02, rtol=0)
 
 
-def test_a_released_state_that_probably_whitened_warns():
+def test_a_released_state_that_whitened_is_refused_by_a_network_that_does_not():
     folder = ROOT / "tests" / "releases" / "release2"
     net = load(folder / "whitened.safetensors")
     net.encoder = DCTEncoder(4).calibrate(torch.rand(4, 3, 8, 8))
-    with pytest.warns(UserWarning, match="probably whitened"):
+    with pytest.raises(ValueError, match="whiten=True"):
         net.load_state_dict(torch.load(folder / "whitened.state"))
+
+
+def test_a_missing_bias_is_missing(net):
+    state = net.state_dict()
+    del state["layers.0.bias"]
+    with pytest.raises(RuntimeError, match=r"Missing key.*layers\.0\.bias"):
+        net.load_state_dict(state)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_signed_and_binary_neurons_do_not_stand_in_for_each_other(signed, images):
+    source, target = (convert(small_ann(), images, signed=each) for each in (signed, not signed))
+    assert_refused_untouched(target, source.state_dict(), f"signed={signed}")
+
+
+def test_neurons_bring_the_steps_that_they_were_fitted_to(net, images):
+    short = convert(small_ann(), images, DCTEncoder(4))
+    short.load_state_dict(net.state_dict())
+    with pytest.raises(ValueError, match="fitted to 16 steps"):
+        short(images)
+
+
+@pytest.mark.parametrize("schedule", [None, "cyclic"])
+def test_an_encoder_without_a_schedule_takes_the_states(schedule, images):
+    source, target = DCTEncoder(16, schedule=schedule), DCTEncoder(16)
+    target.load_state_dict(source.state_dict())
+    assert target(images).equal(source(images))
+    assert copy.deepcopy(source)(images).equal(source(images))

@@ -44,9 +44,9 @@ def test_round_trip(tmp_path_factory, wiring, options, recipe, dtype):
 
 def test_class_names_are_kept(net, path):
     assert load(path).classes is None
-    net.classes = ("a", "é", 3, "d", "e")
+    net.classes = ("a", "é", 3, "d")
     save(net, path)
-    assert load(path).classes == ["a", "é", "3", "d", "e"]
+    assert load(path).classes == ["a", "é", "3", "d"]
 
 
 def test_learned_neurons_stay_learnable(net, images, path):
@@ -73,8 +73,8 @@ def test_a_flipped_bit(path):
 
 
 def test_foreign_newer_and_missing(path):
-    path.write_bytes(path.read_bytes().replace(b'"format_version":"3"', b'"format_version":"4"'))
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+    path.write_bytes(path.read_bytes().replace(b'"format_version":"4"', b'"format_version":"5"'))
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
         load(path)
     safetensors.torch.save_file({"weight": torch.ones(1)}, path)
     with pytest.raises(ValueError, match="not a network"):
@@ -156,8 +156,17 @@ def test_what_load_could_not_restore_is_refused_before_writing(net, path, alter,
     assert path.read_bytes() == before
 
 
-def test_hooks_are_not_lost_in_silence(net, path):
-    net.layers[0].register_forward_hook(lambda layer, inputs, output: output.round())
-    with pytest.warns(UserWarning, match="hooks of net.layers.0 are not saved") as caught:
-        save(net, path)
-    assert caught[0].filename == __file__
+def test_a_network_with_hooks_is_refused(net, path):
+    before = path.read_bytes()
+    with net.layers[0].register_forward_hook(lambda layer, inputs, output: output.round()):  # noqa: SIM117
+        with pytest.raises(ValueError, match=r"hooks of net\.layers\.0"):
+            save(net, path)
+    assert path.read_bytes() == before
+    save(net, path)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_keeps_its_mode(net, path, mode):
+    path.chmod(mode)
+    save(net, path)
+    assert path.stat().st_mode & 0o777 == mode

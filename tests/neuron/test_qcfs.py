@@ -45,5 +45,5 @@ def test_at_one_step_the_converted_network_is_the_ann(images, tmp_path):
 
 
 def test_phase_coding_refuses_it(images):
-    with pytest.raises(ValueError, match="Use the default recipe"):
+    with pytest.raises(ValueError, match='recipe="calibrated"'):
         dct_encode.convert(quantized_ann(4), images, recipe="phase")

@@ -175,8 +175,7 @@ def test_a_pretrained_network_keeps_its_answers_in_a_quarter_of_the_file(photos,
     for name, each in {"float": net, "integer": integer}.items():
         dct_encode.save(each, tmp_path / name)
     assert (tmp_path / "integer").stat().st_size < 0.26 * (tmp_path / "float").stat().st_size
-    with pytest.raises(ValueError, match=r"converted for input of shape \[3, 32, 32\]"):
-        integer(torch.rand(1, 3, 40, 40) * 2 - 1)
+    assert integer(torch.rand(1, 3, 40, 40) * 2 - 1).shape == (1, 10)
 
 
 def test_passing_errors_on_beats_plain_rounding(photos, monkeypatch):
@@ -216,7 +215,7 @@ def test_the_float_network_is_left_alone_and_their_states_do_not_mix(net, images
 @pytest.mark.parametrize(
     ("layers", "message"),
     [
-        ([nn.Conv2d(3, 4, 3), nn.GELU()], r"'1:fan' \(Replicate\)"),
+        ([nn.Conv2d(3, 4, 3), nn.GELU()], r"'1' \(gelu\)"),
         ([nn.Conv2d(3, 4, 3), nn.Conv2d(4, 4, 1), nn.ReLU()], "'1'. It reads currents"),
         ([nn.Conv2d(3, 4, 3), nn.ReLU(), nn.AdaptiveAvgPool2d(4)], "'2'.*windows differ"),
         ([nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Upsample(9, mode="bilinear")], r"'2' \(Interpolate\)"),

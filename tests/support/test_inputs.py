@@ -88,9 +88,10 @@ def test_unusable_input(data, error, message):
 @pytest.mark.parametrize(("scale", "advice"), [(2.5, "calibrate"), (255, "divide them by 255")])
 def test_saturation_warns_once(images, scale, advice):
     for encode in (DCTEncoder(16), lambda x: spikegen(x, 13)):
-        with pytest.warns(UserWarning, match=advice) as caught:
-            [encode(images * scale) for _ in range(3)]
-        assert len(caught) == 1
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default")
+            [encode(images.abs() * scale * (1 + call / 100)) for call in range(3)]
+        assert [advice in str(each.message) for each in caught] == [True]
 
 
 def test_calibration_cures_saturation(images):
@@ -98,7 +99,7 @@ def test_calibration_cures_saturation(images):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert (encoder.decode(encoder(images * 2.5)) - images * 2.5).abs().mean() < 0.03
-    with pytest.warns(UserWarning, match="255"):
+    with pytest.raises(ValueError, match=r"up to 2\.5.*reaches 255"):
         encoder(images * 255)
 
 

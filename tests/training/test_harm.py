@@ -8,35 +8,10 @@ import torch.nn.functional as F
 from helpers import small_ann
 from torch import nn
 
-from dct_encode import DCTEncoder, convert, finetune, load, save
+from dct_encode import DCTEncoder, convert, finetune
 from dct_encode.training.divergence import DivergenceGuard
 
 WHITENING = DCTEncoder(4, whiten=True)
-
-
-def seen_by(teacher, net, images, given=None, **options):
-    seen = []
-    with teacher.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-        finetune(net, (images, torch.zeros(len(images))), teacher=given or teacher, **options)
-    return "images" if seen[0].equal(images) else "ann_input" if seen[0].equal(WHITENING.ann_input(images)) else None
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_teacher_sees_what_it_was_trained_on(images, tmp_path):
-    ann, other = small_ann(), small_ann()
-    save(convert(ann, images, WHITENING), tmp_path / "net")
-    net = load(tmp_path / "net")
-    assert seen_by(ann, net, images) == seen_by(copy.deepcopy(ann), net, images) == "ann_input"
-    assert seen_by(ann, net, images, teacher_input="images") == seen_by(other, net, images) == "images"
-    assert seen_by(other, net, images, teacher_input="ann_input") == "ann_input"
-    assert seen_by(ann, net, images, given=lambda x: ann(WHITENING.ann_input(x))) == "ann_input"
-
-
-def test_another_teacher_that_wants_the_encoders_input_is_noticed(images):
-    teacher = nn.Sequential(nn.Flatten(), nn.Linear(192, 4))
-    labels = teacher(WHITENING.ann_input(images)).argmax(1)
-    with pytest.warns(UserWarning, match="teacher_input"):
-        finetune(convert(small_ann(), images, WHITENING), (images, labels), teacher=teacher)
 
 
 @pytest.mark.parametrize("spoilt", ["target", "image"])
@@ -76,3 +51,22 @@ def test_float16_is_refused(net, images):
 def test_any_integer_labels_suit_a_given_cross_entropy(images, dtype):
     for model, shape in ((small_ann(), (24,)), (nn.Conv2d(3, 4, 1), (24, 8, 8))):
         assert finetune(model, [(images, torch.ones(shape, dtype=dtype))], loss=F.cross_entropy)[0] > 0
+
+
+@pytest.mark.filterwarnings("ignore:The converted network")
+@pytest.mark.parametrize("encoder", [WHITENING, DCTEncoder(4, stride=2)], ids=["whitening", "another size"])
+@pytest.mark.parametrize("knows", ["images", "ann_input"])
+def test_a_teacher_gets_the_input_on_which_it_is_better(encoder, knows):
+    images = torch.rand(300, 3, 8, 8)
+    inputs = encoder.ann_input(images) if knows == "ann_input" else images
+    teacher = nn.Sequential(nn.Flatten(), nn.Linear(inputs[0].numel(), 4))
+    data = images, teacher(inputs).argmax(1)
+    net = convert(nn.Sequential(nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(12, 4)), images, encoder)
+
+    def loss(**options):
+        torch.manual_seed(0)
+        return finetune(net, data, lr=0, teacher=teacher, **options)
+
+    assert loss() == loss(teacher_input=knows)
+    if encoder is WHITENING:
+        assert loss(teacher_input="images") != loss(teacher_input="ann_input")

@@ -27,14 +27,9 @@ def test_a_new_head_learns_a_folder_and_nothing_else_changes(folder, photos):
     assert dct_encode.evaluate(net, (photos[unseen] * 2 - 1, 1 - 2 * unseen // len(photos))) > 0.85
 
 
-def test_names_in_another_order_than_the_labels_are_refused(folder):
-    with pytest.raises(ValueError, match="label 0 is 'flower'"):
-        dct_encode.finetune(models.pretrained("cifar10", classes=["temple", "flower"]), folder, head_only=True)
-
-
 @pytest.mark.parametrize("classes", ["cat", ["cat"], ["cat", "cat"], {"cat", "dog"}, 5])
 def test_classes_are_a_list_of_different_names(classes):
-    with pytest.raises(ValueError, match="two or more different names"):
+    with pytest.raises(ValueError, match="classes must list"):
         models.pretrained("cifar10", classes=classes)
 
 

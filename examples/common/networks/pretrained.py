@@ -47,5 +47,5 @@ def as_successor(net: SpikingNetwork) -> SpikingNetwork:
         return name.replace("fire", "hardtanh")
 
     nodes = [Node(renamed(node.name), node.layer, tuple(map(renamed, node.inputs))) for node in nodes_of(net)]
-    config = config_of(net)._replace(input_size=None, ann_fingerprint=None, earlier_whiten=FIRST_WHITEN)
+    config = config_of(net)._replace(input_size=None, earlier_whiten=FIRST_WHITEN)
     return SpikingNetwork(net.encoder, nodes, *config).eval()

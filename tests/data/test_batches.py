@@ -16,13 +16,25 @@ class Stream(IterableDataset):
         return iter(self.items)
 
 
+class Indexed:
+    def __init__(self, x, y):
+        self.x, self.y = x, y
+
+    def __len__(self):
+        return len(self.x)
+
+    def __getitem__(self, index):
+        return self.x[index], self.y[index]
+
+
 FORMS = {
     "dataset": TensorDataset,
     "subset": lambda x, y: Subset(TensorDataset(x, y[:, None]), range(len(x))),
     "samples": lambda x, y: list(zip(x, y.tolist(), strict=True)),
     "streamed samples": lambda x, y: Stream(list(zip(x, y, strict=True))),
     "streamed batches": lambda x, y: Stream(list(zip(x.split(7), y.split(7), strict=True))),
-    "dataset of batches": lambda x, y: TensorDataset(x.view(5, 8, -1), y.view(5, 8)),
+    "any indexed object": Indexed,
+    "a loader's batch": lambda x, y: [x, y],
     "dicts": lambda x, y: DataLoader([{"image": a, "label": b, "id": 0} for a, b in zip(x, y, strict=True)], 16),
     "one dict": lambda x, y: {"table": x, "targets": y},
     "column of labels": lambda x, y: (x, y[:, None]),
@@ -49,18 +61,11 @@ def test_a_dataset_of_pictures():
     assert convert(ann, FakeData(5, (3, 4, 4)))(torch.rand(2, 3, 4, 4)).shape == (2, 10)
 
 
-def test_finetuning_shuffles_a_dataset():
-    seen, net = [], nn.Linear(1, 2)
-    net.register_forward_pre_hook(lambda module, inputs: seen.extend(inputs[0].flatten().tolist()))
-    finetune(net, TensorDataset(torch.arange(50.0)[:, None], torch.zeros(50)))
-    assert seen != sorted(seen) == list(range(50))
-
-
 @pytest.mark.parametrize(
     ("batches", "error", "message"),
     [
         (None, TypeError, "DataLoader.*None"),
-        ("data/cifar", TypeError, "DataLoader"),
+        ("data/cifar", FileNotFoundError, "no folder at data/cifar"),
         ([{"left": torch.ones(2, 3), "right": torch.ones(2, 3)}], ValueError, "'left', 'right'"),
         ([{"x": torch.ones(2, 3), "y": 0, "label": 0}], ValueError, "Cannot tell"),
         ([(torch.ones(3), 0), (torch.ones(4), 0)], ValueError, "differ in size"),
@@ -70,3 +75,24 @@ def test_unusable_data(batches, error, message):
     for function in (convert, evaluate):
         with pytest.raises(error, match=message):
             function(nn.Linear(3, 2), batches)
+
+
+@pytest.mark.parametrize("form", ["dataset", "samples", "any indexed object", "numpy", "one dict", "a loader's batch"])
+def test_finetuning_shuffles_samples_into_batches(form):
+    seen, net = [], nn.Sequential(nn.Linear(1, 2), nn.BatchNorm1d(2))
+    net.register_forward_pre_hook(lambda module, inputs: seen.append(inputs[0].flatten()))
+    finetune(net, FORMS[form](torch.arange(97.0)[:, None], torch.zeros(97)), schedule="one-cycle")
+    assert list(map(len, seen)) == [32, 32, 33]
+    assert torch.cat(seen).tolist() != sorted(torch.cat(seen).tolist()) == list(range(97))
+
+
+def test_a_tuple_of_two_is_a_pair_whatever_the_targets_look_like():
+    ann, x = nn.Sequential(nn.Linear(6, 9), nn.ReLU(), nn.Linear(9, 6)), torch.randn(40, 6)
+    assert convert(ann, (x, 100 * x))(x).equal(convert(ann, x)(x))
+
+
+def test_reading_data_leaves_torchs_generator_alone():
+    data, net = TensorDataset(torch.rand(5, 2), torch.zeros(5)), nn.Linear(2, 2)
+    before = torch.get_rng_state()
+    evaluate(net, data)
+    assert torch.get_rng_state().equal(before)
