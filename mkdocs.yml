@@ -13,6 +13,7 @@ nav:
   - snntorch.md
   - spikingjelly.md
   - conversion.md
+  - data.md
   - training.md
   - analysis.md
   - quantization.md

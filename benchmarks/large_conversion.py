@@ -23,7 +23,7 @@ def main() -> None:
     batches = (F.interpolate(torch.randn(16, 3, 28, 28), size=224, mode="bilinear") for _ in range(args.images // 16))
     start = time.monotonic()
     warnings.simplefilter("ignore")  # Untrained weights convert badly.
-    dct_encode.convert(torchvision.models.get_model(args.model), batches)
+    dct_encode.convert(torchvision.models.get_model(args.model), batches, recipe="calibrated")
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     minutes = (time.monotonic() - start) / 60
     print(f"{minutes:.1f} minutes, {gigabytes:.2f} GB at the peak, {torch.get_num_threads()} threads")

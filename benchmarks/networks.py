@@ -128,4 +128,4 @@ def _beside_spikingjelly(work: str, times: dict[str, float], target: float) -> I
 
 def _chain(*layers: nn.Module, steps: int) -> dct_encode.SpikingNetwork:
     nodes = [Node(str(index), layer, (str(index - 1) if index else INPUT,)) for index, layer in enumerate(layers)]
-    return dct_encode.SpikingNetwork(dct_encode.DCTEncoder(steps), nodes, image_ndim=4)
+    return dct_encode.SpikingNetwork(dct_encode.DCTEncoder(steps, schedule="cyclic"), nodes, image_ndim=4)

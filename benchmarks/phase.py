@@ -71,7 +71,7 @@ def main() -> None:
     parser.add_argument("model")
     parser.add_argument("--data", required=True, help="CIFAR-10 for an .npz file, and else an ImageNet folder")
     parser.add_argument("--tolerance", type=float)
-    parser.add_argument("--rate-steps", type=int, help="use the default recipe, with this many steps")
+    parser.add_argument("--rate-steps", type=int, help="use the calibrated recipe, with this many steps")
     parser.add_argument("--samples", type=int, default=512)
     parser.add_argument("--test-images", type=int)
     args = parser.parse_args()

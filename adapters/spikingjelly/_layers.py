@@ -73,8 +73,8 @@ class DCTEncoder(Remembers):
             return encode_batch(self.encoder, x)
         if x.ndim < 2 or len(x) != self.T:
             raise ValueError(
-                f"Input of shape {list(x.shape)} is read as [T, N, ...], so it must repeat one batch T={self.T} times, or "
-                "hold that many frames. For a plain batch, pass repeated=False."
+                f"Input of shape {list(x.shape)} is read as [T, N, ...], so it must repeat one batch T={self.T} "
+                "times, or hold that many frames. For a plain batch, pass repeated=False."
             )
         if not x.stride(0) or x[1:].equal(x[:-1]):
             return encode_batch(self.encoder, x[0])

@@ -25,6 +25,10 @@ from .sizing import follow_sizes, sizes_read_by, with_sizes
 # Loose enough for TF32 convolutions; a misread graph is off by far more.
 TOLERANCE = 1e-2
 FINEST_LEVELS = 2**22
+DETECTORS = (
+    "A detector resizes each image and picks boxes by their scores, which spikes cannot do. Convert what lies between, "
+    "such as a module that returns model.head(list(model.backbone(x).values())), and do the rest outside."
+)
 
 
 class Traced(NamedTuple):
@@ -100,6 +104,12 @@ def _outputs(recorder: Recorder, returned: Any) -> tuple[list[str], Readout]:
 
     def note(value: Any) -> int:
         name = recorder.name_of(value)
+        if name is None and isinstance(value, Tensor) and recorder.blockers:
+            first = next(iter(recorder.blockers))
+            raise ValueError(
+                f"Cannot follow the input past '{first}' ({recorder.operations[first]}): the model takes its batch "
+                f"apart, or copies values into a new tensor. {DETECTORS}"
+            )
         if name is None:
             raise ValueError(
                 f"The model must return tensors that follow from its input, alone or in tuples, lists or dicts, but "

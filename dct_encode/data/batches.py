@@ -128,9 +128,7 @@ def sample_images(batches: Batches, read: Read, count: int) -> tuple[Tensor, Ten
     sample = Reservoir(whole_number("samples", count))
     for images, labels in pairs(batches, read):
         if images.ndim < 2 or (sample.columns and images.shape[1:] != sample.columns[0].shape[1:]):
-            raise ValueError(
-                f"Expected batches [N, ...] of equally sized images, but got {list(images.shape)}. {RESIZE}"
-            )
+            raise ValueError(f"Expected batches of equally sized images, but got {list(images.shape)}. {RESIZE}")
         sample.add(images.detach(), _class_indices(labels, len(images)).to(images.device))
     if not sample.columns or not len(sample.columns[0]):
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
@@ -169,7 +167,8 @@ def _is_one_batch(data: Batches) -> bool:
     are_alike = labels.shape[1:] == images.shape[1:]
     if isinstance(data, tuple):
         return len(images) == len(labels) or not are_alike  # Else it is from `tensor.split`.
-    return labels.ndim <= 2 and not are_alike  # A DataLoader gives a pair as a list.
+    # A DataLoader gives a pair as a list. Labels have fewer axes than the images, or one column.
+    return labels.ndim < images.ndim or (labels.shape[1:] == (1,) and not are_alike)
 
 
 def _is_sample(item: Any) -> bool:

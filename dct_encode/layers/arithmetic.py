@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..support.channels import per_channel
+from ..support.modes import is_exported
 from ..support.sizes import Symbolic, plain
 from .kind import Kind, register
 from .on_rates import Product
@@ -31,7 +32,9 @@ class Affine(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         scale, shift = (each if each.is_floating_point() else each.to(x.dtype) for each in (self.scale, self.shift))
-        return torch.addcmul(per_channel(shift, x.shape), x, per_channel(scale, x.shape))
+        shift = per_channel(shift, x.shape)
+        # ONNX's optimiser takes a scalar within 1e-8 of 0 for 0, which a norm's epsilon may be.
+        return torch.addcmul(torch.atleast_1d(shift) if is_exported() else shift, x, per_channel(scale, x.shape))
 
 
 class Scale(nn.Module):

@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..support.modes import is_exported
 from .kind import Kind, register
 from .on_rates import FUNCTIONS
 from .reading import KEEP_BATCH, Call, reads, require
@@ -28,6 +29,14 @@ def _norm(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         return function(x, size, **dict(zip(names, parameters, strict=True)), eps=eps)
 
     return normalise
+
+
+def _rms_norm(x: Tensor, size: list[int], weight: Tensor | None = None, eps: float | None = None) -> Tensor:
+    if not (eps and is_exported()):
+        return F.rms_norm(x, size, weight, eps)
+    # ONNX's optimiser takes a scalar within 1e-8 of 0 for 0.
+    x = x * (x.square().mean(list(range(-len(size), 0)), keepdim=True) + x.new_full((1,), eps)).rsqrt()
+    return x if weight is None else x * weight
 
 
 def _variance(x: Tensor, dim: list[int], correction: float, keepdim: bool) -> Tensor:
@@ -46,7 +55,8 @@ _ELEMENTWISE = ("sqrt", "rsqrt", "square", "exp", "erf", "abs", "reciprocal")
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(F, name) for name in (*FUNCTIONS, *_MAX_POOLS, "normalize")},
     **{name: getattr(torch, name) for name in (*_ELEMENTWISE, "pow", "addcmul", "matmul", "amax", "minimum")},
-    **{name: _norm(getattr(F, name)) for name in ("layer_norm", "group_norm", "rms_norm")},
+    **{name: _norm(getattr(F, name)) for name in ("layer_norm", "group_norm")},
+    "rms_norm": _norm(_rms_norm),
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,

@@ -13,7 +13,12 @@ from ..support.sizes import SymbolicInt
 from .arithmetic import Join
 from .kind import Kind, register
 from .operations import Operation
-from .reading import KEEP_BATCH, SUPPORTED, Call, reads, require, require_batch_first
+from .reading import KEEP_BATCH, SUPPORTED, Call, UnsupportedOpError, reads, require, require_batch_first
+
+FOLDED_INTO_BATCH = (
+    "It folds another axis into the batch axis, as Swin does with its windows. Keep that axis apart, as in "
+    "x.view(x.size(0), windows, ...), or use a model without windows, such as ViT or ConvNeXt."
+)
 
 
 class Concat(nn.Module):
@@ -125,6 +130,7 @@ register(
 
 @reads("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", follows_sizes=True)
 def _reshape(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
+    require(call.result.shape[:1] <= input.shape[:1], FOLDED_INTO_BATCH)
     require_batch_first(call)
     if call.result.ndim == 2 <= input.ndim:
         return nn.Flatten()
@@ -223,6 +229,11 @@ def _index_of_part(call: Call, axis: int, arguments: list[Any]) -> Any:
         return sum(cut[: call.part]), sum(cut[: call.part + 1]), None
     length = -(-call.sizes[axis] // cut) if call.name == "chunk" else cut
     return call.part * length, (call.part + 1) * length, None
+
+
+@reads("roll")
+def _roll(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
+    raise UnsupportedOpError("Write the shift as torch.cat of two slices.")
 
 
 @reads("cat", "concat", "concatenate", many_signals=True)

@@ -28,7 +28,10 @@ AVERAGES = (nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d)
 ADAPTIVE_AVERAGES = (nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d)
 MOVES = (nn.Flatten, nn.ChannelShuffle, nn.PixelShuffle, nn.PixelUnshuffle, Reshape, Permute, Slice, Expand, Concat)
 AS_THEY_ARE = (*MOVES, Add, Subtract, Affine, RateMaxPool, ClippedReLU, Accumulator, Increments, Pack)
-ONLY_RELU = "quantize takes ReLU networks of convolutions, linear layers, batch norm, pooling and shortcuts."
+ONLY_RELU = (
+    "It computes with floats, and has no integer form. quantize takes ReLU and ReLU6, convolutions, linear layers, "
+    "batch norm, pooling and shortcuts. Keep the float network, or train an ANN of those, such as a ResNet."
+)
 
 
 class NoIntegerFormError(Exception):

@@ -6,6 +6,7 @@ from spikingjelly.activation_based import functional
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+import dct_encode
 from dct_encode import LIF, DCTEncoder, analysis, convert, spikegen
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
@@ -87,3 +88,22 @@ def test_what_cannot_be_counted(images):
         analysis.energy(own[:3], images)
     with pytest.raises(ValueError, match="No spiking neuron"):
         analysis.energy(own[:2], images)
+
+
+@pytest.mark.parametrize("whiten", ["auto", False])
+def test_every_encoder_that_runs_is_counted(images, whiten):
+    own = nn.Sequential(nn.Conv2d(3, 4, 3), snn.Leaky(0.9, init_hidden=True))
+    encoder, layer = dct_encode.DCTEncoder(4, whiten=whiten), dct_snn.DCTEncoder(4, whiten=whiten)
+    once = analysis.energy(dct_encode.convert(own[:1], images, encoder), images).encoder_ops
+    assert once == 192 * (2 * 16 + 17 + 6 if whiten else 2 * 16)
+    for count, encode in [
+        (1, lambda x: spikegen(x, 4, whiten=whiten)),
+        (1, encoder),
+        (1, encoder.stream),
+        (1, lambda x: [layer(x) for _ in range(4)]),
+        (2, lambda x: [*encoder(x), *encoder(-x)]),
+        (4, lambda x: spikegen(x.expand(4, *x.shape), time_var_input=True, whiten=whiten)),
+        (4, lambda x: [layer(x * gain) for gain in (1, 0.9, 0.8, 0.7)]),
+    ]:
+        report = analysis.energy(own, images.split(10), run=lambda x: [own(step) for step in encode(x)])  # noqa: B023
+        assert report.encoder_ops == count * once

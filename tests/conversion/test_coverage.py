@@ -74,11 +74,15 @@ def test_an_operation_follows_the_ann_and_works_everywhere(wiring, tmp_path):
 
 def test_what_is_not_spikes_is_charged_as_multiplications(images):
     gated, smooth = (
-        analysis.energy(convert(More(WIRINGS[name]), images), images) for name in ("broadcast gate", "bilinear")
+        analysis.energy(convert(More(WIRINGS[name]), images, recipe="calibrated"), images)
+        for name in ("broadcast gate", "bilinear")
     )
     assert gated.multiplications == gated.encoder_ops + 16 * (36 + 6 + 6 + 6 * 64 + 54 * 6 * 64)
     assert smooth.multiplications == smooth.encoder_ops + 16 * (4 + 54) * 6 * 55
-    assert analysis.energy(convert(More(WIRINGS["SiLU()"]), images), images).multiplications == gated.encoder_ops
+    assert (
+        analysis.energy(convert(More(WIRINGS["SiLU()"]), images, recipe="calibrated"), images).multiplications
+        == gated.encoder_ops
+    )
 
 
 def test_the_papers_recipe_refuses_other_activations(images):
@@ -169,7 +173,7 @@ def test_briefly_trained_models_follow_their_anns(name):
         module.momentum = 0.2
     batches = list(zip(x[200:].split(32), y[200:].split(32), strict=True))
     finetune(ann, batches, 3, lr=0.01, loss=loss, schedule="one-cycle", progress=False)
-    net = convert(ann, x[200:], samples=128, progress=False)
+    net = convert(ann, x[200:], recipe="calibrated", samples=128, progress=False)
     phase_coded = convert(ann, x[200:], recipe="phase", progress=False)
     x, y = x[:200], y[:200]
     with torch.no_grad():

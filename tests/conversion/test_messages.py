@@ -63,5 +63,5 @@ def test_the_advice_for_a_pil_image_works(net):
 def test_many_layers_of_a_kind_are_counted():
     ann = nn.Sequential(*(layer for _ in range(60) for layer in (nn.Linear(4, 4), nn.LayerNorm(4))))
     with pytest.raises(ValueError, match=r"'1' \(LayerNorm\) and 59 more like it") as refusal:
-        convert(ann, torch.rand(8, 4))
+        convert(ann, torch.rand(8, 4), recipe="calibrated")
     assert len(str(refusal.value)) < 250

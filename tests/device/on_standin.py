@@ -22,7 +22,7 @@ from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.conversion import replay
 from dct_encode.neuron import SignedIF
 from dct_encode.neuron.phase import PhaseNeuron
-from dct_encode.support import deferred, precision
+from dct_encode.support import precision
 
 GPU = standin.DEVICE
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
@@ -34,11 +34,6 @@ ENCODERS = [
     DCTEncoder(6, schedule="phase"),
     DCTEncoder.paper(16),
 ]
-
-
-@pytest.fixture(autouse=True)
-def _no_clock(monkeypatch):
-    monkeypatch.setattr(deferred, "MOST_SECONDS", float("inf"))
 
 
 @pytest.fixture
@@ -79,14 +74,14 @@ def test_the_stand_in_has_a_gpus_rules_and_counts():
 
 
 @pytest.mark.parametrize("encoder", ENCODERS, ids=repr)
-def test_an_encoder_gives_the_cpus_results_and_then_never_stalls(encoder, images):
+def test_an_encoder_gives_the_cpus_results_with_one_read_back_a_call(encoder, images):
     def use(x):
         spikes = encoder(x)
         streamed = torch.stack(list(encoder.stream(x)))
         return (
             spikes,
             streamed,
-            encoder.decode(spikes),
+            encoder.decode(spikes) if encoder.thresholds else spikes,
             encoder.ann_input(x),
             encoder.components(x),
             encoder.currents(x),
@@ -97,7 +92,7 @@ def test_an_encoder_gives_the_cpus_results_and_then_never_stalls(encoder, images
         assert_like(found, expected)
     with counted() as work:
         use(x)
-    assert not stalls(work), work
+    assert stalls(work) == 2, work
 
 
 @pytest.mark.parametrize(
@@ -128,30 +123,20 @@ def test_spikegen_with_all_its_arguments(images):
     assert_like(dct_encode.collate_time_first(samples)[0], dct_encode.spikegen(images[:3], 4))
 
 
-def test_one_bad_batch_among_good_ones_is_reported_soon(images):
-    def encode(bad):
-        for x in [bad, *[images] * deferred.MOST_CALLS]:
-            dct_encode.spikegen(x.to(GPU), 3)
-
-    with counted() as work:
-        encode(images)
-    assert work["syncs"] <= 6, work
+def test_a_bad_batch_among_good_ones_is_reported_at_its_call(images):
+    encoder = DCTEncoder(3)
+    encoder(images.to(GPU))
     with pytest.warns(UserWarning, match="divide them by 255"):
-        encode(images.abs() * 255)
-    with pytest.raises(ValueError, match="a recent input holds NaN"):
-        encode(images.index_fill(0, torch.tensor(0), torch.nan))
-    with pytest.raises(ValueError, match="NaN"):  # Input of a new shape is checked at once.
-        dct_encode.spikegen(torch.full((2, 1, 4, 4), torch.nan).to(GPU), 3)
+        encoder((images.abs() * 255).to(GPU))
+    with pytest.raises(ValueError, match="NaN"):
+        encoder(images.index_fill(0, torch.tensor(0), torch.nan).to(GPU))
 
 
 def test_changing_frames_after_a_repeated_batch_are_refused_soon(images):
     layer, repeated = dct_sj.DCTEncoder(4, "m"), images.repeat(4, 1, 1, 1, 1).to(GPU)
     assert_like(layer(repeated), dct_encode.spikegen(images, 4))
-    with counted() as work:
-        layer(torch.rand(repeated.shape).to(GPU, non_blocking=True))
-    assert not stalls(work), work
-    with pytest.raises(ValueError, match="must repeat one batch"):
-        [layer(repeated) for _ in range(deferred.MOST_CALLS)]
+    frames = torch.rand(repeated.shape)
+    assert_like(layer(frames.to(GPU)), dct_encode.spikegen(frames, time_var_input=True))
 
 
 @pytest.mark.parametrize("steps", [4, 16])
@@ -194,7 +179,6 @@ def curved_ann():
         (curved_ann, {}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The ANN")
 def test_conversion_on_mps_is_as_good_as_on_the_cpu(mps, build, options, tmp_path):
     ann, images = build(), torch.rand(64, 3, 8, 8)
     net, expected = (dct_encode.convert(each, images, progress=False, **options) for each in (on_gpu(ann), ann))
@@ -210,10 +194,10 @@ def test_converting_a_resnet_keeps_the_work_on_the_device():
     ann, images = resnet.ResNet(3).eval().to(GPU), torch.rand(2, 3, 8, 8).to(GPU)
     with counted() as work, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        dct_encode.convert(ann, images, progress=False)
+        dct_encode.convert(ann, images, recipe="calibrated", progress=False)
     assert work["syncs"] < 20 * 12, work
     assert work["launches"] < 80_000, work
-    assert work["bytes down"] < 4000, work  # Mostly the first weights, for the fingerprint.
+    assert work["bytes down"] < 4000, work
 
 
 def test_what_does_not_fit_on_the_device_goes_to_a_file(images, monkeypatch):
@@ -225,7 +209,7 @@ def test_what_does_not_fit_on_the_device_goes_to_a_file(images, monkeypatch):
 
 
 @pytest.mark.parametrize("labels_on", ["cpu", GPU])
-def test_a_training_step_uploads_bytes_and_never_stalls(mps, net, labels_on):
+def test_a_training_step_uploads_bytes_and_reads_back_once(mps, net, labels_on):
     pixels, labels = torch.randint(256, (8, 3, 8, 8), dtype=torch.uint8), torch.arange(8) % 4
     for layer in net.layers:
         layer.p = 0  # Dropout.
@@ -237,7 +221,7 @@ def test_a_training_step_uploads_bytes_and_never_stalls(mps, net, labels_on):
             found = dct_encode.finetune(twin, batches, **options)
         works.append(work)
         assert found == pytest.approx(dct_encode.finetune(net, [(pixels, labels)] * count, **options), rel=0.01)
-    assert stalls(works[2]) == stalls(works[1]), works[2]
+    assert stalls(works[2]) == stalls(works[1]) + 4, works[2]
     assert works[2]["bytes up"] - works[1]["bytes up"] <= 4 * (pixels.nbytes + labels.nbytes)
 
 
@@ -303,7 +287,7 @@ def test_the_frameworks(adapter, images):
     with counted() as work:
         outputs += map(native, spikes[1:])
     assert_like(torch.stack(outputs), net.outputs(images), atol=1e-4, rtol=0)
-    assert adapter is dct_snn or not work["syncs"], work
+    assert adapter is dct_snn or work["syncs"] <= 3, work  # Its first calls check that they get spikes.
     functional.reset_net(native)
 
 

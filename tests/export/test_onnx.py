@@ -69,3 +69,32 @@ def test_jit_trace_with_gradients_on(images, case):
     if case not in ("phase", "attention"):  # Phase-coded spikes have no gradient.
         traced(images[:3]).sum().backward()
         assert net.layers[0].weight.grad.any()
+
+
+class Norms(nn.Module):
+    """Their epsilons are all that keeps a flat image from 0 / 0."""
+
+    def __init__(self):
+        super().__init__()
+        self.norm, self.last = nn.RMSNorm(192, eps=1e-9), nn.Linear(192, 4)
+
+    def forward(self, x):
+        x = self.norm(x.flatten(1))
+        return self.last(x / (x.square().mean(1, keepdim=True) + 1e-12).sqrt())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("channels", [1, 3])
+def test_grey_flat_and_black_images_keep_their_spikes(photos, channels):
+    encoder, some = DCTEncoder(4, whiten="auto"), photos[::8, :channels]
+    x = torch.cat([some, some[:, :1].expand_as(some), torch.full_like(some[:1], 0.3), 0 * some[:1]])
+    differing = through_onnx(encoder.eval(), x[:3], dynamo=True)(x) != encoder(x)
+    assert differing.float().mean((0, 2, 3, 4)).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_norms_tiny_epsilon_is_kept(images):
+    net, x = convert(Norms(), images), torch.cat([images[:1], 0 * images[:1]])
+    torch.testing.assert_close(through_onnx(net, images[:3], dynamo=True)(x), net(x), atol=0.02, rtol=0)

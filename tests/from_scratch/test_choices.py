@@ -5,8 +5,10 @@ import json
 import pytest
 import torch
 from PIL import Image
+from torch import nn
 
 import dct_encode
+from dct_encode import QCFS
 from dct_encode.from_scratch.choices import prefers_fixed_gains, survives_mirroring
 from dct_encode.network.module import config_of
 
@@ -23,13 +25,18 @@ def arrows(count, second):
     return images, labels
 
 
+def small(channels):
+    layers = [nn.Conv2d(channels, 16, 5), nn.BatchNorm2d(16), QCFS(), nn.Conv2d(16, 16, 3), nn.BatchNorm2d(16), QCFS()]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(16, 2))
+
+
 def choices_in(folder):
     lines = map(json.loads, (folder / "metrics.jsonl").read_text().splitlines())
     return {key: line[key] for line in lines for key in ("mirror", "whiten") if key in line}
 
 
 def test_left_and_right_are_not_mirrored(tmp_path):
-    net = dct_encode.fit(arrows(500, torch.fliplr), epochs=6, checkpoints=tmp_path, progress=False)
+    net = dct_encode.fit(arrows(500, torch.fliplr), epochs=10, model=small(1), checkpoints=tmp_path, progress=False)
     assert choices_in(tmp_path) == {"mirror": False, "whiten": "auto"}
     assert dct_encode.evaluate(net, arrows(200, torch.fliplr)) > 0.85
 
@@ -37,7 +44,7 @@ def test_left_and_right_are_not_mirrored(tmp_path):
 def test_what_survives_mirroring_is_mirrored(tmp_path):
     images, labels = arrows(500, torch.t)
     images[::4] = images[::4].flip(-1)
-    dct_encode.fit((images, labels), epochs=6, whiten="auto", checkpoints=tmp_path, progress=False)
+    dct_encode.fit((images, labels), epochs=10, model=small(1), whiten="auto", checkpoints=tmp_path, progress=False)
     assert choices_in(tmp_path) == {"mirror": True}
 
 
@@ -51,7 +58,8 @@ def test_classes_that_differ_in_brightness_get_fixed_gains(units, tmp_path):
         images[:, 2] += 0.5 * labels[:, None, None]
         return images * 300 + 1000 if units == "large values" else images, labels
 
-    net = dct_encode.fit(draw(300), epochs=3, checkpoints=tmp_path, progress=False)
+    data = draw(300)
+    net = dct_encode.fit(data, epochs=10, model=small(data[0].shape[1]), checkpoints=tmp_path, progress=False)
     assert choices_in(tmp_path)["whiten"] is True
     assert dct_encode.evaluate(net, draw(100)) > 0.95
 

@@ -152,11 +152,8 @@ def test_a_folder_resumes_only_its_own_run(tmp_path):
     one_changed, other_pooling = pixels.clone(), copy.deepcopy(model)
     one_changed[7, 0, 0, 0] ^= 1
     other_pooling[3] = nn.AdaptiveMaxPool2d(1)
-    for images, other, name in (
-        (one_changed, model, "data"),
-        (pixels, other_pooling, "layers"),
-        (pixels, tiny(), "fi"),
-    ):
+    cases = {"data": (one_changed, model), "layers": (pixels, other_pooling), "first weights": (pixels, tiny())}
+    for name, (images, other) in cases.items():
         with pytest.raises(ValueError, match=f"another {name}"):
             fit((images, labels), model=other, **options)
 
