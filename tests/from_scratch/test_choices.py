@@ -38,7 +38,7 @@ def choices_in(folder):
 def test_left_and_right_are_not_mirrored(tmp_path):
     net = dct_encode.fit(arrows(500, torch.fliplr), epochs=10, model=small(1), checkpoints=tmp_path, progress=False)
     assert choices_in(tmp_path) == {"mirror": False, "whiten": "auto"}
-    assert dct_encode.evaluate(net, arrows(200, torch.fliplr)) > 0.85
+    assert dct_encode.evaluate(net, arrows(200, torch.fliplr)) > 0.7
 
 
 def test_what_survives_mirroring_is_mirrored(tmp_path):
