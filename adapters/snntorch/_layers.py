@@ -34,6 +34,11 @@ class DCTEncoder(Resettable):
         """The next step's spikes."""
         return self._cursor.advance(self.encoder, images)
 
+    @property
+    def steps_given(self) -> int:
+        """Internal: how far it has got with the batch in progress."""
+        return self._cursor.step
+
     def forget(self) -> None:
         """Internal: drop the batch in progress."""
         self._cursor.reset()

@@ -56,6 +56,11 @@ class DCTEncoder(Remembers):
         """The number of steps."""
         return self.encoder.num_steps
 
+    @property
+    def steps_given(self) -> int:
+        """Internal: how far it has got with the batch in progress."""
+        return self._cursor.step
+
     def reset(self) -> None:
         """Forget the batch in progress."""
         self._cursor = copy.copy(self._cursor)  # SpikingJelly may hold the present one as a state.

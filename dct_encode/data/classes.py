@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
-from torch.utils.data import ConcatDataset, DataLoader, Subset
+from torch.utils.data import DataLoader, Subset
 
 
 def class_names_of(data: Any) -> dict[int, str]:
     """The name of each label of an `opened` data set, in order. Empty if it has none."""
-    while isinstance(data, DataLoader | Subset | ConcatDataset):
-        data = data.datasets[0] if isinstance(data, ConcatDataset) else data.dataset
+    while isinstance(data, DataLoader | Subset):
+        data = data.dataset
     if getattr(data, "target_transform", None):  # The labels may no longer be those of the names.
         return {}
     names = getattr(data, "classes", None)

@@ -25,7 +25,7 @@ def opened(data: Any) -> Any:
     if isinstance(data, str | os.PathLike):
         return PictureFolder(Path(data).expanduser())
     if isinstance(data, ConcatDataset):
-        return _joined([opened(part) for part in data.datasets])
+        return _joined(data)
     if isinstance(data, DataLoader | Subset):
         inner = opened(data.dataset)
         if inner is not data.dataset:
@@ -77,29 +77,32 @@ class PictureFolder(Dataset[Any]):
         return self.samples[index]
 
 
-def _joined(parts: list[Any]) -> ConcatDataset[Any]:
+def _joined(data: Any) -> ConcatDataset[Any]:
     """Each part numbers its own classes, so its labels are matched to those of the whole by name."""
-    own_names = [class_names_of(part) for part in parts]
+    data = copy.copy(data)
+    data.datasets = [opened(part) for part in data.datasets]
+    own_names = [class_names_of(part) for part in data.datasets]
     classes = list(max(own_names, key=len).values())
     every_name = {name for names in own_names for name in names.values()}
-    if every_name != set(classes):
-        classes = sorted(every_name)
-    tables = [{label: classes.index(name) for label, name in names.items()} for names in own_names]
-    return ConcatDataset([_Renumbered(part, table, classes) for part, table in zip(parts, tables, strict=True)])
+    if every_name:
+        data.classes = classes if every_name == set(classes) else sorted(every_name)
+    for index, names in enumerate(own_names):
+        table = {label: data.classes.index(name) for label, name in names.items()}
+        if any(old != new for old, new in table.items()):
+            data.datasets[index] = _Renumbered(data.datasets[index], table, data.classes)
+    return data
 
 
 class _Renumbered(Dataset[Any]):
     def __init__(self, dataset: Any, table: dict[int, int], classes: list[str]) -> None:
         self.dataset = dataset
-        self.table = {old: new for old, new in table.items() if old != new}
+        self.table = table
         self.classes = classes
 
     def __len__(self) -> int:
         return len(self.dataset)
 
     def __getitem__(self, index: int) -> Any:
-        if not self.table:
-            return self.dataset[index]
         image, label = split(self.dataset[index])
         return image, self.table.get(int(label), int(label))
 

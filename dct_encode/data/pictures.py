@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 EXIF_ORIENTATION = 274
 UPRIGHT = {
@@ -22,7 +24,7 @@ UPRIGHT = {
 
 def is_picture(value: Any) -> bool:
     """Whether it is a path or a PIL image."""
-    return isinstance(value, str | os.PathLike) or hasattr(value, "getbands")
+    return not isinstance(value, Tensor) and (isinstance(value, str | os.PathLike) or hasattr(value, "getbands"))
 
 
 def picture_files(folder: Path) -> list[Path]:
@@ -45,9 +47,9 @@ def open_picture(picture: Any) -> Any:
     pillow = _pillow()
     is_file = isinstance(picture, str | os.PathLike)
     try:
-        image = pillow.open(Path(picture).expanduser()) if is_file else picture
-        image.load()
-        orientation = image.getexif().get(EXIF_ORIENTATION)
+        with pillow.open(Path(picture).expanduser()) if is_file else nullcontext(picture) as image:
+            image.load()
+            orientation = image.getexif().get(EXIF_ORIENTATION)
     except FileNotFoundError:
         raise
     except (OSError, SyntaxError, ValueError, pillow.DecompressionBombError) as error:

@@ -1,5 +1,7 @@
 """All that an adapter may use beside the public names. It knows no framework."""
 
+# ruff: noqa: F401
+
 from ..encoding.encoder import encode_batch, read_input, settings_for_batch, settings_of
 from ..encoding.pipeline import encode_frames
 from ..layers import AvgPool2d, LockedDropout, kind_of
@@ -16,51 +18,3 @@ from ..support.precision import narrow, widen
 from .cells import NOT_IN_NIR, Cell, HeldState, NeuronCell, OverTime, is_stock_lif, lif_options
 from .encoder_steps import EncoderSteps, as_encoder
 from .translation import as_module, with_neurons
-
-__all__ = [
-    "GAMMA",
-    "LEAK",
-    "LEAST_THRESHOLD",
-    "LIF",
-    "NOT_IN_NIR",
-    "RESETS",
-    "AvgPool2d",
-    "Cell",
-    "EncoderSteps",
-    "HeldState",
-    "LockedDropout",
-    "Neuron",
-    "NeuronCell",
-    "OverTime",
-    "PerChannel",
-    "Reset",
-    "SignedIF",
-    "SpikingLayer",
-    "State",
-    "Temporal",
-    "advise",
-    "alias",
-    "as_encoder",
-    "as_module",
-    "checked_gamma",
-    "checked_leak",
-    "checked_threshold",
-    "each_step",
-    "encode_batch",
-    "encode_frames",
-    "fire",
-    "has_dynamics_of",
-    "is_stock_lif",
-    "kind_of",
-    "lif_options",
-    "narrow",
-    "one_of",
-    "per_channel",
-    "read_input",
-    "register_tensor",
-    "settings_for_batch",
-    "settings_of",
-    "threshold_for",
-    "widen",
-    "with_neurons",
-]

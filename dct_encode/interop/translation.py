@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..network.graph import INPUT
 from ..network.input_size import InputSize, SizeError
-from ..network.module import SpikingNetwork, config_of, nodes_of, require_network, spike_size
+from ..network.module import SpikingNetwork, config_of, name_outputs, nodes_of, require_network, spike_size
 from ..network.readout import Readout, as_outputs, unpack
 from ..neuron import Neuron, SpikingLayer
 from ..support.checks import advise
@@ -31,7 +31,7 @@ def with_neurons(net: SpikingNetwork, to_cell: Callable[[Neuron], Cell]) -> Spik
     for index, layer in enumerate(twin.layers):
         if isinstance(layer, SpikingLayer):
             twin.layers[index] = OverTime(to_cell(layer.as_neuron())).train(layer.training)
-    twin.classes = classes  # The last layer may have been neurons.
+    name_outputs(twin, classes)  # The last layer may have been neurons.
     return twin
 
 

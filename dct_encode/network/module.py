@@ -81,7 +81,7 @@ class SpikingNetwork(nn.Module):
         self.encoder = encoder
         self.checkpoint_steps: int | None = None
         self.layers = nn.ModuleList(node.layer for node in nodes)
-        _name_outputs(self, classes)
+        name_outputs(self, classes)
         self._wiring = [(node.name, node.inputs) for node in nodes]
         self._image_ndim = image_ndim
         self._log_softmax = log_softmax
@@ -201,7 +201,7 @@ class SpikingNetwork(nn.Module):
                 f"The network has {outputs} outputs, but got {len(names)} class names. Give one for each output. "
                 "For other classes, replace the last layer first."
             )
-        _name_outputs(self, names)
+        name_outputs(self, names)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -254,7 +254,8 @@ def set_preprocessing(net: SpikingNetwork, preprocessing: Preprocessing | None) 
         set_encoder_preprocessing(net.encoder, preprocessing)
 
 
-def _name_outputs(net: SpikingNetwork, names: Sequence[str] | None) -> None:
+def name_outputs(net: SpikingNetwork, names: Sequence[str] | None) -> None:
+    """Tie these names, unchecked, to the present last layer."""
     net.__dict__["classes"] = names
     net._named_layer = None if names is None else NamedLayer.of(net.layers[-1])
 

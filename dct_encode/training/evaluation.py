@@ -23,7 +23,8 @@ def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> floa
     """The accuracy, from 0 to 1, of any module from images [N, ...] to logits on (images, labels) batches.
 
     There must be a logit for each class, and the labels must be class indices, [N] or [N, 1]. Where the data
-    and the network both have class names, those decide. A framework's layers are reset around each batch.
+    and the network both have class names, those decide. A framework's layers are reset around each batch,
+    and behind an adapter's single-step encoder they are called once for each step.
 
     Examples:
         >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
@@ -33,19 +34,20 @@ def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> floa
 
 
 def call_from_rest(net: nn.Module, images: Tensor) -> Any:
-    """`net(images)`, which must run all steps, with no state from before and none left behind."""
+    """The network's output for all steps, with no state from before and none left behind."""
     if isinstance(net, SpikingNetwork):
         return net(images)
     reset_all(net)
-    output = net(images)
-    ran_one_step = any(getattr(getattr(layer, "_cursor", None), "step", 0) == 1 for layer in net.modules())
+    outputs = [net(images)]
+    # An adapter's encoder layer knows that a call is one step, and how many there are.
+    layers: list[Any] = list(net.modules())
+    steps = [layer.encoder.num_steps for layer in layers if getattr(layer, "steps_given", 0) == 1]
+    outputs += [net(images) for _ in range(max(steps, default=1) - 1)]
     reset_all(net)
-    if ran_one_step:
-        raise ValueError(
-            "The network's encoder layer gave only its first step. Wrap the network in a module whose forward calls "
-            "it once for each step, and returns the logits."
-        )
-    return output
+    if len(outputs) == 1 or not isinstance(outputs[0], Tensor):
+        return outputs[0]
+    has_summed = any(type(layer).__name__ == "Accumulator" for layer in layers)
+    return (outputs[-1] if has_summed else sum(outputs)) / len(outputs)
 
 
 def batches_for(net: nn.Module, batches: Batches, shuffle: bool = False) -> Iterator[tuple[Tensor, Tensor]]:

@@ -32,8 +32,7 @@ def test_evaluate_and_finetune_reset_a_frameworks_layers(images):
     assert evaluate(net, batches) == 1
     assert len(finetune(net, batches, 2)) == 2
     functional.set_step_mode(net, "s")
-    with pytest.raises(ValueError, match="only its first step"):
-        evaluate(nn.Sequential(*net), batches)
+    assert evaluate(nn.Sequential(*net), batches) == evaluate(nn.Sequential(*layers), batches) == 1
 
 
 def test_an_anns_own_reset_is_not_called():
