@@ -14,6 +14,7 @@ channel is an image of its own with one plane, and a signal is an image with one
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,16 +55,13 @@ TINY = 1e-24  # Always a floor and never a term: the ONNX exporter's optimiser d
 OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 GRID_POINTS = 64  # Along a longer axis, gains are computed at this many frequencies and interpolated.
-LONG_AXIS = 2**12  # Along a longer one, that interpolation is stored without its zeros.
+LONG_AXIS = 2**12  # Along a longer one, that interpolation is not stored.
 CHUNK_VALUES = 2**18  # Taken through all five steps together, few enough to stay in cache.
 LARGE_PLANE = 2**20
 
 
-class _Piece(NamedTuple):
-    """Interpolates some neighbouring coefficients along an axis, from the grid points from `start` on."""
-
-    weights: Tensor  # [coefficients, points]
-    start: int
+_Axis = Tensor | tuple[int, ...] | None
+"""How to interpolate from the grid: a matrix [length, grid], the grid's places on a long axis, or not at all."""
 
 
 class _Tables(NamedTuple):
@@ -71,8 +69,8 @@ class _Tables(NamedTuple):
 
     colours: Tensor  # [planes, planes]
     grid_shape: tuple[int, int]
-    rows: tuple[_Piece, ...]  # Empty if the grid has all of them.
-    columns: tuple[_Piece, ...]
+    rows: _Axis
+    columns: _Axis
     usual_gains: Tensor  # [planes, grid]
     usual_ring_gains: Tensor  # [rings]: of the brightness
     from_rings: Tensor  # [rings, grid]: interpolates
@@ -156,9 +154,8 @@ def _normalised(planes: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _ring_power(spectrum: Tensor, tables: _Tables) -> Tensor:
     """[images, planes, rings]."""
-    rows, columns = tables.grid_shape
-    power = _onto_grid(spectrum * spectrum, tables.columns, columns)
-    power = _onto_grid(power.mT, tables.rows, rows).mT
+    power = _onto_grid(spectrum * spectrum, tables.columns)
+    power = _onto_grid(power.mT, tables.rows).mT
     return power.flatten(2) @ tables.ring_means
 
 
@@ -237,18 +234,26 @@ def _at_full_size(gains: Tensor, tables: _Tables) -> Tensor:
     return _from_grid(_from_grid(gains.mT, tables.rows).mT, tables.columns)
 
 
-def _from_grid(x: Tensor, pieces: tuple[_Piece, ...]) -> Tensor:
+def _from_grid(x: Tensor, axis: _Axis) -> Tensor:
     """Interpolate along the last axis."""
-    parts = [x[..., start : start + weights.shape[1]] @ weights.T for weights, start in pieces] or [x]
-    return torch.cat(parts, -1) if len(parts) > 1 else parts[0]
+    if not isinstance(axis, tuple):
+        return x if axis is None else x @ axis.T
+    gaps = [end - start for start, end in pairwise(axis)]
+    return torch.cat([*(x[..., i : i + 2] @ _ramps(gap, x).T for i, gap in enumerate(gaps)), x[..., -1:]], -1)
 
 
-def _onto_grid(x: Tensor, pieces: tuple[_Piece, ...], points: int) -> Tensor:
+def _onto_grid(x: Tensor, axis: _Axis) -> Tensor:
     """Its transpose: sum the last axis onto the grid's points."""
-    if len(pieces) <= 1:
-        return x @ pieces[0].weights if pieces else x
-    parts = zip(x.split([len(weights) for weights, _ in pieces], -1), pieces, strict=True)
-    return torch.stack([F.pad(part @ weights, (start, points - start - 2)) for part, (weights, start) in parts]).sum(0)
+    if not isinstance(axis, tuple):
+        return x if axis is None else x @ axis
+    sums = torch.stack([x[..., start:end] @ _ramps(end - start, x) for start, end in pairwise(axis)], -1)
+    return torch.cat([sums[..., 0, :], x[..., -1:]], -1) + F.pad(sums[..., 1, :], (1, 0))
+
+
+def _ramps(gap: int, like: Tensor) -> Tensor:
+    """[gap, 2]: the weights of a grid point and of the next, from the first up to the second."""
+    rising = torch.arange(gap, dtype=like.dtype, device=like.device) / gap
+    return torch.stack([1 - rising, rising], 1)
 
 
 def _tables_for(planes: Tensor, dtype: torch.dtype) -> _Tables:
@@ -258,15 +263,15 @@ def _tables_for(planes: Tensor, dtype: torch.dtype) -> _Tables:
 
 @cached_tables
 def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: torch.device) -> _Tables:
-    down, rows = _grid(height)
-    across, columns = _grid(width)
-    frequencies = np.hypot(down[:, None], across).flatten()
+    down = _grid(height)
+    across = _grid(width)
+    frequencies = np.hypot(down[:, None] / height, across / width).flatten()
     floored = np.hypot(frequencies, FLOOR)
     colour_gains = COLOUR_GAIN * floored**COLOUR_EXPONENT
     from_rings = _interpolation(frequencies, RINGS).T
 
     # Each grid point stands for some coefficients. The mean has no frequency, and is in no ring.
-    counts = np.outer(_coverage(rows, len(down)), _coverage(columns, len(across))).flatten()
+    counts = np.outer(_coverage(down), _coverage(across)).flatten()
     membership = from_rings.T * (frequencies > 0)[:, None]
     sizes = counts @ membership
     occupied = sizes > 0
@@ -284,11 +289,16 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
     def tensor(table: Any) -> Tensor:
         return torch.tensor(np.ascontiguousarray(table), dtype=dtype, device=device)
 
+    def axis(points: Any, length: int) -> _Axis:
+        if length > LONG_AXIS:
+            return tuple(points.tolist())
+        return tensor(_interpolation(np.arange(length), points)) if length > GRID_POINTS else None
+
     return _Tables(
         colours=tensor(OPPONENT_COLOURS if planes == 3 else np.eye(1)),
         grid_shape=(len(down), len(across)),
-        rows=tuple(_Piece(tensor(weights), start) for weights, start in rows if height > GRID_POINTS),
-        columns=tuple(_Piece(tensor(weights), start) for weights, start in columns if width > GRID_POINTS),
+        rows=axis(down, height),
+        columns=axis(across, width),
         usual_gains=tensor(np.stack([floored**EXPONENT, colour_gains, colour_gains])[:planes]),
         usual_ring_gains=tensor(np.hypot(RINGS, FLOOR) ** EXPONENT),
         from_rings=tensor(from_rings),
@@ -300,22 +310,19 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
     )
 
 
-def _grid(length: int) -> tuple[Any, Any]:
-    """The grid's frequencies along an axis, and the (weights, start) of each piece that interpolates between them."""
-    points = np.arange(length)
-    if length > GRID_POINTS:  # Closest at the low end, where the gains bend. The mean keeps a point to itself.
-        spread = 1 + (length - 2) * np.linspace(0, 1, GRID_POINTS // 2) ** 2
-        points = np.unique([0, *spread.round().astype(int)])
-    if length <= LONG_AXIS:
-        return points / length, [(_interpolation(np.arange(length), points), 0)]
-    ends = [*points[1:-1], length]
-    weights = (_interpolation(np.arange(points[i], end), points[i : i + 2]) for i, end in enumerate(ends))
-    return points / length, [(each, start) for start, each in enumerate(weights)]
+def _grid(length: int) -> Any:
+    """The coefficients along an axis at which gains are computed."""
+    if length <= GRID_POINTS:
+        return np.arange(length)
+    # Closest at the low end, where the gains bend. The mean keeps a point to itself.
+    spread = 1 + (length - 2) * np.linspace(0, 1, GRID_POINTS // 2) ** 2
+    return np.unique([0, *spread.round().astype(int)])
 
 
-def _coverage(pieces: Any, points: int) -> Any:
+def _coverage(points: Any) -> Any:
     """How many coefficients each of the grid's points stands for."""
-    return sum(np.pad(weights.sum(0), (start, points - start - weights.shape[1])) for weights, start in pieces)
+    gaps = np.diff(points, prepend=-1, append=points[-1] + 1)
+    return (gaps[:-1] + gaps[1:]) / 2
 
 
 def _interpolation(places: Any, knots: Any) -> Any:

@@ -103,10 +103,14 @@ def whole_dct(x: Tensor, dims: int, inverse: bool) -> Tensor:
 
 
 def _by_fft(x: Tensor, inverse: bool) -> Tensor:
-    order, places, turns = _fft_tables(int(x.shape[-1]), x.dtype, x.device)
-    if inverse:
-        return torch.fft.fft(x * turns).real[..., places]
-    return (torch.fft.fft(x[..., order]) * turns).real.contiguous()
+    """Makhoul's method: the even values and then the odd ones backwards, an FFT, and a quarter turn."""
+    length = int(x.shape[-1])
+    turns = _quarter_turns(length, x.dtype, x.device)
+    if not inverse:
+        return (torch.fft.fft(torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)) * turns).real.contiguous()
+    values = torch.fft.fft(x * turns).real
+    half = (length + 1) // 2
+    return torch.stack([values[..., :half], values[..., -half:].flip(-1)], -1).flatten(-2)[..., :length]
 
 
 @cached_tables
@@ -116,11 +120,7 @@ def _matrix(length: int, inverse: bool, dtype: torch.dtype, device: torch.device
 
 
 @cached_tables
-def _fft_tables(length: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Makhoul's method: the even values and then the odd ones backwards, an FFT, and a quarter turn."""
+def _quarter_turns(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     index = np.arange(length)
-    order = np.concatenate([index[::2], index[1::2][::-1]])
     turns = np.exp(-0.5j * np.pi * index / length) * np.sqrt(np.where(index, 2, 1) / length)
-    complex_dtype = torch.promote_types(dtype, torch.complex64)
-    tables = torch.tensor(order), torch.tensor(np.argsort(order)), torch.tensor(turns, dtype=complex_dtype)
-    return tables[0].to(device), tables[1].to(device), tables[2].to(device)
+    return torch.tensor(turns, dtype=torch.promote_types(dtype, torch.complex64)).to(device)

@@ -163,14 +163,15 @@ def decode(spikes: Tensor, settings: Settings) -> Tensor:
 def _prepare(image: Tensor, settings: Settings, is_new: bool = True) -> tuple[Tensor, Transform]:
     """The image as it is cut into blocks, and the tables for that. A new image is checked and noted."""
     image = in_range(image.detach(), settings)
-    without_blocks = without_idle_blocks(settings, settings.dims_for(image.ndim))
+    dims = settings.dims_for(image.ndim)
+    without_blocks = without_idle_blocks(settings, dims)
     if settings.whiten and without_blocks != settings and (settings.basis != "dct" or (settings.block_size or 1) > 1):
         advise(IDLE_BLOCKS)
-    transform = transform_for(image, without_blocks)
     if is_new:
-        ranges.check_values(image, settings, transform.schedule.period)
+        ranges.check_values(image, settings, schedule.choose(settings, dims).period)
         note_encoding(image, settings)
-    return whitening.whiten(image, settings) if settings.whiten else image, transform
+    image = whitening.whiten(image, settings) if settings.whiten else image
+    return image, transform_for(image, without_blocks)
 
 
 def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:
