@@ -71,7 +71,12 @@ def first_image(data, model):
     return next(pairs(data, reader_for(model)))[0][0]
 
 
-@pytest.mark.parametrize("name", FILES)
+NEWER = ("16-bit key.png", "16 bits.pgm")  # The oldest Pillow cannot write these.
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.newest_frameworks] * (name in NEWER)) for name in FILES]
+)
 def test_every_form_gives_the_files_own_pixels(name, tmp_path):
     picture, options, bar, ground = FILES[name]
     (tmp_path / "class").mkdir()
