@@ -24,11 +24,13 @@ from torch import Tensor, nn
 
 import dct_encode
 from dct_encode import LIF, DCTEncoder
-from dct_encode.backends.triton import self_check
-from dct_encode.neuron import Neuron, PhaseNeuron, SignedIF
+from dct_encode.backends.triton import launching
+from dct_encode.neuron.base import Neuron
+from dct_encode.neuron.phase import PhaseNeuron
+from dct_encode.neuron.signed import SignedIF
 
 SHIPPED = Path(__file__).parent.parent / "examples" / "weights" / "cifar10.safetensors"
-MOST_TIES = 1e-3  # The share of spikes that may differ from the CPU's, where matrix products round otherwise.
+MAX_TIES = 1e-3  # The share of spikes that may differ from the CPU's, where matrix products round otherwise.
 Check = tuple[str, str, bool]
 
 
@@ -62,7 +64,7 @@ def network_checks(device: torch.device, images: Tensor) -> Iterator[Check]:
     """Encoders and a network against the CPU."""
     for encoder in (DCTEncoder(16), DCTEncoder(4, whiten="auto"), DCTEncoder.paper()):
         share = float((encoder(images.to(device)).cpu() != encoder(images)).float().mean())
-        yield repr(encoder), f"{share:.1e} of the spikes differ", share < MOST_TIES
+        yield repr(encoder), f"{share:.1e} of the spikes differ", share < MAX_TIES
     net = dct_encode.models.pretrained("cifar10")
     expected = net(images)
     found = net.to(device)(images.to(device)).cpu()
@@ -152,7 +154,7 @@ def main() -> None:
     torch.manual_seed(0)
     images = F.interpolate(torch.rand(args.batch_size, 3, 8, 8), size=32, mode="bilinear") * 2 - 1
     checks = [*neuron_checks(device), *network_checks(device, images)]
-    print(f"Triton kernels in use: {', '.join(self_check.in_use()) or 'none'}\n")
+    print(f"Triton kernels in use: {', '.join(launching.in_use()) or 'none'}\n")
     print("| check | found | verdict |\n| --- | --- | --- |")
     for name, found, is_right in checks:
         print(f"| {name} | {found} | {'right' if is_right else 'WRONG'} |")

@@ -16,9 +16,10 @@ from rows import Row, at_least, at_most
 from torch import nn
 
 import dct_encode
-from dct_encode.layers import AvgPool2d
+from dct_encode.layers.pooling import AvgPool2d
 from dct_encode.network.graph import INPUT, Node
-from dct_encode.network.module import nodes_of, run_chunk
+from dct_encode.network.module import nodes_of
+from dct_encode.network.running import run_chunk
 
 EAGER = ("SpikingJelly, multi-step", "SpikingJelly, single-step")
 COMPILED = tuple(f"{kind}, compiled" for kind in EAGER)
@@ -96,7 +97,7 @@ def density(picture: Path) -> Iterator[Row]:
     curves = []
     for share in DENSITIES:
         spikes = (torch.rand(16, 8, 16, 16, 64) < share).float().movedim(-1, 2)
-        run = partial(run_chunk, net, nodes_of(net), spikes, {})
+        run = partial(run_chunk, nodes_of(net), spikes, {})
         curves.append(
             median_ms({"chosen": run, "events": workloads.path(True)(run), "dense": workloads.path(False)(run)}, 9)
         )

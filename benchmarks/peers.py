@@ -11,7 +11,7 @@ from spikingjelly.activation_based import functional, layer, neuron
 from torch import Tensor, nn
 
 from dct_encode import LIF, SpikingNetwork
-from dct_encode.layers import Add
+from dct_encode.layers.arithmetic import Add
 from dct_encode.network.graph import INPUT
 from dct_encode.network.module import nodes_of
 

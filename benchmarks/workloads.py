@@ -16,7 +16,7 @@ from measure import Work
 from torch import Tensor, nn
 
 import dct_encode
-from dct_encode.backends.cpu import dense_choice, sparse_conv
+from dct_encode.backends.cpu import weights
 
 LEAK = 0.9901
 
@@ -80,6 +80,6 @@ def contender(kind: str, net: dct_encode.SpikingNetwork) -> tuple[nn.Module, pee
 @contextmanager
 def path(events: bool) -> Iterator[None]:
     """Force events or torch's dense layers, whatever the density."""
-    break_even = dict.fromkeys(sparse_conv.BREAK_EVEN, math.inf if events else 0)
-    with mock.patch.dict(sparse_conv.BREAK_EVEN, break_even), mock.patch.object(dense_choice, "MOST_FLOAT_INPUTS", 0):
+    break_even = dict.fromkeys(weights.BREAK_EVEN, math.inf if events else 0)
+    with mock.patch.dict(weights.BREAK_EVEN, break_even):
         yield

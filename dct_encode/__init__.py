@@ -4,18 +4,20 @@ The public names are those in `__all__` here and in `analysis`, `export`, `model
 Every other module is internal.
 """
 
-from . import _aliases, analysis, backends, export, models, plots  # noqa: F401
+from . import analysis, backends, export, migrations, models, plots  # noqa: F401
 from .conversion.balancing import balance_thresholds
 from .conversion.convert import convert
+from .data.batches import collate_time_first
 from .encoding.encoder import DCTEncoder
 from .encoding.spikegen import spikegen
-from .from_scratch import fit
-from .network import SpikingNetwork
+from .network.module import SpikingNetwork
 from .network.storage import load, save
-from .neuron import LIF, QCFS
-from .quantization import quantize
-from .support.collate import collate_time_first
-from .training import evaluate, finetune
+from .neuron.lif import LIF
+from .neuron.qcfs import QCFS
+from .quantization.quantize import quantize
+from .training.evaluation import evaluate
+from .training.finetuning import finetune
+from .training.fit import fit
 
 __version__ = "0.3.0"
 

@@ -1,7 +1,5 @@
 """Pictures of encoders and networks. Each function returns a matplotlib figure; install the `plots` extra."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .analysis import EnergyReport
+from .checks import checked_int
 from .encoding.adaptive import usual_filter
-from .encoding.bases import transform_matrix
 from .encoding.encoder import DCTEncoder, read_input, settings_of, state_layout
+from .encoding.transform import transform_matrix
 from .encoding.whitening import whiten
-from .support.checks import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,10 +23,10 @@ __all__ = ["accuracy", "bases", "build_up", "raster", "spike_rates"]
 
 _POSITIVE = "#b2182b"
 _NEGATIVE = "#2166ac"
-_MOST_BASES = 64
+MAX_BASES = 64
 
 
-def bases(encoder: DCTEncoder) -> Figure:
+def bases(encoder: DCTEncoder) -> "Figure":
     """The encoder's basis images, or curves for signals, in the order they are sent; at most the first 64.
 
     Examples:
@@ -36,7 +34,7 @@ def bases(encoder: DCTEncoder) -> Figure:
     """
     dims = settings_of(encoder).usual_dims
     side, _, frequencies = settings_of(encoder).block(dims)
-    vectors = np.linalg.inv(transform_matrix(settings_of(encoder), side, dims))[: min(frequencies, _MOST_BASES)]
+    vectors = np.linalg.inv(transform_matrix(settings_of(encoder), side, dims))[: min(frequencies, MAX_BASES)]
     if (settings := settings_of(encoder)).whiten:  # Each as strong as it is sent; faint, so that nothing is clipped.
         faint = torch.tensor(vectors * 1e-6).view(-1, 1, *[side] * dims)
         weigh = usual_filter if settings.adaptive else whiten
@@ -58,7 +56,7 @@ def bases(encoder: DCTEncoder) -> Figure:
     return figure
 
 
-def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None) -> Figure:
+def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None) -> "Figure":
     """One image [C, H, W] decoded after each of `steps`, above the spikes of that step (red +1, blue -1).
 
     Each panel is brightened to the image's peak, as the first steps of a cycle carry little charge.
@@ -102,7 +100,7 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     return figure
 
 
-def raster(spikes: Tensor, neurons: int = 128) -> Figure:
+def raster(spikes: Tensor, neurons: int = 128) -> "Figure":
     """A signed raster of spikes [T, ...], for at most `neurons` evenly spaced neurons.
 
     Examples:
@@ -112,7 +110,7 @@ def raster(spikes: Tensor, neurons: int = 128) -> Figure:
         raise ValueError(f"Expected spikes [T, ...] with at least one neuron, but got {list(spikes.shape)}.")
     trains = spikes.detach().reshape(len(spikes), -1).to("cpu", torch.float32, copy=True).numpy()
     shown = (
-        np.linspace(0, trains.shape[1] - 1, min(whole_number("neurons", neurons), trains.shape[1])).round().astype(int)
+        np.linspace(0, trains.shape[1] - 1, min(checked_int("neurons", neurons), trains.shape[1])).round().astype(int)
     )
     figure, (axis,) = _subplots(1, 1, (6.5, 3.6))
     for sign, colour in ((1, _POSITIVE), (-1, _NEGATIVE)):
@@ -124,7 +122,7 @@ def raster(spikes: Tensor, neurons: int = 128) -> Figure:
     return figure
 
 
-def accuracy(curves: Sequence[float] | Mapping[str, Sequence[float]]) -> Figure:
+def accuracy(curves: Sequence[float] | Mapping[str, Sequence[float]]) -> "Figure":
     """Accuracy (0 to 1) against steps: the result of `analysis.accuracy_per_step`, or several by name.
 
     Examples:
@@ -141,7 +139,7 @@ def accuracy(curves: Sequence[float] | Mapping[str, Sequence[float]]) -> Figure:
     return figure
 
 
-def spike_rates(report: EnergyReport) -> Figure:
+def spike_rates(report: EnergyReport) -> "Figure":
     """A bar for each layer's spikes per neuron, from `analysis.energy`.
 
     Examples:
@@ -156,7 +154,7 @@ def spike_rates(report: EnergyReport) -> Figure:
     return figure
 
 
-def _subplots(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+def _subplots(rows: int, columns: int, size: tuple[float, float]) -> tuple["Figure", list[Any]]:
     try:
         from matplotlib import pyplot
     except ImportError as error:

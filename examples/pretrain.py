@@ -22,7 +22,7 @@ from common.training import provenance
 from dct_encode import SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.from_scratch.resnet import WIDTHS, QuantizedResNet
+from dct_encode.training.ann import WIDTHS, QuantizedResNet
 
 STEPS = 4
 

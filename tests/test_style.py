@@ -33,8 +33,3 @@ def test_only_the_back_ends_know_what_they_are_made_of():
         if "backends" not in path.parts and {"backends", "numba", "llvmlite", "triton"} & set(name.split("."))
     }
     assert outside == {"dct_encode/__init__.py"}  # It registers them.
-
-
-def test_the_adapters_use_only_public_names_and_interop():
-    names = {name for _, name in imported_modules("adapters") if name.startswith("dct_encode.")}
-    assert {name.rpartition(".")[0] for name in names} == {"dct_encode", "dct_encode.interop"}

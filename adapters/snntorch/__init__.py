@@ -7,9 +7,13 @@ except ImportError as error:
         f'This adapter needs snnTorch ({error}). Install it: pip install "dct_encode[snntorch]"'
     ) from error
 
-from . import _released  # noqa: F401
+from dct_encode.migrations import upgrade_snntorch
+
+from . import _neuron
 from ._layers import Accumulator, DCTEncoder, Dropout
 from ._neuron import lif, triangle
 from ._translation import from_network, to_native
+
+upgrade_snntorch(_neuron)
 
 __all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "to_native", "triangle"]

@@ -1,14 +1,15 @@
 """Layers that take one step per call, and that `snntorch.utils.reset` clears."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor
 
 import dct_encode
-from dct_encode.interop import EncoderSteps, HeldState, LockedDropout, State, Temporal, as_encoder
+from dct_encode.layers.arithmetic import LockedDropout
+from dct_encode.neuron.base import State, Temporal
 
+from .._cells import HeldState
+from .._encoder_steps import EncoderSteps, as_encoder
 from ._listing import ListedLeaky, Resettable
 from ._neuron import triangle
 

@@ -1,7 +1,5 @@
 """`utils.reset` reaches the neurons in a global list, which keeps them alive and to which no copy is added."""
 
-from __future__ import annotations
-
 import sys
 import weakref
 from typing import Any

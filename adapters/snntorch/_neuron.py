@@ -1,7 +1,5 @@
 """`snntorch.Leaky` already follows the paper's equation; it lacks the gradient and the delay."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,29 +8,12 @@ import snntorch as snn
 import torch
 from torch import Tensor, nn
 
-from dct_encode.interop import (
-    GAMMA,
-    LEAK,
-    LEAST_THRESHOLD,
-    LIF,
-    NOT_IN_NIR,
-    RESETS,
-    Cell,
-    Neuron,
-    NeuronCell,
-    PerChannel,
-    Reset,
-    State,
-    checked_gamma,
-    checked_leak,
-    checked_threshold,
-    fire,
-    narrow,
-    one_of,
-    per_channel,
-    widen,
-)
+from dct_encode.checks import one_of
+from dct_encode.neuron.base import MIN_THRESHOLD, Neuron, State, checked_threshold
+from dct_encode.neuron.lif import GAMMA, LEAK, LIF, RESETS, Reset, checked_gamma, checked_leak, fire
+from dct_encode.torch_utils.tensors import PerChannel, narrow, per_channel, widen
 
+from .._cells import NOT_IN_NIR, Cell, NeuronCell
 from ._listing import ListedLeaky, Resettable
 
 
@@ -92,7 +73,7 @@ class PaperLeaky(Cell, ListedLeaky):
     def as_neuron(self) -> LIF:
         unchanged = self.beta == self.beta.new_tensor(self.leak)
         return LIF(
-            self.threshold.clamp(min=LEAST_THRESHOLD),
+            self.threshold.clamp(min=MIN_THRESHOLD),
             self.leak if unchanged else self.beta.clamp(0, 1).item(),
             self.gamma,
             self.delay,
@@ -122,7 +103,7 @@ class PaperLeaky(Cell, ListedLeaky):
         return self.beta.clamp(0, 1) * self.mem + current - self.reset * self.threshold_for(current)
 
     def threshold_for(self, x: Tensor) -> Tensor:
-        return per_channel(self.threshold, x.shape).clamp(min=LEAST_THRESHOLD)
+        return per_channel(self.threshold, x.shape).clamp(min=MIN_THRESHOLD)
 
 
 class NeuronLeaky(NeuronCell, Resettable):

@@ -1,28 +1,19 @@
 """A `SpikingNetwork` made of snnTorch's neurons: inside a copy of itself, or as an ordinary snnTorch module."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import snntorch as snn
 from torch import nn
 
 from dct_encode import SpikingNetwork
-from dct_encode.interop import (
-    LIF,
-    AvgPool2d,
-    LockedDropout,
-    Neuron,
-    SpikingLayer,
-    Temporal,
-    as_module,
-    has_dynamics_of,
-    is_stock_lif,
-    kind_of,
-    lif_options,
-    with_neurons,
-)
+from dct_encode.layers.arithmetic import LockedDropout
+from dct_encode.layers.kind import kind_of
+from dct_encode.layers.pooling import AvgPool2d
+from dct_encode.neuron.base import Neuron, SpikingLayer, Temporal, has_dynamics_of
+from dct_encode.neuron.lif import LIF
 
+from .._cells import is_stock_lif, lif_options
+from .._translation import as_module, with_neurons
 from ._layers import Dropout, Stepwise
 from ._listing import EnlistsCopies
 from ._neuron import NeuronLeaky, PaperLeaky, lif, triangle

@@ -7,10 +7,13 @@ except ImportError as error:
         f'This adapter needs SpikingJelly ({error}). Install it: pip install "dct_encode[spikingjelly]"'
     ) from error
 
-from . import _released  # noqa: F401
+from dct_encode.migrations import upgrade_spikingjelly
+
+from . import _neuron
 from ._layers import Accumulator, DCTEncoder
-from ._neuron import lif
-from ._surrogate import triangle
+from ._neuron import lif, triangle
 from ._translation import from_network, to_native
+
+upgrade_spikingjelly(_neuron)
 
 __all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "to_native", "triangle"]

@@ -1,7 +1,5 @@
 """An encoder and an output layer that follow `step_mode` and `reset_net`."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any
 
@@ -9,20 +7,13 @@ from spikingjelly.activation_based import base
 from torch import Tensor, nn
 
 import dct_encode
-from dct_encode.interop import (
-    EncoderSteps,
-    HeldState,
-    Temporal,
-    as_encoder,
-    each_step,
-    encode_batch,
-    encode_frames,
-    read_input,
-    settings_for_batch,
-    settings_of,
-)
+from dct_encode.encoding.encoder import encode_batch, read_input, settings_for_batch, settings_of
+from dct_encode.encoding.pipeline import encode_frames
+from dct_encode.neuron.base import Temporal, each_step
 
-from ._memories import Remembers
+from .._cells import HeldState
+from .._encoder_steps import EncoderSteps, as_encoder
+from ._neuron import Remembers
 
 
 class DCTEncoder(Remembers):
@@ -83,7 +74,7 @@ class DCTEncoder(Remembers):
             )
         if not x.stride(0) or x[1:].equal(x[:-1]):
             return encode_batch(self.encoder, x[0])
-        return encode_frames(x, settings_for_batch(self.encoder, x.ndim - 1))
+        return encode_frames(x, settings_for_batch(self.encoder, x.ndim - 1))[0]
 
     def _has_steps(self, x: Tensor) -> bool:
         dims = settings_of(self.encoder).stated_dims

@@ -6,45 +6,86 @@ at `d`, and add `d * (1 - leak)` to each input. The division also allows per-cha
 thresholds, where `v_threshold` is one float. Only `forward` is overridden, so the stock kernels stay in use.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from traceback import walk_stack
 from typing import Any
 
 import torch
-from spikingjelly.activation_based import neuron, surrogate
+from spikingjelly.activation_based import base, neuron, surrogate
 from torch import Tensor, nn
 
-from dct_encode.interop import (
-    GAMMA,
-    LEAK,
-    LEAST_THRESHOLD,
-    LIF,
-    NOT_IN_NIR,
-    RESETS,
-    Cell,
-    Neuron,
-    NeuronCell,
-    PerChannel,
-    Reset,
-    State,
-    checked_gamma,
-    checked_leak,
-    checked_threshold,
-    narrow,
-    one_of,
-    per_channel,
-    register_tensor,
-    threshold_for,
-    widen,
-)
+from dct_encode.checks import one_of
+from dct_encode.neuron.base import MIN_THRESHOLD, Neuron, State, checked_threshold, threshold_for
+from dct_encode.neuron.lif import GAMMA, LEAK, LIF, RESETS, Reset, checked_gamma, checked_leak, fire
+from dct_encode.torch_utils.modules import register_tensor
+from dct_encode.torch_utils.tensors import PerChannel, narrow, per_channel, widen
 
-from ._memories import Remembers, call_on_states
-from ._surrogate import GradientScale, scale_gradient
+from .._cells import NOT_IN_NIR, Cell, NeuronCell
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.
 TIE_EPSILONS = 2
+
+
+class Remembers(base.MemoryModule):
+    """Registers the attributes in `memory_names`. The functional forward and checkpointing see only those."""
+
+    memory_names: tuple[str, ...] = ()
+
+    def register_memories(self) -> None:
+        for name in self.memory_names:
+            if name not in dict(base.MemoryModule.named_memories(self)):
+                value = self.__dict__.pop(name, None)
+                self.register_memory(name, None)
+                setattr(self, name, value)
+
+
+def call_on_states(node: Any, inputs: tuple[Tensor, ...], states: tuple[Any, ...]) -> tuple[Any, Any]:
+    """A `functional_forward` that calls the node. The inherited one would skip its `forward` and its hooks."""
+    own_states = base.extract_memories(node)
+    base.load_memories(node, list(states))
+    try:
+        return (node(*inputs),), tuple(base.extract_memories(node))
+    finally:
+        base.load_memories(node, own_states)
+
+
+class Triangle(surrogate.SurrogateFunctionBase):
+    def __init__(self, threshold: float, gamma: float) -> None:
+        super().__init__(alpha=1 / threshold, spiking=True)
+        self.gamma = gamma
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.spiking:
+            return fire(x, 1 / self.alpha, self.gamma)
+        return self.gamma * surrogate.PiecewiseQuadratic.primitive_function(x, self.alpha)
+
+
+def scale_gradient(spikes: Tensor, gamma: float) -> Tensor:
+    """The same values, with gamma times the gradient. With a detached reset, that is a surrogate of height gamma."""
+    return spikes.detach().lerp(spikes, gamma) if spikes.requires_grad else spikes
+
+
+class GradientScale:
+    """A forward hook, for a node that must stay of the stock class."""
+
+    def __init__(self, gamma: float) -> None:
+        self.gamma = gamma
+
+    def __call__(self, node: object, inputs: object, spikes: Tensor) -> Tensor:
+        return scale_gradient(spikes, self.gamma)
+
+
+def triangle(threshold: float = 1.0, gamma: float = GAMMA) -> surrogate.SurrogateFunctionBase:
+    """The paper's surrogate as a `surrogate_function`, elementwise on `v - v_threshold`.
+
+    SpikingJelly's GPU kernels only know its own surrogates, so this one runs in plain torch; `lif` avoids that.
+
+    Examples:
+        >>> from spikingjelly.activation_based import neuron
+        >>> node = neuron.IFNode(v_threshold=0.7, surrogate_function=triangle(0.7))
+    """
+    checked_threshold(threshold)
+    return Triangle(float(threshold), checked_gamma(gamma))
 
 
 def refuse_nir() -> None:
@@ -131,7 +172,7 @@ class PaperNode(Cell, Remembers, neuron.BaseNode):
         if not (subtracts or clears):
             raise ValueError("A node's v_threshold or v_reset was changed, which LIF cannot follow. Set its threshold.")
         return LIF(
-            self.threshold.clamp(min=LEAST_THRESHOLD),
+            self.threshold.clamp(min=MIN_THRESHOLD),
             self.leak,
             self.gamma,
             self.delay,

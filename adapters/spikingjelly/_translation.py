@@ -1,26 +1,19 @@
 """A `SpikingNetwork` made of SpikingJelly's neurons: inside a copy of itself, or as an ordinary module."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from spikingjelly.activation_based import layer
 from torch import nn
 
 from dct_encode import SpikingNetwork
-from dct_encode.interop import (
-    LIF,
-    AvgPool2d,
-    LockedDropout,
-    Neuron,
-    SpikingLayer,
-    advise,
-    as_module,
-    has_dynamics_of,
-    lif_options,
-    with_neurons,
-)
+from dct_encode.checks import warn
+from dct_encode.layers.arithmetic import LockedDropout
+from dct_encode.layers.pooling import AvgPool2d
+from dct_encode.neuron.base import Neuron, SpikingLayer, has_dynamics_of
+from dct_encode.neuron.lif import LIF
 
+from .._cells import lif_options
+from .._translation import as_module, with_neurons
 from ._layers import Stepped
 from ._neuron import NeuronNode, PaperNode, lif, paper_node
 
@@ -67,7 +60,7 @@ def _cell(neuron: Any) -> PaperNode | NeuronNode:
 def _node_options(neuron: LIF) -> dict[str, Any]:
     options = lif_options(neuron)
     if options.pop("learn_leak"):
-        advise("SpikingJelly's LIFNode cannot learn its leak, which keeps its present value.")
+        warn("SpikingJelly's LIFNode cannot learn its leak, which keeps its present value.")
     return options
 
 

@@ -1,15 +1,25 @@
-"""How wide a quantised network's registers must be."""
-
-from __future__ import annotations
+"""How wide a quantised network's registers must be, by interval arithmetic on its layers."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from ..layers import is_weighted
+import torch
+from torch import Tensor
+
+from ..layers.arithmetic import Affine, LockedDropout, Subtract
 from ..layers.integer import IntegerWeights
-from ..network.bounds import bounds_of, largest_membrane
-from ..network.module import SpikingNetwork, config_of, nodes_of, require_network, spike_size
-from ..neuron import SpikingLayer
-from ..support.modules import deep_copy
+from ..layers.kind import is_weighted
+from ..layers.pooling import RateMaxPool
+from ..layers.shape import Pack
+from ..layers.totals import Accumulator, Increments
+from ..layers.weighted import apply_weights
+from ..network.graph import INPUT, Node
+from ..network.module import SpikingNetwork, nodes_of, require_network, spike_size
+from ..neuron.base import SpikingLayer
+from ..neuron.phase import PhaseNeuron
+from ..torch_utils.modules import deep_copy
+from ..torch_utils.tensors import per_channel
 
 
 def membrane_bits(net: SpikingNetwork) -> dict[str, int]:
@@ -23,13 +33,70 @@ def membrane_bits(net: SpikingNetwork) -> dict[str, int]:
         (['2'], True)
     """
     require_network(net, "membrane_bits")
-    size = config_of(net).input_size
+    size = spike_size(net)
     if not size or not all(isinstance(layer, IntegerWeights) for layer in net.layers if is_weighted(layer)):
         raise ValueError("Only a quantised network's membranes have bits. Pass dct_encode.quantize(net, batches).")
     nodes = nodes_of(deep_copy(net).cpu())
-    bounds = bounds_of(nodes, spike_size(net, size).shape)
+    bounds = bounds_of(nodes, size.shape)
     return {
         name: math.ceil(largest_membrane(layer.as_neuron(), bounds[inputs[0]], net.latency)).bit_length() + 1
         for name, layer, inputs in nodes
         if isinstance(layer, SpikingLayer)
     }
+
+
+class Bounds(NamedTuple):
+    """For each value of one sample, [1, ...], in float64."""
+
+    low: Tensor
+    high: Tensor
+
+    @property
+    def peak(self) -> Tensor:
+        """The largest magnitude in each channel, [C]."""
+        magnitude = torch.maximum(-self.low, self.high)[0]
+        return magnitude.reshape(len(magnitude), -1).amax(1)
+
+
+@torch.no_grad()
+def bounds_of(nodes: Sequence[Node], input_shape: Sequence[int]) -> dict[str, Bounds]:
+    """By interval arithmetic, for nodes on the CPU that `quantize` takes or gives."""
+    ones = torch.ones(1, *input_shape, dtype=torch.float64, device="cpu")
+    found = {INPUT: Bounds(-ones, ones)}
+    for name, layer, inputs in nodes:
+        if not isinstance(layer, Pack):
+            found[name] = _through(layer, *(found[source] for source in inputs))
+    return found
+
+
+def _through(layer: Any, x: Bounds, *others: Bounds) -> Bounds:
+    if isinstance(layer, SpikingLayer):
+        ones = torch.ones_like(x.low)
+        return Bounds(ones * min(0, *layer.as_neuron().polarities), ones)
+    if is_weighted(layer):
+        weight = layer.weight.double()
+        middle = apply_weights(layer, (x.high + x.low) / 2, weight, None if layer.bias is None else layer.bias.double())
+        radius = apply_weights(layer, (x.high - x.low) / 2, weight.abs(), None)
+        return Bounds(middle - radius, middle + radius)
+    if isinstance(layer, Accumulator):  # The spikes' weights add up to less than 1.
+        gain = 2.0**layer.fraction_bits
+        return Bounds(layer.bias + gain * x.low.clamp(max=0), layer.bias + gain * x.high.clamp(min=0))
+    if isinstance(layer, Affine):
+        ends = layer(x.low), layer(x.high)
+        return Bounds(torch.minimum(*ends), torch.maximum(*ends))
+    if isinstance(layer, Subtract):
+        return Bounds(x.low - others[0].high, x.high - others[0].low)
+    if isinstance(layer, RateMaxPool):
+        return Bounds(-layer.pool(-x.low), layer.pool(x.high))
+    if isinstance(layer, LockedDropout | Increments):
+        return x
+    # No other layer's output falls where an input rises.
+    return Bounds(*(layer(*ends) for ends in zip(x, *others, strict=True)))
+
+
+def largest_membrane(neurons: Any, currents: Bounds, steps: int) -> float:
+    """The largest magnitude that the membranes of integer neurons reach in this many steps."""
+    if isinstance(neurons, PhaseNeuron):  # It holds its input less what it has sent.
+        return float(currents.peak.amax() + (neurons.centre.abs() + neurons.range).amax())
+    start = per_channel(neurons.initial, currents.low.shape).abs()
+    return float((start + steps * torch.maximum(-currents.low, currents.high)).amax())

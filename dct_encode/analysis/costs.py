@@ -1,7 +1,5 @@
 """Count a network's spikes and operations."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,21 +10,16 @@ from tqdm.auto import tqdm
 
 from ..data.batches import Batches, Read, pairs
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..layers import Affine, is_weighted, kind_of
-from ..layers.arithmetic import Scale
-from ..layers.kind import is_known
+from ..layers.arithmetic import Affine, Scale
+from ..layers.kind import is_known, is_weighted, kind_of
 from ..layers.shape import Pack
 from ..network import graph, phase
-from ..network.inputs import reader_for
-from ..network.module import SpikingNetwork, as_input, batch_parts, encoded, image_parts, is_phase_coded, nodes_of
-from ..neuron import SpikingLayer
-from ..support.modules import mode
-from ..support.precision import widen
-from .encoder_cost import counting_encoders
+from ..network.module import SpikingNetwork, is_phase_coded, map_spikes, nodes_of, reader_for
+from ..neuron.base import SpikingLayer
+from ..torch_utils.modules import mode
+from ..torch_utils.tensors import widen
 from .observed import observe, uncountable
-from .report import EnergyReport, LayerCost, report
-
-__all__ = ["EnergyReport", "LayerCost", "energy"]  # Pickles of release 0.1.0 look for the two classes here.
+from .report import EnergyReport, LayerCost, counting_encoders, report
 
 
 @torch.no_grad()
@@ -75,15 +68,9 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
         if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
     tally = _Tally(is_phase_coded(net))
-    encoder_ops = 0
-    for images in (part for batch in batches for part in image_parts(net, batch)):
-        with counting_encoders() as encoding_cost, encoded(net, images) as spikes:
-            example = as_input(net, spikes[:1, :0])
-            graph.shapes_in(nodes_of(net), example)  # Raises if the size does not fit.
-        encoder_ops += encoding_cost()
-        nodes = [node for node in graph.at_one_size(nodes_of(net), example) if not isinstance(node.layer, Pack)]
-        for part in batch_parts(spikes):
-            tally.add(nodes, as_input(net, part), net.checkpoint_steps)
+    with counting_encoders() as encoding_cost:
+        for images in batches:
+            nodes = map_spikes(net, images, tally.add)[0]
 
     settings = settings_of(net.encoder) if isinstance(net.encoder, DCTEncoder) else None
     doubled = _first_layers(nodes) if settings and settings.on_off else ()
@@ -98,7 +85,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
     rates = {name: tally.spikes[name] / tally.images for name in (graph.INPUT, *tally.neurons)}
     fired = sum(rates[name] * count for name, count in tally.neurons.items())
     analog_ops = sum(tally.multiplications.values())
-    return report(layers, rates, encoder_ops // tally.images, analog_ops, fired, sum(tally.updates.values()))
+    return report(layers, rates, encoding_cost() // tally.images, analog_ops, fired, sum(tally.updates.values()))
 
 
 class _Tally:
@@ -117,8 +104,9 @@ class _Tally:
         """Over all steps; None where the node's output is not spikes."""
         return self.spikes[name] / self.images if name in self.spikes else None
 
-    def add(self, nodes: list[graph.Node], spikes: Tensor, chunk_steps: int | None) -> None:
-        """Run a batch, that many steps at a time."""
+    def add(self, nodes: list[graph.Node], spikes: Tensor, chunk_steps: int | None) -> list[graph.Node]:
+        """Run a batch, that many steps at a time. Returns the nodes as they are at its size."""
+        nodes = [node for node in graph.at_one_size(nodes, spikes) if not isinstance(node.layer, Pack)]
         self.images += spikes.shape[1]
         # How many spikes reach each place of each node that spikes alone feed.
         counts = {graph.INPUT: widen(spikes).abs().sum(0)}
@@ -147,6 +135,7 @@ class _Tally:
         means = torch.stack([reaching.float().mean() for reaching in counts.values()]).tolist()
         for name, mean in zip(counts, means, strict=True):
             self.spikes[name] += mean * spikes.shape[1]
+        return nodes
 
     def _outputs(
         self, nodes: list[graph.Node], spikes: Tensor, chunk_steps: int | None

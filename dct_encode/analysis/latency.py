@@ -1,36 +1,25 @@
 """What fewer steps or frequencies cost in accuracy."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..checks import checked_int
 from ..data.batches import Batches
 from ..encoding import schedule
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..network.module import (
-    SpikingNetwork,
-    config_of,
-    encoded,
-    image_parts,
-    is_phase_coded,
-    nodes_of,
-    outputs_for,
-    read_out,
-    require_network,
-    run_chunk,
-    step_outputs,
-)
+from ..network.graph import Node
+from ..network.module import SpikingNetwork, config_of, is_phase_coded, map_spikes, nodes_of, read_out, require_network
 from ..network.readout import logits_in, unpack
-from ..neuron.temporal import State
-from ..support.checks import whole_number
-from ..support.modules import mode
-from ..support.precision import widen
-from ..training import evaluate, evaluation
-from ..training.labels import check_logits
+from ..network.running import joined, run_chunk, step_outputs
+from ..neuron.base import State
+from ..torch_utils.modules import mode
+from ..torch_utils.tensors import widen
+from ..training import evaluation
+from ..training.evaluation import check_logits, evaluate
 
 
 @torch.no_grad()
@@ -44,7 +33,7 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
     require_network(net, "accuracy_per_step")
 
     def answers(images: Tensor) -> tuple[Tensor, ...]:
-        return widen(_logits(net, outputs_for(net, images))).cumsum(0).unbind()
+        return widen(_logits(net, joined(map_spikes(net, images, step_outputs), 1))).cumsum(0).unbind()
 
     return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
@@ -111,48 +100,50 @@ def early_exit(
         (torch.Size([32, 10]), torch.Size([32]))
     """
     require_network(net, "early_exit")
-    whole_number("min_steps", min_steps)
+    checked_int("min_steps", min_steps)
     if not 0 <= confidence <= 1:
         raise ValueError(f"confidence is a probability and must be in [0, 1], but got {confidence}.")
     if margin is not None and not margin >= 0:
         raise ValueError(f"margin is a lead in logits and must be at least 0, but got {margin}.")
-    results = []
-    for part in image_parts(net, images):
-        with encoded(net, part) as spikes:
-            results.append(_exit_early(net, spikes, confidence, min_steps, margin))
-    logits, steps = map(torch.cat, zip(*results, strict=True))
+    with mode(net, training=False):
+        logits, steps = joined(map_spikes(net, images, partial(_exit_early, net, confidence, min_steps, margin)))
     return logits, steps
 
 
 def _exit_early(
-    net: SpikingNetwork, spikes: Tensor, confidence: float, min_steps: int, margin: float | None
+    net: SpikingNetwork,
+    confidence: float,
+    min_steps: int,
+    margin: float | None,
+    nodes: list[Node],
+    spikes: Tensor,
+    checkpoint_steps: int | None,
 ) -> tuple[Tensor, Tensor]:
     running = torch.arange(spikes.shape[1], device=spikes.device)
     steps = torch.zeros_like(running)
     states: dict[str, State] = {}
-    with mode(net, training=False):
-        # A phase-coded network's layers are nearly all done before its output starts, so none is left to save.
-        all_steps = _logits(net, step_outputs(net, spikes)) if is_phase_coded(net) else None
-        for step in range(net.latency):
-            if all_steps is None:
-                chunk = run_chunk(net, nodes_of(net), spikes[step, running][None], states)
-                output = _logits(net, chunk.outputs)[0]
-                states = chunk.states
-            else:
-                output = all_steps[step, running]
-            if step == 0:
-                check_logits(output)
-                totals = torch.zeros_like(widen(output))
-            totals[running] += output
-            steps[running] += 1
-            if step + 1 >= min_steps and (confidence < 1 or margin is not None):
-                unsure = _unsure(totals[running], net.latency, confidence, margin)
-                if all_steps is not None:
-                    unsure |= ~totals[running].any(1)  # Its output has not started.
-                running = running[unsure]
-                states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
-            if not len(running):
-                break
+    # A phase-coded network's layers are nearly all done before its output starts, so none is left to save.
+    all_steps = _logits(net, step_outputs(nodes, spikes, None)) if is_phase_coded(net) else None
+    for step in range(net.latency):
+        if all_steps is None:
+            chunk = run_chunk(nodes, spikes[step, running][None], states)
+            output = _logits(net, chunk.outputs)[0]
+            states = chunk.states
+        else:
+            output = all_steps[step, running]
+        if step == 0:
+            check_logits(output)
+            totals = torch.zeros_like(widen(output))
+        totals[running] += output
+        steps[running] += 1
+        if step + 1 >= min_steps and (confidence < 1 or margin is not None):
+            unsure = _unsure(totals[running], net.latency, confidence, margin)
+            if all_steps is not None:
+                unsure |= ~totals[running].any(1)  # Its output has not started.
+            running = running[unsure]
+            states = {name: tuple(part[unsure] for part in state) for name, state in states.items()}
+        if not len(running):
+            break
     # A phase-coded network's sum is its estimate so far times the latency, however many steps it took.
     means = (totals / (steps[:, None] if all_steps is None else net.latency)).to(output.dtype)
     readout = config_of(net).readout

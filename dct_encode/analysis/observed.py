@@ -1,7 +1,6 @@
 """Count the operations of a network that the user built, by watching it run."""
 
-from __future__ import annotations
-
+import inspect
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -14,8 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
-from .encoder_cost import counting_encoders
-from .report import EnergyReport, LayerCost, report
+from .report import EnergyReport, LayerCost, counting_encoders, report
 
 WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)))
 # What these make of spikes still counts as spikes, as pooled spikes do in the paper.
@@ -110,7 +108,8 @@ class _Watcher(TorchFunctionMode):
             weights = [
                 each for key, each in module.named_parameters(recurse=False) if "weight" in key and each.ndim > 1
             ]
-            if (weights or hasattr(module, "_packed_params")) and name in self._called and name not in self.ann_ops:
+            is_quantised = inspect.ismethod(getattr(module, "weight", None))  # By torch, which packs the weights.
+            if (weights or is_quantised) and name in self._called and name not in self.ann_ops:
                 raise uncountable(name, module)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -1,9 +1,20 @@
-"""Operation counts and the paper's energy ratio."""
-
-from __future__ import annotations
+"""The paper's energy formula, the encoder's share in it, and the report."""
 
 import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..encoding import whitening
+from ..encoding.pipeline import ENCODED
+from ..encoding.ranges import recolour
+from ..encoding.settings import Settings, is_colour
+from ..encoding.transform import transform_for, without_idle_blocks
 
 MAC_PJ = 4.6
 ADD_PJ = 0.9
@@ -45,7 +56,7 @@ class EnergyReport:
         synaptic_ops: The additions that spikes cause.
         multiplications: All multiply-accumulates, the encoder's included.
         spikes: The spikes of all neurons, without the input's.
-        neuron_updates: SpikingLayer times steps.
+        neuron_updates: The neurons, times the steps in which they are updated.
 
     Examples:
         >>> list(dct_encode.analysis.energy(net, images).spike_rates)
@@ -58,7 +69,6 @@ class EnergyReport:
     ann_pj: float
     snn_pj: float
     ratio: float
-    # Reports that release 0.1.0 pickled lack these.
     synaptic_ops: float | None = None
     multiplications: float | None = None
     spikes: float | None = None
@@ -95,3 +105,33 @@ def report(
     return EnergyReport(
         tuple(layers), rates, encoder_ops, ann_pj, snn_pj, ratio, additions, multiplications, spikes, updates
     )
+
+
+@contextmanager
+def counting_encoders() -> Iterator[Callable[[], int]]:
+    """Gives a function for the multiply-accumulates of all encoders that ran in the block, wherever they are."""
+    encoded: list[tuple[torch.Size, Settings]] = []
+
+    def total() -> int:
+        calls = Counter(encoded).items()
+        return sum(count * _operations(torch.empty(shape, device="meta"), own) for (shape, own), count in calls)
+
+    token = ENCODED.set(encoded)
+    try:
+        yield total
+    finally:
+        ENCODED.reset(token)
+
+
+def _operations(image: Tensor, settings: Settings) -> int:
+    """The multiply-accumulates of any whitening and colour change, and of the block transform there and back once."""
+    dims = settings.dims_for(image.ndim)
+    whitened = whitening.operations(image, settings) if settings.whiten else 0
+    if without_idle_blocks(settings, dims).block_size == 1 and whitened:
+        return whitened
+    transform = transform_for(recolour(image, settings), settings)
+    places, blocks = transform.blocks.source.shape
+    planes = image.numel() // int(np.prod(transform.blocks.image_shape))
+    terms = transform.schedule.frequencies + np.count_nonzero(transform.schedule.weights)
+    converted = settings.ycbcr and is_colour(image, settings)
+    return whitened + int(planes * blocks * places * terms + (3 * image.numel() if converted else 0))

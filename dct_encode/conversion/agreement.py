@@ -1,7 +1,5 @@
 """Check a conversion against its ANN, before and after."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -9,12 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..checks import warn
+from ..data.statistics import SIGNIFICANT_Z, lead
 from ..encoding.encoder import DCTEncoder
-from ..network import SpikingNetwork
+from ..network.module import SpikingNetwork
 from ..network.readout import leaves
-from ..support.checks import advise
-from ..support.heap import trimming
-from ..support.statistics import CLEAR_LEAD, lead
 
 MISMATCH = (
     "This encoder changes the images' size, colours or spectrum, so the ANN must be trained on "
@@ -39,7 +36,7 @@ HELD_OUT = 128
 NOTABLE_ERROR = 0.2  # As a share of how much the ANN's output varies between samples, so a constant output has 1.
 CHANGED_ANSWERS = 0.1
 CHUNK_VALUES = 2**19
-LEAST_CHECKED = 16
+MIN_CHECKED = 16
 CHECKED_VALUES = 2**21
 MAP_SAMPLE = 4099
 
@@ -66,7 +63,7 @@ def check_match(ann: nn.Module, encoder: DCTEncoder, images: Tensor, labels: Ten
     encoded = _observe(ann, map(encoder.ann_input, images.split(16)))
     if _may_be_classes(plain.output) and labels is not None:
         before, after = (each.output.argmax(1) == labels for each in (plain, encoded))
-        if lead(before, after) > CLEAR_LEAD:
+        if lead(before, after) > SIGNIFICANT_Z:
             scores = f"{before.float().mean():.0%} on plain images but {after.float().mean():.0%} on the encoder's"
             raise ValueError(f"The ANN scores {scores}. {MISMATCH}")
     elif _may_be_classes(plain.output) and _changed_answers(encoded.output, plain.output) <= CHANGED_ANSWERS:
@@ -124,10 +121,10 @@ def check_agreement(
 ) -> None:
     """Report any of the network's outputs that is far from the ANN's. With `has_classes`, the first is logits."""
     if recipe == "phase":  # It was measured as it was fitted, so this only looks for the unexpected.
-        images = images[: max(LEAST_CHECKED, CHECKED_VALUES // images[0].numel())]
+        images = images[: max(MIN_CHECKED, CHECKED_VALUES // images[0].numel())]
     chunks = images.split(max(1, min(16, CHUNK_VALUES // (images[0].numel() * net.encoder.num_steps))))
-    expected = _all_outputs(ann(net.encoder.ann_input(chunk)) for chunk in trimming(chunks))
-    found = _all_outputs(net(chunk) for chunk in trimming(chunks))
+    expected = _all_outputs(ann(net.encoder.ann_input(chunk)) for chunk in chunks)
+    found = _all_outputs(net(chunk) for chunk in chunks)
     for index, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
         error = _error(ours, theirs)
         changed = _changed_answers(ours, theirs) if _may_be_classes(theirs) else None
@@ -139,7 +136,7 @@ def check_agreement(
         if is_far:
             subject = "The converted network" + f"'s output number {index + 1}" * (len(found) > 1)
             answers = "" if changed is None else f", and picks another class for {changed:.0%} of them"
-            advise(
+            warn(
                 f"{subject} differs from the ANN by {error:.0%} of the output's spread on {len(images)} samples"
                 f"{answers}. {REMEDIES[recipe]}"
             )

@@ -1,7 +1,5 @@
 """The paper's threshold balancing, on neurons of any kind."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -11,22 +9,20 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ..checks import checked_int, warn
 from ..data.batches import Batches, require_variety, sample_images
+from ..data.statistics import Distribution
 from ..layers.integer import IntegerWeights
-from ..network import SpikingNetwork
-from ..network.inputs import reader_for
-from ..network.module import is_phase_coded
+from ..network.module import SpikingNetwork, is_phase_coded, reader_for
 from ..neuron.foreign import comes_from, firing_modules, reset_all, takes_one_step
-from ..support.checks import advise, whole_number
-from ..support.modes import fitting
-from ..support.modules import mode
-from ..support.precision import widest_dtype
-from ..support.statistics import Distribution
+from ..torch_utils.internals import calibrating
+from ..torch_utils.modules import mode
+from ..torch_utils.tensors import widest_dtype
 
 
 def report_silent(name: str) -> None:
     """Warn that a layer never fires."""
-    advise(
+    warn(
         f"Layer '{name}' never fires on the calibration images. Check that they are scaled like the training "
         "images and that its weights are trained, or use more steps."
     )
@@ -51,7 +47,7 @@ def threshold_from(currents: Distribution, percentile: float, name: str) -> floa
     return threshold if threshold > 0 else currents.largest
 
 
-@fitting()
+@calibrating()
 def balance_thresholds(
     net: nn.Module,
     batches: Batches,
@@ -85,13 +81,13 @@ def balance_thresholds(
         ['2']
     """
     check_percentile(percentile)
-    if isinstance(net, SpikingNetwork) and is_phase_coded(net):
+    if is_phase_coded(net):
         raise ValueError('Phase-coded neurons have no threshold to balance. Convert with recipe="calibrated".')
     if any(isinstance(layer, IntegerWeights) for layer in net.modules()):
         raise ValueError("A quantised network's thresholds must stay whole. Balance the float network, then quantize.")
     images, _ = sample_images(batches, reader_for(net), samples)
     require_variety(images)
-    chunks = images.split(whole_number("batch_size", batch_size))
+    chunks = images.split(checked_int("batch_size", batch_size))
     neurons = _neurons(net)
 
     def observe(chunk: Tensor, layers: list[nn.Module], hook: Callable[[nn.Module, Tensor], object]) -> None:

@@ -1,33 +1,29 @@
 """`convert`: a trained ANN in, a spiking network out."""
 
-from __future__ import annotations
-
 import re
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..checks import checked_int, one_of
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.preprocessing import Preprocessing
 from ..encoding.encoder import DCTEncoder, set_encoder_preprocessing, settings_of, state_batch_layout
 from ..encoding.ranges import finite_peak
-from ..network import SpikingNetwork
 from ..network.graph import Node
-from ..network.inputs import reader_for
-from ..network.module import NetworkConfig, output_count
+from ..network.module import NetworkConfig, SpikingNetwork, output_count, reader_for
 from ..neuron.lif import RESETS, Reset
-from ..support.checks import one_of, whole_number
-from ..support.modes import fitting
-from ..support.modules import deep_copy, require_finite
-from ..support.precision import widen
+from ..torch_utils.internals import calibrating, is_compiled
+from ..torch_utils.modules import deep_copy, require_finite
+from ..torch_utils.tensors import widen
 from .agreement import HELD_OUT, check_agreement, check_input, check_match, hold_out
-from .attention import write_out_attention
 from .balancing import check_percentile
 from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
-from .phase import DEFAULT_TOLERANCE, convert_to_phase
-from .recipes import Conversion, is_quantized, needs_signed
+from .phase_recipe import DEFAULT_TOLERANCE, convert_to_phase
+from .rate_recipes import Conversion, is_quantized, needs_signed
+from .recorder import write_out_attention
 from .tracing import Traced, has_qcfs, needing_totals, trace
 
 
@@ -40,7 +36,7 @@ class _RateOptions(NamedTuple):
     reset: Reset = "subtract"
 
 
-@fitting()
+@calibrating()
 def convert(
     ann: nn.Module,
     batches: Batches,
@@ -70,8 +66,8 @@ def convert(
             `QCFS` or of up to 12 ReLUs in a row. Otherwise it is "phase".
             "calibrated" fits each channel to the ANN and needs no fine-tuning; an ANN whose activations are all
             `QCFS` gets their neurons, and keeps its weights. "paper" gives leaky,
-            delayed neurons with a percentile threshold per layer, to be fine-tuned. "phase" gives spikes that are worth
-            half as much at each step. It keeps the answers of deep networks and transformers, at a longer `latency`.
+            delayed neurons with a percentile threshold per layer, to be fine-tuned. "phase" gives spikes that halve in
+            weight at each step. It keeps the answers of deep networks and transformers, at a longer `latency`.
         percentile: For the paper's recipe: 99.9 by default, and 100 for the maximum.
         anytime: For the calibrated recipe. By default neurons have a negative initial potential, which is most
             accurate after all steps but leaves the early ones uninformative. Set this for early exit, or
@@ -102,7 +98,7 @@ def convert(
 
     # 1. Draw the calibration images, and see that the ANN was made for them.
     ann = _own_copy(ann)
-    images, labels = sample_images(batches, reader_for(ann), whole_number("samples", samples) + HELD_OUT)
+    images, labels = sample_images(batches, reader_for(ann), checked_int("samples", samples) + HELD_OUT)
     images = images.to(next(ann.parameters(), images))
     finite_peak(images)
     require_variety(images)
@@ -121,10 +117,10 @@ def convert(
         tolerance = tolerance or DEFAULT_TOLERANCE
         encoder = encoder.replace(schedule="phase")
         nodes, encoder = convert_to_phase(traced.nodes, encoder, images, tolerance, may_set_steps, progress)
-        least_steps = 1
+        min_steps = 1
     else:
-        nodes, least_steps = _rate_coded(traced.nodes, encoder, images, recipe, options, progress)
-    net = _assembled(traced, encoder, nodes, least_steps, preprocessing)
+        nodes, min_steps = _rate_coded(traced.nodes, encoder, images, recipe, options, progress)
+    net = _assembled(traced, encoder, nodes, min_steps, preprocessing)
     net.classes = _class_names(ann, net)
 
     # 3. Compare it with the ANN.
@@ -132,15 +128,15 @@ def convert(
     return net
 
 
-@fitting()
+@calibrating()
 def convert_trained_on_spikes(
     ann: nn.Module, images: Tensor, encoder: DCTEncoder, preprocessing: Preprocessing
 ) -> SpikingNetwork:
     """For an ANN that learned on spike counts. It is not meant for analog input, so nothing is compared on that."""
     encoder = encoder.replace()
     traced = _traced(_own_copy(ann), encoder, images, "calibrated")
-    nodes, least_steps = _rate_coded(traced.nodes, encoder, images, "calibrated", _RateOptions(), progress=False)
-    return _assembled(traced, encoder, nodes, least_steps, preprocessing)
+    nodes, min_steps = _rate_coded(traced.nodes, encoder, images, "calibrated", _RateOptions(), progress=False)
+    return _assembled(traced, encoder, nodes, min_steps, preprocessing)
 
 
 def _traced(ann: nn.Module, encoder: DCTEncoder, images: Tensor, recipe: str) -> Traced:
@@ -175,12 +171,12 @@ def _rate_coded(
 
 
 def _assembled(
-    traced: Traced, encoder: DCTEncoder, nodes: list[Node], least_steps: int, preprocessing: Preprocessing
+    traced: Traced, encoder: DCTEncoder, nodes: list[Node], min_steps: int, preprocessing: Preprocessing
 ) -> SpikingNetwork:
     config = NetworkConfig(
         image_ndim=len(preprocessing.shape) + 1,
         log_softmax=traced.log_softmax,
-        least_steps=least_steps,
+        min_steps=min_steps,
         readout=traced.readout,
         input_size=traced.size._replace(shape=preprocessing.shape),
         preprocessing=preprocessing,
@@ -209,7 +205,7 @@ def _check_options(recipe: str, options: _RateOptions, tolerance: float | None) 
 
 def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
     if encoder is None:
-        # With its schedule stated, it keeps that when an earlier release's state dict is loaded.
+        # With its schedule stated, it keeps that whichever state dict is loaded.
         return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
     if not isinstance(encoder, DCTEncoder):
         raise TypeError(
@@ -259,7 +255,7 @@ def _refuse_quantised(ann: nn.Module) -> None:
 
 
 def _unwrapped(module: nn.Module, recurse: bool = False) -> nn.Module:
-    while isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel) or hasattr(module, "_orig_mod"):
+    while isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(module):
         module = next(module.children())
     if recurse:
         for name, child in list(module.named_children()):

@@ -1,11 +1,10 @@
 """Move scales and shifts into neighbouring weights, so that spikes arrive as plain 0 and 1."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor, nn
 
-from ..layers import Affine, is_weighted, kind_of
+from ..layers.arithmetic import Affine
+from ..layers.kind import is_weighted, kind_of
 from ..layers.weighted import absorb_before, absorb_shift_before, add_negated_inputs, has_rows, pads_with_zeros
 from ..network.graph import INPUT, Node
 

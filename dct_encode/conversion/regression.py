@@ -4,20 +4,17 @@ Rates are a noisy copy of the ANN's activations. Neighbouring rates are correlat
 are not, so least squares finds weights that let less of the noise through.
 """
 
-from __future__ import annotations
-
-import copy
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..layers.weighted import has_rows
-from ..support.inputs import upload
+from ..layers.weighted import apply_weights, has_rows
+from ..torch_utils.tensors import upload
 
 PLACES = 2**15
-MOST_INPUTS = 4608  # A 3x3 convolution on 512 channels; the solve is cubic in this.
+MAX_INPUTS = 4608  # A 3x3 convolution on 512 channels; the solve is cubic in this.
 # The pull towards the ANN's weights, in places per input. It keeps a small sample from being memorised.
 PRIOR = 1.0
 MASKED_ROUNDS = 60
@@ -26,7 +23,7 @@ MASKED_ROUNDS = 60
 def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images: int) -> None:
     """Move the layer's weights and bias so that `layer(rate)` is closest to `wanted`, chunk by chunk [n, ...]."""
     inputs = layer.weight[0].numel()
-    if not has_rows(layer) or inputs > MOST_INPUTS:
+    if not has_rows(layer) or inputs > MAX_INPUTS:
         return
     random = torch.Generator().manual_seed(0)
     gram = layer.weight.new_zeros(inputs + 1, inputs + 1)
@@ -95,7 +92,5 @@ def patches(layer: Any, x: Tensor) -> Tensor:
     # A depthwise twin with one-hot kernels gathers them under any padding, stride and dilation.
     taps = layer.weight[0, 0].numel()
     channels = layer.in_channels
-    gather = copy.copy(layer)
-    gather.groups = channels
     one_hot = torch.eye(taps, dtype=x.dtype, device=x.device).repeat(channels, 1).view(-1, 1, *layer.kernel_size)
-    return gather._conv_forward(x, one_hot, None).movedim(1, -1).flatten(0, -2)
+    return apply_weights(layer, x, one_hot, None, groups=channels).movedim(1, -1).flatten(0, -2)

@@ -1,7 +1,5 @@
 """Make the recorded graph follow the input's size as the ANN does, and check that on other sizes."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -9,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..layers import Affine, SizeDependent, kind_of
-from ..layers.activation import ClippedReLU
-from ..layers.arithmetic import Scale
-from ..layers.on_rates import RateActivation
+from ..layers.activation import ClippedReLU, RateActivation
+from ..layers.arithmetic import Affine, Scale
+from ..layers.kind import kind_of
+from ..layers.sized import SizeDependent
+from ..layers.symbolic import expressions, sizes_in, substitute
 from ..network import graph
 from ..network.graph import INPUT, Node
 from ..network.input_size import conditions_hold
-from ..support.sizes import expressions, sizes_in, substitute
 from .recorder import Recorder
 
 LARGE_IMAGE = 2**20  # Values beyond which other sizes are tried below the given one, to save memory.

@@ -1,24 +1,21 @@
 """Read an ANN's graph from one run, and check the reading against the ANN."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from ..layers import is_weighted
-from ..layers.activation import ClippedReLU, QuantizedReLU, clipping
-from ..layers.on_rates import BOUNDED, RateActivation
+from ..checks import listed
+from ..layers.activation import BOUNDED, ClippedReLU, QuantizedReLU, RateActivation, clipping
+from ..layers.kind import is_weighted
 from ..layers.operations import ONLY_PHASE, Operation
 from ..layers.shape import Pack
 from ..network import graph
 from ..network.graph import Node
 from ..network.input_size import InputSize
 from ..network.readout import LAST_FUNCTIONS, Readout, after_last_weights, as_outputs, leaves, nesting_of, unpack
-from ..neuron import QCFS
-from ..support.checks import listed
+from ..neuron.qcfs import QCFS
 from .recorder import Recorder
 from .sizing import follow_sizes, sizes_read_by, with_sizes
 
@@ -146,7 +143,7 @@ def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder, 
     for node in nodes:
         hint = ONLY_PHASE if node.name in only_phase and not may_be_phase else recorder.blockers.get(node.name)
         if recipe == "phase" and isinstance(node.layer, QuantizedReLU):
-            hint = 'QCFS stands for spikes of equal worth. Use recipe="calibrated", which maps it exactly.'
+            hint = 'QCFS stands for spikes of equal weight. Use recipe="calibrated", which maps it exactly.'
         if hint:
             blocked.setdefault(hint, {}).setdefault(recorder.operations[node.name], []).append(node.name)
     if blocked:

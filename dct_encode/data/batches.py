@@ -1,7 +1,5 @@
 """Batches from data in any form. Samples are batched by `DataLoader`, and batches are taken as they come."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,11 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
-from ..support.checks import whole_number
-from ..support.statistics import Reservoir
-from .classes import class_names_of, output_for, outputs_for_labels
-from .datasets import opened, split
+from ..checks import checked_int
+from .datasets import class_names_of, opened, output_for, outputs_for_labels, split
 from .pictures import is_picture
+from .statistics import Reservoir
 
 Batches = Any
 """A folder's path, a Dataset, a DataLoader, any iterable of samples or batches, or one batch."""
@@ -125,7 +122,7 @@ def count_batches(data: Batches, shuffle: bool = False) -> int | None:
 
 def sample_images(batches: Batches, read: Read, count: int) -> tuple[Tensor, Tensor | None]:
     """At most `count` images drawn evenly from all batches, and their labels if each has a class index."""
-    sample = Reservoir(whole_number("samples", count))
+    sample = Reservoir(checked_int("samples", count))
     for images, labels in pairs(batches, read):
         if images.ndim < 2 or (sample.columns and images.shape[1:] != sample.columns[0].shape[1:]):
             raise ValueError(f"Expected batches of equally sized images, but got {list(images.shape)}. {RESIZE}")
@@ -214,3 +211,21 @@ def _as_labels(labels: Any) -> Tensor:
         return labels if isinstance(labels, Tensor) else torch.tensor(np.array(labels), device="cpu")
     except (TypeError, ValueError) as error:
         raise TypeError(f"Labels must be numbers, but got {labels!r:.80}. Map classes to 0, 1, 2, ...") from error
+
+
+def collate_time_first(samples: list[Any]) -> Any:
+    """A DataLoader `collate_fn`: N samples of [T, ...] spikes -> [T, N, ...].
+
+    A sample is the spikes alone, or a tuple that starts with them; the rest is collated as usual.
+
+    Examples:
+        >>> spikes, labels = collate_time_first([(torch.zeros(16, 1, 8, 8), 3)] * 5)
+        >>> spikes.shape, labels.shape
+        (torch.Size([16, 5, 1, 8, 8]), torch.Size([5]))
+    """
+    if isinstance(samples[0], Tensor):
+        return torch.stack(samples, dim=1)
+    if not isinstance(samples[0], tuple | list):
+        raise TypeError(f"Expected spikes or (spikes, label) samples, but got {type(samples[0]).__name__}.")
+    spikes, *others = map(list, zip(*samples, strict=True))
+    return collate_time_first(spikes), *map(default_collate, others)

@@ -1,7 +1,5 @@
 """The one reader of picture files and PIL images."""
 
-from __future__ import annotations
-
 import os
 from contextlib import nullcontext
 from pathlib import Path

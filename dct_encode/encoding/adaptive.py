@@ -11,8 +11,6 @@ Everything here works on [images, planes, H, W]. An RGB image has three planes, 
 channel is an image of its own with one plane, and a signal is an image with one row.
 """
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -22,12 +20,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..support.modes import is_exported, is_traced, without_autocast
-from ..support.precision import widest_dtype
-from ..support.tables import cached_tables
-from .bases import image_dct
-from .layout import is_colour
-from .settings import Settings
+from ..torch_utils.internals import is_exported, is_traced, without_autocast
+from ..torch_utils.tensors import cached_tables, widest_dtype
+from .dct import image_dct
+from .settings import Settings, is_colour
 
 # The usual whitening: gain = hypot(frequency, FLOOR) ** EXPONENT, and a flatter one for colour.
 FLOOR = 0.03
@@ -42,12 +38,12 @@ TYPICAL_CUTOFF = 0.6  # A photograph's power is about exp(-(frequency / TYPICAL_
 ADAPTATION = 0.4  # The share of an image's difference from that spectrum that is undone, in decibels.
 BLURRED = 0.25  # A ring with less than this share of the typical power is taken for blurred.
 DEBLURRING = 0.6  # The further share of that shortfall that is undone.
-MOST_CORRECTION = 8.0
+MAX_CORRECTION = 8.0
 DRAWING_SKEWNESS = 1.3  # Beyond this, a grey image is a drawing on a plain ground; at 1 more, it is not sharpened.
-LEAST_WIENER_GAIN = 0.05  # So that pure noise is not divided by zero.
+MIN_WIENER_GAIN = 0.05  # So that pure noise is not divided by zero.
 
 SPIKE_RATE = 0.45  # The mean magnitude before clipping.
-MOST_FOURTH_MOMENT = 1.0  # Keeps thin shapes on a plain ground sparse; at that rate the ground would fire.
+MAX_FOURTH_MOMENT = 1.0  # Keeps thin shapes on a plain ground sparse; at that rate the ground would fire.
 ROUNDING_EPSILONS = 8  # An image whose range is within its own rounding is flat.
 TINY = 1e-24  # Always a floor and never a term: the ONNX exporter's optimiser drops so small a term.
 
@@ -162,7 +158,7 @@ def _ring_power(spectrum: Tensor, tables: _Tables) -> Tensor:
 def _wiener_gains(x: Tensor, power: Tensor, tables: _Tables) -> Tensor:
     """The share of each ring's power that is not noise. Real detail can only raise either estimate of the noise."""
     noise = torch.minimum(power @ tables.finest_mean, _noise_in_differences(x))
-    return torch.where(tables.occupied, 1 - noise / power.clamp(min=TINY), 1).clamp(min=LEAST_WIENER_GAIN)
+    return torch.where(tables.occupied, 1 - noise / power.clamp(min=TINY), 1).clamp(min=MIN_WIENER_GAIN)
 
 
 def _noise_in_differences(x: Tensor) -> Tensor:
@@ -190,7 +186,7 @@ def _correction(power: Tensor, tables: _Tables) -> Tensor:
     relative = power / tables.typical_power
     excess = relative.clamp(min=TINY) / (relative @ tables.reference_mean).clamp(min=TINY)
     correction = excess ** (-ADAPTATION / 2) * (excess / BLURRED).clamp(max=1) ** (-DEBLURRING / 2)
-    return torch.where(tables.occupied, correction.clamp(1 / MOST_CORRECTION, MOST_CORRECTION), 1)
+    return torch.where(tables.occupied, correction.clamp(1 / MAX_CORRECTION, MAX_CORRECTION), 1)
 
 
 def _likeness_to_drawing(x: Tensor) -> Tensor:
@@ -204,7 +200,7 @@ def _spike_rate_gain(x: Tensor) -> Tensor:
     magnitude = x.abs().mean((1, 2, 3), keepdim=True)
     squares = x * x
     moment = (squares * squares).mean((1, 2, 3), keepdim=True)
-    return 1 / torch.maximum(magnitude / SPIKE_RATE, (moment / MOST_FOURTH_MOMENT).clamp(min=TINY) ** 0.25)
+    return 1 / torch.maximum(magnitude / SPIKE_RATE, (moment / MAX_FOURTH_MOMENT).clamp(min=TINY) ** 0.25)
 
 
 def _as_planes(image: Tensor, settings: Settings) -> Tensor:

@@ -1,8 +1,6 @@
 """Fit an encoder's ranges, gains, PCA basis and percentile thresholds in one pass, and keep them as one tensor."""
 
-from __future__ import annotations
-
-import json
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ..data.batches import Batches, Read, pairs
-from ..support.statistics import Reservoir
-from . import bases, whitening
-from .currents import blocks_for, recolour, transform_for
+from ..data.statistics import Reservoir
+from . import whitening
 from .generator import percentile_thresholds
-from .ranges import ChannelStatistics, finite_peak, to_common_range
-from .settings import Settings
+from .ranges import ChannelStatistics, finite_peak, recolour, to_common_range
+from .schedule import choose
+from .settings import SCHEDULES, Settings
+from .transform import blocks_for, transform_for
 
 CURRENTS_KEPT = 2**24
 PIXELS_KEPT = 2**22
@@ -30,7 +29,20 @@ FITTED = (
     "fitted_gains",
 )
 UNFITTED: dict[str, Any] = dict.fromkeys(FITTED)
-COUNTED = -1  # Starts a state in which each field follows its length. Other states start with the peak.
+# Beside the schedule, these change what a spike rate stands for, so a network's weights are tied to them.
+NOTED = (
+    "schedule",
+    "whiten",
+    "ycbcr",
+    "on_off",
+    "phase steps",
+    "stride",
+    "frequencies",
+    "threshold (times the cycle)",
+    "percentiles",
+)
+STATE_MARK = -2  # The first number of a state, which tells its layout.
+AUTO = -1  # In place of a gain, for whiten="auto".
 
 
 def calibrated(settings: Settings, batches: Batches, read: Read, per_channel: bool | None) -> Settings:
@@ -56,9 +68,7 @@ def calibrated(settings: Settings, batches: Batches, read: Read, per_channel: bo
         dims = settings.dims_for(image.ndim)
         if statistics:
             statistics.add(image, dims)
-        if (
-            settings.whiten and not settings.adaptive
-        ):  # The gains serve any size, so images of the first size are enough.
+        if settings.has_fixed_gains:  # The gains serve any size, so images of the first size are enough.
             batch = image if image.ndim > (3 if dims == 2 else 1) else image[None]
             whole = whole or Reservoir(max(1, PIXELS_KEPT // batch[0].numel()))
             if not whole.columns or whole.columns[0].shape[1:] == batch.shape[1:]:
@@ -83,7 +93,8 @@ def calibrated(settings: Settings, batches: Batches, read: Read, per_channel: bo
         settings = whitening.fitted(settings, to_common_range(whole.columns[0], settings))
     if settings.basis == "pca":
         covariance = products / count - np.outer(sums, sums) / count**2
-        settings = replace(settings, fitted_basis=tuple(bases.pca(covariance).flatten().tolist()))
+        by_falling_variance = np.linalg.eigh(covariance).eigenvectors[:, ::-1]
+        settings = replace(settings, fitted_basis=tuple(by_falling_variance.flatten().tolist()))
     if settings.percentiles:
         blocks = sample.columns[0].unflatten(1, [side] * dims)
         transform = transform_for(blocks, settings)
@@ -93,46 +104,71 @@ def calibrated(settings: Settings, batches: Batches, read: Read, per_channel: bo
     return settings
 
 
-def to_state(settings: Settings, options: dict[str, Any] | None = None) -> Tensor:
-    """The fitted fields, and any options as text, in one tensor; docs/file-format.md has the layout."""
-    fields = [getattr(settings, name) for name in FITTED]
-    lists: list[Any] = [[] if field is None else np.atleast_1d(field).tolist() for field in fields]
-    if options:
-        lists.append([ord(character) for character in json.dumps(options)])
-    peak, threshold, basis, *later = lists
-    if any(later):
-        values = [COUNTED, *(value for field in (peak, threshold, basis, *later) for value in (len(field), *field))]
-    else:
-        values = [*(peak or [0]), *(threshold or [0, 0]), *basis]
-    return torch.tensor(values, dtype=torch.float64, device="cpu")
+def to_state(settings: Settings) -> Tensor:
+    """The fitted fields and the noted options as one tensor, in which each follows its length."""
+    period = choose(settings, settings.usual_dims).period
+    side, stride, frequencies = settings.block(settings.usual_dims)
+    options = {
+        "schedule": SCHEDULES.index(settings.schedule),
+        "whiten": AUTO if settings.adaptive else settings.whiten,
+        "ycbcr": settings.ycbcr,
+        "on_off": settings.on_off,
+        "phase steps": settings.schedule == "phase" and settings.num_steps,
+        "stride": stride < side and stride,
+        "frequencies": frequencies < side**settings.usual_dims and frequencies,
+        "threshold (times the cycle)": [each * period for each in settings.threshold or [0]],
+        "percentiles": settings.percentiles or 0,
+    }
+    return packed([*(getattr(settings, name) for name in FITTED), *(options[name] for name in NOTED)])
+
+
+def packed(fields: Iterable[Any]) -> Tensor:
+    """Numbers, lists of them and None, as a state."""
+    lists: Any = ([] if field is None else np.atleast_1d(field).tolist() for field in fields)
+    values = [value for each in lists for value in (len(each), *each)]
+    return torch.tensor([STATE_MARK, *values], dtype=torch.float64, device="cpu")
+
+
+def unpacked(state: Tensor) -> list[list[float]]:
+    """The inverse of `packed`."""
+    if state.ndim != 1 or len(state) < 3 or not state.isfinite().all():
+        raise ValueError("The encoder's calibration is damaged: it must be at least three finite numbers.")
+    values = state.tolist()
+    fields: list[list[float]] = []
+    start = 1
+    while start < len(values):
+        length = round(values[start])
+        if not 0 <= length < len(values) - start or len(fields) == len(FITTED) + len(NOTED):
+            raise ValueError("The encoder's calibration is damaged: the lengths in it do not add up.")
+        fields.append(values[start + 1 : start + 1 + length])
+        start += 1 + length
+    return fields
 
 
 def with_state(settings: Settings, state: Tensor) -> Settings:
-    """The inverse of `to_state`."""
-    parts = _parts(state)
-    fields: dict[str, Any] = UNFITTED | {name: tuple(part) for name, part in zip(FITTED, parts, strict=False) if part}
+    """The settings with a state's calibration, which must be of an encoder like theirs."""
+    fields: dict[str, Any] = UNFITTED | {
+        name: tuple(each) for name, each in zip(FITTED, unpacked(state), strict=False) if each
+    }
     fields |= {name: kind(fields[name][0]) for name, kind in (("peak", float), ("channel_axis", int)) if fields[name]}
-    return replace(settings, **fields)
+    settings = replace(settings, **fields)
+    found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
+    if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", settings.has_fixed_gains):
+        raise ValueError("This calibration is for another basis, whitening or kind of threshold than the encoder has.")
+    return settings
 
 
 def noted_options(state: Tensor) -> dict[str, Any]:
-    """The options that `to_state` was given. Releases up to 0.2.0 noted none."""
-    characters = _parts(state)[len(FITTED) :]
-    return json.loads("".join(chr(round(code)) for code in characters[0])) if characters else {}
-
-
-def _parts(state: Tensor) -> list[list[float]]:
-    if state.ndim != 1 or len(state) < 3 or not state.isfinite().all():
-        raise ValueError("The encoder's calibration is damaged: it must be at least three finite numbers.")
-    first, *rest = state.tolist()
-    if round(first) != COUNTED:
-        return [[first] if first else [], rest[:2] if rest[1] else [], rest[2:]]
-    parts: list[list[float]] = []
-    start = 0
-    while start < len(rest):
-        length = round(rest[start])
-        if not 0 <= length < len(rest) - start or len(parts) > len(FITTED):
-            raise ValueError("The encoder's calibration is damaged: the lengths in it do not add up.")
-        parts.append(rest[start + 1 : start + 1 + length])
-        start += 1 + length
-    return parts
+    """Those that the state has. They are rounded, as it may have been cast or averaged with the weights."""
+    options: dict[str, Any] = {}
+    for name, field in zip(NOTED, unpacked(state)[len(FITTED) :], strict=False):
+        numbers = [float(f"{each:.5g}") for each in field]
+        if name == "schedule" and numbers:
+            options[name] = dict(enumerate(SCHEDULES)).get(round(numbers[0]))
+        elif numbers == [AUTO]:
+            options[name] = "auto"
+        elif numbers == [0] or (numbers and name in ("ycbcr", "on_off")):
+            options[name] = bool(numbers[0])
+        elif numbers:
+            options[name] = numbers if len(numbers) > 1 else numbers[0]
+    return options

@@ -1,7 +1,5 @@
 """`DCTEncoder`, a thin module over the functions of `pipeline.py`."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
@@ -14,18 +12,18 @@ from torch import Tensor, nn
 from ..data.batches import Batches
 from ..data.pictures import is_picture, open_picture
 from ..data.preprocessing import Preprocessing
-from ..support import modes
-from . import bases, pipeline, schedule, tracing
+from ..torch_utils.internals import is_traced
+from . import pipeline, schedule
 from .calibration import FITTED, calibrated, noted_options, to_state, with_state
-from .currents import blocks_for, condition, recolour, transform_for
 from .generator import fixed_thresholds, spike_shape
-from .layout import layout_of_batch
-from .pipeline import straight_through
-from .settings import CYCLIC_IF_IT_FITS, Settings
+from .ranges import recolour
+from .settings import CYCLIC_IF_IT_FITS, Settings, layout_of_batch
+from .transform import blocks_for, transform_for
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+MAX_CONDITION = 1e6  # Of a basis. Beyond this, float32 components no longer sum to the block.
 CALIBRATED_FOR = (
     "block_size",
     "stride",
@@ -57,12 +55,12 @@ class DCTEncoder(nn.Module):
         layout: What the last axes are: "CHW" or "HW" for images with or without channels, "CL" or "L" for signals,
             or "C" for unrelated features. Any axes before those are samples, and "N" may stand for one. By default
             input with one or two axes is signals and any other is images.
-        dims: The older form of `layout`: 2 for images, 1 for signals.
+        dims: A short form of `layout`: 2 for images, 1 for signals.
         ycbcr: Convert three-channel images to YCbCr first.
         basis: "dct", "pca" (needs `calibrate`), "orthonormal" or "random" (both drawn from `seed`),
             or an invertible matrix T that gives a flattened block's coefficients as `block @ T`.
         seed: Draws the random bases.
-        schedule: "progressive" by default, or the paper's "cyclic". "phase" gives spikes that are worth half as much
+        schedule: "progressive" by default, or the paper's "cyclic". "phase" gives spikes that halve in weight
             at each step, for phase-coded networks.
         frequencies: Keep only this many frequencies; a cycle then has as many steps.
         last_frequencies: Keep only this many in the last cycle; its other steps get no input. It implies cycles.
@@ -80,8 +78,6 @@ class DCTEncoder(nn.Module):
         >>> encoder(torch.rand(8, 3, 32, 32)).shape
         torch.Size([16, 8, 3, 32, 32])
     """
-
-    _preprocessing: Preprocessing | None = None  # That of the network whose encoder this is.
 
     def __init__(
         self,
@@ -106,6 +102,7 @@ class DCTEncoder(nn.Module):
         layout: str | None = None,
     ) -> None:
         super().__init__()
+        self._preprocessing: Preprocessing | None = None  # That of the network whose encoder this is.
         charges = _floats(threshold)
         self._adopt(
             Settings(
@@ -114,7 +111,7 @@ class DCTEncoder(nn.Module):
                 stride=stride,
                 dims=dims,
                 ycbcr=bool(ycbcr),
-                basis=basis if isinstance(basis, str) else bases.checked(basis),
+                basis=basis if isinstance(basis, str) else _checked_basis(basis),
                 seed=seed,
                 schedule=schedule,
                 frequencies=frequencies,
@@ -131,7 +128,7 @@ class DCTEncoder(nn.Module):
         )
 
     @classmethod
-    def paper(cls, num_steps: int = 48, **options: Any) -> Self:
+    def paper(cls, num_steps: int = 48, **options: Any) -> "Self":
         """The encoder of the paper's published code; `options` override its settings.
 
         Examples:
@@ -158,12 +155,7 @@ class DCTEncoder(nn.Module):
 
     def forward(self, images: Any, *others: Any) -> Any:
         """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. Any `others`, such as a label, come back after them."""
-        image = read_input(self, images)
-        if modes.is_traced():
-            spikes = tracing.encode_traced(image, self._settings, self._settings_json)
-        else:
-            spikes = tracing.encode(image, self._settings)
-        spikes = straight_through(spikes, image, self._settings)
+        spikes = pipeline.encode(read_input(self, images), self._settings, self._settings_json)
         return (spikes, *others) if others else spikes
 
     def stream(self, images: Any) -> Iterator[Tensor]:
@@ -233,7 +225,7 @@ class DCTEncoder(nn.Module):
             )
         return pipeline.decode(spikes, self._settings)
 
-    def calibrate(self, batches: Batches, *, per_channel: bool | None = None) -> Self:
+    def calibrate(self, batches: Batches, *, per_channel: bool | None = None) -> "Self":
         """Fit the input range, whitening gains, percentile thresholds and PCA basis; `state_dict` keeps them.
 
         Args:
@@ -252,7 +244,7 @@ class DCTEncoder(nn.Module):
         self._adopt(calibrated(self._settings, batches, read, per_channel))
         return self
 
-    def replace(self, **options: Any) -> DCTEncoder:
+    def replace(self, **options: Any) -> "DCTEncoder":
         """A copy with other options. Calibration is kept unless blocks, colour, basis or thresholds change.
 
         Calibrated thresholds follow the cycle length, so that a spike rate keeps standing for the same pixel.
@@ -264,7 +256,7 @@ class DCTEncoder(nn.Module):
         copy = DCTEncoder(**options_of(self._settings) | options)
         copy._preprocessing = self._preprocessing
         alike = all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR)
-        if alike and _has_fixed_gains(copy._settings) == _has_fixed_gains(self._settings):
+        if alike and copy._settings.has_fixed_gains == self._settings.has_fixed_gains:
             fitted = {name: getattr(self._settings, name) for name in FITTED}
             if fitted["fitted_threshold"]:
                 ratio = self._period() / copy._period()
@@ -274,18 +266,18 @@ class DCTEncoder(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """Calibration, and the options that a network's weights are tied to, for `state_dict`."""
-        return to_state(self._settings, _defining_options(self._settings) | {"schedule": self._settings.schedule})
+        return to_state(self._settings)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave. An encoder that was built without a `schedule` takes the state's."""
-        settings = with_calibration(self._settings, state)
+        settings = with_state(self._settings, state)
         noted = noted_options(state)
-        saved_schedule = noted.pop("schedule", CYCLIC_IF_IT_FITS)  # Releases up to 0.3.0 did not note it.
+        saved_schedule = noted.pop("schedule", settings.schedule)
         if settings.schedule in (None, CYCLIC_IF_IT_FITS) and saved_schedule != "phase" and not settings.whiten:
             settings = dataclasses.replace(settings, schedule=saved_schedule)
         if settings.schedule == "phase" and noted.get("phase steps"):  # Conversion chose them with the layers' timing.
-            settings = dataclasses.replace(settings, num_steps=noted["phase steps"])
-        own = _defining_options(settings)
+            settings = dataclasses.replace(settings, num_steps=round(noted["phase steps"]))
+        own = noted_options(to_state(settings).to(state.dtype))
         if differing := {name: value for name, value in noted.items() if value != own[name]}:
             listed = ", ".join(f"{name}={value!r}" for name, value in differing.items())
             raise ValueError(
@@ -293,11 +285,6 @@ class DCTEncoder(nn.Module):
                 "encoder with those options, or delete the state's '_extra_state' entry and pass strict=False."
             )
         self._adopt(settings)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if vars(self).pop("_guard", None):  # Only pickles up to 0.3.0 have one.
-            keep_earlier_default(self)
 
     def extra_repr(self) -> str:
         """The options that differ from the defaults."""
@@ -317,9 +304,9 @@ class DCTEncoder(nn.Module):
 
     def _conditioned(self, images: Any) -> Tensor:
         image = read_input(self, images)
-        if not modes.is_traced():
+        if not is_traced():
             pipeline.note_encoding(image, self._settings)
-        return condition(image, self._settings)
+        return pipeline.condition(image, self._settings)
 
 
 def settings_of(encoder: DCTEncoder) -> Settings:
@@ -336,26 +323,6 @@ def read_input(encoder: DCTEncoder, data: Any) -> Tensor:
 def set_encoder_preprocessing(encoder: DCTEncoder, preprocessing: Preprocessing | None) -> None:
     """Give the encoder its network's size, black and white."""
     encoder._preprocessing = preprocessing
-
-
-def with_calibration(settings: Settings, state: Tensor) -> Settings:
-    """The settings with a stored calibration, which must be of an encoder like theirs."""
-    settings = with_state(settings, state)
-    found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
-    if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", _has_fixed_gains(settings)):
-        raise ValueError("This calibration is for another basis, whitening or kind of threshold than the encoder has.")
-    return settings
-
-
-def load_calibration(encoder: DCTEncoder, state: Tensor) -> None:
-    """Take the calibration of a saved network."""
-    encoder._adopt(with_calibration(encoder._settings, state))
-
-
-def keep_earlier_default(encoder: DCTEncoder) -> None:
-    """Give an encoder that a release up to 0.3.0 stored without a schedule the one that it had there."""
-    if encoder._settings.schedule is None and not encoder._settings.whiten:
-        encoder._adopt(dataclasses.replace(encoder._settings, schedule=CYCLIC_IF_IT_FITS))
 
 
 def encode_batch(encoder: DCTEncoder, images: Tensor) -> Tensor:
@@ -389,11 +356,6 @@ def state_layout(encoder: DCTEncoder, layout: str | None) -> None:
     encoder._adopt(dataclasses.replace(encoder._settings, layout=layout))
 
 
-def set_whiten(encoder: DCTEncoder, whiten: float | str) -> None:
-    """Change the whitening in place."""
-    encoder._adopt(encoder.replace(whiten=whiten)._settings)
-
-
 def options_of(settings: Settings) -> dict[str, Any]:
     """The arguments that build an uncalibrated encoder with these settings."""
     options = {
@@ -404,27 +366,19 @@ def options_of(settings: Settings) -> dict[str, Any]:
     return options | {"dtype": options["dtype"] and getattr(torch, options["dtype"])}
 
 
-def _defining_options(settings: Settings) -> dict[str, Any]:
-    """Those that change what a spike rate stands for. The steps and the schedule only change how well it does."""
-    period = schedule.choose(settings, settings.usual_dims).period
-    side, stride, frequencies = settings.block(settings.usual_dims)
-    return {
-        "whiten": settings.whiten or False,
-        "ycbcr": settings.ycbcr,
-        "on_off": settings.on_off,
-        "phase steps": settings.num_steps if settings.schedule == "phase" else None,
-        "stride": stride if stride < side else None,
-        "frequencies": settings.frequencies if frequencies < side**settings.usual_dims else None,
-        "threshold (times the cycle)": settings.threshold and [round(each * period, 6) for each in settings.threshold],
-        "percentiles": settings.percentiles and list(settings.percentiles),
-    }
-
-
-def _has_fixed_gains(settings: Settings) -> bool:
-    return bool(settings.whiten) and not settings.adaptive
-
-
 def _floats(values: Any) -> tuple[float, ...] | None:
     if values is None:
         return None
     return tuple(torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten().tolist())
+
+
+def _checked_basis(basis: Any) -> tuple[float, ...]:
+    """A user's matrix as plain values, if it is square and invertible."""
+    matrix = np.array(basis.tolist() if isinstance(basis, Tensor) else basis, dtype=np.float64)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"basis must be a name or a square matrix, but got shape {list(matrix.shape)}.")
+    if not np.isfinite(matrix).all():
+        raise ValueError("basis holds NaN or infinity. Pass a finite, invertible matrix.")
+    if np.linalg.cond(matrix) > MAX_CONDITION:
+        raise ValueError("basis is singular, or nearly so, and cannot rebuild a block. Pass an invertible matrix.")
+    return tuple(matrix.flatten().tolist())

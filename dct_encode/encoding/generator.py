@@ -1,7 +1,5 @@
 """The signed integrate-and-fire generator, and its thresholds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -10,18 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import is_exported
-from ..support.statistics import percentile
-from ..support.tables import cached_tables
-from .blocks import laid_out_length
-from .currents import Transform, distinct_currents
-from .layout import on_off_axis
+from ..data.statistics import percentile
+from ..torch_utils.internals import is_exported
+from ..torch_utils.tensors import cached_tables
 from .schedule import Schedule
-from .settings import Settings
+from .settings import Settings, on_off_axis
+from .transform import Transform, distinct_currents, laid_out_length
 
 # A percentile this small beside the largest current is rounding noise, as on a flat image.
 NOISE = 1e-5
-STEPS_AT_ONCE = 32  # Stacked before they are written to the output.
+STEPS_AT_ONCE = 32  # Stacked before they take the spikes' dtype.
 
 
 class Thresholds(NamedTuple):
@@ -33,16 +29,22 @@ class Thresholds(NamedTuple):
     halving: bool = False  # After each step.
 
 
+class GeneratorState(NamedTuple):
+    """After a step: its spikes plus 1, as int32, and the charge before they spend any."""
+
+    level: Tensor
+    charge: Tensor
+
+
 def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> Tensor:
     """The reference for all steps of a conditioned image: its currents, and the generator's spikes for them."""
     currents = distinct_currents(image, transform)
     thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
-    levels = generate(transform.schedule.each_step(currents), thresholds)
-    spikes = image.new_empty(spike_shape(image, settings), dtype=dtype)
-    for steps in spikes.split(STEPS_AT_ONCE) if spikes.numel() else ():
-        signed = torch.stack(list(islice(levels, len(steps)))) - 1
-        steps.copy_(to_output(signed, image.ndim, settings))
-    return spikes
+    states = generate(transform.schedule.each_step(currents), thresholds)
+    parts = []
+    while levels := [state.level for state in islice(states, STEPS_AT_ONCE)]:
+        parts.append(to_output(torch.stack(levels) - 1, image.ndim, settings).to(dtype))
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def thresholds_for(settings: Settings, schedule: Schedule, distinct: Callable[[], Tensor]) -> Thresholds:
@@ -79,8 +81,10 @@ def percentile_thresholds(currents: Tensor, percents: Sequence[float], period: i
     )
 
 
-def generate(currents: Iterable[Tensor], thresholds: Thresholds) -> Iterator[Tensor]:
-    """Yield each step's spikes plus 1, as int32. Currents must be contiguous.
+def generate(
+    currents: Iterable[Tensor], thresholds: Thresholds, state: GeneratorState | None = None
+) -> Iterator[GeneratorState]:
+    """Yield the state after each step, from rest or from `state` on. Currents must be contiguous.
 
     u += current
     spike = +1 if u > trigger * positive, -1 if u < trigger * negative, else 0
@@ -88,21 +92,17 @@ def generate(currents: Iterable[Tensor], thresholds: Thresholds) -> Iterator[Ten
 
     Looking these up in tables takes four launches a step.
     """
-    steps = iter(currents)
-    charge = next(steps)
-    bounds, spent = threshold_tables(thresholds, charge)
-    yield (level := _level(charge, bounds))
-    for current in steps:
-        charge = charge - spent[level] + current
-        if thresholds.halving:  # The same spikes, and the tables stay.
+    for step, current in enumerate(currents):
+        if not step:
+            bounds, spent = threshold_tables(thresholds, current)
+        charge = current if state is None else state.charge - spent[state.level] + current
+        if thresholds.halving and state:  # The same spikes, and the tables stay.
             charge = 2 * charge
-        yield (level := _level(charge, bounds))
-
-
-def _level(charge: Tensor, bounds: Tensor) -> Tensor:
-    if is_exported():  # ONNX has no search.
-        return (charge > bounds[0]).long() + (charge > bounds[1]).long()
-    return torch.bucketize(charge, bounds, out_int32=True)
+        if is_exported():  # ONNX has no search.
+            state = GeneratorState((charge > bounds[0]).long() + (charge > bounds[1]).long(), charge)
+        else:
+            state = GeneratorState(torch.bucketize(charge, bounds, out_int32=True), charge)
+        yield state
 
 
 def threshold_tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,38 +1,38 @@
 """The image's way through the encoder, as pure functions of a float tensor and the settings.
 
-    colour -> range -> whitening -> blocks -> basis -> schedule -> generator
+    colour and range -> whitening -> blocks and basis -> schedule -> generator
 
-Each of those has a file. `currents.py` joins the linear ones, and `decode` here goes the whole way back.
+Each of those has a file. `decode` goes the whole way back.
 """
 
-from __future__ import annotations
-
+import inspect
 from collections.abc import Iterator
 from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..support.backend import fastest
-from ..support.checks import advise, fits_in_memory
-from ..support.modes import is_transformed
-from ..support.precision import widen
-from . import colour, ranges, schedule, whitening
-from .blocks import original_length
-from .currents import Transform, blocks_over, condition, distinct_currents, in_range, transform_for, without_idle_blocks
+from ..checks import fits_in_memory, warn
+from ..dispatch import fastest
+from ..torch_utils.internals import is_exported, is_traced, is_transformed
+from ..torch_utils.tensors import widen
+from . import adaptive, schedule, whitening
 from .generator import (
+    GeneratorState,
     Thresholds,
     fixed_thresholds,
     generate,
     percentile_thresholds,
     spike_shape,
     spike_trains,
-    threshold_tables,
     thresholds_for,
     to_output,
 )
-from .layout import is_colour, on_off_axis
-from .settings import Settings
+from .ranges import check_values, from_common_range, recolour, to_common_range, to_rgb
+from .settings import Settings, is_colour, on_off_axis
+from .transform import Transform, blocks_over, distinct_currents, original_length, transform_for, without_idle_blocks
 
 ENCODED: ContextVar[list[tuple[torch.Size, Settings]] | None] = ContextVar("encoded", default=None)
 """While `analysis.energy` runs a network: the shape of each input that any encoder got, and its settings."""
@@ -41,12 +41,11 @@ IDLE_BLOCKS = (
     "Whitening takes the DCT of the whole image and sends all frequencies at once, so basis and block_size do not "
     "change its spikes. Leave them out, or leave out whiten."
 )
-ONE_IMAGE = 'schedule="phase" sends one image, and takes no frame for each step. Use another schedule.'
 
 
 def check_size(shape: list[int], dtype: torch.dtype, device: torch.device) -> None:
     """Refuse an output that cannot fit in memory."""
-    if device.type == "cpu":
+    if device.type == "cpu" and not is_traced():
         advice = "Use fewer steps or a smaller batch, or stream one step at a time with DCTEncoder.stream(images)."
         fits_in_memory(shape, dtype.itemsize, advice)
 
@@ -57,72 +56,62 @@ def note_encoding(image: Tensor, settings: Settings) -> None:
         noted.append((image.shape, settings))
 
 
-def encode(image: Tensor, settings: Settings) -> Tensor:
-    """All steps at once."""
+def encode(image: Tensor, settings: Settings, settings_json: str) -> Tensor:
+    """All steps at once. torch's compiler and `torch.func` get it as one opaque operation, and an exporter in full."""
+    has_batch_thresholds = settings.percentiles and not settings.fitted_threshold
+    if has_batch_thresholds and is_exported() and torch.onnx.is_in_onnx_export():
+        raise ValueError("ONNX cannot take thresholds from each batch. Fix them with encoder.calibrate(batches).")
+    if is_traced() and (has_batch_thresholds or not is_exported()):
+        spikes = encode_operator(image.detach(), settings_json)
+    elif is_transformed():
+        spikes = _Unwrapped.apply(image.detach(), partial(_spikes, settings=settings))
+    else:
+        spikes = _spikes(image, settings)
+    return _with_gradient(spikes, image, settings)
+
+
+def _spikes(image: Tensor, settings: Settings) -> Tensor:
     dtype = settings.spike_dtype(image.dtype)
-    image, transform = _prepare(image, settings)
+    image, transform = _prepare(image.detach(), settings, is_new=not is_exported())
     check_size(spike_shape(image, settings), dtype, image.device)
     return fastest(spike_trains, image, settings.fused)(image, transform, settings, dtype)
-
-
-def encode_plainly(image: Tensor, settings: Settings) -> Tensor:
-    """`encode` with fixed thresholds, in operations that ONNX has. It does not check the values."""
-    dtype = settings.spike_dtype(image.dtype)
-    image = condition(image.detach(), settings)
-    transform = transform_for(image, without_idle_blocks(settings, settings.dims_for(image.ndim)))
-    thresholds = fixed_thresholds(settings, transform.schedule.period)
-    assert thresholds
-    levels = generate(transform.schedule.each_step(transform.distinct_currents(image)), thresholds)
-    return to_output(torch.stack(list(levels)) - 1, image.ndim, settings).to(dtype)
 
 
 def stream(image: Tensor, settings: Settings) -> Iterator[Tensor]:
     """The same spikes, one step at a time. The input is read and checked at once."""
     dtype = settings.spike_dtype(image.dtype)
-    image, transform = _prepare(image, settings)
-    currents = _distinct_currents(image, settings, transform)
+    image, transform = _prepare(image.detach(), settings, is_new=True)
+    currents = fastest(distinct_currents, image, settings.fused)(image, transform)
     thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
-    levels = generate(transform.schedule.each_step(currents), thresholds)
-    return (to_output(level - 1, image.ndim, settings).to(dtype) for level in levels)
+    states = generate(transform.schedule.each_step(currents), thresholds)
+    return (to_output(state.level - 1, image.ndim, settings).to(dtype) for state in states)
 
 
-def encode_frames(frames: Tensor, settings: Settings) -> Tensor:
-    """[T, ...] -> [T, ...], with step t's current taken from frame t."""
+def encode_frames(
+    frames: Tensor, settings: Settings, first_step: int = 0, state: GeneratorState | None = None, is_new: bool = True
+) -> tuple[Tensor, GeneratorState]:
+    """[T, ...] -> [T, ...], with each step's current from its own frame, and the state that later frames go on from."""
     if settings.schedule == "phase":
-        raise ValueError(ONE_IMAGE)
+        raise ValueError('schedule="phase" sends one image, and takes no frame for each step. Use another schedule.')
     period = schedule.choose(settings, settings.dims_for(frames.ndim - 1)).period
-    ranges.check_values(torch.stack([in_range(frame, settings) for frame in frames.detach()]), settings, period)
+    if is_new:
+        in_range = [to_common_range(recolour(frame, settings), settings) for frame in frames.detach()]
+        check_values(torch.stack(in_range), settings, period)
     currents = []
-    for step, frame in enumerate(frames):
-        note_encoding(frame, settings)
-        image, transform = _prepare(frame, settings, is_new=False)
-        currents.append(_distinct_currents(image, settings, transform)[transform.schedule.row(step)].clone())
-    thresholds = fixed_thresholds(settings, period) or percentile_thresholds(
-        torch.stack(currents), settings.percentiles or (), period
-    )
-    spikes = torch.stack(list(generate(currents, thresholds))) - 1
-    spikes = to_output(spikes, frames.ndim - 1, settings).to(settings.spike_dtype(frames.dtype))
-    return straight_through(spikes, frames, settings, first_step=0)
-
-
-def encode_steps(frame: Tensor, settings: Settings, steps: range, charge: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`encode_frames` as the frames arrive: show one for these steps.
-
-    Returns the last step's spikes, and the charge left. Without a `charge`, it catches up with what `encode` sent.
-    """
-    if settings.schedule == "phase":
-        raise ValueError(ONE_IMAGE)
-    image, transform = _prepare(frame, settings, is_new=charge is not None)
-    thresholds = required_thresholds(settings, transform.schedule.period, "A frame for each call")
-    currents = _distinct_currents(image, settings, transform)
-    _, spent = threshold_tables(thresholds, currents)
-    left = torch.zeros_like(currents[0]) if charge is None else charge
-    for step in steps:
-        left = left + currents[transform.schedule.row(step)]
-        level = next(generate([left], thresholds))
-        left = left - spent[level]
-    spikes = to_output(level - 1, image.ndim, settings).to(settings.spike_dtype(frame.dtype))
-    return straight_through(spikes[None], frame[None], settings, first_step=steps[-1])[0], left
+    for step, frame in enumerate(frames.detach(), first_step):
+        if is_new:
+            note_encoding(frame, settings)
+        image, transform = _prepare(frame, settings)
+        distinct = fastest(distinct_currents, image, settings.fused)(image, transform)
+        currents.append(distinct[transform.schedule.row(step)].clone())
+    thresholds = fixed_thresholds(settings, period)
+    thresholds = thresholds or percentile_thresholds(torch.stack(currents), settings.percentiles or (), period)
+    levels = []
+    for state in generate(currents, thresholds, state):  # noqa: B020
+        levels.append(state.level)
+    assert state
+    spikes = to_output(torch.stack(levels) - 1, frames.ndim - 1, settings).to(settings.spike_dtype(frames.dtype))
+    return _with_gradient(spikes, frames, settings, first_step), state
 
 
 def required_thresholds(settings: Settings, period: int, purpose: str) -> Thresholds:
@@ -147,57 +136,98 @@ def decode(spikes: Tensor, settings: Settings) -> Tensor:
         up = widen(spikes[:steps]).clamp(min=0)
         down = -widen(spikes[:steps]).clamp(max=0)
     if settings.schedule == "phase":
-        worth = (0.5 ** torch.arange(steps, dtype=up.dtype, device=up.device)).view(-1, *[1] * (up.ndim - 1))
-        up = up * worth
-        down = down * worth
+        weight = (0.5 ** torch.arange(steps, dtype=up.dtype, device=up.device)).view(-1, *[1] * (up.ndim - 1))
+        up = up * weight
+        down = down * weight
     charge = (up.sum(0) * positive + down.sum(0) * negative) / images
     side, stride, _ = settings.block(dims)
     shape = tuple(original_length(int(length), side, stride) for length in charge.shape[-dims:])
     image = blocks_over(shape, side, stride, charge.device).merge(charge) if stride < side else charge
     if settings.whiten:
-        image = whitening.unwhiten(image, settings)
-    image = ranges.from_common_range(image, settings)
-    return colour.to_rgb(image) if settings.ycbcr and is_colour(image, settings) else image
+        image = (adaptive.unwhiten if settings.adaptive else whitening.unwhiten)(image, settings)
+    image = from_common_range(image, settings)
+    return to_rgb(image) if settings.ycbcr and is_colour(image, settings) else image
 
 
-def _prepare(image: Tensor, settings: Settings, is_new: bool = True) -> tuple[Tensor, Transform]:
-    """The image as it is cut into blocks, and the tables for that. A new image is checked and noted."""
-    image = in_range(image.detach(), settings)
-    dims = settings.dims_for(image.ndim)
-    without_blocks = without_idle_blocks(settings, dims)
-    if settings.whiten and without_blocks != settings and (settings.basis != "dct" or (settings.block_size or 1) > 1):
-        advise(IDLE_BLOCKS)
+def condition(image: Tensor, settings: Settings, is_new: bool = False) -> Tensor:
+    """The image as it is cut into blocks: recoloured, in the common range, and whitened. A new one is checked."""
+    image = to_common_range(recolour(image, settings), settings)
     if is_new:
-        ranges.check_values(image, settings, schedule.choose(settings, dims).period)
+        check_values(image, settings, schedule.choose(settings, settings.dims_for(image.ndim)).period)
         note_encoding(image, settings)
-    image = whitening.whiten(image, settings) if settings.whiten else image
+    if settings.adaptive:
+        return adaptive.whiten(image, settings)
+    return whitening.whiten(image, settings) if settings.whiten else image
+
+
+def _prepare(image: Tensor, settings: Settings, is_new: bool = False) -> tuple[Tensor, Transform]:
+    without_blocks = without_idle_blocks(settings, settings.dims_for(image.ndim))
+    has_own_blocks = settings.basis != "dct" or (settings.block_size or 1) > 1
+    if is_new and settings.whiten and has_own_blocks and without_blocks != settings:
+        warn(IDLE_BLOCKS)
+    image = condition(image, settings, is_new)
     return image, transform_for(image, without_blocks)
 
 
-def _distinct_currents(image: Tensor, settings: Settings, transform: Transform) -> Tensor:
-    return fastest(distinct_currents, image, settings.fused)(image, transform)
-
-
-def straight_through(spikes: Tensor, image: Tensor, settings: Settings, first_step: int | None = None) -> Tensor:
+def _with_gradient(spikes: Tensor, image: Tensor, settings: Settings, first_step: int | None = None) -> Tensor:
     """The same spikes, with the gradient of the currents over the threshold if the encoder is differentiable.
 
     With a `first_step`, the image is a frame for each step from that one on.
     """
     if not (settings.differentiable and (is_transformed() or (torch.is_grad_enabled() and image.requires_grad))):
         return spikes
-    images = [condition(each, settings) for each in ([image] if first_step is None else image)]
-    ndim = images[0].ndim
-    transform = transform_for(images[0], without_idle_blocks(settings, settings.dims_for(ndim)))
-    order = transform.schedule
     if first_step is None:
-        distinct = transform.distinct_currents(images[0])
-        currents = torch.stack(list(order.each_step(distinct)))
+        image, transform = _prepare(image, settings)
+        distinct = transform.distinct_currents(image)
+        currents = torch.stack(list(transform.schedule.each_step(distinct)))
     else:
-        numbered = enumerate(images, first_step)
-        currents = distinct = torch.stack([transform.distinct_currents(x)[order.row(step)] for step, x in numbered])
-    negative, positive, *_ = thresholds_for(settings, order, distinct.detach)
+        rows = []
+        for step, frame in enumerate(image, first_step):
+            frame, transform = _prepare(frame, settings)
+            rows.append(transform.distinct_currents(frame)[transform.schedule.row(step)])
+        currents = distinct = torch.stack(rows)
+    negative, positive, *_ = thresholds_for(settings, transform.schedule, distinct.detach)
     rising = currents.detach() >= 0
     rates = currents / torch.where(rising, positive, -negative)
     if settings.on_off:
-        rates = torch.cat([rates * rising, -rates * ~rising], on_off_axis(ndim, settings))
+        rates = torch.cat([rates * rising, -rates * ~rising], on_off_axis(currents.ndim - 1, settings))
     return spikes + (rates - rates.detach()).to(spikes.dtype)
+
+
+class _Unwrapped(torch.autograd.Function):
+    """Hands the encoder plain tensors, whose values it can check."""
+
+    @staticmethod
+    def forward(image: Tensor, encode: Any) -> Tensor:
+        return encode(image)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> None:
+        return None
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int, None], images: Tensor, encode: Any) -> tuple[Tensor, int]:
+        # One by one, since an added axis would change how the others are read, and what a batch's percentiles are.
+        return torch.stack([_Unwrapped.apply(image, encode) for image in images.unbind(axes[0])]), 0
+
+
+# The encoder keeps its tables and reads values, so `mode="reduce-overhead"` must leave it out of a CUDA graph.
+_OUTSIDE_GRAPHS: dict[str, Any] = {}
+if hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters:
+    _OUTSIDE_GRAPHS["tags"] = [torch.Tag.cudagraph_unsafe]
+
+
+@torch.library.custom_op("dct_encode::encode", mutates_args=(), **_OUTSIDE_GRAPHS)
+def encode_operator(image: Tensor, settings_json: str) -> Tensor:
+    """`encode` as one opaque node of a compiled graph."""
+    return _spikes(image, Settings.from_json(settings_json)).contiguous()
+
+
+@encode_operator.register_fake
+def _(image: Tensor, settings_json: str) -> Tensor:
+    settings = Settings.from_json(settings_json)
+    return image.new_empty(spike_shape(image, settings), dtype=settings.spike_dtype(image.dtype))

@@ -1,26 +1,28 @@
-"""The input's range: bring channels on unlike scales to a common one, and catch input that leaves it.
+"""Bring the input to the colours and the range that are encoded, and catch input that leaves that range.
 
 in the common range = (x - offset) * gain
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.checks import advise
-from ..support.modes import is_captured
-from ..support.statistics import Reservoir
-from ..support.tables import cached_tables
-from .settings import Settings
+from ..checks import warn
+from ..data.statistics import Reservoir
+from ..torch_utils.internals import is_captured
+from ..torch_utils.tensors import cached_tables, widen
+from .settings import Settings, is_colour
+from .transform import sum_of_products
 
+TO_YCBCR = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
+CHROMA_OFFSET = 128 / 255
 NARROW = 1 / 3  # A channel that spans less of the common peak gets too few levels.
-LEAST_ROWS = 16
-LEAST_IMAGES = 4  # Fewer samples say little about a range.
-LEAST_VARYING = 1 / 4  # The share of samples in which a channel must vary; the rim of a digit does not count.
+MIN_ROWS = 16
+MIN_IMAGES = 4  # Fewer samples say little about a range.
+MIN_VARYING = 1 / 4  # The share of samples in which a channel must vary; the rim of a digit does not count.
 VALUES_KEPT = 2**22
 
 # Bicubic resizing overshoots a little; unseen images exceed a calibration sample by more.
@@ -29,6 +31,40 @@ CALIBRATED_SLACK = 1.5
 CHANNEL_SLACK = 3  # One of many narrow ranges is soon exceeded, and matters less.
 FAINT = 0.1  # Of the range.
 OTHER_UNITS = 'For other units, call DCTEncoder.calibrate(batches) on data like this, or pass whiten="auto".'
+
+
+def recolour(image: Tensor, settings: Settings) -> Tensor:
+    """The image in the dtype and colour space that is encoded."""
+    dims = settings.dims_for(image.ndim)
+    if image.ndim < len(settings.layout or ""):
+        raise ValueError(f"layout={settings.layout!r} names more axes than input of shape {list(image.shape)} has.")
+    if image.ndim < dims or 0 in image.shape[-dims:]:
+        expected = "[..., height, width]" if dims == 2 else "[..., length]"
+        raise ValueError(f"Expected input of shape {expected} with at least one pixel, but got {list(image.shape)}.")
+    image = widen(image)
+    return to_ycbcr(image) if settings.ycbcr and is_colour(image, settings) else image
+
+
+def to_ycbcr(image: Tensor) -> Tensor:
+    """[..., 3, H, W] RGB -> JPEG's YCbCr. As in the paper's code, the input's range plays no part."""
+    matrix, offsets = _colour_tables(image.dtype, image.device)
+    planes = image.reshape(-1, 3, 1, *image.shape[-2:]).transpose(0, 1)
+    return (sum_of_products(planes, matrix) + offsets).reshape(image.shape)
+
+
+def to_rgb(image: Tensor) -> Tensor:
+    """[..., 3, H, W] YCbCr -> RGB."""
+    luma, blue_chroma, red_chroma = image.unbind(-3)
+    red = luma + 1.402 * (red_chroma - CHROMA_OFFSET)
+    blue = luma + 1.772 * (blue_chroma - CHROMA_OFFSET)
+    return torch.stack([red, (luma - 0.299 * red - 0.114 * blue) / 0.587, blue], -3)
+
+
+@cached_tables
+def _colour_tables(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    tables = np.array(TO_YCBCR).T.reshape(3, 1, 3, 1, 1), np.reshape([0, CHROMA_OFFSET, CHROMA_OFFSET], (3, 1, 1))
+    matrix, offsets = (torch.tensor(table, dtype=dtype, device=device) for table in tables)
+    return matrix, offsets
 
 
 class ChannelStatistics:
@@ -44,7 +80,7 @@ class ChannelStatistics:
         self._layouts.add((batch.ndim, batch.shape[1]) if batch.ndim > dims else (0, 0))
         if self._consistent():
             low, high = batch.reshape(*batch.shape[:2], -1).aminmax(dim=2)
-            self._sample = self._sample or Reservoir(max(LEAST_ROWS, min(1024, VALUES_KEPT // batch.shape[1])))
+            self._sample = self._sample or Reservoir(max(MIN_ROWS, min(1024, VALUES_KEPT // batch.shape[1])))
             self._sample.add(low, high)
             seen = torch.cat([low, high, *self._extremes])
             self._extremes = [seen.amin(0, keepdim=True), seen.amax(0, keepdim=True)]
@@ -58,7 +94,7 @@ class ChannelStatistics:
         ((ndim, _),) = self._layouts
         low, high = torch.cat(self._extremes).cpu().double()
         peak = settings.peak or 1.0
-        if not (always or self._unlike(high - low < NARROW * peak, LEAST_IMAGES if ndim > 3 else LEAST_ROWS)):
+        if not (always or self._unlike(high - low < NARROW * peak, MIN_IMAGES if ndim > 3 else MIN_ROWS)):
             return settings
         # An offset makes 0 spike, so only channels that stay far from 0 get one.
         reach = torch.maximum(-low, high)
@@ -80,11 +116,11 @@ class ChannelStatistics:
         low, high = (column.cpu() for column in self._sample.columns)
         varying = torch.minimum((high > low.amin(0)).sum(0), (low < high.amax(0)).sum(0)) / len(low)
         mostly_narrow = narrow[varying > 0].sum() > (varying > 0).sum() / 2
-        return len(low) >= least_samples and bool(mostly_narrow or (narrow & (varying >= LEAST_VARYING)).any())
+        return len(low) >= least_samples and bool(mostly_narrow or (narrow & (varying >= MIN_VARYING)).any())
 
 
 def to_common_range(image: Tensor, settings: Settings) -> Tensor:
-    """Apply the calibrated offsets and gains, if there are any."""
+    """Apply any calibrated offsets and gains to a recoloured image."""
     tables = _tables_for(image, settings)
     return (image - tables[0]) * tables[1] if tables else image
 
@@ -151,9 +187,9 @@ def check_values(image: Tensor, settings: Settings, period: int) -> None:
                 f"average, and reaches {peak:.3g}. Scale it as the calibration images were, or calibrate anew."
             )
         as_bytes = " If these are pixels in 0..255, divide them by 255." * (least >= 0)
-        advise(f"The input leaves [{-limit:.3g}, {limit:.3g}], where spikes saturate.{as_bytes} {OTHER_UNITS}")
+        warn(f"The input leaves [{-limit:.3g}, {limit:.3g}], where spikes saturate.{as_bytes} {OTHER_UNITS}")
     elif 0 < peak < limit * max(FAINT, 1 / (2 * period)) and settings.schedule != "phase":  # That has levels to spare.
-        advise(
+        warn(
             f"The input fills little of [{-limit:.3g}, {limit:.3g}], and makes few spikes or none. uint8 is read as "
             f"0..255, so pass counts as data.float(). {OTHER_UNITS}"
         )

@@ -4,8 +4,6 @@ A schedule is a [steps, frequencies] weight matrix. Only its distinct rows are s
 small for a billion steps as for sixteen.
 """
 
-from __future__ import annotations
-
 import bisect
 import math
 from collections.abc import Iterator
@@ -125,11 +123,11 @@ class FrontLoaded(Schedule):
 
 @dataclass(frozen=True)
 class Phase(Schedule):
-    """The whole image enters at the first step, and the generator's spikes are worth half as much at each later one."""
+    """The whole image enters at the first step, and the generator's spikes halve in weight at each later one."""
 
     @property
     def period(self) -> int:
-        return 2  # The first spike is worth half of the range.
+        return 2  # The first spike stands for half of the range.
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:

@@ -1,23 +1,27 @@
-"""The immutable record of everything that decides an encoder's output."""
+"""The immutable record of everything that decides an encoder's output, and what it makes of the input's axes.
 
-from __future__ import annotations
+A layout names the last axes. Any before those are samples, which never affect each other. Without a layout, input with
+one or two axes is signals, and any other is images.
+"""
 
 import json
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..support.checks import one_of, whole_number
-from ..support.inputs import as_float_tensor
+from ..checks import checked_int, one_of
+from ..data.preprocessing import as_float_tensor
 
 NAMED_BASES = ("dct", "pca", "orthonormal", "random")
 LAYOUTS = ("CHW", "HW", "CL", "L", "C", "NCHW", "NHW", "NCL", "NL", "NC")
-CYCLIC_IF_IT_FITS = "cyclic if it fits"  # The schedule of encoders that were stored with the default up to 0.3.0.
-MOST_PHASE_STEPS = 24  # The bits of a float32.
-MOST_AXES = 16
+CYCLIC_IF_IT_FITS = "cyclic if it fits"  # Else progressive. Only stored encoders have it.
+SCHEDULES = (None, "cyclic", "progressive", "phase", CYCLIC_IF_IT_FITS)
+MAX_PHASE_STEPS = 24  # The bits of a float32.
+MAX_AXES = 16
 FITTED_GAINS = 24  # At 12 frequencies, for brightness and for colour.
 DTYPES = ("float32", "float64", "float16", "bfloat16", "int8", "int16", "int32", "int64", "uint8", "bool")
 
@@ -56,14 +60,14 @@ class Settings:
     fitted_gains: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "num_steps", whole_number("num_steps", self.num_steps))
-        object.__setattr__(self, "seed", whole_number("seed", self.seed, least=0))
+        object.__setattr__(self, "num_steps", checked_int("num_steps", self.num_steps))
+        object.__setattr__(self, "seed", checked_int("seed", self.seed, minimum=0))
         for name in ("block_size", "stride", "dims", "frequencies", "last_frequencies"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+                object.__setattr__(self, name, checked_int(name, getattr(self, name)))
         one_of("dims", self.dims, (None, 1, 2))
         if self.schedule != CYCLIC_IF_IT_FITS:
-            one_of("schedule", self.schedule, (None, "cyclic", "progressive", "phase"))
+            one_of("schedule", self.schedule, SCHEDULES[:-1])
         one_of("dtype", self.dtype, (None, *DTYPES))
         if isinstance(self.basis, str):
             one_of("basis", self.basis, NAMED_BASES)
@@ -71,9 +75,9 @@ class Settings:
             raise ValueError(f"{self.dtype} cannot hold a spike of -1. Use dtype=torch.int8, or on_off=True.")
         if self.differentiable and self.dtype and "float" not in self.dtype:
             raise ValueError(f"{self.dtype} spikes cannot carry a gradient. Leave out dtype or differentiable.")
-        if self.schedule == "phase" and (self.threshold or self.percentiles or self.num_steps > MOST_PHASE_STEPS):
+        if self.schedule == "phase" and (self.threshold or self.percentiles or self.num_steps > MAX_PHASE_STEPS):
             raise ValueError(
-                f'schedule="phase" halves its own threshold at each step, for up to {MOST_PHASE_STEPS} steps. '
+                f'schedule="phase" halves its own threshold at each step, for up to {MAX_PHASE_STEPS} steps. '
                 "Leave out threshold and percentiles; calibrate sets its range."
             )
         if self.last_frequencies and self.schedule in ("progressive", "phase"):
@@ -121,7 +125,7 @@ class Settings:
             and threshold[0] < 0 < threshold[1]
             and min(positive) > 0
             and len(self.channel_offsets or ()) == channels
-            and (self.channel_axis or 0) in (range(-MOST_AXES, 0) if channels else (0,))
+            and (self.channel_axis or 0) in (range(-MAX_AXES, 0) if channels else (0,))
             and len(self.fitted_gains or ()) in (0, FITTED_GAINS)
         )
         if not valid:
@@ -147,6 +151,11 @@ class Settings:
     def adaptive(self) -> bool:
         """Whether each image is whitened and scaled on its own, so that the input's units do not matter."""
         return self.whiten == "auto"
+
+    @property
+    def has_fixed_gains(self) -> bool:
+        """Whether all images are whitened alike."""
+        return bool(self.whiten) and not self.adaptive
 
     @property
     def unrelated_features(self) -> bool:
@@ -203,10 +212,31 @@ class Settings:
         """The record as text, the only form of it that a torch operator accepts."""
         return json.dumps(vars(self))
 
-    @classmethod
-    def from_json(cls, text: str) -> Settings:
+    @staticmethod
+    @lru_cache(maxsize=16)
+    def from_json(text: str) -> "Settings":
         """The inverse of `to_json`."""
         fields: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value for name, value in json.loads(text).items()
         }
-        return cls(**fields)
+        return Settings(**fields)
+
+
+def is_colour(image: Tensor, settings: Settings) -> bool:
+    """Whether the input is read as RGB images [..., 3, H, W]."""
+    has_channels = settings.layout in (None, "CHW", "NCHW") and image.ndim >= 3
+    return has_channels and settings.dims_for(image.ndim) == 2 and image.shape[-3] == 3
+
+
+def on_off_axis(ndim: int, settings: Settings) -> int:
+    """Where ON and OFF spikes are stacked: on the channels, or else on a sample's first axis."""
+    if settings.layout:
+        return -len(settings.layout.removeprefix("N"))
+    return -settings.dims_for(ndim) - 1 if ndim > 2 else -1
+
+
+def layout_of_batch(ndim: int, settings: Settings) -> str | None:
+    """The layout that reads a batch with `ndim` axes as the default does, but never its first axis as channels."""
+    if settings.layout:
+        return settings.layout
+    return {(3, 2): "HW", (3, 1): "CL", (2, 1): "L"}.get((ndim, settings.dims_for(ndim)))

@@ -1,23 +1,20 @@
 """`spikegen`, the stand-in for `snntorch.spikegen.rate`."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..support import modes
-from ..support.checks import advise, whole_number
-from ..support.inputs import as_float_tensor
-from ..support.precision import widen
-from . import pipeline, tracing
+from ..checks import checked_int, warn
+from ..data.preprocessing import as_float_tensor
+from ..torch_utils.internals import constant_when_compiled, is_exported, is_traced
+from ..torch_utils.tensors import widen
+from . import pipeline
 from .encoder import DCTEncoder, settings_of
-from .pipeline import straight_through
-from .settings import Settings
 
 _NUMBERS = (int, float)  # Not a union, which older versions of torch.compile refuse.
+_cached_encoder = lru_cache(maxsize=64, typed=True)(DCTEncoder)
 IDLE_GAIN = (
     'whiten="auto" scales each image on its own, so gain and offset do not change its spike rate. Leave them out; '
     "for more or fewer spikes, set a threshold."
@@ -52,7 +49,7 @@ def spikegen(
     has_colours = options.get("dims") != 1 and options.get("layout") in (None, "CHW", "NCHW")
     adaptive = options.get("whiten") == "auto"
     image = as_float_tensor(data, find_channels=has_colours, any_scale=adaptive)
-    silent_steps = whole_number("first_spike_time", first_spike_time, least=0)
+    silent_steps = checked_int("first_spike_time", first_spike_time, minimum=0)
     if time_var_input:
         if num_steps:
             raise ValueError("With time_var_input=True the first axis of data gives the steps. Leave out num_steps.")
@@ -62,49 +59,38 @@ def spikegen(
     else:
         if num_steps is None:
             raise ValueError("num_steps is missing. Pass it, as in num_steps=16, or set time_var_input=True.")
-        steps = whole_number("num_steps", num_steps) - silent_steps
+        steps = checked_int("num_steps", num_steps) - silent_steps
         if steps < 1:
             raise ValueError(f"first_spike_time ({first_spike_time}) must be below num_steps ({num_steps}).")
     if not (isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and (gain, offset) == (1, 0)):
-        if adaptive and isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and not modes.is_traced():
-            advise(IDLE_GAIN)
+        if adaptive and isinstance(gain, _NUMBERS) and isinstance(offset, _NUMBERS) and not is_traced():
+            warn(IDLE_GAIN)
         options = {**options, "dtype": options.get("dtype") or image.dtype}
         image = widen(image) * gain + offset
 
     if time_var_input:
         # A bare series is a signal of one value at each step; `squeeze` leaves ON and OFF apart.
         frames = image if image.ndim > 1 else image[:, None]
-        spikes = pipeline.encode_frames(frames, _settings(steps, options))
+        spikes, _ = pipeline.encode_frames(frames, settings_of(_encoder(steps, options)))
         spikes = spikes if image.ndim > 1 else spikes.squeeze(1)
-    elif modes.is_exported():
-        spikes = DCTEncoder(steps, **options)(image)
-    elif modes.is_traced():
-        spikes = tracing.encode_operator(image.detach(), _settings_json(steps, *options.items()))
+    elif is_traced() and not (is_exported() or options.get("differentiable")):  # The compiler cannot build an encoder.
+        spikes = pipeline.encode_operator(image.detach(), _settings_json(steps, *options.items()))
     else:
-        spikes = tracing.encode(image, _settings(steps, options))
-    if options.get("differentiable") and not (time_var_input or modes.is_exported()):
-        spikes = straight_through(spikes, image, _settings(steps, options))
+        spikes = _encoder(steps, options).forward(image)
     if silent_steps:
         pipeline.check_size([silent_steps + steps, *spikes.shape[1:]], spikes.dtype, spikes.device)
         spikes = torch.cat([spikes.new_zeros(silent_steps, *spikes.shape[1:]), spikes])
     return spikes
 
 
-def _settings(steps: int, options: dict[str, Any]) -> Settings:
-    """Reusing them is faster."""
-    if all(value is None or isinstance(value, int | float | str | torch.dtype) for value in options.values()):
-        return _by_options(steps, **options)
-    return settings_of(DCTEncoder(steps, **options))
+def _encoder(steps: int, options: dict[str, Any]) -> DCTEncoder:
+    """Reusing one is faster."""
+    are_hashable = all(
+        value is None or isinstance(value, int | float | str | torch.dtype) for value in options.values()
+    )
+    return (_cached_encoder if are_hashable else DCTEncoder)(steps, **options)
 
 
-@lru_cache(maxsize=64, typed=True)
-def _by_options(steps: int, **options: Any) -> Settings:
-    return settings_of(DCTEncoder(steps, **options))
-
-
+@constant_when_compiled
 def _settings_json(steps: int, *options: tuple[str, Any]) -> str:
-    return _settings(steps, dict(options)).to_json()
-
-
-# What `torch.compiler.assume_constant_result` does, without the seconds it takes to import the compiler.
-vars(_settings_json)["_dynamo_marked_constant"] = True
+    return settings_of(_encoder(steps, dict(options))).to_json()

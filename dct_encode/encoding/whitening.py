@@ -8,8 +8,6 @@ is the mean of its channels, and its differences from that have gains of their o
 These are the fixed gains of `whiten=True`. `adaptive.py` has those of `whiten="auto"`.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any
@@ -18,13 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.modes import without_autocast
-from ..support.precision import widest_dtype
-from ..support.tables import cached_tables
-from . import adaptive
-from .bases import image_dct
-from .layout import is_colour
-from .settings import FITTED_GAINS, Settings
+from ..torch_utils.internals import without_autocast
+from ..torch_utils.tensors import cached_tables, widest_dtype
+from .dct import image_dct
+from .settings import FITTED_GAINS, Settings, is_colour
 
 # Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
 SCALE = 3.8
@@ -36,7 +31,7 @@ WITHOUT_COLOUR = 0.5  # Such data is often sharp shapes on black, for which rate
 # Calibration fits a gain at each of these frequencies, to the data's amplitude there to the power -FLATTENING.
 KNOTS = np.geomspace(FLOOR, math.sqrt(2), FITTED_GAINS // 2)
 FLATTENING = 0.6
-WIDEST_RATIO = 100  # Between two gains, so that a band with nothing in it is not raised without end.
+MAX_GAIN_RATIO = 100  # Between two gains, so that a band with nothing in it is not raised without end.
 SPIKE_RATE = 0.4
 
 # For each value: 2 to normalise, 5 for the noise, 3 for the rings' power, 4 for the gain and 3 for the spike rate.
@@ -46,15 +41,11 @@ ADAPTIVE_OPERATIONS = 17
 
 def whiten(image: Tensor, settings: Settings) -> Tensor:
     """The whitened image, within [-1, 1]."""
-    if settings.adaptive:
-        return adaptive.whiten(image, settings)
     return _filter(image, settings, inverse=False).clamp(-1, 1)
 
 
 def unwhiten(whitened: Tensor, settings: Settings) -> Tensor:
-    """The inverse of `whiten`, but for what that clipped or fitted to each image."""
-    if settings.adaptive:
-        return adaptive.unwhiten(whitened, settings)
+    """The inverse of `whiten`, but for what that clipped."""
     return _filter(whitened, settings, inverse=True)
 
 
@@ -78,7 +69,7 @@ def fitted(settings: Settings, images: Tensor) -> Settings:
     if is_colour(images, settings):
         bands = [brightness := spectrum.mean(-3, keepdim=True), spectrum - brightness]
     gains = np.concatenate([_flattening_gains(band.square().numpy(), dims) for band in bands * (3 - len(bands))])
-    gains = gains.clip(max=WIDEST_RATIO * gains.min())
+    gains = gains.clip(max=MAX_GAIN_RATIO * gains.min())
     unit = replace(settings, whiten=1.0, fitted_gains=tuple(gains.tolist()))
     whitened = _filter(images, unit, inverse=False).abs()
     wanted = min(SPIKE_RATE, 0.95 * float(images.abs().mean()) / (settings.peak or 1))

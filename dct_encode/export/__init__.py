@@ -1,4 +1,4 @@
-"""Ways out of torch. For ONNX, pass a network to `torch.onnx.export`."""
+"""Export to NIR. For ONNX, pass a network to `torch.onnx.export`."""
 
 from .hard_reset import with_hard_reset
 from .nir_graph import to_nir

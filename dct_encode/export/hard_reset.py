@@ -1,28 +1,24 @@
 """The neurons that NIR and most chips have, in place of a trained network's."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..checks import listed
 from ..data.batches import Batches, require_variety, sample_images
-from ..network.inputs import reader_for
-from ..network.module import SpikingNetwork, require_network
-from ..neuron import LIF, SpikingLayer
-from ..neuron.base import has_dynamics_of
-from ..neuron.lif import leak_of
-from ..support.checks import listed
-from ..support.modes import fitting
-from ..support.modules import deep_copy
+from ..network.module import SpikingNetwork, reader_for, require_network
+from ..neuron.base import SpikingLayer, has_dynamics_of
+from ..neuron.lif import LIF, leak_of
+from ..torch_utils.internals import calibrating
+from ..torch_utils.modules import deep_copy
 
 SAMPLES = 64
 HALVINGS = 7
 
 
-@fitting()
+@calibrating()
 def with_hard_reset(net: SpikingNetwork, batches: Batches) -> SpikingNetwork:
     """A copy whose neurons start at 0 and reset to 0, so that `to_nir` takes it. Fine-tune it before use.
 

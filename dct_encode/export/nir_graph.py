@@ -4,46 +4,49 @@ Importers differ in what they read, so the graph keeps to the nodes and settings
 names any that it cannot avoid.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..layers import Add, Affine, LockedDropout, Mean, Reshape
-from ..layers.arithmetic import Scale
+from ..checks import listed, warn
+from ..layers.arithmetic import Add, Affine, LockedDropout, Scale
 from ..layers.integer import SumPool
-from ..layers.pooling import Sum
-from ..layers.shape import Pack
-from ..layers.weighted import bias_of
-from ..network import SpikingNetwork, graph
-from ..network.inputs import reader_for
-from ..network.module import as_input, encoded, is_phase_coded, nodes_of, require_network
-from ..neuron import LIF, SignedIF, SpikingLayer
-from ..neuron.base import LEAST_THRESHOLD, has_dynamics_of
-from ..neuron.integer import IntegerLIF
-from ..neuron.lif import leak_of
-from ..support.channels import per_channel
-from ..support.checks import advise, listed
-from ..support.modes import fitting
-from ..support.modules import current_value, mode, require_finite
-from .nir_convolution import Window, convolution_nodes
+from ..layers.pooling import Mean, Sum
+from ..layers.shape import Pack, Reshape
+from ..layers.weighted import bias_of, padding_of
+from ..network import graph
+from ..network.module import SpikingNetwork, example_spikes, is_phase_coded, nodes_of, reader_for, require_network
+from ..neuron.base import MIN_THRESHOLD, SpikingLayer, has_dynamics_of
+from ..neuron.lif import LIF, IntegerLIF, leak_of
+from ..neuron.signed import SignedIF
+from ..torch_utils.internals import calibrating, current_value
+from ..torch_utils.modules import mode, require_finite
+from ..torch_utils.tensors import per_channel
 
-LEAST_LOSS = 2**-30  # A step's leak that stands for none: float32 cannot tell the two apart.
+MIN_LOSS = 2**-30  # A step's leak that stands for none: float32 cannot tell the two apart.
 TO_ZERO = 'Call export.with_hard_reset on the float network, or convert the ANN with reset="zero". Then fine-tune it.'
 RETRAIN = "Use convolutions, linear layers, average pooling, flattening and sums in the ANN."
+
+
+class Kernel(NamedTuple):
+    """How a convolution moves, with one number for each axis."""
+
+    size: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...]
+    dilation: tuple[int, ...]
 
 
 class UnsupportedNodeError(Exception):
     """NIR has no node for a layer; the message says why, and what to do instead."""
 
 
-@fitting()
+@calibrating()
 def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bool = False) -> Any:
     """The network's layers as a `nir.NIRGraph`: one step of spikes in, that step's output out. Needs the `nir` extra.
 
@@ -67,15 +70,14 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
     require_network(net, "to_nir")
     if is_phase_coded(net):
         raise ValueError(
-            "NIR has no neuron whose spikes change in worth, as phase-coded ones do. Convert with "
+            "NIR has no neuron whose spikes change in weight, as phase-coded ones do. Convert with "
             'recipe="calibrated" and reset="zero".'
         )
     require_finite(net)
     if not 0 < dt < math.inf:
         raise ValueError(f"dt is the length of a step in seconds and must be positive, but got {dt}.")
-    with encoded(net, reader_for(net)(images)[:1]) as spikes:
-        spikes = as_input(net, spikes[:1])
-        layers = graph.at_one_size(nodes_of(net), spikes)
+    spikes = example_spikes(net, reader_for(net)(images))[:1]
+    layers = graph.at_one_size(nodes_of(net), spikes)
     if isinstance(layers[-1].layer, Pack):
         raise ValueError("NIR importers take one output, but the network has several. Convert a model with one.")
     nodes: dict[str, Any] = {"input": nir.Input(np.array(spikes.shape[2:]))}
@@ -108,7 +110,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
         raise ValueError("\n".join(f"NIR cannot express {listed(names)}. {why}" for why, names in blockers.items()))
     nodes["output"] = nir.Output(np.array(shapes[name]))
     edges += [(end, "output") for end in ends[name]]
-    warn_of_importers(nodes, edges, for_sinabs)
+    _warn_of_importers(nodes, edges, for_sinabs)
     return nir.NIRGraph(nodes, edges)
 
 
@@ -146,11 +148,11 @@ def _translate(
         divisor = (
             1
             if isinstance(layer, Sum | SumPool)
-            else getattr(layer, "divisor_override", None) or math.prod(window.kernel)
+            else getattr(layer, "divisor_override", None) or math.prod(window.size)
         )
-        weight = np.multiply.outer(np.eye(shape[0]), np.full(window.kernel, 1 / divisor)).astype(np.float32)
-        pool = convolution_nodes(nir, shape, weight, np.zeros(shape[0], np.float32), window)
-        return [*pool, *(_flatten(nir, (shape[0], *[1] * len(window.kernel))) if len(output) == 1 else [])]
+        weight = np.multiply.outer(np.eye(shape[0]), np.full(window.size, 1 / divisor)).astype(np.float32)
+        pool = _convolution_nodes(nir, shape, weight, np.zeros(shape[0], np.float32), window)
+        return [*pool, *(_flatten(nir, (shape[0], *[1] * len(window.size))) if len(output) == 1 else [])]
     raise UnsupportedNodeError(RETRAIN)
 
 
@@ -165,12 +167,12 @@ def _neurons(nir: Any, lif: Any, shape: tuple[int, ...], dt: float, for_sinabs: 
             'A leak is not rounded in NIR, nor read rightly by Sinabs. Convert with recipe="calibrated".'
         )
     # Halfway between two whole numbers, no importer's rounding or >= can move a spike.
-    threshold = lif.threshold + 0.5 if is_integer else lif.threshold.detach().clamp(min=LEAST_THRESHOLD)
+    threshold = lif.threshold + 0.5 if is_integer else lif.threshold.detach().clamp(min=MIN_THRESHOLD)
     delay = [nir.Delay(np.full(shape, dt, np.float32))] * lif.delay
     if for_sinabs:
         return [_for_old_nir(nir.IF(np.ones(shape, np.float32), _spread(threshold, shape))), *delay]
     # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
-    loss = max(1 - leak_of(lif), LEAST_LOSS)
+    loss = max(1 - leak_of(lif), MIN_LOSS)
     parts = []
     if threshold.unique().numel() > 1:  # snnTorch reads one threshold for a layer.
         parts = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)]
@@ -221,16 +223,13 @@ def _convolution(nir: Any, layer: Any, shape: tuple[int, ...]) -> list[Any]:
         groups = np.eye(layer.groups, dtype=np.float32)
         grouped = weight.reshape(layer.groups, -1, *weight.shape[1:])
         weight = np.einsum("goi...,gh->gohi...", grouped, groups).reshape(len(weight), shape[0], *weight.shape[2:])
-    padding = layer.padding
-    if isinstance(padding, str):
-        spans = [spacing * (side - 1) for side, spacing in zip(weight.shape[2:], layer.dilation, strict=True)]
-        if padding == "same" and any(span % 2 for span in spans):
-            raise UnsupportedNodeError("It pads both sides alike. Use an odd kernel, or give the padding as a number.")
-        padding = tuple(span // 2 if padding == "same" else 0 for span in spans)
-    return convolution_nodes(nir, shape, weight, bias, Window(weight.shape[2:], layer.stride, padding, layer.dilation))
+    padding, after = zip(*padding_of(layer), strict=True)
+    if padding != after:
+        raise UnsupportedNodeError("It pads both sides alike. Use an odd kernel, or give the padding as a number.")
+    return _convolution_nodes(nir, shape, weight, bias, Kernel(weight.shape[2:], layer.stride, padding, layer.dilation))
 
 
-def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]) -> Window | None:
+def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]) -> Kernel | None:
     """The window of a layer that weighs all of its places alike."""
     sides = shape[1:]
     ones = (1,) * len(sides)
@@ -238,12 +237,12 @@ def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]
     if len(sides) not in (1, 2):
         return None
     if isinstance(layer, SumPool):
-        return Window(layer.kernel_size, layer.stride, layer.padding, ones)
+        return Kernel(layer.kernel_size, layer.stride, layer.padding, ones)
     if isinstance(layer, Mean) and layer.dims == (2, 3)[: len(sides)]:
-        return Window(sides, ones, zeros, ones)
+        return Kernel(sides, ones, zeros, ones)
     if isinstance(layer, nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d) and not np.mod(sides, output[1:]).any():
         kernel = tuple(np.floor_divide(sides, output[1:]).tolist())
-        return Window(kernel, kernel, zeros, ones)
+        return Kernel(kernel, kernel, zeros, ones)
     if isinstance(layer, nn.AvgPool1d | nn.AvgPool2d):
         kernel, stride, padding = (
             tuple(np.broadcast_to(each, len(sides)).tolist())
@@ -251,7 +250,7 @@ def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]
         )
         overhangs = layer.ceil_mode and ((np.add(sides, np.multiply(2, padding)) - kernel) % stride).any()
         if not overhangs and (layer.count_include_pad or not any(padding)):
-            return Window(kernel, stride, padding, ones)
+            return Kernel(kernel, stride, padding, ones)
     if isinstance(layer, nn.AvgPool1d | nn.AvgPool2d | nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d):
         raise UnsupportedNodeError("Its windows differ in size. Pool with whole windows, and count any padding.")
     return None
@@ -266,22 +265,22 @@ def _array(x: Tensor) -> Any:
     return x.detach().to("cpu", torch.float32, copy=True, memory_format=torch.contiguous_format).numpy()
 
 
-def warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]], for_sinabs: bool) -> None:
+def _warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]], for_sinabs: bool) -> None:
     """One warning for each finding."""
     types = {type(node).__name__ for node in nodes.values()}
     if "Conv1d" in types:
-        advise(
+        warn(
             "Norse's importer leaves out Conv1d nodes without a word. Use snnTorch's, or give the ANN signals "
             "[N, C, L, 1] and Conv2d kernels such as (5, 1)."
         )
     if "Delay" in types:
-        advise(
+        warn(
             "The paper's neurons become Delay nodes, which neither snnTorch's nor Norse's importer runs. Use the "
             "calibrated recipe, or set delay = False on each LIF and fine-tune."
         )
     if not _runs_depth_first(edges):
         importer = "Sinabs" if for_sinabs else "Norse"
-        advise(f"The graph has branches, which {importer}'s importer runs in the wrong order. Use snnTorch's.")
+        warn(f"The graph has branches, which {importer}'s importer runs in the wrong order. Use snnTorch's.")
 
 
 def _runs_depth_first(edges: list[tuple[str, str]]) -> bool:
@@ -293,3 +292,46 @@ def _runs_depth_first(edges: list[tuple[str, str]]) -> bool:
             order[name] = len(order)
             waiting += [target for source, target in reversed(edges) if source == name]
     return all(order[source] < order[target] for source, target in edges)
+
+
+def _convolution_nodes(nir: Any, shape: tuple[int, ...], weight: Any, bias: Any, window: Kernel) -> list[Any]:
+    """The nodes for a convolution on input of `shape` [C, L] or [C, H, W].
+
+    Their kernels are square, as NIR takes a kernel's height for its width too, also when it reads a file.
+    """
+    if len(shape) == 2:
+        return [nir.Conv1d(shape[1], weight, window.stride[0], window.padding[0], window.dilation[0], 1, bias)]
+    short = int(np.argmin(window.size))
+    missing = max(window.size) - min(window.size)
+    spacing = window.dilation[short]
+    nodes = []
+    if missing % 2:  # One more tap at the end needs as many more values there, which padding alone cannot give.
+        nodes = _lengthened(nir, shape, short, spacing)
+        shape = tuple(nodes[-1].output_type["output"].tolist())
+    # Taps of 0 on both sides, and padding to match.
+    taps = [(0, 0)] * 4
+    taps[2 + short] = (missing // 2, missing - missing // 2)
+    padding = list(window.padding)
+    padding[short] += missing // 2 * spacing
+    return [
+        *nodes,
+        nir.Conv2d(shape[1:], np.pad(weight, taps), window.stride, tuple(padding), window.dilation, 1, bias),
+    ]
+
+
+def _lengthened(nir: Any, shape: tuple[int, ...], axis: int, count: int) -> list[Any]:
+    """Two convolutions that append `count` zeros along one axis.
+
+    A 2x2 kernel that copies its last tap, with padding equal to its dilation, appends that many zeros. One that copies
+    its first tap, without padding, cuts as many off. So the first appends one too many to each axis, for the second.
+    """
+    channels = shape[0]
+
+    def copying(sides: tuple[int, ...], tap: int, padding: tuple[int, int], dilation: tuple[int, int]) -> Any:
+        weight = np.zeros((channels, channels, 2, 2), np.float32)
+        weight[range(channels), range(channels), tap, tap] = 1
+        return nir.Conv2d(sides, weight, (1, 1), padding, dilation, 1, np.zeros(channels, np.float32))
+
+    added = (count + 1, 1) if axis == 0 else (1, count + 1)
+    longer = shape[1] + added[0], shape[2] + added[1]
+    return [copying(shape[1:], 1, added, added), copying(longer, 0, (0, 0), (1, 1))]

@@ -1,20 +1,20 @@
-"""Sums, differences and products of activations, and fixed scales and shifts such as batch norm."""
-
-from __future__ import annotations
+"""Sums, differences and products of activations, dropout, and fixed scales and shifts such as batch norm."""
 
 import operator
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..support.channels import per_channel
-from ..support.modes import is_exported
-from ..support.sizes import Symbolic, plain
+from ..neuron.base import State, Temporal
+from ..torch_utils.internals import is_exported
+from ..torch_utils.tensors import per_channel
+from .activation import Product
 from .kind import Kind, register
-from .on_rates import Product
 from .operations import Operation, normalisation
 from .reading import KEEP_BATCH, SUPPORTED, Call, reads, require
+from .symbolic import Symbolic, plain
 
 _OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
 
@@ -62,8 +62,14 @@ class Subtract(nn.Module):
         return first - second
 
 
-class _Affine(Kind):
-    tensors = ("scale", "shift")
+class KeepsSpikes(Kind):
+    """It changes a spike's weight, and not the number of spikes."""
+
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
+        return counts[0]
+
+
+class _Affine(KeepsSpikes):
     takes_integers = True
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
@@ -71,37 +77,18 @@ class _Affine(Kind):
         layer.shift = layer.shift * scale + shift
         return True
 
-    def needs_units(self, layer: Any) -> bool:
-        return True
 
-    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
-        return counts[0]  # A scale changes a spike's weight, not its count.
-
-
-class Join(Kind):
-    """Brings several branches together."""
-
-    def input_count(self, layer: Any) -> int | None:
-        return 2
-
-    def needs_units(self, layer: Any) -> bool:
-        return True
-
-
-class _Subtract(Join):
+class _Subtract(Kind):
     def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return counts[0] + counts[1]
 
 
-class _Scale(Kind):
-    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
-        return True
-
-    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
-        return counts[0]
-
-
-register(_Scale(Scale, "factor"), _Affine(Affine), Join(Add), _Subtract(Subtract))
+register(
+    KeepsSpikes(Scale, "factor", linear=True),
+    _Affine(Affine, tensors=("scale", "shift"), in_units=True),
+    Kind(Add, inputs=2, in_units=True),
+    _Subtract(Subtract, inputs=2, in_units=True),
+)
 
 
 @reads("neg", "negative")
@@ -177,3 +164,39 @@ def _instance_norm(
 @reads("addcmul", many_signals=True)
 def _add_product(call: Call, input: Tensor, tensor1: Tensor, tensor2: Tensor, value: float = 1) -> nn.Module:
     return Operation.of("addcmul", call, [input, tensor1, tensor2], value=value)
+
+
+class LockedDropout(Temporal):
+    """Dropout with one mask for all steps; `channels` drops whole channels."""
+
+    def __init__(self, p: float, channels: bool = False) -> None:
+        super().__init__()
+        if not 0 <= p <= 1:
+            raise ValueError(f"p is a probability and must be in [0, 1], but got {p}.")
+        self.p = p
+        self.channels = channels
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        state = self.mask(x, state)
+        return (x * state[0] if state else x), state
+
+    def mask(self, x: Tensor, state: State) -> State:
+        """The state that holds the mask, which is drawn at the first step; empty if nothing is dropped."""
+        if not self.training or not self.p:
+            return ()
+        if state:
+            return state
+        # Not `ones_like`: the mask would follow the memory layout, which depends on the path that a layer took.
+        ones = x.new_ones((*x.shape[1:3], *[1] * (x.ndim - 3)) if self.channels else x.shape[1:])
+        return (F.dropout(ones, self.p),)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, channels={self.channels}"
+
+
+register(KeepsSpikes(LockedDropout, "p", "channels", linear=True))
+
+
+@reads("dropout", "dropout1d", "dropout2d", "dropout3d")
+def _dropout(call: Call, input: Tensor, p: float = 0.5, *args: Any, **kwargs: Any) -> nn.Module:
+    return LockedDropout(p, channels=call.name != "dropout")

@@ -1,7 +1,5 @@
 """Layers whose weights and outputs are whole numbers, for `quantize`. Their sums do not depend on their order."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ..support.modes import is_exported, without_autocast
-from ..support.precision import widen
+from ..torch_utils.internals import is_exported, without_autocast
+from ..torch_utils.tensors import widen
 from .arithmetic import Scale
 from .kind import KINDS, Kind, register
-from .weighted import Weighted
+from .weighted import apply_weights
 
 BITS = range(2, 9)
 
@@ -35,7 +33,7 @@ class IntegerWeights(nn.Module):
     bias: Any
 
     def forward(self, input: Tensor) -> Tensor:
-        return _whole_output(widen(input), self)
+        return _integer_output(widen(input), self)
 
     def take(self, weight: Tensor, bias: Tensor | None) -> None:
         """Set both, from whole numbers of any dtype."""
@@ -64,26 +62,16 @@ class IntegerWeights(nn.Module):
 
 def _rounded(x: Tensor, least: float = -math.inf, most: float = math.inf) -> Tensor:
     """With a straight-through gradient."""
-    whole = x.detach().round().clamp(least, most)
-    return whole + (x - x.detach()) if x.requires_grad else whole
+    rounded = x.detach().round().clamp(least, most)
+    return rounded + (x - x.detach()) if x.requires_grad else rounded
 
 
 @without_autocast
-def _whole_output(x: Tensor, layer: IntegerWeights) -> Tensor:
+def _integer_output(x: Tensor, layer: IntegerWeights) -> Tensor:
     weight, bias = (None if each is None else each.to(x.dtype) for each in layer.on_grid())
     output = apply_weights(layer, x, weight, bias)
     # A GPU may convolve by Winograd's method or an FFT, which are not exact.
     return output if x.is_cpu and not is_exported() else _rounded(output)
-
-
-def apply_weights(layer: Any, x: Tensor, weight: Any, bias: Tensor | None) -> Tensor:
-    """What a linear layer or any convolution gives with these tensors in place of its own."""
-    if isinstance(layer, nn.Linear):
-        return F.linear(x, weight, bias)
-    if not layer.transposed:
-        return layer._conv_forward(x, weight, bias)
-    convolve = getattr(F, f"conv_transpose{weight.ndim - 2}d")
-    return convolve(x, weight, bias, layer.stride, layer.padding, layer.output_padding, layer.groups, layer.dilation)
 
 
 class IntegerLinear(IntegerWeights, nn.Linear):
@@ -190,12 +178,10 @@ class _Integer(Kind):
 
     weighted = True
     takes_integers = True
-    tensors = ("weight", "bias")
 
     def __init__(self, layer_type: type[IntegerWeights]) -> None:
         self._float_kind = KINDS[layer_type.float_type.__name__]
-        assert isinstance(self._float_kind, Weighted)
-        super().__init__(layer_type, *self._float_kind.options, "bits")
+        super().__init__(layer_type, *self._float_kind.options, "bits", tensors=("weight", "bias"))
 
     def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         bits = options["bits"]

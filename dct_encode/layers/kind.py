@@ -1,7 +1,5 @@
 """What the library asks about a layer. The layer's own `forward` runs it."""
 
-from __future__ import annotations
-
 import inspect
 from typing import Any
 
@@ -9,27 +7,47 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ..neuron.base import LEAST_THRESHOLD, NEURON_KINDS, Neuron
-from ..support.modules import current_value
+from ..neuron.base import MIN_THRESHOLD, NEURON_KINDS, Neuron
+from ..torch_utils.internals import current_value
 
-KINDS: dict[str, Kind] = {}
+KINDS: dict[str, "Kind"] = {}
 """Every kind but the neurons, under its name in a saved file."""
 
 
 class Kind:
     """One type of layer. The defaults suit a linear layer without weights that no scale is known to pass.
 
-    `options` are the attributes that its constructor takes, and `tensors` those in its `state_dict`.
+    Args:
+        layer_type: Its class, whose name is also the kind's name in a saved file.
+        options: The attributes that its constructor takes.
+        tensors: Those in its `state_dict`.
+        inputs: How many it takes; None for any number.
+        linear: Any scale of its input scales its output alike.
+        in_units: It matters that the input is in the ANN's units, and not just in proportion to them.
+        analog: It makes analog values of spikes.
     """
 
     weighted = False
     takes_integers = False  # As its tensors, in a quantised network.
-    tensors: tuple[str, ...] = ()
 
-    def __init__(self, layer_type: type[nn.Module], *options: str, name: str | None = None) -> None:
+    def __init__(
+        self,
+        layer_type: type[nn.Module],
+        *options: str,
+        tensors: tuple[str, ...] = (),
+        inputs: int | None = 1,
+        linear: bool = False,
+        in_units: bool = False,
+        analog: bool = False,
+    ) -> None:
         self.layer_type = layer_type
+        self.name = layer_type.__name__
         self.options = options
-        self.name = name or layer_type.__name__
+        self.tensors = tensors
+        self.inputs = inputs
+        self.linear = linear
+        self.in_units = in_units
+        self.analog = analog
 
     def covers(self, layer: nn.Module) -> bool:
         """Whether the layer is of this kind."""
@@ -37,13 +55,13 @@ class Kind:
 
     def input_count(self, layer: Any) -> int | None:
         """How many inputs the layer takes; None for any number."""
-        return 1
+        return self.inputs
 
     # Folding
 
     def passes_scale(self, layer: Any, scale: Tensor) -> bool:
         """Whether scaling the input, by one factor or one per channel, scales the output alike."""
-        return False
+        return self.linear
 
     def takes_scale(self, layer: Any, scale: Tensor) -> bool:
         """Whether the layer's weights can take over a scale of its input."""
@@ -55,7 +73,7 @@ class Kind:
 
     def needs_units(self, layer: Any) -> bool:
         """Whether it matters that the input is in the ANN's units, and not just in proportion to them."""
-        return False
+        return self.in_units
 
     # Saving
 
@@ -85,7 +103,7 @@ class Kind:
 
     def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor | None:
         """How many spikes reach each output, from how many reach each input [N, ...]; None if they turn analog."""
-        return layer(*counts)
+        return None if self.analog else layer(*counts)
 
     def multiplications(self, layer: Any, inputs: list[Tensor], output: Tensor) -> int:
         """What a layer without weights computes in one step, other than by adding spikes. The batch is one."""
@@ -96,8 +114,7 @@ class NeuronKind(Kind):
     """Any kind of neuron, which says all that is needed in its own file."""
 
     def __init__(self, layer_type: type[Neuron]) -> None:
-        super().__init__(layer_type)
-        self.tensors = layer_type.tensor_names
+        super().__init__(layer_type, tensors=layer_type.tensor_names)
         self.takes_integers = layer_type.takes_integers
 
     def describe(self, layer: Any) -> dict[str, Any] | None:
@@ -107,7 +124,7 @@ class NeuronKind(Kind):
     def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
         tensors = super().saved_tensors(layer)
         if "threshold" in tensors and tensors["threshold"].is_floating_point():  # Training may take it below 0.
-            least = max(LEAST_THRESHOLD, torch.finfo(tensors["threshold"].dtype).smallest_normal * 2**-10)
+            least = max(MIN_THRESHOLD, torch.finfo(tensors["threshold"].dtype).smallest_normal * 2**-10)
             tensors["threshold"] = tensors["threshold"].clamp(min=least)
         return tensors
 
@@ -135,11 +152,6 @@ def kind_of(layer: nn.Module) -> Kind:
         if kind.covers(layer):
             return kind
     return _UNKNOWN
-
-
-def kind_named(name: str) -> Kind:
-    """The kind that a saved file calls `name`."""
-    return NeuronKind(NEURON_KINDS[name]) if name in NEURON_KINDS else KINDS[name]
 
 
 def is_known(layer: nn.Module) -> bool:

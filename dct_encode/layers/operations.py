@@ -3,8 +3,6 @@
 They are not computed by spikes, so `analysis.energy` charges their multiplications at each step that they run.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable
@@ -14,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..support.modes import is_exported
+from ..torch_utils.internals import is_exported
+from .activation import FUNCTIONS
 from .kind import Kind, register
-from .on_rates import FUNCTIONS
 from .reading import KEEP_BATCH, Call, reads, require
 
 ONLY_PHASE = 'It needs whole values, and not rates. Convert with recipe="phase".'
@@ -95,7 +93,7 @@ class Operation(nn.Module):
             self.register_buffer(key, constant.detach().clone())
 
     @classmethod
-    def of(cls, name: str, call: Call, operands: list[Any], **settings: Any) -> Operation:
+    def of(cls, name: str, call: Call, operands: list[Any], **settings: Any) -> "Operation":
         """For a call with these tensors or numbers, of which the signals become the inputs."""
         constants = {
             f"operand{place}": _without_batch(torch.as_tensor(operand).to(call.x), call)
@@ -127,14 +125,8 @@ def _without_batch(constant: Tensor, call: Call) -> Tensor:
 
 
 class _Operation(Kind):
-    def input_count(self, layer: Any) -> None:
-        return None
-
     def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
         return dict(layer.named_buffers())
-
-    def spike_counts(self, layer: Any, *counts: Tensor) -> None:
-        return None
 
     def multiplications(self, layer: Any, inputs: list[Tensor], output: Tensor) -> int:
         first, *others = layer.operands(*inputs)
@@ -146,7 +138,7 @@ class _Operation(Kind):
         return _MULTIPLICATIONS.get(layer.name, 1) * max(output.numel(), inputs[0].numel())
 
 
-register(_Operation(Operation, "name", "settings"))
+register(_Operation(Operation, "name", "settings", inputs=None, analog=True))
 
 
 def normalisation(name: str, call: Call, size: Any, eps: float | None, **parameters: Tensor | None) -> Operation:

@@ -1,7 +1,5 @@
 """Pooling for spike trains."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,15 +8,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..neuron.temporal import State, Temporal
-from ..support.modes import is_traced, is_transformed
-from ..support.precision import widen
+from ..neuron.base import State, Temporal
+from ..torch_utils.internals import is_traced, is_transformed
+from ..torch_utils.tensors import widen
 from .kind import Kind, register
 from .reading import Call, reads, require, require_batch
 
 
 class RateMaxPool(Temporal):
-    """Max pooling over firing rates: emits the growth of the largest running total in each window.
+    """Max pooling of cumulative spike counts. Each step's output is how much that maximum rose.
 
     Summed over the steps this is exactly the maximum of the sums, and binary spikes stay binary.
     """
@@ -117,7 +115,7 @@ class _Pool(Kind):
     """A pooling layer of torch's. `options` are in the order of the arguments of its `function`."""
 
     def __init__(self, layer_type: type[nn.Module], function: str, *options: str) -> None:
-        super().__init__(layer_type, *options)
+        super().__init__(layer_type, *options, linear=True)
         self.function = function
         reads(function, f"{function}_with_indices", follows_sizes=True)(self._read)
 
@@ -126,11 +124,6 @@ class _Pool(Kind):
         options = dict(zip((*self.options, "return_indices"), args, strict=False)) | kwargs
         require(not options.pop("return_indices", False), "Spikes have no pooling indices. Use return_indices=False.")
         return self.build({name: value for name, value in options.items() if value not in ([], ())}, {})
-
-
-class _Average(_Pool):
-    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
-        return True
 
 
 class _Maximum(_Pool):
@@ -158,16 +151,16 @@ class _Mean(Kind):
 _AVERAGE = ("kernel_size", "stride", "padding", "ceil_mode", "count_include_pad")
 _MAXIMUM = ("kernel_size", "stride", "padding", "dilation", "ceil_mode")
 register(
-    _Average(nn.AvgPool1d, "avg_pool1d", *_AVERAGE),
-    _Average(AvgPool2d, "avg_pool2d", *_AVERAGE, "divisor_override"),
-    _Average(nn.AdaptiveAvgPool1d, "adaptive_avg_pool1d", "output_size"),
-    _Average(nn.AdaptiveAvgPool2d, "adaptive_avg_pool2d", "output_size"),
+    _Pool(nn.AvgPool1d, "avg_pool1d", *_AVERAGE),
+    _Pool(AvgPool2d, "avg_pool2d", *_AVERAGE, "divisor_override"),
+    _Pool(nn.AdaptiveAvgPool1d, "adaptive_avg_pool1d", "output_size"),
+    _Pool(nn.AdaptiveAvgPool2d, "adaptive_avg_pool2d", "output_size"),
     _Maximum(nn.MaxPool1d, "max_pool1d", *_MAXIMUM),
     _Maximum(nn.MaxPool2d, "max_pool2d", *_MAXIMUM),
     _Maximum(nn.AdaptiveMaxPool1d, "adaptive_max_pool1d", "output_size"),
     _Maximum(nn.AdaptiveMaxPool2d, "adaptive_max_pool2d", "output_size"),
-    _Average(nn.AvgPool3d, "avg_pool3d", *_AVERAGE, "divisor_override"),
-    _Average(nn.AdaptiveAvgPool3d, "adaptive_avg_pool3d", "output_size"),
+    _Pool(nn.AvgPool3d, "avg_pool3d", *_AVERAGE, "divisor_override"),
+    _Pool(nn.AdaptiveAvgPool3d, "adaptive_avg_pool3d", "output_size"),
     _Maximum(nn.MaxPool3d, "max_pool3d", *_MAXIMUM),
     _Maximum(nn.AdaptiveMaxPool3d, "adaptive_max_pool3d", "output_size"),
     _Mean(Sum, "dims", "keepdim"),

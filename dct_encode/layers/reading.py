@@ -1,13 +1,11 @@
 """Recognise an ANN's operations. Each family registers a reader for the functions and modules it stands for."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
-from ..support.sizes import plain
+from .symbolic import plain
 
 SUPPORTED = "It is not among the operations in docs/conversion.md. Rewrite it with those, or move it out of the model."
 KEEP_BATCH = "It moves or mixes the batch axis. Keep that first, as in x.view(x.size(0), -1)."

@@ -1,19 +1,17 @@
-"""Layers that move values without changing them."""
-
-from __future__ import annotations
+"""Layers that move, pad or resize values."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..support.sizes import SymbolicInt
-from .arithmetic import Join
 from .kind import Kind, register
 from .operations import Operation
 from .reading import KEEP_BATCH, SUPPORTED, Call, UnsupportedOpError, reads, require, require_batch_first
+from .symbolic import SymbolicInt
 
 FOLDED_INTO_BATCH = (
     "It folds another axis into the batch axis, as Swin does with its windows. Keep that axis apart, as in "
@@ -87,21 +85,6 @@ class Pack(nn.Module):
         return inputs
 
 
-class _JoinAny(Join):
-    def input_count(self, layer: Any) -> None:
-        return None
-
-
-class _Pack(_JoinAny):
-    def spike_counts(self, layer: Any, *counts: Tensor) -> None:
-        return None
-
-
-class _Flatten(Kind):
-    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
-        return True  # Each channel stays in one piece, which the weights after it can tell apart.
-
-
 class _Move(Kind):
     """It may move the channels, so only one scale for all passes."""
 
@@ -115,7 +98,8 @@ class _Slice(_Move):
 
 
 register(
-    _Flatten(nn.Flatten, "start_dim", "end_dim"),
+    # Each channel stays in one piece, which the weights after it can tell apart.
+    Kind(nn.Flatten, "start_dim", "end_dim", linear=True),
     _Move(Reshape, "shape"),
     _Move(Permute, "order"),
     _Move(Expand, "shape"),
@@ -123,8 +107,8 @@ register(
     _Move(nn.PixelShuffle, "upscale_factor"),
     _Move(nn.PixelUnshuffle, "downscale_factor"),
     _Slice(Slice, "index"),
-    _JoinAny(Concat, "dim"),
-    _Pack(Pack),
+    Kind(Concat, "dim", inputs=None, in_units=True),
+    Kind(Pack, inputs=None, in_units=True, analog=True),
 )
 
 
@@ -246,3 +230,86 @@ def _concat(call: Call, tensors: list[Tensor], dim: int = 0, axis: int | None = 
 @reads("contiguous", "clone", "float", "to", "type_as", "detach", "data", "double", "cpu", many_signals=True)
 def _identity(call: Call, *args: Any, **kwargs: Any) -> None:
     require(call.result.is_floating_point(), SUPPORTED)
+
+
+class Pad(nn.Module):
+    """`F.pad`."""
+
+    def __init__(self, pad: Sequence[int], mode: str, value: float) -> None:
+        super().__init__()
+        self.pad = tuple(pad)
+        self.mode = mode
+        self.value = value
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.pad(x, self.pad, self.mode, self.value)
+
+
+class Interpolate(nn.Module):
+    """`F.interpolate`, with its options."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__()
+        self.options = options
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.interpolate(x, **self.options)
+
+
+class ChannelPad(Pad):
+    """Padding that adds or removes channels."""
+
+
+class _Pad(Kind):
+    def passes_scale(self, layer: Any, scale: Tensor) -> bool:
+        return not layer.value and (scale.numel() == 1 or not isinstance(layer, ChannelPad))
+
+    def needs_units(self, layer: Any) -> bool:
+        return bool(layer.value)
+
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
+        return F.pad(counts[0], layer.pad, layer.mode)
+
+
+class _Interpolate(Kind):
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor | None:
+        return None if self.multiplications(layer, [], counts[0]) else layer(*counts)
+
+    def multiplications(self, layer: Any, inputs: list[Tensor], output: Tensor) -> int:
+        taps = {"linear": 2, "bilinear": 4, "trilinear": 8, "bicubic": 16}
+        return taps.get(layer.options.get("mode"), 0) * output.numel()
+
+
+register(
+    _Pad(ChannelPad, "pad", "mode", "value"),
+    _Pad(Pad, "pad", "mode", "value"),
+    _Interpolate(Interpolate, "options", linear=True),
+)
+
+
+@reads("pad", follows_sizes=True)
+def _pad(
+    call: Call, input: Tensor, pad: Sequence[int], mode: str = "constant", value: float | None = None
+) -> nn.Module:
+    sides = [_as_int(side) for side in pad]
+    require(not any(sides[2 * input.ndim - 2 :]), KEEP_BATCH)
+    layer_type = ChannelPad if any(sides[2 * input.ndim - 4 :]) else Pad
+    return layer_type(sides[: 2 * input.ndim - 2], mode, float(value or 0))
+
+
+@reads("interpolate", follows_sizes=True)
+def _interpolate(call: Call, input: Tensor, *args: Any, **kwargs: Any) -> nn.Module:
+    names = "size", "scale_factor", "mode", "align_corners", "recompute_scale_factor", "antialias"
+    options = {
+        name: value for name, value in (dict(zip(names, args, strict=False)) | kwargs).items() if value is not None
+    }
+    if "size" in options:
+        size = options["size"]
+        sides = size if isinstance(size, tuple | list) else [size] * (input.ndim - 2)
+        options["size"] = [_as_int(side) for side in sides]
+    return Interpolate(options)
+
+
+def _as_int(number: Any) -> int:
+    """Also of a NumPy integer or a tensor, but a symbolic number stays one."""
+    return number if isinstance(number, int) else int(number)

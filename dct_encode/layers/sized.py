@@ -1,18 +1,16 @@
 """Layers whose options follow the size of the input, as `F.avg_pool2d(h, h.size(3))` does in an ANN."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
-from ..neuron.temporal import State, Temporal, each_step
-from ..support.modes import is_exported
-from ..support.sizes import substitute
+from ..neuron.base import State, Temporal, each_step
+from ..torch_utils.internals import is_exported
 from .kind import KINDS, Kind, kind_of, register
 from .pooling import has_own_divisor, pool_without_divisor
+from .symbolic import substitute
 
 
 class SizeDependent(Temporal):
@@ -22,7 +20,7 @@ class SizeDependent(Temporal):
 
     Args:
         kind: The name of the layer's kind.
-        options: Its options, with expressions from `support.sizes` in which a tensor is the number of an input.
+        options: Its options, with expressions from `symbolic.py` in which a tensor is the number of an input.
         shapes: The inputs' shapes [N, ...] at conversion.
     """
 

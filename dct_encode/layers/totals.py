@@ -3,18 +3,14 @@
 Between them and the neurons, a node's output at a step is the ANN's value as far as it is known by then.
 """
 
-from __future__ import annotations
-
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..neuron.phase import Timed, spike_worth
-from ..neuron.temporal import State, Temporal
-from ..support.checks import whole_number
-from ..support.modes import is_traced
-from ..support.precision import narrow, widen
+from ..checks import checked_int
+from ..neuron.base import State, Temporal
+from ..neuron.phase import Timed, spike_weight
+from ..torch_utils.internals import is_traced
+from ..torch_utils.tensors import narrow, widen
 from .kind import Kind, register
 
 
@@ -30,7 +26,7 @@ class Accumulator(Timed, Temporal):
 
     def __init__(self, bias: Tensor, start: int, length: int, fraction_bits: int = 0) -> None:
         super().__init__()
-        self.fraction_bits = whole_number("fraction_bits", fraction_bits, least=0)
+        self.fraction_bits = checked_int("fraction_bits", fraction_bits, minimum=0)
         self.register_buffer("bias", bias.detach().clone())
         self.set_window(start, length)
 
@@ -39,10 +35,10 @@ class Accumulator(Timed, Temporal):
         total, clock = state or (self.bias.to(x), x.new_zeros(x.shape[1]))
         steps = x.shape[0]
         clocks = clock + torch.arange(steps, device=x.device)[:, None]
-        worths = spike_worth(clocks, self.start, self.length).view(steps, -1, *[1] * (x.ndim - 2))
+        spike_weights = spike_weight(clocks, self.start, self.length).view(steps, -1, *[1] * (x.ndim - 2))
         if self.fraction_bits:
-            worths = worths * 2.0**self.fraction_bits
-        totals = x * worths  # Summed in place, which keeps the memory layout.
+            spike_weights = spike_weights * 2.0**self.fraction_bits
+        totals = x * spike_weights  # Summed in place, which keeps the memory layout.
         for step in range(steps):
             totals[step] += total
             total = totals[step].clone() if totals.requires_grad or is_traced() else totals[step]
@@ -75,14 +71,9 @@ class Increments(Timed, Temporal):
         return (growth * (self.start + self.length)).to(x.dtype), (values[-1].clone(), clock + x.shape[0])
 
 
-class _OfTotals(Kind):
-    def spike_counts(self, layer: Any, *counts: Tensor) -> None:
-        return None
-
-
-class _Accumulator(_OfTotals):
-    tensors = ("bias",)
+class _Accumulator(Kind):
     takes_integers = True
 
 
-register(_Accumulator(Accumulator, "start", "length", "fraction_bits"), _OfTotals(Increments, "start", "length"))
+register(_Accumulator(Accumulator, "start", "length", "fraction_bits", tensors=("bias",), analog=True))
+register(Kind(Increments, "start", "length", analog=True))

@@ -1,11 +1,10 @@
 """Convolutions and linear layers, which are torch's own."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .kind import Kind, kind_of, register
@@ -16,7 +15,9 @@ class Weighted(Kind):
     """Weights [outputs, inputs of a group, *kernel], and perhaps a bias."""
 
     weighted = True
-    tensors = ("weight", "bias")
+
+    def __init__(self, layer_type: type[nn.Module], *options: str) -> None:
+        super().__init__(layer_type, *options, tensors=("weight", "bias"))
 
     def takes_scale(self, layer: Any, scale: Tensor) -> bool:
         return True
@@ -119,7 +120,7 @@ _CONV = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dil
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 _TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
 register(
-    _Positionwise(PositionwiseLinear, "in_features", "out_features", name="PlacewiseLinear"),
+    _Positionwise(PositionwiseLinear, "in_features", "out_features"),
     Weighted(nn.Linear, "in_features", "out_features"),
     *(Weighted(layer_type, *_CONV) for layer_type in _CONVOLUTIONS.values()),
     *(_Transposed(layer_type, *_CONV, "output_padding") for layer_type in _TRANSPOSED.values()),
@@ -181,3 +182,26 @@ def _with_weights(layer: nn.Module, weight: Tensor, bias: Tensor | None) -> nn.M
     layer.weight = nn.Parameter(weight.detach().clone())
     layer.register_parameter("bias", None if bias is None else nn.Parameter(bias.detach().clone()))
     return layer
+
+
+def apply_weights(layer: Any, x: Tensor, weight: Any, bias: Tensor | None, groups: int | None = None) -> Tensor:
+    """What a linear layer or any convolution gives with these tensors in place of its own."""
+    if isinstance(layer, nn.Linear):
+        return F.linear(x, weight, bias)
+    groups = groups or layer.groups
+    if layer.transposed:
+        convolve = getattr(F, f"conv_transpose{weight.ndim - 2}d")
+        return convolve(x, weight, bias, layer.stride, layer.padding, layer.output_padding, groups, layer.dilation)
+    padding = layer.padding
+    if layer.padding_mode != "zeros":
+        x = F.pad(x, [side for pair in reversed(padding_of(layer)) for side in pair], layer.padding_mode)
+        padding = 0
+    return getattr(F, f"conv{weight.ndim - 2}d")(x, weight, bias, layer.stride, padding, layer.dilation, groups)
+
+
+def padding_of(conv: Any) -> list[tuple[int, int]]:
+    """Before and after each axis, also where it is "same" or "valid"."""
+    if not isinstance(conv.padding, str):
+        return [(each, each) for each in conv.padding]
+    spans = [spacing * (side - 1) for side, spacing in zip(conv.weight.shape[2:], conv.dilation, strict=True)]
+    return [(span // 2, span - span // 2) if conv.padding == "same" else (0, 0) for span in spans]

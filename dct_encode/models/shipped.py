@@ -1,17 +1,15 @@
 """The trained networks that come with the package."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from importlib import resources
 
 from torch import nn
 
-from ..data.classes import checked_names
+from ..checks import one_of
+from ..data.datasets import checked_names
 from ..data.preprocessing import Preprocessing
-from ..network.module import SpikingNetwork, set_preprocessing
+from ..network.module import SpikingNetwork, config_of, configure
 from ..network.storage import load
-from ..support.checks import one_of
 
 NAMES = ("cifar10", "cifar100")
 CIFAR = Preprocessing(shape=(3, 32, 32), black=(-1, -1, -1), white=(1, 1, 1), one_size=True)
@@ -37,7 +35,7 @@ def pretrained(name: str, classes: Sequence[str] | None = None) -> SpikingNetwor
     one_of("name", name, NAMES)
     with resources.as_file(resources.files(__package__) / "weights" / f"{name}.safetensors") as path:
         net = load(path)
-    set_preprocessing(net, CIFAR)
+    configure(net, config_of(net)._replace(preprocessing=CIFAR))
     if classes is not None:
         names = checked_names(classes)
         if len(set(names)) < max(2, len(names)):

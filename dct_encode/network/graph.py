@@ -1,7 +1,6 @@
 """A network as a list of nodes in running order, and the plain torch run of it. The last node is the output."""
 
-from __future__ import annotations
-
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -9,12 +8,12 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..layers import SizeDependent
+from ..dispatch import fastest
 from ..layers.pooling import has_own_divisor, pool_without_divisor
-from ..neuron import SpikingLayer
-from ..neuron.temporal import State, Temporal, each_step, resume
-from ..support.backend import fastest
-from ..support.modes import is_exported, is_transformed
+from ..layers.sized import SizeDependent
+from ..layers.totals import Increments
+from ..neuron.base import SpikingLayer, State, Temporal, each_step, resume
+from ..torch_utils.internals import is_exported, is_transformed
 
 INPUT = "input"
 _SKIP_EMPTY_INPUT = (nn.PixelShuffle, nn.PixelUnshuffle)  # torch returns it as it is.
@@ -64,16 +63,13 @@ class Stage(Protocol):
     @property
     def inputs(self) -> tuple[str, ...]: ...
 
-    @property
-    def fires(self) -> bool: ...
-
     def run(self, inputs: Sequence[Any], states: States) -> Any: ...
 
 
 StageType = TypeVar("StageType", bound=Stage)
 
 
-def plan(nodes: Sequence[Node], x: Tensor) -> Sequence[Stage]:
+def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool = True) -> Sequence[Stage]:
     """The stages that compute the nodes on input like `x`. In the reference, each node is its own stage."""
     return nodes
 
@@ -99,7 +95,7 @@ def run(nodes: Sequence[Node], x: Tensor) -> Tensor:
 
 def run_alone(node: Node, inputs: Sequence[Tensor]) -> Tensor:
     """One node's output, from rest and by the fastest back end."""
-    (stage,) = fastest(plan, inputs[0])([node], inputs[0])
+    (stage,) = fastest(plan, inputs[0])([node], inputs[0], {}, fuses_neurons=False)
     return stage.run(inputs, {})
 
 
@@ -150,3 +146,17 @@ def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
     if spikes.ndim != 5 or is_transformed() or is_exported():
         return spikes.to(dtype)
     return spikes.flatten(0, 1).to(dtype, memory_format=torch.channels_last).unflatten(0, spikes.shape[:2])
+
+
+def phase_latency(nodes: Sequence[Node]) -> int:
+    """The steps of a phase-coded network, and 0 for any other."""
+    return max((layer.start + layer.length for _, layer, _ in nodes if isinstance(layer, Increments)), default=0)
+
+
+def readers_of(nodes: Sequence[Node]) -> defaultdict[str, list[Node]]:
+    """The nodes that each node feeds."""
+    readers = defaultdict(list)
+    for node in nodes:
+        for source in node.inputs:
+            readers[source].append(node)
+    return readers

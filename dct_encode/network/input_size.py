@@ -1,14 +1,12 @@
 """The size that a network was converted for, and which other sizes it takes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..support.sizes import substitute
+from ..layers.symbolic import substitute
 from . import graph
 from .graph import Node
 
@@ -25,17 +23,12 @@ class SizeError(ValueError, RuntimeError):
     """Input of another size. It is a RuntimeError too, as torch's own error for a wrong shape is."""
 
     @classmethod
-    def of(cls, size: InputSize, shape: Sequence[int], reason: str) -> SizeError:
+    def of(cls, size: InputSize, shape: Sequence[int], reason: str) -> "SizeError":
         """The error for a batch of this shape."""
         return cls(
             f"This network was converted for input of shape {list(size.shape)}, and cannot take {list(shape[1:])}: "
             f"{reason}. Resize the input, or convert the ANN on input of this size."
         )
-
-
-def differs(size: InputSize | None, shape: Sequence[int]) -> bool:
-    """Whether a batch of this shape is known to be of another size than at conversion."""
-    return size is not None and tuple(shape[1:]) != tuple(size.shape)
 
 
 def require_size(size: InputSize, shape: Sequence[int], nodes: Sequence[Node], spikes: Tensor) -> None:

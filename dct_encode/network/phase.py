@@ -4,8 +4,6 @@ The network is defined on one clock, which `SpikingNetwork.step` follows. But ea
 own window of steps, and the totals after it change only then. So this gives the same result for far less work.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,15 +12,14 @@ from torch import Tensor
 
 from ..layers.shape import Pack
 from ..layers.totals import Accumulator, Increments
-from ..neuron import PhaseNeuron, SpikingLayer
-from ..neuron.base import prepare
-from ..neuron.temporal import resume
-from ..support.precision import widen
+from ..neuron.base import SpikingLayer, prepare, resume
+from ..neuron.phase import PhaseNeuron
+from ..torch_utils.tensors import widen
 from . import graph
 from .graph import INPUT, Node
 
 
-class Window(NamedTuple):
+class Segment(NamedTuple):
     """A node's output [steps, N, ...] from step `start` on. After those, totals stay and spikes are 0.
 
     No neuron starts before a layer that feeds it does, so what came earlier is never needed.
@@ -46,13 +43,7 @@ class Window(NamedTuple):
         return _appended(inside, self.values[-1:].expand(end - self.end, *self.values.shape[1:]))
 
 
-def latency_of(nodes: Sequence[Node]) -> int | None:
-    """The steps of a phase-coded network, and None for any other."""
-    ends = [node.layer.start + node.layer.length for node in nodes if isinstance(node.layer, Increments)]
-    return max(ends, default=None)
-
-
-def run_node(node: Node, inputs: Sequence[Window]) -> Window:
+def run_node(node: Node, inputs: Sequence[Segment]) -> Segment:
     """One node's output. `Increments` passes its input on, as `step_outputs` needs it only at the end."""
     layer = node.layer
     start = max(each.start for each in inputs[: len(node.value_inputs)])
@@ -63,28 +54,28 @@ def run_node(node: Node, inputs: Sequence[Window]) -> Window:
     if isinstance(layer, Accumulator):
         x = inputs[0].values[: layer.length]
         totals, _ = resume(layer, x, (widen(layer.bias), widen(x.new_zeros(x.shape[1])) + layer.start))
-        return Window(totals, start)
+        return Segment(totals, start)
     end = max(start + 1, *(each.end for each in inputs[: len(node.value_inputs)]))
     values = [each.totals(start, end) for each in inputs[: len(node.value_inputs)]]
     only_sizes = [each.values for each in inputs[len(node.value_inputs) :]]
-    return Window(graph.run_alone(node, [*values, *only_sizes]), start)
+    return Segment(graph.run_alone(node, [*values, *only_sizes]), start)
 
 
-def walk(nodes: Sequence[Node], spikes: Tensor) -> Iterator[tuple[Node, list[Window], Window]]:
+def walk(nodes: Sequence[Node], spikes: Tensor) -> Iterator[tuple[Node, list[Segment], Segment]]:
     """Each node but `Pack`, with its inputs and its output, for the encoder's spikes [T, N, ...]."""
     last_reader = {source: node.name for node in nodes for source in node.inputs}
-    windows = {INPUT: Window(spikes, 0)}
+    segments = {INPUT: Segment(spikes, 0)}
     for node in nodes:
         if not isinstance(node.layer, Pack):
-            inputs = [windows[source] for source in node.inputs]
-            windows[node.name] = run_node(node, inputs)
-            yield node, inputs, windows[node.name]
+            inputs = [segments[source] for source in node.inputs]
+            segments[node.name] = run_node(node, inputs)
+            yield node, inputs, segments[node.name]
             for source in node.inputs:
                 if last_reader[source] == node.name:
-                    windows.pop(source, None)
+                    segments.pop(source, None)
 
 
-def output_windows(nodes: Sequence[Node], spikes: Tensor) -> list[Window]:
+def output_totals(nodes: Sequence[Node], spikes: Tensor) -> list[Segment]:
     """The running totals of each of the network's outputs."""
     found = {node.name: output for node, _, output in walk(nodes, spikes) if isinstance(node.layer, Increments)}
     last = nodes[-1]
@@ -93,22 +84,22 @@ def output_windows(nodes: Sequence[Node], spikes: Tensor) -> list[Window]:
     return [found[name] for name in last.inputs] if isinstance(last.layer, Pack) else [found[last.name]]
 
 
-def step_outputs(window: Window, latency: int) -> Tensor:
+def step_outputs(segment: Segment, latency: int) -> Tensor:
     """What `Increments` gives at each step, [latency, N, ...]."""
-    totals = window.totals(window.start, latency)
-    silence = totals.new_zeros(window.start + 1, *totals.shape[1:])
+    totals = segment.totals(segment.start, latency)
+    silence = totals.new_zeros(segment.start + 1, *totals.shape[1:])
     totals = torch.cat([silence, totals])
     return (totals[1:] - totals[:-1]) * latency
 
 
-def _fire(layer: SpikingLayer, targets: Window, name: str) -> Window:
+def _fire(layer: SpikingLayer, targets: Segment, name: str) -> Segment:
     neuron = layer.as_neuron()
     if not isinstance(neuron, PhaseNeuron) or neuron.start < targets.start:
         raise ValueError(f"Layer '{name}' must be phase-coded neurons that start no sooner than their input.")
     x = targets.totals(neuron.start, neuron.start + neuron.length)
     state: Any = prepare(neuron, widen(x[0]), ())[0]
     spikes, _ = resume(layer, x, (state.sent, state.clock + neuron.start))
-    return Window(spikes, neuron.start)
+    return Segment(spikes, neuron.start)
 
 
 def _appended(first: Tensor, second: Tensor) -> Tensor:

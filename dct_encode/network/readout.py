@@ -4,19 +4,16 @@ A function such as a last sigmoid belongs after the average over the steps, or t
 very last call it is noted in the `Readout`. With more layers after it, it and those are the network's head.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..layers import is_weighted
-from ..layers.kind import is_known
-from ..layers.on_rates import RateActivation
+from ..layers.activation import RateActivation
+from ..layers.kind import is_known, is_weighted
 from ..layers.shape import Pack
-from ..neuron import SpikingLayer
-from ..support.modes import is_traced
+from ..neuron.base import SpikingLayer
+from ..torch_utils.internals import is_traced
 from .graph import Node
 
 Readout = dict[str, Any]

@@ -1,35 +1,38 @@
 """Save and load a spiking network as one safetensors file; docs/file-format.md describes it."""
 
-from __future__ import annotations
-
+import hashlib
 import json
 import os
+import shutil
+import uuid
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import safetensors
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from ..data.preprocessing import Preprocessing
-from ..encoding.calibration import to_state
-from ..encoding.encoder import (
-    DCTEncoder,
-    keep_earlier_default,
-    load_calibration,
-    options_of,
-    settings_of,
-    state_batch_layout,
-)
-from ..layers.kind import kind_named, kind_of
-from ..neuron import SpikingLayer
-from ..support.modules import has_own_hooks, mode
-from . import container, validation
+from ..encoding.encoder import DCTEncoder, options_of, settings_of, state_batch_layout
+from ..layers.kind import KINDS, NeuronKind, kind_of
+from ..neuron.base import NEURON_KINDS, SpikingLayer
+from ..torch_utils.internals import has_user_hooks
+from ..torch_utils.modules import mode
+from . import validation
 from .graph import Node
 from .input_size import InputSize
 from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
 
 _MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+USE_STATE = "Save its state_dict() instead."
+FORMAT = "dct_encode"
+VERSION = 4
+
+UPGRADES: dict[int, Callable[[dict[str, Any], dict[str, Tensor]], None]] = {}
+"""For each earlier version, what brings its description and tensors to the present one, in place."""
 
 
 def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
@@ -50,12 +53,16 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
                 f"'{key}' holds NaN or infinity, so the network was not saved. Its training diverged; go back to "
                 "earlier weights."
             )
-    try:
-        _put_together(json.dumps(description), tensors)
-    except _MALFORMED:
-        description["input_size"] = None  # Replaced layers may take another size than at conversion.
-        _require_loadable(json.dumps(description), tensors)
-    container.write(Path(path), json.dumps(description), tensors)
+    # Replaced layers may take another size than at conversion.
+    for text in (json.dumps(description), json.dumps(description | {"input_size": None})):
+        try:
+            _put_together(text, tensors)
+        except _MALFORMED as error:
+            flaw = error
+            continue
+        metadata = {"format": FORMAT, "format_version": str(VERSION), "network": text, "sha256": _digest(text, tensors)}
+        return write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
+    raise ValueError(f"This network was changed in a way that load could not restore ({flaw}). {USE_STATE}") from flaw
 
 
 def load(path: str | os.PathLike[str]) -> SpikingNetwork:
@@ -66,26 +73,17 @@ def load(path: str | os.PathLike[str]) -> SpikingNetwork:
         >>> torch.equal(load(tmp_path / "net.safetensors")(images), net(images))
         True
     """
-    description, tensors, version = container.read(Path(path))
+    description, tensors, version = _read(Path(path))
     try:
         return _put_together(description, tensors, version)
     except _MALFORMED as error:
         raise ValueError(f"{path} does not describe a valid network ({error!r:.300}). Save it again.") from error
 
 
-def _require_loadable(description: str, tensors: dict[str, Tensor]) -> None:
-    try:
-        _put_together(description, tensors)
-    except _MALFORMED as error:
-        raise ValueError(
-            f"This network was changed in a way that load could not restore ({error}). Use torch.save instead."
-        ) from error
-
-
 def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]:
     _check_unaltered(net)
     options = options_of(settings_of(net.encoder)) | {"dtype": settings_of(net.encoder).dtype}
-    tensors = {"encoder.calibration": to_state(settings_of(net.encoder))}
+    tensors = {"encoder.calibration": net.encoder.get_extra_state()}
     if not isinstance(options["basis"], str):
         tensors["encoder.basis"] = torch.from_numpy(options.pop("basis"))
     nodes = []
@@ -93,7 +91,7 @@ def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]
         layer = layer.as_neuron() if isinstance(layer, SpikingLayer) else layer
         kind = kind_of(layer)
         if (described := kind.describe(layer)) is None:
-            raise ValueError(f"Cannot save layer '{name}' of type {type(layer).__name__}. Use torch.save instead.")
+            raise ValueError(f"Cannot save layer '{name}' of type {type(layer).__name__}. {USE_STATE}")
         nodes.append({"name": name, "inputs": inputs, "type": kind.name, "options": described})
         tensors |= {f"layers.{index}.{key}": value for key, value in kind.saved_tensors(layer).items()}
     tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
@@ -103,20 +101,22 @@ def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]
 def _check_unaltered(net: SpikingNetwork) -> None:
     """A file holds no code, so code that was added to the network would be lost."""
     if getattr(type(net.encoder), "forward", None) is not DCTEncoder.forward:
-        raise ValueError(f"Cannot save an encoder of type {type(net.encoder).__name__}. Use torch.save instead.")
+        raise ValueError(f"Cannot save an encoder of type {type(net.encoder).__name__}. {USE_STATE}")
     for name, part in net.named_modules(prefix="net"):
         if "forward" in vars(part):
             raise ValueError(f"Cannot save {name}, whose forward was replaced. Restore it, or save the state_dict.")
-        if has_own_hooks(part):
+        if has_user_hooks(part):
             raise ValueError(
                 f"Cannot save the hooks of {name}. Remove them with each handle's remove(), and save again."
             )
 
 
-def _put_together(description: str, tensors: dict[str, Tensor], version: int = container.VERSION) -> SpikingNetwork:
-    if len(description) > validation.MOST_CHARACTERS:
-        raise ValueError(f"its description has more than {validation.MOST_CHARACTERS:,} characters")
+def _put_together(description: str, tensors: dict[str, Tensor], version: int = VERSION) -> SpikingNetwork:
+    if len(description) > validation.MAX_CHARACTERS:
+        raise ValueError(f"its description has more than {validation.MAX_CHARACTERS:,} characters")
     network = json.loads(description)
+    if version < VERSION:
+        UPGRADES[version](network, tensors)
     validation.check_description(network, tensors)
     owners: defaultdict[str, dict[str, Tensor]] = defaultdict(dict)
     for key, tensor in tensors.items():
@@ -135,9 +135,6 @@ def _put_together(description: str, tensors: dict[str, Tensor], version: int = c
         config["input_size"] = InputSize(*config["input_size"])
     if config.get("preprocessing") is not None:
         config["preprocessing"] = Preprocessing(*config["preprocessing"])
-    if version < 4:
-        keep_earlier_default(encoder)
-        config["least_steps"] = min(config.get("least_steps", 1), encoder.num_steps)  # It ran for fewer, too.
     net = SpikingNetwork(encoder, nodes, **config).eval()
     validation.check_network(net)
     return net
@@ -149,13 +146,13 @@ def _build_encoder(options: dict[str, Any], tensors: dict[str, Tensor]) -> DCTEn
     dtype = options["dtype"] and getattr(torch, options["dtype"])
     arguments: dict[str, Any] = {"basis": tensors.get("basis")} | options | {"dtype": dtype}
     encoder = DCTEncoder(**arguments)
-    load_calibration(encoder, tensors["calibration"])
+    encoder.set_extra_state(tensors["calibration"])
     return encoder
 
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
-    kind = kind_named(entry["type"])
+    kind = NeuronKind(NEURON_KINDS[entry["type"]]) if entry["type"] in NEURON_KINDS else KINDS[entry["type"]]
     layer = kind.build(options, tensors)
     integers = (torch.int8, torch.int32) if kind.takes_integers else ()
     if not all(tensor.is_floating_point() or tensor.dtype in integers for tensor in tensors.values()):
@@ -164,3 +161,60 @@ def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     layer.load_state_dict(tensors | options_as_state, assign=True)
     kind.finish(layer)
     return layer
+
+
+def _digest(description: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for key in sorted(tensors):
+        digest.update(tensors[key].reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def _read(path: Path) -> tuple[str, dict[str, Tensor], int]:
+    """The description, the tensors and the version, once they are known to be intact."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file at {path}.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise ValueError(f"{path} is a safetensors file, but not a network that dct_encode.save wrote.")
+            version = metadata.get("format_version", "")
+            if version.isdecimal() and len(version) < 9 and int(version) > VERSION:
+                raise ValueError(
+                    f"{path} has format version {version}, newer than the version {VERSION} that this release "
+                    "reads. Upgrade dct_encode."
+                )
+            # Copies, so that the network outlives any change to the file.
+            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"{path} is truncated, or not a safetensors file ({error}). Copy it again; only files from "
+            "dct_encode.save load here."
+        ) from error
+    description = metadata.get("network", "")
+    if version not in map(str, range(1, VERSION + 1)) or metadata.get("sha256") != _digest(description, tensors):
+        raise ValueError(
+            f"{path} is damaged: its contents do not match its version or checksum. Copy or save it again."
+        )
+    return description, tensors, int(version)
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """Replace the file, and keep its mode. After an error it is as it was."""
+    path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path.name}: the folder {path.parent} does not exist. Create it first.")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, partial)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"{error.strerror or error}, so this file was left as it was", str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)

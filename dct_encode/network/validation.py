@@ -1,7 +1,5 @@
 """Refuse a description that no network has, quickly and before anything runs. docs/file-format.md lists the limits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,27 +9,27 @@ from torch import Tensor
 
 from ..data.preprocessing import Preprocessing
 from ..encoding.encoder import settings_of
-from ..layers import kind_of
+from ..layers.kind import kind_of
 from ..layers.shape import Pack
 from . import graph
 from .graph import INPUT, Node
 from .input_size import conditions_hold
-from .module import SpikingNetwork, as_input, config_of, nodes_of, spike_size
+from .module import SpikingNetwork, config_of, no_spikes, nodes_of
 from .readout import LAST_FUNCTIONS, unpack
 
-MOST_NODES = 2**14
-MOST_CHARACTERS = 2**23
-LARGEST_OPTION = 2**24  # Of a side, stride, padding or the like.
-LARGEST_BLOCK = 2**16  # Values in one of the encoder's blocks. Its basis has the square of that.
-LARGEST_IMAGE = 2**30
-MOST_AXES = 16
+MAX_NODES = 2**14
+MAX_CHARACTERS = 2**23
+MAX_OPTION = 2**24  # Of a side, stride, padding or the like.
+MAX_BLOCK = 2**16  # Values in one of the encoder's blocks. Its basis has the square of that.
+MAX_IMAGE = 2**30
+MAX_AXES = 16
 
 
-def _whole(least: int, optional: bool = False) -> Callable[[Any], bool]:
+def _at_least(minimum: int, optional: bool = False) -> Callable[[Any], bool]:
     def holds(value: Any) -> bool:
         if isinstance(value, tuple | list):
             return all(map(holds, value))
-        return (optional and value is None) or (type(value) is int and least <= value <= LARGEST_OPTION)
+        return (optional and value is None) or (type(value) is int and minimum <= value <= MAX_OPTION)
 
     return holds
 
@@ -41,12 +39,12 @@ def _is_number(value: Any) -> bool:
 
 
 _RULES: dict[str, Callable[[Any], bool]] = {
-    **dict.fromkeys(("kernel_size", "dilation", "groups", "upscale_factor", "downscale_factor", "dims"), _whole(1)),
-    **dict.fromkeys(("stride", "output_size"), _whole(1, optional=True)),
-    **dict.fromkeys(("output_padding", "order"), _whole(0)),
-    **dict.fromkeys(("pad", "dim", "start_dim", "end_dim"), _whole(-LARGEST_OPTION)),
+    **dict.fromkeys(("kernel_size", "dilation", "groups", "upscale_factor", "downscale_factor", "dims"), _at_least(1)),
+    **dict.fromkeys(("stride", "output_size"), _at_least(1, optional=True)),
+    **dict.fromkeys(("output_padding", "order"), _at_least(0)),
+    **dict.fromkeys(("pad", "dim", "start_dim", "end_dim"), _at_least(-MAX_OPTION)),
     **dict.fromkeys(("value", "factor", "p", "leak", "gamma"), _is_number),
-    "padding": lambda value: value in ("same", "valid") or _whole(0)(value),
+    "padding": lambda value: value in ("same", "valid") or _at_least(0)(value),
     "divisor_override": lambda value: value is None or (type(value) is int and value != 0),
     "gate": lambda value: value in (None, 0, 1),
 }
@@ -54,14 +52,12 @@ _RULES: dict[str, Callable[[Any], bool]] = {
 
 def check_description(network: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """What can be told before the layers are built."""
-    if not 0 < len(network["nodes"]) <= MOST_NODES:
-        raise ValueError(f"it has {len(network['nodes']):,} nodes, where 1 to {MOST_NODES:,} are allowed")
-    if type(network["image_ndim"]) is not int or not 2 <= network["image_ndim"] <= MOST_AXES:
+    if not 0 < len(network["nodes"]) <= MAX_NODES:
+        raise ValueError(f"it has {len(network['nodes']):,} nodes, where 1 to {MAX_NODES:,} are allowed")
+    if type(network["image_ndim"]) is not int or not 2 <= network["image_ndim"] <= MAX_AXES:
         raise ValueError(f"its input has {network['image_ndim']!r:.20} axes")
-    if type(network.get("least_steps", 1)) is not int:
-        raise ValueError("least_steps is not a whole number")
-    if not (network.get("earlier_whiten") is None or _is_number(network["earlier_whiten"])):
-        raise ValueError("earlier_whiten is not a number")
+    if type(network.get("min_steps", 1)) is not int:
+        raise ValueError("min_steps is not a whole number")
     if changed := tensors.keys() ^ set(network.get("tensors", tensors)):
         raise ValueError(f"tensors are missing or unexpected: {sorted(changed)!s:.200}")
     known = {INPUT}
@@ -81,8 +77,8 @@ def check_network(net: SpikingNetwork) -> None:
     config = config_of(net)
     settings = settings_of(net.encoder)
     dims = settings.dims_for(config.image_ndim)
-    if settings.block(dims)[0] ** dims > LARGEST_BLOCK:
-        raise ValueError(f"its encoder's blocks hold more than {LARGEST_BLOCK:,} values")
+    if settings.block(dims)[0] ** dims > MAX_BLOCK:
+        raise ValueError(f"its encoder's blocks hold more than {MAX_BLOCK:,} values")
     for node in nodes:
         _check_node(node, is_last=node is nodes[-1])
     outputs = len(nodes[-1].inputs) if isinstance(nodes[-1].layer, Pack) else 1
@@ -91,20 +87,19 @@ def check_network(net: SpikingNetwork) -> None:
         raise ValueError("its readout does not fit its last node")
     unpack(config.readout, [torch.empty(0)] * outputs, finish=False)
     if config.input_size:
-        check_size(net)
+        _check_size(net)
     if config.preprocessing:
         _check_preprocessing(config.preprocessing)
 
 
-def check_size(net: SpikingNetwork) -> None:
+def _check_size(net: SpikingNetwork) -> None:
     """Run an empty batch of the size that the network was converted for, so that each layer checks its input."""
     config = config_of(net)
     assert config.input_size
     shape = config.input_size.shape
-    if len(shape) + 1 != config.image_ndim or not _whole(1)(shape):
+    if len(shape) + 1 != config.image_ndim or not _at_least(1)(shape):
         raise ValueError(f"its input has the shape {shape!r:.80}")
-    spikes = torch.empty(1, 0, *spike_size(net, config.input_size).shape, device="cpu")
-    shapes = graph.shapes_in(nodes_of(net), as_input(net, spikes))
+    shapes = graph.shapes_in(nodes_of(net), no_spikes(net, shape))
     if not conditions_hold(config.input_size.conditions, shapes):
         raise ValueError("its conditions on sizes fail at its own size")
     if config.readout:
@@ -116,7 +111,7 @@ def check_size(net: SpikingNetwork) -> None:
 def _check_preprocessing(preprocessing: Preprocessing) -> None:
     shape = preprocessing.shape
     ranges = [each for each in (preprocessing.black, preprocessing.white) if each is not None]
-    if (preprocessing.one_size and len(shape) != 3) or not _whole(1)(shape) or math.prod(shape) > LARGEST_IMAGE:
+    if (preprocessing.one_size and len(shape) != 3) or not _at_least(1)(shape) or math.prod(shape) > MAX_IMAGE:
         raise ValueError(f"its images have the shape {shape!r:.80}")
     if not all(len(each) == (shape[0] if len(shape) == 3 else 1) and all(map(_is_number, each)) for each in ranges):
         raise ValueError("its black and white are not a number for each channel")

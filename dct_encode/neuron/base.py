@@ -4,21 +4,79 @@ A kind is one file: a named state, named constants, a pure step function, and a 
 Saving, analysis and both adapters need nothing else. `signed.py` is a short example.
 """
 
-from __future__ import annotations
-
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from ..support.backend import fastest
-from ..support.channels import PerChannel, channel_values, per_channel
-from ..support.precision import narrow, widen, widened_like
-from .temporal import State, Temporal
+from ..dispatch import fastest
+from ..torch_utils.tensors import PerChannel, channel_values, narrow, per_channel, widen, widened_like
 
-LEAST_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
+MIN_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
 _DYNAMICS = ("__call__", "forward", "advance", "step", "constants", "initial_state")
+
+
+State = tuple[Tensor, ...]
+"""What a layer carries from one step to the next: batch-first tensors, and none before the first step."""
+
+
+class Temporal(nn.Module):
+    """A layer on [T, N, ...] whose steps depend on earlier ones. It keeps no state itself."""
+
+    def forward(self, x: Any, *, _carry: list[State] | None = None) -> Tensor:
+        """All steps, from rest. A layer with several inputs takes them as a tuple."""
+        if _carry is None:
+            return self.advance(x, ())[0]
+        output, state = self.advance(x, _carry[0])
+        _carry.append(state)
+        return output
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        """Internal: these steps' output, and the state after them."""
+        raise NotImplementedError
+
+
+def resume(layer: Temporal, x: Any, state: State) -> tuple[Tensor, State]:
+    """`layer.advance` as a call of the module, so that hooks and a subclass's own `forward` take effect.
+
+    A `forward` that does not pass the state on can run all steps at once, but cannot be resumed.
+    """
+    carry = [state]
+    output = layer(x, _carry=carry) if takes_state(layer) else layer(x)
+    if len(carry) > 1:
+        return output, carry[-1]
+    if state:
+        raise not_resumable(layer)
+    return output, (output.new_zeros(output.shape[1]),)  # Any state at all marks the layer as started.
+
+
+def takes_state(layer: Temporal) -> bool:
+    """Whether the layer's `forward` can be handed a state."""
+    if type(layer).forward is Temporal.forward and "forward" not in layer.__dict__:
+        return True
+    parameters = inspect.signature(layer.forward).parameters.values()
+    return any(each.name == "_carry" or each.kind is each.VAR_KEYWORD for each in parameters)
+
+
+def not_resumable(layer: Temporal) -> ValueError:
+    """The error for a layer that is asked to run a few steps at a time, and would start from rest each time."""
+    return ValueError(
+        f"{type(layer).__name__} has its own forward, which takes all steps at once, so it cannot run a few steps at "
+        "a time. Call the whole network without checkpoint_steps, or give forward a **kwargs that it passes to "
+        "super().forward."
+    )
+
+
+def each_step(layer: Callable[..., Any], *inputs: Tensor) -> Any:
+    """Apply a layer without memory to [T, N, ...] inputs, all steps as one batch."""
+    output = layer(*(x.flatten(0, 1) for x in inputs))
+    steps_and_batch = inputs[0].shape[:2]
+    if isinstance(output, tuple):
+        return tuple(each.view(*steps_and_batch, *each.shape[1:]) for each in output)
+    return output.view(*steps_and_batch, *output.shape[1:])  # `unflatten` fixes the batch in a traced ONNX graph.
+
 
 Step = Callable[[Tensor, Any, Any], tuple[Tensor, Any]]
 """One step's current [N, ...], the state and the constants -> that step's spikes and the new state."""
@@ -27,7 +85,7 @@ Step = Callable[[Tensor, Any, Any], tuple[Tensor, Any]]
 class SpikingLayer(Temporal):
     """A layer that emits spikes: a `Neuron`, or a framework's neurons standing in for one."""
 
-    def as_neuron(self) -> Neuron:
+    def as_neuron(self) -> "Neuron":
         """Internal: a `Neuron` that fires the same spikes."""
         raise NotImplementedError
 
@@ -72,7 +130,7 @@ class Neuron(SpikingLayer):
         spikes, end = fastest(run_steps, like, self.fused)(self.step, x, start, constants)
         return spikes, tuple(end)
 
-    def as_neuron(self) -> Neuron:
+    def as_neuron(self) -> "Neuron":
         """Internal: the layer itself."""
         return self
 
@@ -130,4 +188,4 @@ def checked_initial(initial: PerChannel) -> Tensor:
 
 def threshold_for(threshold: Tensor, current: Tensor) -> Tensor:
     """A layer's threshold, in the dtype of one step's current [N, C, ...] and shaped to broadcast over it."""
-    return per_channel(threshold, current.shape).to(current).clamp(min=LEAST_THRESHOLD)
+    return per_channel(threshold, current.shape).to(current).clamp(min=MIN_THRESHOLD)

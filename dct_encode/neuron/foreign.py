@@ -1,7 +1,5 @@
 """Neurons of any framework. They are known by their classes' homes, so that neither framework has to be imported."""
 
-from __future__ import annotations
-
 from torch import nn
 
 from .base import Neuron

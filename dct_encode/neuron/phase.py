@@ -1,21 +1,19 @@
-"""The phase-coded neuron, whose spikes are worth half as much at each step (Kim et al., 2018).
+"""The phase-coded neuron, whose spikes halve in weight at each step (Kim et al., 2018).
 
 T equal spikes tell T values apart, and these about 2^T. The neuron waits until its input is roughly right, and then
 sends it from the coarsest digit to the finest. A -1 takes back what early input made it overshoot.
 """
-
-from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..support.checks import whole_number
+from ..checks import checked_int
 from .base import Neuron, neuron_kind
 
 TRIGGER = 0.5
-LATEST = 2**14
+MAX_STEP = 2**14
 
 
 class PhaseState(NamedTuple):
@@ -33,7 +31,7 @@ class PhaseConstants(NamedTuple):
     length: int
 
 
-def spike_worth(clock: Tensor, start: int, length: int) -> Tensor:
+def spike_weight(clock: Tensor, start: int, length: int) -> Tensor:
     """1/2, 1/4, ... in the `length` steps from `start`, and 0 in all others."""
     phase = clock - start
     return torch.where((phase >= 0) & (phase < length), 0.5 ** (phase.clamp(0, length) + 1), 0)
@@ -48,10 +46,10 @@ def phase_step(target: Tensor, state: PhaseState, constants: PhaseConstants) -> 
 
     Spikes have no gradient.
     """
-    worth = spike_worth(state.clock, constants.start, constants.length).view(-1, *[1] * (target.ndim - 1))
-    level = worth * constants.range
+    weight = spike_weight(state.clock, constants.start, constants.length).view(-1, *[1] * (target.ndim - 1))
+    level = weight * constants.range
     missing = target.detach() - state.sent
-    fires = (missing.abs() > TRIGGER * level) & (worth > 0)
+    fires = (missing.abs() > TRIGGER * level) & (weight > 0)
     spike = missing.sign() * fires
     return spike, PhaseState(state.sent + spike * level, state.clock + 1)
 
@@ -64,8 +62,8 @@ class Timed(nn.Module):
 
     def set_window(self, start: int, length: int) -> None:
         """Set both, once they are known to be valid."""
-        if whole_number("start", start, least=0) + whole_number("length", length) > LATEST:
-            raise ValueError(f"A layer must be done by step {LATEST}, but got start={start} and length={length}.")
+        if checked_int("start", start, minimum=0) + checked_int("length", length) > MAX_STEP:
+            raise ValueError(f"A layer must be done by step {MAX_STEP}, but got start={start} and length={length}.")
         self.start = start
         self.length = length
 

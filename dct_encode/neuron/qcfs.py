@@ -1,15 +1,13 @@
 """The quantised activation that an ANN trains with, so that integrate-and-fire neurons can take its place."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..support.checks import whole_number
-from ..support.modules import register_tensor
-from .base import LEAST_THRESHOLD, checked_threshold
+from ..checks import checked_int
+from ..torch_utils.modules import register_tensor
+from .base import MIN_THRESHOLD, checked_threshold
 
 
 class QCFS(nn.Module):
@@ -23,7 +21,7 @@ class QCFS(nn.Module):
 
     Args:
         levels: The number of steps that it stands for. Halves round down, as a neuron must exceed its threshold.
-        threshold: The largest output, and the worth of a spike. 2 suits the output of a batch norm.
+        threshold: The largest output, and the weight of a spike. 2 suits the output of a batch norm.
         learn_threshold: Train the threshold.
 
     Examples:
@@ -36,11 +34,11 @@ class QCFS(nn.Module):
     def __init__(self, levels: int = 4, threshold: float = 2.0, *, learn_threshold: bool = False) -> None:
         super().__init__()
         # `fit` makes it a tensor [N] for a moment, to give each sample its own.
-        self.levels: int | Tensor = whole_number("levels", levels)
+        self.levels: int | Tensor = checked_int("levels", levels)
         register_tensor(self, "threshold", checked_threshold(float(threshold)), learn_threshold)
 
     def forward(self, x: Tensor) -> Tensor:
-        threshold = self.threshold.clamp(min=LEAST_THRESHOLD)
+        threshold = self.threshold.clamp(min=MIN_THRESHOLD)
         levels = self.levels if isinstance(self.levels, int) else self.levels.view(-1, *[1] * (x.ndim - 1))
         return _Quantise.apply(x, threshold, levels)
 

@@ -4,13 +4,12 @@ In a deep network, a neuron's early input is mostly noise. A binary neuron that 
 the error grows with every layer. This neuron keeps its net spike count at the ReLU of its total input, rounded down.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..support.channels import PerChannel, per_channel
+from ..torch_utils.tensors import PerChannel, per_channel
 from .base import Neuron, checked_initial, checked_threshold, neuron_kind, threshold_for
 
 
@@ -87,3 +86,19 @@ class SignedIF(Neuron):
     def extra_repr(self) -> str:
         threshold = f"<{len(self.threshold)} channels>" if self.threshold.ndim else f"{self.threshold.item():g}"
         return f"threshold={threshold}"
+
+
+@neuron_kind
+class IntegerSignedIF(SignedIF):
+    """`SignedIF` with whole numbers for its `threshold` and its `initial` total, which is not a share here."""
+
+    takes_integers = True
+
+    def __init__(self, threshold: Tensor, initial: Tensor, fused: bool = True) -> None:
+        super().__init__(threshold, fused=fused)
+        self.threshold = self.threshold.int()
+        self.initial = initial.int()
+        self.signed = torch.ones_like(self.get_buffer("signed"), dtype=torch.int32)
+
+    def initial_state(self, current: Tensor, constants: SignedConstants) -> SignedState:
+        return SignedState(per_channel(self.initial, current.shape).to(current), current.new_zeros(()))

@@ -1,5 +1,1 @@
-"""From a float network to one of whole numbers. `quantize.py` reads from top to bottom."""
-
-from .quantize import quantize
-
-__all__ = ["quantize"]
+"""From a float network to one of integers. `quantize.py` reads from top to bottom."""

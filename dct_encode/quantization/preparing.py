@@ -1,7 +1,5 @@
 """Bring a float network's nodes into the few forms that have whole numbers."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -9,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..layers import Add, Affine, Concat, LockedDropout, Mean, RateMaxPool, Reshape, is_weighted, kind_of
+from ..checks import listed
 from ..layers.activation import ClippedReLU
-from ..layers.arithmetic import Scale, Subtract
+from ..layers.arithmetic import Add, Affine, LockedDropout, Scale, Subtract
 from ..layers.integer import INTEGER_TYPES, IntegerWeights, SumPool
-from ..layers.kind import KINDS
+from ..layers.kind import KINDS, is_weighted, kind_of
 from ..layers.operations import Operation
-from ..layers.pooling import Sum
-from ..layers.resizing import Interpolate, Pad
-from ..layers.shape import Expand, Pack, Permute, Slice
+from ..layers.pooling import Mean, RateMaxPool, Sum
+from ..layers.shape import Concat, Expand, Interpolate, Pack, Pad, Permute, Reshape, Slice
 from ..layers.totals import Accumulator, Increments
 from ..network.graph import Node
-from ..neuron import LIF, PhaseNeuron, SignedIF, SpikingLayer
-from ..neuron.base import has_dynamics_of
-from ..support.checks import listed
+from ..neuron.base import SpikingLayer, has_dynamics_of
+from ..neuron.lif import LIF
+from ..neuron.phase import PhaseNeuron
+from ..neuron.signed import SignedIF
 
 AVERAGES = (nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d)
 ADAPTIVE_AVERAGES = (nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d)

@@ -1,7 +1,5 @@
 """Round a layer's weights so that its output changes least."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,16 +8,16 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..conversion.regression import MOST_INPUTS, patches
+from ..conversion.regression import MAX_INPUTS, patches
 from ..layers.integer import largest_weight
 from ..layers.weighted import has_rows, input_factors
 from ..network import graph, phase
 from ..network.graph import INPUT, Node
-from ..network.module import SpikingNetwork, as_input, encoded, image_parts, is_phase_coded
-from ..support.inputs import upload
+from ..network.module import SpikingNetwork, is_phase_coded, map_spikes
+from ..torch_utils.tensors import upload
 
 PLACES = 2**14
-LEAST_DAMPING = 0.02
+MIN_DAMPING = 0.02
 BLOCK = 64
 
 
@@ -45,7 +43,7 @@ def step_sizes(rows: Tensor, bits: int) -> Tensor:
 
 
 def rounded(rows: Tensor, moments: Tensor | None, bits: int) -> Tensor:
-    """Whole numbers. With the inputs' second `moments`, each column's error is passed on to those that follow it.
+    """Integers. With the inputs' second `moments`, each column's error is passed on to those that follow it.
 
     That is the method of GPTQ (Frantar et al.).
     """
@@ -57,38 +55,43 @@ def rounded(rows: Tensor, moments: Tensor | None, bits: int) -> Tensor:
     spread = torch.linalg.cholesky(inverse, upper=True)
     columns = rows.float().T[order]
     is_pruned = columns == 0
-    whole = torch.empty_like(columns)
+    integers = torch.empty_like(columns)
     for start in range(0, len(columns), BLOCK):
         stop = min(start + BLOCK, len(columns))
         errors = torch.empty_like(columns[start:stop])
         for index in range(start, stop):
-            whole[index] = columns[index].round().clamp(-largest, largest).masked_fill(is_pruned[index], 0)
-            errors[index - start] = (columns[index] - whole[index]) / spread[index, index]
+            integers[index] = columns[index].round().clamp(-largest, largest).masked_fill(is_pruned[index], 0)
+            errors[index - start] = (columns[index] - integers[index]) / spread[index, index]
             columns[index:stop] -= spread[index, index:stop, None] * errors[index - start]
         columns[stop:] -= spread[start:stop, stop:].T @ errors
-    return whole[order.argsort()].T
+    return integers[order.argsort()].T
 
 
 def input_moments(net: SpikingNetwork, nodes: list[Node], images: Tensor, progress: bool) -> dict[str, Tensor]:
     """The mean products [inputs, inputs] of what each weighted layer reads over all steps, damped, on the CPU."""
     readers = [
-        node for node in nodes if has_rows(node.layer) and node.layer.get_parameter("weight")[0].numel() <= MOST_INPUTS
+        node for node in nodes if has_rows(node.layer) and node.layer.get_parameter("weight")[0].numel() <= MAX_INPUTS
     ]
     sums: dict[str, Any] = dict.fromkeys((node.name for node in readers), 0)
     counts = dict.fromkeys(sums, 0)
     random = torch.Generator().manual_seed(0)
-    for part in tqdm(image_parts(net, images), "measure", unit="batch", disable=not progress, leave=False):
-        with encoded(net, part) as spikes:
-            for source, value in _values(nodes, as_input(net, spikes), is_phase_coded(net)):
-                for name, layer, _ in (node for node in readers if node.inputs[0] == source):
-                    seen = patches(layer, value())
-                    chosen = torch.randperm(len(seen), generator=random, device="cpu")
-                    seen = seen[upload(chosen[: math.ceil(PLACES * len(part) / len(images))], seen.device)]
-                    sums[name] = sums[name] + seen.T @ seen
-                    counts[name] += len(seen)
+    bar = tqdm(desc="measure", total=len(images), unit="image", disable=not progress, leave=False)
+
+    def add(float_nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> None:
+        places = math.ceil(PLACES * spikes.shape[1] / len(images))
+        for source, value in _values(nodes, spikes, is_phase_coded(net)):
+            for name, layer, _ in (node for node in readers if node.inputs[0] == source):
+                seen = patches(layer, value())
+                seen = seen[upload(torch.randperm(len(seen), generator=random, device="cpu")[:places], seen.device)]
+                sums[name] = sums[name] + seen.T @ seen
+                counts[name] += len(seen)
+        bar.update(spikes.shape[1])
+
+    with bar:
+        map_spikes(net, images, add)
     moments = {name: (total / counts[name]).cpu() for name, total in sums.items()}
     for name, each in moments.items():  # More for a small sample, which must not be learned by heart.
-        each.diagonal().add_(each.diagonal().mean() * (LEAST_DAMPING + len(each) / counts[name] / 2))
+        each.diagonal().add_(each.diagonal().mean() * (MIN_DAMPING + len(each) / counts[name] / 2))
     return moments
 
 

@@ -4,8 +4,6 @@ Weights would like a unit that just fits their largest. But two currents can be 
 channel gets a variable, sums tie variables together, and each group takes the finest unit that suits all its members.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,25 +11,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..layers import Add, Affine, LockedDropout, RateMaxPool, is_weighted
+from ..analysis.bits import bounds_of
 from ..layers.activation import ClippedReLU
-from ..layers.arithmetic import Subtract
+from ..layers.arithmetic import Add, Affine, LockedDropout, Subtract
 from ..layers.integer import SumPool
+from ..layers.kind import is_weighted
 from ..layers.operations import Operation
-from ..layers.pooling import Sum
+from ..layers.pooling import RateMaxPool, Sum
 from ..layers.shape import Pack
 from ..layers.totals import Accumulator, Increments
-from ..network.bounds import bounds_of
 from ..network.graph import INPUT, Node
-from ..neuron import Neuron
+from ..neuron.base import Neuron
 from .preparing import ADAPTIVE_AVERAGES
 from .rounding import rows_of, step_sizes
 
 EXACT = 2**24  # float32 holds every whole number up to here.
 MARGIN = 2.5  # Left for the sum of two currents, and for fine-tuning.
-LARGEST_FACTOR = 2**12  # By which a shortcut multiplies its spikes.
-LARGEST_FACTOR_BEFORE_WEIGHTS = 255
-WIDEST_INPUTS = 32  # Between a layer's input channels. Beyond that, the weights of the largest would round to 0.
+MAX_FACTOR = 2**12  # By which a shortcut multiplies its spikes.
+MAX_FACTOR_BEFORE_WEIGHTS = 255
+MAX_INPUT_RATIO = 32  # Between a layer's input channels. Beyond that, the weights of the largest would round to 0.
 FACTOR = ":factor"  # In the name of a node that multiplies spikes.
 KEEP_CHANNELS = (SumPool, RateMaxPool, ClippedReLU, Operation, LockedDropout, Increments, *ADAPTIVE_AVERAGES)
 
@@ -121,12 +119,12 @@ def choose_units(nodes: list[Node], shapes: dict[str, torch.Size], bits: int, st
                 raise _refusal(name, 'It reads currents, and not spikes. Convert with recipe="phase".')
             variables.settle(sources[0])
             largest = bounds[inputs[0]].peak / variables.units(sources[0])
-            if largest.amax() > WIDEST_INPUTS * largest[largest > 0].amin():
+            if largest.amax() > MAX_INPUT_RATIO * largest[largest > 0].amin():
                 raise _refusal(name, 'It reads spikes beside far larger sums of them. Convert with recipe="phase".')
             wanted = step_sizes(rows_of(layer, variables.units(sources[0])), bits)
             found[name] = variables.new(torch.maximum(wanted, coarsest_sum).tolist())
         elif isinstance(layer, Affine) and name in own_units and inputs[0] not in own_units:
-            limit = LARGEST_FACTOR_BEFORE_WEIGHTS if name in before_weights else LARGEST_FACTOR
+            limit = MAX_FACTOR_BEFORE_WEIGHTS if name in before_weights else MAX_FACTOR
             largest = torch.maximum(layer.scale.abs() * variables.units(sources[0]), layer.shift.abs())
             found[name] = variables.new(torch.maximum(largest / limit, coarsest_sum).tolist())
         elif isinstance(layer, Affine):

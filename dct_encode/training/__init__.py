@@ -1,6 +1,1 @@
-"""Loops and losses."""
-
-from .evaluation import evaluate
-from .finetuning import finetune
-
-__all__ = ["evaluate", "finetune"]
+"""`fit`, `finetune` and `evaluate`, and the one loop that trains."""

@@ -1,7 +1,5 @@
 """Surrogate-gradient fine-tuning."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,20 +8,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from ..checks import checked_int, one_of, warn
 from ..data.batches import Batches, count_batches, with_labels
-from ..data.classes import class_names_of
+from ..data.datasets import class_names_of
 from ..data.preprocessing import proven_range
 from ..layers.integer import IntegerWeights, trainable
-from ..network.module import SpikingNetwork, config_of, output_count, require_network, set_preprocessing
-from ..support.checks import advise, one_of, whole_number
-from ..support.modules import mode
-from .evaluation import batches_for, with_progress
+from ..network.module import SpikingNetwork, config_of, configure, output_count, require_network
+from ..torch_utils.modules import mode
+from .evaluation import Loss, batches_for, with_progress
 from .head import fit_head
-from .labels import Loss
-from .loop import Stage, train
-from .objective import Objective
-from .run import Batch
-from .teacher import Teacher
+from .loop import train
+from .objective import Objective, Teacher
+from .run import Batch, Epoch
 
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5
@@ -81,7 +77,7 @@ def finetune(
         3
     """
     one_of("schedule", schedule, ("cosine", "paper", "one-cycle"))
-    if whole_number("epochs", epochs) > 1 and isinstance(batches, Iterator):
+    if checked_int("epochs", epochs) > 1 and isinstance(batches, Iterator):
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
     batches = with_labels(batches)
     objective = Objective(
@@ -106,17 +102,11 @@ def finetune(
         teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
         first_weights = [layer.weight for layer in net.modules() if isinstance(layer, IntegerWeights)]
         with teaching, _checkpointing(net, checkpoint_steps), trainable(net) as integer_layers:
-            stage = Stage(
-                name="epoch",
-                model=net,
-                optimizers=[_adam(net, integer_layers, lr, PAPER_WEIGHT_DECAY if schedule == "paper" else 0)],
-                epochs=epochs,
-                batches=lambda epoch, first: remembering(batches_for(net, batches, shuffle=True)),
-                batches_per_epoch=count_batches(batches, shuffle=True) if progress else None,
-                loss=objective,
-                rate=_rate(schedule, epochs, batches),
-            )
-            losses = train(stage, progress=progress)
+            optimizer = _adam(net, integer_layers, lr, PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
+            length = count_batches(batches, shuffle=True) if progress else None
+            shuffled = Epoch(lambda epoch, first: remembering(batches_for(net, batches, shuffle=True)), length)
+            rate = _rate(schedule, epochs, batches)
+            losses = train(net, [optimizer], shuffled, objective, epochs=epochs, rate=rate, progress=progress)
         _warn_if_unmoved(integer_layers, first_weights)
     if isinstance(net, SpikingNetwork):
         _follow_scale(net, sample[0])
@@ -125,7 +115,7 @@ def finetune(
 
 
 def _adam(net: nn.Module, integer_layers: list[IntegerWeights], lr: float, decay: float) -> torch.optim.Adam:
-    """Whole-number weights are far larger than floats, and their rate and decay follow that."""
+    """Integer weights are far larger than floats, and their rate and decay follow that."""
     groups: list[dict[str, Any]] = []
     for layer in integer_layers:
         size = max(1.0, float(layer.weight.detach().square().mean().sqrt())) / TYPICAL_WEIGHT
@@ -138,7 +128,7 @@ def _adam(net: nn.Module, integer_layers: list[IntegerWeights], lr: float, decay
 def _warn_if_unmoved(layers: list[IntegerWeights], first_weights: list[Tensor]) -> None:
     """A weight must move by half a step of its grid before rounding lets it change at all."""
     if layers and all(torch.equal(layer.weight, first) for layer, first in zip(layers, first_weights, strict=True)):
-        advise("No quantised weight moved as far as the next whole number. Fine-tune for longer, or raise lr.")
+        warn("No quantised weight moved as far as the next whole number. Fine-tune for longer, or raise lr.")
 
 
 def _follow_scale(net: SpikingNetwork, images: Tensor) -> None:
@@ -147,11 +137,11 @@ def _follow_scale(net: SpikingNetwork, images: Tensor) -> None:
     if not (before and before.one_size):
         return
     if proven := proven_range(images):
-        set_preprocessing(net, before._replace(black=proven[0], white=proven[1]))
+        configure(net, config_of(net)._replace(preprocessing=before._replace(black=proven[0], white=proven[1])))
     elif before.black and before.white:
         margin = (max(before.white) - min(before.black)) / 10  # For noise, and the overshoot of resizing.
         if images.amin() < min(before.black) - margin or images.amax() > max(before.white) + margin:
-            set_preprocessing(net, before._replace(black=None, white=None))
+            configure(net, config_of(net)._replace(preprocessing=before._replace(black=None, white=None)))
 
 
 def _adopt_names(net: SpikingNetwork, names: list[str]) -> None:

@@ -1,17 +1,17 @@
 """Fit a network's last layer alone, on features from one pass over the data."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor, nn
 
-from ..network.module import SpikingNetwork, encoded, iter_time_chunks, nodes_of, read_out
+from ..network.graph import Node
+from ..network.module import SpikingNetwork, map_spikes, read_out
 from ..network.readout import logits_in
-from ..support.modes import fitting
-from ..support.modules import mode
-from .labels import Loss, cross_entropy, targets_for
+from ..network.running import time_chunks
+from ..torch_utils.internals import calibrating
+from ..torch_utils.modules import mode
+from .evaluation import Loss, cross_entropy, targets_for
 
 PENALTIES = (1, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)  # On the squared weights of standardised features.
 FOLDS = 5
@@ -21,7 +21,7 @@ ITERATIONS = 60
 Score = Callable[[Tensor, Tensor], Tensor]
 
 
-@fitting()
+@calibrating()
 def fit_head(net: SpikingNetwork, batches: Iterable[tuple[Tensor, Tensor]], loss: Loss | None) -> float:
     """Set the last layer by L-BFGS, with the weight penalty that cross-validation likes best. Returns the loss."""
     head = net.layers[-1]
@@ -35,7 +35,7 @@ def fit_head(net: SpikingNetwork, batches: Iterable[tuple[Tensor, Tensor]], loss
         return (loss or cross_entropy)(logits_in(read_out(net, [logits])), targets)
 
     with mode(net, training=False):
-        parts = [(_features(net, images), labels) for images, labels in batches]
+        parts = [(torch.cat(map_spikes(net, images, _features)), labels) for images, labels in batches]
     features, labels = (torch.cat(column) for column in zip(*parts, strict=True))
     targets = targets_for(loss, labels, features.new_zeros(len(features), head.out_features))
     mean = features.mean(0) * (head.bias is not None)
@@ -56,11 +56,9 @@ def fit_head(net: SpikingNetwork, batches: Iterable[tuple[Tensor, Tensor]], loss
     return value
 
 
-def _features(net: SpikingNetwork, images: Tensor) -> Tensor:
+def _features(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> Tensor:
     """The last layer's input, averaged over the steps. As that layer is linear, so are the logits."""
-    with encoded(net, images) as spikes:
-        chunks = iter_time_chunks(net, nodes_of(net)[:-1], spikes)
-        return torch.stack([chunk.outputs[0].float().sum(0) for chunk in chunks]).sum(0) / len(spikes)
+    return torch.cat([chunk.outputs[0] for chunk in time_chunks(nodes[:-1], spikes, checkpoint_steps)]).float().mean(0)
 
 
 def _penalties_down_to_best(head: nn.Linear, features: Tensor, targets: Tensor, score: Score) -> tuple[float, ...]:

@@ -1,31 +1,68 @@
-"""What `finetune` minimises."""
-
-from __future__ import annotations
+"""What `finetune` minimises, and its teacher."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..network.module import (
-    SpikingNetwork,
-    encoded,
-    is_phase_coded,
-    iter_time_chunks,
-    joined,
-    nodes_of,
-    read_out,
-    require_network,
-)
+from ..checks import one_of
+from ..encoding.encoder import DCTEncoder, settings_of
+from ..network.graph import Node
+from ..network.module import SpikingNetwork, is_phase_coded, map_spikes, nodes_of, read_out, require_network
 from ..network.readout import logits_in, run_head, split_head
-from .evaluation import call_from_rest
-from .labels import Loss, check_logits, cross_entropy, targets_for
-from .teacher import Teacher
+from ..network.running import joined, time_chunks
+from .evaluation import Loss, call_from_rest, check_logits, cross_entropy, targets_for
 
+MEASURED_IMAGES = 256
 TEACHER_SHARE = 0.5
 TEMPERATURE = 2
+
+
+class Teacher:
+    """Plain images -> the teacher's logits, for those images or for the encoder's `ann_input`."""
+
+    def __init__(self, model: Callable[[Tensor], Tensor], student: nn.Module, sees: str | None) -> None:
+        one_of("teacher_input", sees, (None, "images", "ann_input"))
+        if sees == "ann_input":
+            require_network(student, 'finetune with teacher_input="ann_input"')
+        self._model = model
+        self._inputs: dict[str, Callable[[Tensor], Tensor]] = {"images": lambda images: images}
+        if isinstance(student, SpikingNetwork) and isinstance(student.encoder, DCTEncoder):
+            settings = settings_of(student.encoder)
+            may_differ = settings.whiten or settings.ycbcr or settings.stride
+            if sees == "ann_input":
+                self._inputs = {"ann_input": student.encoder.ann_input}
+            elif sees is None and may_differ and not isinstance(model, SpikingNetwork):
+                self._inputs["ann_input"] = student.encoder.ann_input
+        self._scores = dict.fromkeys(self._inputs, (0, 0.0))  # The mistakes and the loss so far.
+        self._measured = 0
+
+    @torch.no_grad()
+    def __call__(self, images: Tensor, targets: Tensor, loss: Loss) -> Tensor:
+        """The logits. On the first batches it tries both inputs, and takes the one that is ahead."""
+        if len(self._inputs) == 1:
+            (prepare,) = self._inputs.values()
+            return logits_in(self._model(prepare(images)))
+        answers = {}
+        for name, prepare in self._inputs.items():
+            try:
+                answers[name] = logits = logits_in(self._model(prepare(images)))
+            except (RuntimeError, ValueError, AssertionError):  # It does not take that size.
+                if name == "ann_input" and not answers:
+                    raise
+                continue
+            mistakes = int((logits.argmax(1) != targets).sum()) if targets.shape == logits.shape[:1] else 0
+            earlier_mistakes, earlier_loss = self._scores[name]
+            self._scores[name] = earlier_mistakes + mistakes, earlier_loss + float(loss(logits, targets))
+        best = min(answers, key=self._scores.__getitem__)
+        self._measured += len(images)
+        if self._measured >= MEASURED_IMAGES or len(answers) == 1:
+            self._inputs = {best: self._inputs[best]}
+        return answers[best]
 
 
 @dataclass(frozen=True)
@@ -39,7 +76,7 @@ class Objective:
     teacher: Teacher | None
 
     def __post_init__(self) -> None:
-        if isinstance(self.net, SpikingNetwork) and is_phase_coded(self.net):
+        if is_phase_coded(self.net):
             raise ValueError(
                 "A phase-coded network follows its ANN, and its spikes have no gradient. Tune the ANN first, which "
                 'finetune can do, and then convert it; or convert with recipe="calibrated".'
@@ -68,15 +105,20 @@ class Objective:
         if not (self.every_step or self.spike_penalty):
             return [call_from_rest(self.net, images)], 0
         parts = split_head(nodes_of(self.net))
-        with encoded(self.net, images) as spikes:
-            chunks = list(iter_time_chunks(self.net, parts.body, spikes, spike_rates=bool(self.spike_penalty)))
-        totals = [output.cumsum(0) for output in joined(chunks)]
-        scored_steps = range(1, len(spikes) + 1) if self.every_step else [len(spikes)]
-        means = ([total[steps - 1] / steps for total in totals] for steps in scored_steps)
-        answers = [read_out(self.net, run_head(parts, each)) for each in means]
-        layers = max(1, len(chunks[0].spike_rates))
-        rate = sum(sum(chunk.spike_rates) / layers * len(chunk.outputs[0]) for chunk in chunks) / len(spikes)
-        return answers, rate
+
+        def run(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> tuple[Sequence[Tensor], Any]:
+            chunks = list(time_chunks(parts.body, spikes, checkpoint_steps, spike_rates=bool(self.spike_penalty)))
+            layers = max(1, len(chunks[0].spike_rates))
+            fired = sum(sum(chunk.spike_rates) / layers * len(chunk.outputs[0]) for chunk in chunks)
+            return joined([chunk.outputs for chunk in chunks]), fired * spikes.shape[1]
+
+        outputs, fired = zip(*map_spikes(self.net, images, run), strict=True)
+        totals = [output.cumsum(0) for output in joined(outputs, 1)]
+        last = len(totals[0])
+        means = (
+            [total[step - 1] / step for total in totals] for step in (range(1, last + 1) if self.every_step else [last])
+        )
+        return [read_out(self.net, run_head(parts, each)) for each in means], sum(fired) / (last * len(images))
 
 
 def _distance(logits: Tensor, taught: Tensor) -> Tensor:

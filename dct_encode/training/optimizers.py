@@ -1,6 +1,4 @@
-"""Optimisers. Muon learns convolutions in far fewer epochs than SGD or Adam."""
-
-from __future__ import annotations
+"""Optimisers and mixed precision. Muon learns convolutions in far fewer epochs than SGD or Adam."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,10 +10,17 @@ from torch.nn.utils import parametrize
 from torch.optim import Optimizer
 from torch.overrides import TorchFunctionMode
 
-from ..support.modules import device_of
-from .precision import CPU_HAS_BFLOAT16
+from ..torch_utils.modules import device_of
 
+# Older versions of torch do not say.
+_CAPABILITIES: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+CPU_HAS_BFLOAT16 = any(found for name, found in _CAPABILITIES.items() if "bf16" in name)
 ADAM_RATE = 0.15  # Where torch has no Muon, AdamW gets this share of its rate.
+
+
+def bfloat16_where_fast(device: torch.device) -> torch.autocast:
+    """Autocast on a CPU with bfloat16 instructions. On others it is slower than float32, and GPUs are untested."""
+    return torch.autocast(device.type, torch.bfloat16, enabled=device.type == "cpu" and CPU_HAS_BFLOAT16)
 
 
 class KernelAsMatrix(nn.Module):

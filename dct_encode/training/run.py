@@ -1,7 +1,5 @@
 """What a training run keeps apart from its weights: a seed, a folder, a log, and its place among `torchrun`'s ranks."""
 
-from __future__ import annotations
-
 import atexit
 import io
 import json
@@ -10,19 +8,26 @@ import pickle
 import time
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..support.files import write_atomically
+from ..network.storage import write_atomically
 
 Batch = tuple[Tensor, Tensor]
+
+
+class Epoch(NamedTuple):
+    """A stage's batches."""
+
+    read: Callable[[int, int], Iterable[Batch]]  # Those of an epoch, from the given one on.
+    length: int | None  # A stage with checkpoints must know it.
 
 
 class Run:
@@ -51,6 +56,7 @@ class Run:
         self.progress = progress and self.rank == 0
         self._claim_folder({**settings, "seed": seed}, stages)
         self.reseed("start")
+        self._saved_at = time.monotonic()
         self._earlier_seconds = self._read("seconds.json", _json) or 0
 
     @property
@@ -64,8 +70,8 @@ class Run:
 
     def shuffled(
         self, stage: str, count: int, batch_size: int, load: Callable[[Tensor], Batch], per_epoch: int | None = None
-    ) -> Callable[[int, int], Iterator[Batch]]:
-        """A stage's `batches`: this rank's share of what `load` gives for random indices below `count`."""
+    ) -> Epoch:
+        """This rank's share of what `load` gives for random indices below `count`."""
         if batch_size % self.ranks or batch_size > count:
             raise ValueError(
                 f"The batch size ({batch_size}) must be a multiple of the {self.ranks} ranks "
@@ -83,7 +89,7 @@ class Run:
                 self.reseed(stage, "dropout", step, self.rank)
                 yield images[self.rank :: self.ranks], labels[self.rank :: self.ranks]
 
-        return batches
+        return Epoch(batches, per_epoch)
 
     def log(self, **metrics: object) -> None:
         """Append a line to `metrics.jsonl`, and print it."""
@@ -98,8 +104,13 @@ class Run:
         """All that was logged to the folder."""
         return self._read("metrics.jsonl", lambda path: list(map(json.loads, path.read_bytes().splitlines()))) or []
 
+    def is_checkpoint_due(self) -> bool:
+        """Whether the last one is old enough."""
+        return bool(self._folder) and time.monotonic() - self._saved_at > self.checkpoint_seconds
+
     def checkpoint(self, stage: str, state: dict[str, Any]) -> None:
         """Replace the stage's checkpoint."""
+        self._saved_at = time.monotonic()
         if self._folder and self.rank == 0:
             content = io.BytesIO()  # torch's own writing would hide a full disk behind another error.
             torch.save(state, content)

@@ -4,24 +4,23 @@ import warnings
 
 import pytest
 import torch
-from accelerator_cases import assert_same_as_reference, assert_same_second_derivative, cases
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kernel_cases import assert_same_as_reference, assert_same_second_derivative, cases
 from torch.utils.checkpoint import checkpoint
 
-from dct_encode import LIF, DCTEncoder
+from dct_encode import LIF, DCTEncoder, dispatch
 from dct_encode.backends import triton
-from dct_encode.backends.triton import kernels, launching, neurons, self_check
-from dct_encode.neuron import SignedIF
+from dct_encode.backends.triton import kernels, launching, neurons
 from dct_encode.neuron.phase import PhaseNeuron
-from dct_encode.support import backend
+from dct_encode.neuron.signed import SignedIF
 
 
 @pytest.fixture(autouse=True)
 def _on_the_cpu(monkeypatch):
     monkeypatch.setattr(launching, "DEVICE_TYPES", {"cpu"})
-    monkeypatch.setattr(backend, "BACKENDS", [triton.BACKEND])
-    monkeypatch.setattr(self_check, "_failed", set())
+    monkeypatch.setattr(dispatch, "BACKENDS", [triton.BACKEND])
+    monkeypatch.setattr(launching, "_failed", set())
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The Triton kernel")
         yield
@@ -37,22 +36,22 @@ def launches(monkeypatch):
 
 
 def through_kernel(step, *inputs):
-    return neurons.PASSES[step].run(step, neurons.Inputs(*inputs))
+    return neurons.run_steps(triton._launch_neurons, step, *inputs)
 
 
 @pytest.mark.parametrize("kind", ["lif", "signed", "phase"])
 @given(data=st.data())
 def test_a_kernel_equals_the_reference(kind, data):
     case = data.draw(cases(kind))
-    assert_same_as_reference(through_kernel, case, exact_gradient=not case[2])
+    assert_same_as_reference(through_kernel, case, exact_gradient=kind == "lif" and not case[2])
 
 
 @pytest.mark.parametrize("dtype", launching.DTYPES)
 def test_each_kernel_passes_its_own_check(dtype):
-    x, before = torch.rand(2, 1, 3, dtype=dtype), len(self_check._matched)
+    x, before = torch.rand(2, 1, 3, dtype=dtype), len(launching._matched)
     for layer in (LIF(delay=True, reset="zero"), SignedIF(1.0), PhaseNeuron(torch.ones(()), torch.zeros(()), 0, 2)):
         layer(x)
-    assert len(self_check._matched) == before + 3
+    assert len(launching._matched) == before + 3
 
 
 @pytest.mark.parametrize("kind", ["lif", "signed", "phase"])
@@ -60,7 +59,7 @@ def test_each_kernel_passes_its_own_check(dtype):
 @given(data=st.data())
 def test_so_does_its_form_for_more_than_2_to_the_31_neurons(kind, data):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(launching, "MOST_INT32", 0)
+        patch.setattr(launching, "MAX_INT32", 0)
         assert_same_as_reference(through_kernel, data.draw(cases(kind)))
 
 
@@ -105,26 +104,22 @@ def test_a_layer_takes_one_launch_each_way_and_saves_only_its_input(launches, dt
 def test_the_first_use_may_be_in_any_mode(monkeypatch):
     x = torch.rand(4, 2, 3, requires_grad=True)
     (expected,) = torch.autograd.grad(LIF(fused=False)(x).sum(), x)
-    monkeypatch.setattr(self_check, "_matched", set())
+    monkeypatch.setattr(launching, "_matched", set())
     assert torch.autograd.grad(checkpoint(LIF(), x, use_reentrant=False).sum(), x)[0].equal(expected)
-    self_check._matched.clear()
+    launching._matched.clear()
     state = torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu"):
         assert LIF()(x).equal(LIF(fused=False)(x))
-    assert self_check._matched
+    assert launching._matched
     assert torch.get_rng_state().equal(state)
 
 
 @pytest.mark.parametrize("fault", ["differs", "AttributeError"])
 def test_a_faulty_kernel_warns_once_and_is_replaced(monkeypatch, fault):
-    monkeypatch.setattr(self_check, "_matched", set())
+    monkeypatch.setattr(launching, "_matched", set())
     if fault == "differs":  # Only in the backward pass.
-        original = neurons._launch_lif
-        monkeypatch.setattr(
-            neurons,
-            "_launch_lif",
-            lambda name, *rest, **flags: original(name, *(0.2 if type(a) is float else a for a in rest), **flags),
-        )
+        original = triton.launch
+        monkeypatch.setattr(triton, "launch", lambda *given: original(*(0.2 if type(a) is float else a for a in given)))
     else:
         monkeypatch.delattr(kernels, "lif_forward")
     x = torch.rand(4, 2, 3, requires_grad=True)

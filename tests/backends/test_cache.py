@@ -14,10 +14,10 @@ CALL = "from loops.outer import outer; print(outer(1), sum(outer.stats.cache_hit
 def run(tmp_path):
     package = tmp_path / "loops"
     package.mkdir()
-    shutil.copy(ROOT / "dct_encode" / "backends" / "cpu" / "kernels" / "jit.py", package)
+    shutil.copy(ROOT / "dct_encode" / "backends" / "cpu" / "loops" / "compiler.py", package)
     (package / "inner.py").write_text("STEP = 1\n")
     (package / "outer.py").write_text(
-        "from .inner import STEP\nfrom .jit import jit\nouter = jit(lambda x: x + STEP)\n"
+        "from .inner import STEP\nfrom .compiler import jit\nouter = jit(lambda x: x + STEP)\n"
     )
     return lambda before="": python(
         "-B", "-c", before + CALL, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")

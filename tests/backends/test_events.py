@@ -1,6 +1,7 @@
 """Event-driven layers against torch's. With small whole weights no sum is rounded, so they must agree exactly."""
 
 import itertools
+import math
 
 import pytest
 import torch
@@ -15,27 +16,22 @@ from torch.utils.flop_counter import FlopCounterMode
 from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis, load
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.backends.cpu import dense_choice, fusion, sparse_conv
-from dct_encode.backends.cpu.kernels import events, runtime
-from dct_encode.backends.cpu.spike_counts import SpikeCounts
-from dct_encode.layers import Add, Affine, AvgPool2d, LockedDropout
-from dct_encode.layers.integer import apply_weights, with_integer_weights
-from dct_encode.layers.weighted import PositionwiseLinear
+from dct_encode.backends.cpu import runtime, weights
+from dct_encode.backends.cpu.loops import compiler
+from dct_encode.layers.arithmetic import Add, Affine, LockedDropout
+from dct_encode.layers.integer import with_integer_weights
+from dct_encode.layers.pooling import AvgPool2d
+from dct_encode.layers.weighted import PositionwiseLinear, apply_weights
 from dct_encode.network.graph import INPUT, Node
-from dct_encode.network.module import nodes_of
-from dct_encode.support.modules import deep_copy
+from dct_encode.torch_utils.modules import deep_copy
 
 
-@pytest.fixture(params=["events", "dense"])
-def always(monkeypatch, request):
-    """That form of the kernels at any size and density, on two threads."""
-    is_dense = request.param == "dense"
-    if is_dense and events.register_lanes() < 8:
-        pytest.skip("the dense form needs AVX2")
-    monkeypatch.setattr(dense_choice, "pays", lambda *layer: is_dense)
-    monkeypatch.setattr(sparse_conv, "_paying_density", lambda x, *rest, **more: events.density(x))
-    monkeypatch.setattr(sparse_conv, "LEAST_WORK", 0)
-    monkeypatch.setattr(sparse_conv, "LEAST_READ", 0)
+@pytest.fixture
+def always(monkeypatch):
+    """Events at any size and density, on two threads."""
+    monkeypatch.setattr(weights, "BREAK_EVEN", dict.fromkeys(weights.BREAK_EVEN, math.inf))
+    monkeypatch.setattr(weights, "TRANSPOSING_COST", 0)
+    monkeypatch.setattr(weights, "MIN_WORK", 0)
     monkeypatch.setattr(runtime, "WORK_PER_THREAD", 2**10)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
@@ -165,9 +161,7 @@ def test_currents_that_neurons_and_a_shortcut_read(images, pooled, checkpoint_st
     net.checkpoint_steps = checkpoint_steps
     assert_exact(net, images)
     with torch.no_grad():
-        stages = fusion.plan(nodes_of(net), net.encoder(images))
-        stages[0].run([net.encoder(images)], {})
-    assert stages[1].fired is not None
+        assert not {"aten::add", "aten::convolution"} & set(torch_calls(lambda: net.step(images.sign())))
 
 
 @pytest.mark.usefixtures("always")
@@ -181,14 +175,14 @@ def test_any_integer_convolution_on_any_input(data):
     conv = nn.Conv2d(draw(channels), draw(channels), kernel, draw(sizes), padding)
     weight = torch.randint_like(conv.weight, *draw(st.sampled_from([(-127, 128), (127, 128), (-127, -126)])))
     layer = with_integer_weights(conv, weight, torch.randint_like(conv.bias, -999, 999), 8)
-    low, high = draw(st.sampled_from([(-1, 1), (0, 4), (-32, -31), (94, 95), (-33, 0), (0, 96)]))
+    low, high = draw(st.sampled_from([(-1, 1), (0, 4), (-128, -127), (126, 127), (-255, 0), (0, 300)]))
     size = [side + draw(st.integers(0, 5)) for side in kernel]
     x = torch.randint(low, high + 1, (draw(st.integers(1, 7)), draw(st.integers(1, 3)), conv.in_channels, *size))
-    x = draw(st.sampled_from([x.float(), x.to(torch.int8), x / 2]))
+    x = draw(st.sampled_from([x.float(), x.clamp(-128, 127).to(torch.int8), x / 2]))
     expected = apply_weights(conv, x.flatten(0, 1).double(), weight.double(), layer.bias.double())
     if expected.abs().max() < 2**23:
-        stage = fusion.weight_stage(Node("conv", layer, (INPUT,)), sparse_conv.window_of(layer))
-        assert stage.run([SpikeCounts(x, 1)], {}).flatten(0, 1).equal(expected.float())
+        stage = weights.weight_stage(Node("conv", layer, (INPUT,)))
+        assert stage.run([x], {}).flatten(0, 1).equal(expected.float())
 
 
 @pytest.mark.usefixtures("always")
@@ -237,13 +231,6 @@ def test_watchers_and_wrong_shapes_get_torchs_layers(images):
     assert net(images[:0]).shape == (0, 5)
 
 
-@pytest.mark.parametrize(("inputs", "share", "is_dense"), [(3, 0.5, True), (256, 0.02, False)])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.int8])
-def test_a_busy_first_layer_is_dense_and_a_quiet_later_one_is_not(inputs, share, is_dense, dtype):
-    x, weight = (torch.rand(4, 8, inputs, 16, 16) < share).float(), torch.ones(64, inputs, 3, 3, dtype=dtype)
-    assert dense_choice.pays(x, weight, events.Window((3, 3)), 6272) == (is_dense and events.register_lanes() >= 8)
-
-
 def test_the_density_decides():
     net = chain(nn.Conv2d(64, 64, 3), LIF(), steps=4)
     for share, by_torch in ((0.02, False), (1, True)):
@@ -281,8 +268,10 @@ def test_autocast_keeps_the_kernels_and_rounds_only_what_torch_computes(images, 
     net = small_net()
     expected = net(images)
     with torch.autocast("cpu"):
-        assert "aten::avg_pool2d" not in torch_calls(lambda: net(images))
         found = net(images)
+        with torch.no_grad():
+            assert "aten::avg_pool2d" not in torch_calls(lambda: net(images))
+            assert (net(images) - expected).norm() < 0.03 * expected.norm()
     assert found.dtype == torch.bfloat16
     assert (found - expected).norm() < 0.03 * expected.norm()
     for ours, theirs in zip(*(gradients(each, list(net.parameters())) for each in (found, expected)), strict=True):
@@ -292,7 +281,7 @@ def test_autocast_keeps_the_kernels_and_rounds_only_what_torch_computes(images, 
 @pytest.mark.long
 @pytest.mark.parametrize(("cpu", "lanes"), [("generic", 4), ("haswell", 8)])
 def test_narrower_vectors(cpu, lanes, tmp_path):
-    if cpu == "haswell" and events.register_lanes() < 8:
+    if cpu == "haswell" and compiler.REGISTER_LANES < 8:
         pytest.skip("this CPU has no AVX2")
     environment = {
         "NUMBA_CPU_NAME": cpu,
@@ -301,7 +290,7 @@ def test_narrower_vectors(cpu, lanes, tmp_path):
     }
     assert (
         python(
-            "-c", "from dct_encode.backends.cpu.kernels import events; print(events.register_lanes())", **environment
+            "-c", "from dct_encode.backends.cpu.loops import compiler; print(compiler.REGISTER_LANES)", **environment
         )
         == f"{lanes}\n"
     )

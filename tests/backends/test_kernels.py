@@ -10,12 +10,15 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from helpers import ROOT, gradients, python
+from hypothesis import given
+from hypothesis import strategies as st
+from kernel_cases import assert_same_as_reference, assert_same_second_derivative, cases
 from torch.utils.data import DataLoader
 from wirings import Model
 
 from dct_encode import LIF, DCTEncoder, convert, spikegen
-from dct_encode.backends.cpu.kernels import runtime
-from dct_encode.backends.cpu.kernels.memory import PAST_CACHE
+from dct_encode.backends import cpu
+from dct_encode.backends.cpu import runtime
 
 
 @pytest.fixture(autouse=True)
@@ -42,22 +45,12 @@ def test_many_tiles_equal_the_definition():
     torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("neurons", [2**18, 2**18 + 5])
-def test_outputs_too_large_for_the_cache(neurons):
-    x = torch.randn(9, neurons, requires_grad=True)
-    assert x.nbytes > PAST_CACHE
-    found, expected = LIF()(x), LIF(fused=False)(x)
-    assert found.equal(expected)
-    torch.testing.assert_close(gradients(found, x), gradients(expected, x))
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.int8])
 @pytest.mark.parametrize("size", [(32, 32), (52, 64), (50, 70)], ids=["one tile", "a tile and a part", "ragged lines"])
 @pytest.mark.parametrize("settings", [{}, {"threshold": (-0.25, 0.5)}, {"stride": 2, "block_size": 4}])
-def test_encodings_too_large_for_the_cache(settings, size, dtype):
-    images = torch.randint(-4, 5, (20, 3, *size)) / 4  # Coarse values land exactly on thresholds.
-    steps = PAST_CACHE // (images.numel() * dtype.itemsize) + 1
-    found, expected = (DCTEncoder(steps, dtype=dtype, fused=fused, **settings)(images) for fused in (True, False))
+def test_the_encoders_kernel_equals_the_reference(settings, size, dtype):
+    images = torch.randint(-4, 5, (4, 3, *size)) / 4  # Coarse values land exactly on thresholds.
+    found, expected = (DCTEncoder(35, dtype=dtype, fused=fused, **settings)(images) for fused in (True, False))
     assert found.unique().tolist() == [-1, 0, 1]
     assert found.equal(expected)
 
@@ -121,7 +114,7 @@ def test_a_forked_child_can_use_threads():
 def test_nowhere_to_cache(tmp_path):
     # A file in the way stops even root, which ignores permissions.
     shutil.copytree(ROOT / "dct_encode", tmp_path / "dct_encode", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "dct_encode" / "backends" / "cpu" / "kernels" / "__pycache__"
+    blocked = tmp_path / "dct_encode" / "backends" / "cpu" / "loops" / "__pycache__"
     blocked.touch()
     code = "import torch, dct_encode; print(dct_encode.__file__, dct_encode.LIF()(torch.full((3,), 2.0)).sum().item())"
     printed = python("-c", code, cwd=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
@@ -181,18 +174,17 @@ def test_a_network_with_a_head_that_follows_the_size_compiles(images, recipe):
     torch.testing.assert_close(torch.compile(net, fullgraph=whole, backend="aot_eager")(x), net(x))
 
 
-@pytest.mark.parametrize("shape", [(16, 16), (2, 3, 17, 28), (1, 1, 33), (5, 64, 64)])
-@pytest.mark.parametrize("inverse", [False, True])
-def test_the_dct_kernel_equals_the_matrix_products(shape, inverse):
-    from dct_encode.backends.cpu import dct
-    from dct_encode.encoding.bases import whole_dct
-
-    x = torch.randn(shape[::-1], dtype=torch.float64).permute(*reversed(range(len(shape))))
-    assert dct.accepts(x)
-    torch.testing.assert_close(dct.whole_dct(x, 2, inverse), whole_dct(x, 2, inverse), atol=1e-13, rtol=0)
-
-
 @pytest.mark.parametrize("shape", [(2, 3, 9, 11), (8, 3, 128, 128)])
 def test_the_encoders_kernel_gives_the_references_phase_coded_spikes(shape):
     x = torch.rand(shape) * 2 - 1
     assert DCTEncoder(8, schedule="phase")(x).equal(DCTEncoder(8, schedule="phase", fused=False)(x))
+
+
+@pytest.mark.parametrize("kind", ["lif", "signed", "phase"])
+@given(data=st.data())
+def test_a_neurons_kernel_equals_the_reference(kind, data):
+    assert_same_as_reference(cpu.run_steps, data.draw(cases(kind)))
+
+
+def test_the_lifs_kernel_has_a_second_derivative():
+    assert_same_second_derivative(cpu.run_steps)

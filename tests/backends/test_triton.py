@@ -12,9 +12,9 @@ from dct_encode.backends.triton import launching
 triton = pytest.importorskip("triton", "3.8")
 pytestmark = pytest.mark.slow
 
-NUMBERS = re.compile(r"size|\w+_(stride|repeats|number)")
-NARROW = ("x", "spikes", "grad_spikes", "grad_x")
-KERNELS = ["lif_forward", "lif_backward", "signed_forward", "signed_backward", "phase_forward", "generator"]
+NUMBERS = re.compile(r"size|\w+_length")
+NARROW = ("x", "spikes", "grad_spikes")
+KERNELS = ["lif_forward", "lif_backward", "signed", "phase", "generator"]
 
 
 def test_in_the_interpreter():
@@ -32,7 +32,7 @@ def compiled(name, architecture, dtype="fp32", flags=False, **options):
             return "constexpr"
         if NUMBERS.fullmatch(argument):
             return "i64" if flags else "i32"
-        others = dict.fromkeys(["steps", "start", "length"], "i32") | {
+        others = dict.fromkeys(["steps", "length"], "i32") | {
             "gamma": "fp32",
             "trigger": "fp32",
             "rows": "*i32",
@@ -44,9 +44,9 @@ def compiled(name, architecture, dtype="fp32", flags=False, **options):
     constants = {argument: flags for argument in signature if argument.isupper()} | {"BLOCK": launching.BLOCK}
     aligned = {}
     if not flags:  # As for a usual launch: a 1 becomes a constant, and multiples of 16 are known.
-        constants |= {argument: 1 for argument in signature if argument.endswith("_repeats")}
+        constants |= {argument: 1 for argument in signature if argument == "leaks_length"}
         signature |= dict.fromkeys(constants, "constexpr")
-        known = [name for name, kind in signature.items() if kind[0] == "*" or name.endswith(("size", "stride"))]
+        known = [name for name, kind in signature.items() if kind[0] == "*" or name == "size"]
         aligned = {(kernel.arg_names.index(name),): [["tt.divisibility", 16]] for name in known}
     source = triton.compiler.ASTSource(kernel, signature, constants, aligned)
     target = GPUTarget("hip", architecture, 64) if architecture == "gfx942" else GPUTarget("cuda", architecture, 32)

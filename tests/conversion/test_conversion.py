@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from wirings import WIRINGS, Model, residual
 
 from dct_encode import LIF, DCTEncoder, balance_thresholds, convert
-from dct_encode.conversion import replay
+from dct_encode.conversion import activation_cache
 
 
 def many_steps(**options):
@@ -102,7 +102,7 @@ def test_every_form_of_batches_gives_the_same_network(images, monkeypatch):
     expected = convert(ann, images)(images)
     for batches in (DataLoader(TensorDataset(images, labels), 5), iter(images.split(7)), (images, labels), [[images]]):
         assert convert(ann, batches)(images).equal(expected)
-    monkeypatch.setattr(replay, "CACHE_BYTES", 0)
+    monkeypatch.setattr(activation_cache, "CACHE_BYTES", 0)
     torch.testing.assert_close(convert(ann, images)(images), expected, atol=0.02, rtol=0)
 
 

@@ -18,9 +18,9 @@ import dct_encode
 from dct_encode import DCTEncoder, analysis, convert, load, save
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.layers import is_weighted
+from dct_encode.layers.kind import is_weighted
 from dct_encode.network.readout import leaves
-from dct_encode.neuron import PhaseNeuron
+from dct_encode.neuron.phase import PhaseNeuron
 
 
 def phase_coded(ann, images, *arguments, **options):

@@ -72,7 +72,7 @@ def test_other_sizes_follow_the_ann(name, tmp_path):
         x = smooth(*size)
         assert [each.shape for each in leaves(net(x))] == [each.shape for each in leaves(ann(x))]
         assert logit_error(flat(net(x)), flat(ann(x))) < 0.3
-    net.encoder, net._least_steps = net.encoder.replace(num_steps=6), 1  # For speed.
+    net.encoder, net._min_steps = net.encoder.replace(num_steps=6), 1  # For speed.
     assert_works_everywhere(net, smooth(19, 13)[:2], tmp_path / "net")
 
 

@@ -17,7 +17,7 @@ import dct_encode
 from dct_encode import evaluate, models
 from dct_encode.data.batches import pairs
 from dct_encode.data.preprocessing import read_pixels
-from dct_encode.network.inputs import reader_for
+from dct_encode.network.module import reader_for
 
 BAR = np.zeros((8, 12), bool)
 BAR[2:4, 1:9] = True

@@ -19,10 +19,10 @@ from common.networks import resnet
 from dct_encode import LIF, QCFS, DCTEncoder, analysis, models, plots
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.conversion import replay
-from dct_encode.neuron import SignedIF
+from dct_encode.conversion import activation_cache
 from dct_encode.neuron.phase import PhaseNeuron
-from dct_encode.support import precision
+from dct_encode.neuron.signed import SignedIF
+from dct_encode.torch_utils import tensors
 
 GPU = standin.DEVICE
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
@@ -38,10 +38,10 @@ ENCODERS = [
 
 @pytest.fixture
 def mps():
-    precision._computes_in_float64.cache_clear()
+    tensors._computes_in_float64.cache_clear()
     with standin.as_strict_as_mps():
         yield
-    precision._computes_in_float64.cache_clear()
+    tensors._computes_in_float64.cache_clear()
 
 
 def on_gpu(module):
@@ -202,9 +202,9 @@ def test_converting_a_resnet_keeps_the_work_on_the_device():
 
 def test_what_does_not_fit_on_the_device_goes_to_a_file(images, monkeypatch):
     ann = on_gpu(small_ann())
-    monkeypatch.setattr(dct_encode.conversion.recipes, "ACCELERATOR_CHUNK_VALUES", 40_000)
+    monkeypatch.setattr(dct_encode.conversion.rate_recipes, "ACCELERATOR_CHUNK_VALUES", 40_000)
     expected = dct_encode.convert(ann, images, progress=False)(images.to(GPU)).cpu()
-    monkeypatch.setattr(replay, "ACCELERATOR_BYTES", 50_000)
+    monkeypatch.setattr(activation_cache, "ACCELERATOR_BYTES", 50_000)
     assert_like(dct_encode.convert(ann, images, progress=False)(images.to(GPU)), expected)
 
 

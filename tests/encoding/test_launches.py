@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dct_encode import DCTEncoder
-from dct_encode.support.sums import sum_by_pooling, sum_of_products
+from dct_encode.encoding.transform import sum_by_pooling, sum_of_products
 
 
 class Counter(TorchDispatchMode):

@@ -6,7 +6,7 @@ import torch
 
 from dct_encode import spikegen
 from dct_encode.encoding import adaptive
-from dct_encode.support import tables
+from dct_encode.torch_utils import tensors
 
 
 def bytes_in_tensors():
@@ -16,7 +16,7 @@ def bytes_in_tensors():
 
 
 def test_clips_of_unlike_lengths_leave_only_the_last_ones_tables(monkeypatch):
-    monkeypatch.setattr(tables, "MAX_BYTES", 2**18)
+    monkeypatch.setattr(tensors, "MAX_BYTES", 2**18)
     length, before = 50_000, bytes_in_tensors()
     for extra in range(8):
         spikegen(torch.randn(1, length + extra), 2, whiten="auto")

@@ -3,8 +3,8 @@ import torch
 
 from common.networks import pretrained
 from dct_encode import DCTEncoder, SpikingNetwork, load, models, save
-from dct_encode.from_scratch.resnet import QuantizedResNet
 from dct_encode.network.module import nodes_of
+from dct_encode.training.ann import QuantizedResNet
 
 
 @torch.no_grad()

@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from dct_encode.layers import AvgPool2d, RateMaxPool
-from dct_encode.layers.pooling import pool_without_divisor
+from dct_encode.layers.pooling import AvgPool2d, RateMaxPool, pool_without_divisor
 
 
 def test_max_pooling_follows_rates():

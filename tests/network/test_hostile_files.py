@@ -4,6 +4,7 @@ import copy
 import json
 
 import pytest
+import safetensors.torch
 import torch
 from helpers import ROOT, flat, small_ann
 from hypothesis import given, settings
@@ -12,7 +13,8 @@ from torch import nn
 from wirings import WIRINGS, Model
 
 from dct_encode import convert, load, models, save
-from dct_encode.network import container
+from dct_encode.network import storage
+from dct_encode.network.module import config_of, configure
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -24,16 +26,23 @@ def files(tmp_path_factory):
     path, found = tmp_path_factory.mktemp("files") / "net", []
     nets = [convert(ann, torch.rand(8, 3, 8, 8)) for ann in (small_ann(), Model(WIRINGS["size"]))]
     nets.append(load(ROOT / "tests" / "releases" / "release2" / "kinds.safetensors"))
-    nets[-1]._input_size = nets[0]._input_size
+    configure(nets[-1], config_of(nets[-1])._replace(input_size=config_of(nets[0]).input_size))
     for net in nets:
         save(net, path)
-        description, tensors, _ = container.read(path)
+        description, tensors, _ = storage._read(path)
         found.append((json.loads(description), tensors))
     return path, found
 
 
 def reloaded(path, description, tensors):
-    container.write(path, json.dumps(description), tensors)
+    text = json.dumps(description)
+    metadata = {
+        "format": "dct_encode",
+        "format_version": "4",
+        "network": text,
+        "sha256": storage._digest(text, tensors),
+    }
+    safetensors.torch.save_file(tensors, path, metadata)
     return load(path)
 
 

@@ -13,7 +13,7 @@ from dct_encode import LIF, DCTEncoder, analysis, convert
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.export import to_nir
-from dct_encode.neuron import NEURON_KINDS, Neuron
+from dct_encode.neuron.base import NEURON_KINDS, Neuron
 from dct_encode.neuron.lif import lif_step
 
 both = pytest.mark.parametrize("adapter", [dct_snn, dct_sj], ids=["snntorch", "spikingjelly"])

@@ -14,10 +14,11 @@ from common.networks import resnet
 from dct_encode import DCTEncoder, analysis, convert, models, quantize
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.layers import is_weighted
+from dct_encode.layers.kind import is_weighted
 from dct_encode.network import graph
-from dct_encode.network.module import as_input, nodes_of
-from dct_encode.neuron.integer import leaked
+from dct_encode.network.graph import as_input
+from dct_encode.network.module import nodes_of
+from dct_encode.neuron.lif import leaked
 
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
 RECIPES = {
@@ -181,7 +182,7 @@ def test_a_pretrained_network_keeps_its_answers_in_a_quarter_of_the_file(photos,
 def test_passing_errors_on_beats_plain_rounding(photos, monkeypatch):
     images = photos[..., ::4, ::4]
     net, compensated = small(small_ann(), images, 3)
-    monkeypatch.setattr(dct_encode.quantization.rounding, "MOST_INPUTS", 0)
+    monkeypatch.setattr(dct_encode.quantization.rounding, "MAX_INPUTS", 0)
     plain = quantize(net, images, 3, progress=False)
     assert logit_error(compensated(images), net(images)) < 0.8 * logit_error(plain(images), net(images))
 

@@ -18,7 +18,7 @@ from torch import nn
 import dct_encode
 from dct_encode.layers.kind import KINDS, kind_of
 from dct_encode.layers.sized import SizeDependent
-from dct_encode.neuron import NEURON_KINDS
+from dct_encode.neuron.base import NEURON_KINDS
 
 FIRST = Path(__file__).parent / "release1"
 SECOND = Path(__file__).parent / "release2"

@@ -9,7 +9,7 @@ from helpers import small_ann
 from torch import nn
 
 from dct_encode import DCTEncoder, convert, finetune
-from dct_encode.training.divergence import DivergenceGuard
+from dct_encode.training.loop import DivergenceGuard
 
 WHITENING = DCTEncoder(4, whiten=True)
 

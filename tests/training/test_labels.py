@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from dct_encode import analysis, convert, evaluate, finetune
-from dct_encode.training.labels import class_indices
+from dct_encode.training.evaluation import class_indices
 
 USES = [
     finetune,

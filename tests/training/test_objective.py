@@ -7,8 +7,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.data import TensorDataset
 
 from dct_encode import LIF, DCTEncoder, analysis, convert, finetune
-from dct_encode.training.objective import Objective
-from dct_encode.training.teacher import Teacher
+from dct_encode.training.objective import Objective, Teacher
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
 """The transform and the generator through their CPU kernels."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...encoding.currents import Transform
 from ...encoding.generator import Thresholds, thresholds_for, to_output
 from ...encoding.settings import Settings
-from ...support.tables import cached_tables
-from .kernels import memory, runtime
+from ...encoding.transform import Transform
+from ...torch_utils.tensors import cached_tables
+from . import runtime
 
 
 def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
     """Replaces `encoding.currents.distinct_currents`."""
-    from .kernels import encoder_loops
+    from .loops import encoder_loops
 
-    out = memory.empty((len(transform.schedule.weights), *_laid_out(image, transform)))
+    out = runtime.empty(len(transform.schedule.weights), *_laid_out(image, transform))
     return _run(encoder_loops.distinct_currents, image, transform, out)
 
 
@@ -35,16 +33,14 @@ def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype:
 
 def _signed_spikes(image: Tensor, transform: Transform, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
     """The transform and `generate` in one pass, as float32 or int8."""
-    from .kernels import encoder_loops
+    from .loops import encoder_loops
 
     negative, positive, trigger, halving = map(float, thresholds)
     levels = np.array([negative, positive, trigger * negative, trigger * positive, 1 + halving], np.float32)
     steps = transform.schedule.steps
     rows = np.fromiter(map(transform.schedule.row, range(steps)), np.uint32, steps)
-    out = memory.empty((steps, *_laid_out(image, transform)), dtype)
-    past_cache = memory.bypasses_cache(out, math.prod(transform.blocks.shape))
-    loop = encoder_loops.spikes_past_cache if past_cache else encoder_loops.spikes
-    return _run(loop, image, transform, out, rows, levels)
+    out = runtime.empty(steps, *_laid_out(image, transform), dtype=dtype)
+    return _run(encoder_loops.spikes, image, transform, out, rows, levels)
 
 
 def _laid_out(image: Tensor, transform: Transform) -> tuple[int, ...]:
@@ -53,10 +49,10 @@ def _laid_out(image: Tensor, transform: Transform) -> tuple[int, ...]:
 
 
 def _run(loop: Callable[..., None], image: Tensor, transform: Transform, out: Tensor, *extra: Any) -> Tensor:
-    flat = memory.array(out).reshape(len(out), -1, math.prod(transform.blocks.shape))
-    planes = memory.array(image).reshape(flat.shape[1], -1)
+    flat = runtime.view(out).reshape(len(out), -1, math.prod(transform.blocks.shape))
+    planes = runtime.view(image.contiguous()).reshape(flat.shape[1], -1)
     units = len(planes) * runtime.tiles(flat.shape[2])
-    runtime.run(loop, units, flat.size, runtime.TILE, planes, _tables(transform), *extra, flat)
+    runtime.run(loop, units, flat.size, planes, _tables(transform), *extra, flat)
     return out
 
 
@@ -65,7 +61,7 @@ def _tables(transform: Transform) -> tuple[Any, ...]:
     blocks = transform.blocks
     # Unsigned indices spare Numba its check for negative ones.
     indices = (
-        table.view(np.uint64) for table in (*map(memory.array, (blocks.source, blocks.block_of)), blocks.place_of)
+        table.view(np.uint64) for table in (*map(runtime.view, (blocks.source, blocks.block_of)), blocks.place_of)
     )
     matrices = transform.analysis, transform.synthesis, transform.schedule.weights
     return *indices, *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices)

@@ -3,194 +3,175 @@
 A subclass may have other dynamics, and a hook expects its layer to be called. So only exact types without hooks fuse.
 """
 
-from __future__ import annotations
-
-from collections import defaultdict
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...layers import Add, Affine, AvgPool2d, LockedDropout, RateMaxPool
-from ...layers.integer import IntegerWeights, SumPool
-from ...layers.weighted import PositionwiseLinear
-from ...network.graph import Node, Stage
-from ...neuron import LIF, Neuron, SignedIF
-from ...neuron.integer import IntegerLIF, IntegerSignedIF
-from ...neuron.lif import lif_step
-from ...neuron.signed import signed_step
-from ...support import modes
-from ...support.modules import is_watched
-from . import kernels
-from .kernels.geometry import Window
-from .max_pool import RateMaxPoolStage
-from .sparse_conv import window_of
-from .stages import (
-    NeuronStage,
-    OnFloats,
-    PositionwiseStage,
-    Residual,
-    SharedWeightStage,
-    WeightNeuronStage,
-    WeightStage,
-)
+from ...layers.arithmetic import Add, Affine, LockedDropout
+from ...layers.integer import SumPool
+from ...layers.pooling import AvgPool2d
+from ...network.graph import LastStates, Node, Stage, States, readers_of
+from ...neuron.base import Neuron, each_step, prepare
+from ...neuron.lif import LIF, IntegerLIF, lif_step
+from ...neuron.signed import IntegerSignedIF, SignedIF, signed_step
+from ...torch_utils.internals import has_dispatch_mode, has_hooks, is_traced
+from ...torch_utils.tensors import widen
+from .event_conv import EventConv, UnsuitableError, Window
+from .weights import WeightStage, weight_stage
 
-_TAKE_COUNTS = (WeightStage, WeightNeuronStage, RateMaxPoolStage)
+MAX_SIDE = 11  # The spikes in a square of pooling must fit in a byte.
 
 
-def plan(nodes: Sequence[Node], x: Tensor) -> Sequence[Stage]:
+@dataclass
+class NeuronStage:
+    """One kernel for neurons, any weights, sum and `Affine` before them, and any pooling and flattening after them.
+
+    Currents then stay in cache. It has no backward pass.
+    """
+
+    nodes: list[Node]  # All that it stands for, in order.
+    inputs: tuple[str, ...]  # That of any weights, and then any that is added.
+    weights: WeightStage | None
+    affine: Any
+    neurons: Node
+    side: int  # Of the pooling's squares.
+    spike: float  # The value of one spike in the output.
+    emits_counts: bool  # As int8, if only weights read them.
+
+    @property
+    def name(self) -> str:
+        return self.nodes[-1].name
+
+    def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
+        try:
+            counts = self._by_kernel(inputs, states)
+        except UnsuitableError:
+            floats = [self.weights.as_floats(inputs[0]), *inputs[1:]] if self.weights else inputs
+            values = dict(zip(self.inputs, floats, strict=True))
+            for node in self.nodes:
+                values[node.name] = node.run([values[source] for source in node.inputs], states)
+            return values[self.name]
+        counts = counts.flatten(2) if isinstance(self.nodes[-1].layer, nn.Flatten) else counts
+        return counts if self.emits_counts else counts.float().mul_(self.spike)
+
+    def _by_kernel(self, inputs: Sequence[Tensor], states: States) -> Tensor:
+        neurons: Any = self.neurons.layer
+        added = widen(inputs[-1]) if len(inputs) > 1 or not self.weights else None
+        conv = self.weights and self.weights.events(inputs[0], self.weights.layer.weight)
+        bias = self.weights.layer.bias if self.weights and conv else None
+        if self.weights and not conv:  # Torch is faster at these weights.
+            currents = widen(each_step(self.weights.layer, self.weights.as_floats(inputs[0])))
+            added = currents if added is None else currents + added
+        if not conv and added is not None and added.numel() and 3 <= added.ndim <= 5:
+            no_weights = torch.empty(
+                added.shape[2], 0, dtype=torch.int8 if neurons.takes_integers else torch.float32, device="cpu"
+            )
+            conv = EventConv(added[:, :, :0], 1, 0, no_weights, Window())
+        if not conv or (added is not None and (added.shape != conv.shape or added.dtype != torch.float32)):
+            raise UnsuitableError
+        if self.side > 1 and (len(conv.shape) != 5 or self.side > min(conv.shape[3:])):
+            raise UnsuitableError
+        state = states.get(self.neurons.name, ())
+        start, constants = prepare(neurons, torch.empty(0, conv.shape[2], dtype=torch.float32, device="cpu"), state)
+        if state:
+            start = tuple(part.float().expand(conv.shape[1:]) for part in start)
+        settings = [bias, constants.threshold, *((self.affine.scale, self.affine.shift) if self.affine else ())]
+        dynamics = np.float32(1), False, False
+        if neurons.step is lif_step:
+            dynamics = np.float32(constants.leak.item()), constants.delay, constants.reset_to_zero
+        keeps_state = not isinstance(states, LastStates)
+        counts, states[self.neurons.name] = conv.spike_counts(settings, added, start, dynamics, self.side, keeps_state)
+        return counts
+
+
+def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool = True) -> Sequence[Stage]:
     """Replaces `network.graph.plan`."""
-    if modes.is_traced() or modes.operations_are_watched():
+    if is_traced() or has_dispatch_mode() or not all(_allows_kernels(node.layer) for node in nodes if node.fires):
         return nodes
-    if not all(_allows_fusion(node.layer) for node in nodes if node.fires):
-        return nodes
-    return _Planner(nodes).stages()
+    planner = _Planner(nodes)
+    stages: dict[str, Stage] = {node.name: planner.weights.get(node.name, node) for node in nodes}
+    fuses_neurons = fuses_neurons and not _needs_gradient(nodes, x, states)
+    for node in nodes:
+        if _has_kernel(node.layer):
+            stage = planner.stage_around(node)
+            for part in stage.nodes if fuses_neurons else ():
+                if part is not node:
+                    del stages[part.name]
+            stages[node.name] = stage if fuses_neurons else node
+    return list(stages.values())
 
 
 class _Planner:
-    """Each layer of neurons takes in the nodes around it that nothing else reads, and runs in its own place."""
+    """A layer of neurons takes in the nodes around it that nothing else reads."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
         self._nodes = {node.name: node for node in nodes}
-        self._weights = {node.name: stage for node in nodes if (stage := weight_stage(node, window_of(node.layer)))}
-        self._absorbed: set[str] = set()
-        self._readers: defaultdict[str, list[Node]] = defaultdict(list)
-        for node in nodes:
-            for source in node.inputs:
-                self._readers[source].append(node)
+        self._readers = readers_of(nodes)
+        self.weights = {node.name: stage for node in nodes if (stage := weight_stage(node))}
 
-    def stages(self) -> list[Stage]:
-        owns_currents = not modes.saved_tensors_are_hooked()
-        built = {
-            name: self._stage(node, owns_currents) for name, node in self._nodes.items() if name not in self._absorbed
-        }
-        stages = [stage for name, stage in built.items() if name not in self._absorbed]
-        stages = _with_shared_weights(stages)
-        as_bytes = {source for stage in stages if isinstance(stage, _TAKE_COUNTS) for source in stage.inputs}
-        emitters = set()
-        for stage in stages:
-            firing = stage.firing if type(stage) is WeightNeuronStage else stage
-            if isinstance(firing, NeuronStage) and stage.name in as_bytes:
-                firing.emits_counts = True
-                emitters.add(stage.name)
-        return [
-            stage
-            if isinstance(stage, _TAKE_COUNTS) or emitters.isdisjoint(stage.inputs)
-            else OnFloats(stage.name, stage.inputs, stage, stage.fires)
-            for stage in stages
-        ]
+    def stage_around(self, neurons: Node) -> NeuronStage:
+        """It also tells the weights after it what one spike stands for."""
+        affine = self._own(neurons.inputs[0], lambda layer: type(layer) is Affine)
+        inputs = (affine or neurons).inputs
+        add = self._own(inputs[0], lambda layer: type(layer) is Add)
+        sources = add.inputs if add else inputs
+        weights = next((self.weights[name] for name in sources if name in self.weights and self._own(name, bool)), None)
+        if weights:
+            inputs = (*weights.inputs, *(name for name in sources if name != weights.name))
+        nodes = [node for node in (weights and self._nodes[weights.name], weights and add, affine, neurons) if node]
+        pool = self._only_reader(neurons, _is_tiled_pool)
+        nodes += filter(None, [pool])
+        for suits in (_is_idle_dropout, _is_flatten):
+            nodes += filter(None, [self._only_reader(nodes[-1], suits)])
+        side = cast(Any, pool.layer).tile_side() if pool else 1
+        spike = side**-2 if pool and type(pool.layer) is AvgPool2d else 1
+        readers = [self.weights.get(reader.name) for reader in self._readers[nodes[-1].name]]
+        for reader in filter(None, readers):
+            reader.spike = spike
+        emits_counts = bool(readers) and all(readers)
+        return NeuronStage(nodes, inputs, weights, affine and affine.layer, neurons, side, spike, emits_counts)
 
-    def _stage(self, node: Node, owns_currents: bool) -> Stage:
-        if _has_kernel(node.layer) and not is_watched(node.layer):
-            return self._with_weights(node, self._neuron_stage(node), owns_currents)
-        if type(node.layer) is RateMaxPool and not any(map(is_watched, node.layer.modules())):
-            gain = self._own_source(node.inputs[0], Affine)
-            self._absorb(gain)
-            return RateMaxPoolStage(node.name, (gain or node).inputs, gain, node)
-        if type(node.layer) is PositionwiseLinear and (linear := weight_stage(node, Window())):
-            return PositionwiseStage(node.name, node.inputs, linear)
-        return self._weights.get(node.name, node)
-
-    def _with_weights(self, node: Node, firing: NeuronStage, owns_currents: bool) -> Stage:
-        if weights := self._own_weights(node.inputs[0]):
-            self._absorb(weights)
-            return WeightNeuronStage(firing.name, weights.inputs, weights, None, firing, owns_currents)
-        after = self._own_source(node.inputs[0], Affine)
-        if add := self._own_source((after or node).inputs[0], Add):
-            for own, other in (add.inputs, add.inputs[::-1]):
-                if weights := self._own_weights(own):
-                    before = self._own_source(other, Affine)
-                    self._absorb(weights, before, add, after)
-                    inputs = (*weights.inputs, *(before.inputs if before else [other]))
-                    return WeightNeuronStage(
-                        firing.name, inputs, weights, Residual(before, after), firing, owns_currents
-                    )
-        return firing
-
-    def _neuron_stage(self, node: Node) -> NeuronStage:
-        stage = NeuronStage(node.name, node.inputs, node.name, node.layer)
-        if pool := self._absorb_reader(stage.name, lambda layer: _is_tiled_pool(layer) and self._keeps_rates(layer)):
-            stage.name = pool.name
-            stage.pool = pool.layer
-        if dropout := self._absorb_reader(stage.name, _is_dropout):
-            stage.name = stage.dropout_name = dropout.name
-            stage.dropout = dropout.layer if dropout.layer.training and dropout.layer.p else None
-        if flatten := self._absorb_reader(stage.name, _is_flatten):
-            stage.name = flatten.name
-            stage.flattens = True
-        return stage
-
-    def _keeps_rates(self, pool: nn.Module) -> bool:
-        """Or no one asks for them: a quantised network that trains has no stages of weights."""
-        return type(pool) is not SumPool or bool(self._weights)
-
-    def _own_source(self, name: str, layer_type: type[nn.Module]) -> Node | None:
-        """That node, if it is of this type and has one reader."""
+    def _own(self, name: str, suits: Callable[[Any], bool]) -> Node | None:
+        """That node, if it `suits` and has one reader."""
         node = self._nodes.get(name)
-        is_own = node and type(node.layer) is layer_type and len(self._readers[name]) == 1
-        return node if node and is_own and not is_watched(node.layer) else None
+        return (
+            node if node and len(self._readers[name]) == 1 and suits(node.layer) and not has_hooks(node.layer) else None
+        )
 
-    def _own_weights(self, name: str) -> WeightStage | None:
-        return self._weights.get(name) if len(self._readers[name]) == 1 else None
-
-    def _absorb(self, *parts: Node | WeightStage | None) -> None:
-        self._absorbed.update(part.name for part in parts if part)
-
-    def _absorb_reader(self, name: str, suits: Callable[[nn.Module], bool]) -> Any:
-        """The node's only reader if that `suits`, and else None. It then gets no stage of its own."""
-        readers = self._readers[name]
-        if len(readers) != 1 or not suits(readers[0].layer) or is_watched(readers[0].layer):
-            return None
-        self._absorb(readers[0])
-        return readers[0]
+    def _only_reader(self, node: Node, suits: Callable[[Any], bool]) -> Node | None:
+        readers = self._readers[node.name]
+        return readers[0] if len(readers) == 1 and suits(readers[0].layer) and not has_hooks(readers[0].layer) else None
 
 
-def _with_shared_weights(stages: list[Stage]) -> list[Stage]:
-    """Let weights with several readers run the kernel of the neurons among them."""
-    neurons = {stage.inputs[0]: stage for stage in stages if isinstance(stage, NeuronStage)}
-    return [
-        SharedWeightStage(stage.name, stage.inputs, stage, None, neurons[stage.name], owns_currents=False)
-        if isinstance(stage, WeightStage) and stage.name in neurons
-        else stage
-        for stage in stages
-    ]
+def _needs_gradient(nodes: Sequence[Node], x: Tensor, states: States) -> bool:
+    parameters = (each for node in nodes for each in itertools.chain(node.layer.parameters(), node.layer.buffers()))
+    return torch.is_grad_enabled() and any(
+        each.requires_grad for each in itertools.chain([x], parameters, *states.values())
+    )
 
 
-def weight_stage(node: Node, window: Window | None) -> WeightStage | None:
-    """The stage for a weighted layer with this window, if the kernels take its tensors."""
-    if window is None or is_watched(node.layer):
-        return None
-    layer: Any = node.layer
-    tensors = [tensor for tensor in (layer.weight, layer.bias) if tensor is not None]
-    if not all(type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided for each in tensors):
-        return None
-    if isinstance(layer, IntegerWeights):  # While it trains, its weights are floats that it rounds itself.
-        is_usable = layer.weight.dtype == torch.int8 and layer.weight.is_cpu
-    else:
-        is_usable = all(map(kernels.accepts, tensors))
-    return WeightStage(node.name, node.inputs, layer, window) if is_usable else None
-
-
-def _allows_fusion(neurons: nn.Module) -> bool:
-    """Skip fusion if any neuron has `fused=False`, and around a framework's neurons while gradients are on.
-
-    Both may be asked for a second derivative, which the fused stages lack.
-    """
+def _allows_kernels(neurons: nn.Module) -> bool:
+    """Not with `fused=False`, nor around a framework's neurons with gradients on. Both may need a second derivative."""
     return neurons.fused if isinstance(neurons, Neuron) else not torch.is_grad_enabled()
 
 
 def _has_kernel(layer: Any) -> bool:
-    return type(layer) in (LIF, IntegerLIF, SignedIF, IntegerSignedIF) and layer.step in (lif_step, signed_step)
+    is_ours = type(layer) in (LIF, IntegerLIF, SignedIF, IntegerSignedIF)
+    return is_ours and layer.step in (lif_step, signed_step) and not has_hooks(layer)
 
 
 def _is_tiled_pool(layer: Any) -> bool:
-    return type(layer) in (AvgPool2d, SumPool) and bool(layer.tile_side())
+    return type(layer) in (AvgPool2d, SumPool) and 0 < (layer.tile_side() or 0) <= MAX_SIDE
 
 
-def _is_dropout(layer: nn.Module) -> bool:
-    return type(layer) is LockedDropout
+def _is_idle_dropout(layer: Any) -> bool:
+    return type(layer) is LockedDropout and not (layer.training and layer.p)
 
 
-def _is_flatten(layer: nn.Module) -> bool:
+def _is_flatten(layer: Any) -> bool:
     return type(layer) is nn.Flatten and (layer.start_dim, layer.end_dim) == (1, -1)

@@ -1,9 +1,6 @@
 """A phase-coded network with one kernel for each weighted layer: its total, shortcut, ReLU and the neurons after it."""
 
-from __future__ import annotations
-
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -12,25 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...layers import Add
 from ...layers.activation import ClippedReLU
-from ...layers.operations import Operation
+from ...layers.arithmetic import Add
 from ...layers.shape import Pack
 from ...layers.totals import Accumulator, Increments
 from ...network import phase
-from ...network.graph import INPUT, Node
-from ...network.phase import Window
-from ...neuron import PhaseNeuron
-from ...support import modes
-from ...support.modules import is_watched
-from .fusion import weight_stage
-from .kernels import events
-from .max_pool import geometry_for, max_pool
-from .sparse_conv import window_of
-from .spike_counts import to_floats
+from ...network.graph import INPUT, Node, readers_of
+from ...network.phase import Segment
+from ...neuron.phase import PhaseNeuron
+from ...torch_utils.internals import has_dispatch_mode, has_hooks, is_traced
+from .event_conv import UnsuitableError
+from .weights import weight_stage
 
 COST = 0.5  # Beside torch's convolution, which leaves several more passes over the totals to do.
-MAX_POOL_DEFAULTS = {"stride": None, "padding": 0, "dilation": 1, "ceil_mode": False}
 
 
 class _Chain(NamedTuple):
@@ -47,12 +38,12 @@ class _Chain(NamedTuple):
         return self.relu or self.add or self.accumulator
 
 
-def output_windows(nodes: Sequence[Node], spikes: Tensor) -> list[Window]:
-    """Replaces `network.phase.output_windows`."""
+def output_totals(nodes: Sequence[Node], spikes: Tensor) -> list[Segment]:
+    """Replaces `network.phase.output_totals`."""
     are_ours = all(type(node.layer) is PhaseNeuron and node.layer.fused for node in nodes if node.fires)
-    is_seen = modes.is_traced() or modes.operations_are_watched() or any(is_watched(node.layer) for node in nodes)
+    is_seen = is_traced() or has_dispatch_mode() or any(has_hooks(node.layer) for node in nodes)
     if is_seen or not are_ours or not isinstance(nodes[-1].layer, Pack | Increments):
-        return phase.output_windows(nodes, spikes)
+        return phase.output_totals(nodes, spikes)
     with torch.no_grad():  # No gradient passes these neurons anyway.
         return _Run(nodes, spikes).outputs()
 
@@ -60,14 +51,11 @@ def output_windows(nodes: Sequence[Node], spikes: Tensor) -> list[Window]:
 class _Run:
     def __init__(self, nodes: Sequence[Node], spikes: Tensor) -> None:
         self._nodes = nodes
-        self._windows = {INPUT: Window(spikes, 0)}
+        self._segments = {INPUT: Segment(spikes, 0)}
         self._done = {INPUT}
-        self._readers: defaultdict[str, list[Node]] = defaultdict(list)
-        for node in nodes:
-            for source in node.inputs:
-                self._readers[source].append(node)
+        self._readers = readers_of(nodes)
 
-    def outputs(self) -> list[Window]:
+    def outputs(self) -> list[Segment]:
         last = self._nodes[-1]
         for node in self._nodes:
             if node.name in self._done or isinstance(node.layer, Pack):
@@ -77,21 +65,15 @@ class _Run:
             self._done.update(each.name for each in ran)
             for source in {source for each in ran for source in each.inputs}:
                 if all(reader.name in self._done for reader in self._readers[source]):
-                    self._windows.pop(source, None)
-        return [self._windows[name] for name in (last.inputs if isinstance(last.layer, Pack) else [last.name])]
+                    self._segments.pop(source, None)
+        return [self._segments[name] for name in (last.inputs if isinstance(last.layer, Pack) else [last.name])]
 
     def _alone(self, node: Node) -> Node:
-        inputs = [self._windows[source] for source in node.inputs]
-        inputs = [
-            each._replace(values=to_floats(each.values, 1)) if each.values.dtype == torch.int8 else each
-            for each in inputs
+        inputs = [self._segments[source] for source in node.inputs]
+        floats = [
+            each._replace(values=each.values.float()) if each.values.dtype == torch.int8 else each for each in inputs
         ]
-        layer: Any = node.layer
-        is_pool = type(layer) is Operation and layer.name == "max_pool2d" and inputs[0].values.dtype == torch.float32
-        if is_pool and (geometry := geometry_for(inputs[0].values, **MAX_POOL_DEFAULTS | layer.settings)):
-            self._windows[node.name] = inputs[0]._replace(values=max_pool(inputs[0].values, geometry))
-        else:
-            self._windows[node.name] = phase.run_node(node, inputs)
+        self._segments[node.name] = phase.run_node(node, floats)
         return node
 
     def _chain_from(self, weights: Node) -> _Chain | None:
@@ -115,56 +97,42 @@ class _Run:
         """Whether that worked."""
         accumulator: Any = chain.accumulator.layer
         neurons: Any = chain.neurons and chain.neurons.layer
-        x = self._windows[chain.weights.inputs[0]]
-        stage = weight_stage(chain.weights, window_of(chain.weights.layer))
-        if (
-            not stage
-            or stage.layer.bias is not None
-            or (x.start, len(x.values)) != (accumulator.start, accumulator.length)
-        ):
-            return False
-        sparse = stage.sparse_form(x.values, COST)
-        shape = (
-            x.values.shape[1],
-            len(stage.layer.weight),
-            *stage.window.output_size(x.values.shape)[5 - x.values.ndim :],
+        x = self._segments[chain.weights.inputs[0]]
+        stage = weight_stage(chain.weights)
+        is_in_step = (x.start, len(x.values)) == (accumulator.start, accumulator.length)
+        conv = (
+            stage.events(x.values, stage.layer.weight, COST)
+            if stage and stage.layer.bias is None and is_in_step
+            else None
         )
-        settings = [accumulator.bias, *([neurons.range, neurons.centre] if neurons else [])]
-        if not sparse or any(each.shape not in ((), (1,), (shape[1], *[1] * (len(shape) - 2))) for each in settings):
+        if not conv:
             return False
-        other = (
-            next((self._windows[name] for name in chain.add.inputs if name in self._done), None) if chain.add else None
+        settings = [accumulator.bias, *([neurons.range, neurons.centre] if neurons else [None, None])]
+        per_channel = (), (1,), (conv.shape[2], *[1] * (len(conv.shape) - 3))
+        other = next(
+            (self._segments[name] for name in (chain.add.inputs if chain.add else ()) if name in self._done), None
         )
         start = max(x.start, other.start) if other else x.start
         end = max(x.end, other.end, start + 1) if other else x.end
-        if (other and (other.values.shape[1:] != shape or other.values.dtype != torch.float32)) or (
+        if any(each is not None and each.shape not in per_channel for each in settings) or (
             neurons and neurons.start < start
         ):
             return False
+        if other and (other.values.shape[1:] != conv.shape[1:] or other.values.dtype != torch.float32):
+            return False
         readers = [node for node in self._readers[chain.last_total.name] if node is not chain.neurons]
         kept = range(max(start, min(self._first_needed(readers), end - 1)), end) if readers else range(0)
-        timetable = _timetable(
-            range(x.start, x.end),
-            range(other.start, other.end) if other else range(1),
-            kept,
-            range(neurons.start, neurons.start + neurons.length) if neurons else range(0),
-            accumulator.fraction_bits,
-        )
+        shortcut = range(other.start, other.end) if other else range(1)
+        firing = range(neurons.start, neurons.start + neurons.length) if neurons else range(0)
+        timing = _timing(range(x.start, x.end), shortcut, kept, firing, accumulator.fraction_bits)
         floor = 0 if chain.relu else -math.inf
         try:
-            totals, spikes = sparse.phase_coded(
-                accumulator.bias,
-                other and other.values,
-                floor,
-                neurons and neurons.range,
-                neurons and neurons.centre,
-                timetable,
-            )
-        except events.UnsuitableError:
+            totals, spikes = conv.phase_coded(settings, other.values if other else None, floor, timing, len(kept))
+        except UnsuitableError:
             return False
-        self._windows[chain.last_total.name] = Window(totals, kept.start)
+        self._segments[chain.last_total.name] = Segment(totals, kept.start)
         if chain.neurons:
-            self._windows[chain.neurons.name] = Window(spikes, neurons.start)
+            self._segments[chain.neurons.name] = Segment(spikes, neurons.start)
         return True
 
     def _first_needed(self, readers: Sequence[Node]) -> int:
@@ -183,7 +151,7 @@ class _Run:
 
 
 @lru_cache(maxsize=256)
-def _timetable(own: range, shortcut: range, kept: range, firing: range, fraction_bits: int) -> events.Timetable:
+def _timing(own: range, shortcut: range, kept: range, firing: range, fraction_bits: int) -> tuple[Any, Any, Any]:
     """From the steps in which the two totals change, in which their sum is wanted, and in which the neurons fire."""
     rows = [
         [
@@ -192,6 +160,6 @@ def _timetable(own: range, shortcut: range, kept: range, firing: range, fraction
         ]
         for step in sorted({*kept, *firing})
     ]
-    worths, levels = (0.5 ** np.arange(1, len(each) + 1) for each in (own, firing))
+    spike_weights, levels = (0.5 ** np.arange(1, len(each) + 1) for each in (own, firing))
     steps = np.array(rows, np.intp).reshape(-1, 4)
-    return events.Timetable(steps, (worths * 2**fraction_bits).astype(np.float32), levels.astype(np.float32), len(kept))
+    return steps, (spike_weights * 2**fraction_bits).astype(np.float32), levels.astype(np.float32)

@@ -1,23 +1,27 @@
-"""Lay tensors out for a kernel, and launch it."""
-
-from __future__ import annotations
+"""Launch a kernel, but only once it has matched the reference on the device at hand."""
 
 import importlib
-import math
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...support.modes import is_traced, is_transformed
+from ...checks import warn
+from ...torch_utils.internals import is_captured, is_traced, is_transformed
 
 DEVICE_TYPES = {"cuda"}  # torch calls AMD's GPUs so too.
 DTYPES = (torch.float32, torch.float16, torch.bfloat16)
 BLOCK = 512
 OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}  # A fused multiply-add rounds otherwise than the reference.
-MOST_INT32 = 2**31 - 1
+MAX_INT32 = 2**31 - 1
+
+Result = TypeVar("Result")
+
+_matched: set[tuple[str, torch.device, Hashable]] = set()
+_failed: set[tuple[str, torch.device]] = set()
 
 
 class KernelError(RuntimeError):
@@ -40,52 +44,42 @@ def _triton_is_installed() -> bool:
     return True
 
 
-class Pattern(NamedTuple):
-    """Values that broadcast over a step. Neuron i, in memory order, has value number `i // repeats % number`."""
-
-    values: Tensor
-    repeats: int
-    number: int
-
-
-class Layout:
-    """The order in memory of one step of x [T, ...], such as channels last. A kernel's tensors all have it."""
-
-    def __init__(self, x: Tensor) -> None:
-        self.shape = x.shape[1:]
-        self.size = self.shape.numel()
-        self._device = x.device
-        self._axes = sorted(range(x.ndim - 1), key=x[0].stride, reverse=True)  # From the outermost.
-        self._strides = [0] * len(self.shape)
-        for place, axis in enumerate(self._axes):
-            self._strides[axis] = math.prod(self.shape[inner] for inner in self._axes[place + 1 :])
-
-    def empty(self, steps: int | None = None, dtype: torch.dtype = torch.float32) -> Tensor:
-        """[steps, ...], or one step without that axis."""
-        if steps is None:
-            return torch.empty_strided(self.shape, self._strides, dtype=dtype, device=self._device)
-        return torch.empty_strided((steps, *self.shape), (self.size, *self._strides), dtype=dtype, device=self._device)
-
-    def of_steps(self, x: Tensor) -> Tensor:
-        """x [T, ...], or a copy, with each step in this order. The steps may be any distance apart."""
-        return x if x[0].permute(self._axes).is_contiguous() else self.empty(len(x), x.dtype).copy_(x)
-
-    def pattern(self, values: Tensor) -> Pattern:
-        """Without a copy, if the values vary along neighbouring axes alone."""
-        spread = values.float().expand(self.shape).permute(self._axes)
-        varying = [axis for axis in range(spread.ndim) if spread.shape[axis] > 1 and spread.stride(axis)]
-        if not varying:
-            return Pattern(spread, 1, 1)
-        core = spread[tuple(slice(None) if varying[0] <= axis <= varying[-1] else 0 for axis in range(spread.ndim))]
-        return Pattern(core.contiguous(), spread.shape[varying[-1] + 1 :].numel(), core.numel())
-
-
-def launch(name: str, x: Tensor, size: int, *arguments: Any, **flags: bool) -> None:
+def launch(name: str, x: Tensor, size: int, *arguments: Any) -> None:
     """Run a kernel of `kernels.py` on the device of x, with a program for each block of `size` neurons."""
-    flat = [part for each in arguments for part in (each if isinstance(each, Pattern) else [each])]
     try:
         kernel = getattr(importlib.import_module(".kernels", __package__), name)
         with torch.cuda.device(x.device) if x.is_cuda else nullcontext():
-            kernel[(-(-size // BLOCK),)](size, *flat, **flags, WIDE=size + BLOCK > MOST_INT32, BLOCK=BLOCK, **OPTIONS)
+            kernel[(-(-size // BLOCK),)](size, *arguments, WIDE=size + BLOCK > MAX_INT32, BLOCK=BLOCK, **OPTIONS)
     except Exception as error:  # Triton, its C compiler and the driver each have errors of their own.
         raise KernelError(f"{error!r:.300}") from error
+
+
+def in_use() -> list[str]:
+    """The kernels that have passed their check, and have not failed since."""
+    return sorted({name for name, device, _ in _matched if (name, device) not in _failed})
+
+
+def if_trusted(
+    name: str, device: torch.device, variant: Hashable, matches: Callable[[], bool], run: Callable[[], Result]
+) -> Result | None:
+    """`run()`, or None if the kernel is not to be used. Each variant's first use calls `matches`."""
+    if (name, device) in _failed:
+        return None
+    try:
+        if (name, device, variant) not in _matched:
+            if is_captured(device):  # A CUDA graph cannot hold a comparison on the host.
+                return None
+            # The hooks hide the trial from a surrounding `checkpoint`, which would miss it when it recomputes.
+            hooks = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda tensor: tensor)
+            with torch.inference_mode(False), torch.enable_grad(), hooks:
+                if not matches():
+                    raise KernelError("its result differs from the reference's")
+            _matched.add((name, device, variant))
+        return run()
+    except KernelError as error:
+        _failed.add((name, device))
+        warn(
+            f"The Triton kernel for {name} does not work on {device} ({error}), so slower torch code gives the same "
+            "results. Check that Triton's version is the one that torch asks for, and that a C compiler is installed."
+        )
+        return None

@@ -7,18 +7,18 @@ import torch.nn.functional as F
 from torch import Tensor
 from torchvision.transforms import RandomResizedCrop
 
-from dct_encode.from_scratch import augmentation
+from dct_encode.training import trainer
 
 
 def crop_and_flip(pixels: Tensor, padding: int = 4, mode: str = "constant", trim: int = 0) -> Tensor:
     """The paper's augmentation. The crops are `trim` pixels smaller than the images."""
-    return augmentation.mirror(augmentation.crop(pixels, padding, trim, mode))
+    return trainer.mirror(trainer.crop(pixels, padding, trim, mode))
 
 
 def resized_crop_and_flip(pixels: Tensor) -> Tensor:
     """The augmentation of the paper's code for TinyImageNet."""
     crop = RandomResizedCrop(pixels.shape[2:])
-    return augmentation.mirror(torch.stack([crop(image) for image in pixels]))
+    return trainer.mirror(torch.stack([crop(image) for image in pixels]))
 
 
 def shift(pixels: Tensor) -> Tensor:
@@ -33,4 +33,4 @@ def resize(pixels: Tensor, side: int) -> Tensor:
 
 def distort(pixels: Tensor) -> Tensor:
     """Zoom, turn and shear half of the images, blank a square in half, and change the contrast and colour of all."""
-    return augmentation.distort(pixels.float()).round().byte()
+    return trainer.distort(pixels.float()).round().byte()

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from dct_encode import SpikingNetwork
-from dct_encode.from_scratch.resnet import QuantizedResNet
 from dct_encode.network.graph import Node
 from dct_encode.network.module import config_of, nodes_of
+from dct_encode.training.ann import QuantizedResNet
 
 VALIDATION_IMAGES = 2000  # The last of the training set. No pretrained network has learned from them.
 FIRST_WHITEN = 1.5  # That of release 0.2.0's networks.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
-from dct_encode.models.checkpoints import vgg_from_weights, with_paper_neurons
+from dct_encode.models.vggs import vgg_from_weights, with_paper_neurons
 
 from ..networks.counting_vgg import Counted, CountingVGG
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dct_encode import SpikingNetwork
-from dct_encode.neuron import SpikingLayer
+from dct_encode.neuron.base import SpikingLayer
 
 from ..networks.counting_vgg import Counted
 from ..training import bfloat16_where_fast

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from dct_encode.support.inputs import upload
+from dct_encode.torch_utils.tensors import upload
 from dct_encode.training import loop, run
 
 from ..data import Split, crop_and_flip, to_signed
@@ -53,16 +53,16 @@ class Run(run.Run):
         """
         per_epoch = len(data) // batch_size
         shuffled = self.shuffled(stage, len(data), batch_size, lambda i: (augment(data.pixels[i]), data.labels[i]))
-        plan = loop.Stage(
-            name=stage,
-            model=model,
-            optimizers=optimizers,
+        loop.train(
+            model,
+            optimizers,
+            shuffled,
+            lambda pixels, labels: loss(model, scale(upload(pixels, self.device)), upload(labels, self.device)),
             epochs=epochs,
-            batches=shuffled,
-            batches_per_epoch=per_epoch,
-            loss=lambda pixels, labels: loss(model, scale(upload(pixels, self.device)), upload(labels, self.device)),
             rate=lambda epoch, batch: rate(epoch + batch / per_epoch),
+            name=stage,
+            run=self,
             validate=validate,
+            progress=self.progress and sys.stderr.isatty(),
         )
-        loop.train(plan, self, progress=self.progress and sys.stderr.isatty())
         model.eval()

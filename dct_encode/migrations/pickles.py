@@ -1,0 +1,154 @@
+"""Modules that users pickled, as `torch.save(module)` does. A pickle holds a class's path, and attributes."""
+
+import importlib
+import sys
+from collections import namedtuple
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any, cast
+
+from ..encoding.encoder import DCTEncoder, settings_of
+from ..encoding.settings import CYCLIC_IF_IT_FITS
+from ..network.module import NetworkConfig, SpikingNetwork, configure
+from ..neuron.lif import LIF
+from .files import TYPES
+
+PACKAGE = "dct_encode"
+
+# For each module that a pickle may name, where its classes and functions are now.
+MOVED = {
+    "adapters.snntorch._native": ["adapters.snntorch._translation"],
+    "adapters.snntorch._network": ["adapters.snntorch._translation"],
+    "adapters.snntorch._neuron": [],
+    "adapters.spikingjelly._native": ["adapters.spikingjelly._layers", "adapters.spikingjelly._translation"],
+    "adapters.spikingjelly._network": ["adapters.spikingjelly._translation"],
+    "adapters.spikingjelly._neuron": [],
+    "adapters.spikingjelly._surrogate": ["adapters.spikingjelly._neuron"],
+    "analysis.costs": ["analysis.report"],
+    "encoding.collate": ["data.batches"],
+    "encoding.cursor": ["adapters._encoder_steps"],
+    "encoding.guard": [],
+    "encoding.ranges": [],
+    "from_scratch": [],
+    "from_scratch.recipe": ["training.fit"],
+    "interop": [],
+    "interop.cells": ["adapters._cells"],
+    "interop.encoder_steps": ["adapters._encoder_steps"],
+    "interop.translation": ["adapters._translation"],
+    "layers": ["layers.arithmetic", "layers.pooling", "layers.shape"],
+    "layers.activation": ["layers.activation"],
+    "layers.dropout": ["layers.arithmetic"],
+    "layers.on_rates": ["layers.activation"],
+    "layers.resizing": ["layers.shape"],
+    "layers.weighted": ["layers.weighted"],
+    "models.checkpoints": ["models.vggs"],
+    "network": ["network.module"],
+    "network.class_names": [],
+    "network.native": ["adapters._translation"],
+    "network.preprocessing": ["data.preprocessing"],
+    "neuron": ["neuron.lif"],
+    "neuron.integer": ["neuron.lif", "neuron.signed"],
+    "neuron.signed": ["adapters._cells"],
+    "neuron.surrogate": ["neuron.lif"],
+    "pooling": ["layers.pooling"],
+    "storage": ["network.storage"],
+    "support": [],
+    "support.collate": ["data.batches"],
+    "support.deferred": [],
+    "surrogate": ["neuron.lif"],
+    "training": ["training.evaluation", "training.finetuning"],
+}
+RENAMED = TYPES | {"CellOverTime": "OverTime", "Cursor": "EncoderSteps", "SteadyDropout": "LockedDropout"}
+
+
+class _Discarded:
+    """Takes the place of a helper that held nothing that is needed."""
+
+
+GONE: dict[str, Any] = {
+    "DeferredValues": _Discarded,
+    "RangeGuard": _Discarded,
+    "NamedLayer": namedtuple("NamedLayer", "layer outputs"),
+}
+"""Stand-ins for classes that no longer exist."""
+
+
+def _look_up(old_module: str, name: str) -> Any:
+    """A module's `__getattr__`, which Python asks only for the names that the module lacks."""
+    if name in GONE:
+        return GONE[name]
+    new_name = RENAMED.get(name, name)
+    for new_module in [] if name.startswith("_") else MOVED[old_module]:
+        found = vars(importlib.import_module(f"{PACKAGE}.{new_module}")).get(new_name)
+        if callable(found):
+            return found
+    raise AttributeError(f"module '{PACKAGE}.{old_module}' has no attribute '{name}'")
+
+
+def answer_for_old_names(module: ModuleType) -> None:
+    """Let the module answer for what it used to hold."""
+    vars(module)["__getattr__"] = partial(_look_up, module.__name__.removeprefix(f"{PACKAGE}."))
+
+
+class _GoneModules:
+    """The last of Python's importers, for modules that no longer exist."""
+
+    exec_module = staticmethod(answer_for_old_names)
+
+    def find_spec(self, name: str, *arguments: Any) -> ModuleSpec | None:
+        is_ours = name.startswith(f"{PACKAGE}.") and name.removeprefix(f"{PACKAGE}.") in MOVED
+        return ModuleSpec(name, cast(Any, self), is_package=True) if is_ours else None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+
+def after_unpickling(owner: Any) -> Callable[[Callable[[Any], None]], None]:
+    """A decorator: call a function on each unpickled instance of this class. Copies pass through it too."""
+
+    def install(upgrade: Callable[[Any], None]) -> None:
+        def restore_and_upgrade(instance: Any, state: dict[str, Any]) -> None:
+            super(owner, instance).__setstate__(state)
+            upgrade(instance)
+
+        owner.__setstate__ = restore_and_upgrade
+
+    return install
+
+
+@after_unpickling(DCTEncoder)
+def _upgrade_encoder(encoder: DCTEncoder) -> None:
+    if vars(encoder).pop("_guard", None):
+        settings = settings_of(encoder)
+        has_default = settings.schedule is None and not settings.whiten
+        encoder._adopt(replace(settings, schedule=CYCLIC_IF_IT_FITS) if has_default else settings)
+        encoder._preprocessing = None
+
+
+@after_unpickling(LIF)
+def _upgrade_lif(lif: LIF) -> None:
+    vars(lif).setdefault("reset_mechanism", "subtract")
+
+
+@after_unpickling(SpikingNetwork)
+def _upgrade_network(net: SpikingNetwork) -> None:
+    old = vars(net)
+    if "_config" in old:
+        return
+    classes = old.pop("classes", None)
+    named = old.pop("_named_layer", None)
+    # Names were dropped with their layer, unless they had been set for the layer that took its place.
+    if classes and named and named.layer is not net.layers[-1] and named.outputs in (None, len(classes)):
+        classes = None
+    min_steps = min(old.pop("_least_steps"), net.encoder.num_steps)  # Fewer steps only warned.
+    others = {name: old.pop(f"_{name}") for name in NetworkConfig._fields if f"_{name}" in old}
+    configure(net, NetworkConfig(classes=classes, min_steps=min_steps, **others))
+
+
+sys.meta_path.append(_GoneModules())
+for _name in MOVED:
+    if f"{PACKAGE}.{_name}" in sys.modules:
+        answer_for_old_names(sys.modules[f"{PACKAGE}.{_name}"])

@@ -1,1 +1,0 @@
-"""Checks, precision, statistics, and reading input and batches. Knows nothing about spikes."""
