@@ -8,10 +8,9 @@ import dct_encode
 from dct_encode.layers.arithmetic import LockedDropout
 from dct_encode.neuron.base import State, Temporal
 
-from .._cells import HeldState
 from .._encoder_steps import EncoderSteps, as_encoder
-from ._listing import ListedLeaky, Resettable
-from ._neuron import triangle
+from .._translation import HeldState
+from ._neuron import ListedLeaky, Resettable, triangle
 
 
 class DCTEncoder(Resettable):

@@ -12,11 +12,9 @@ from dct_encode.layers.pooling import AvgPool2d
 from dct_encode.neuron.base import Neuron, SpikingLayer, Temporal, has_dynamics_of
 from dct_encode.neuron.lif import LIF
 
-from .._cells import is_stock_lif, lif_options
-from .._translation import as_module, with_neurons
+from .._translation import as_module, is_stock_lif, lif_options, with_neurons
 from ._layers import Dropout, Stepwise
-from ._listing import EnlistsCopies
-from ._neuron import NeuronLeaky, PaperLeaky, lif, triangle
+from ._neuron import EnlistsCopies, NeuronLeaky, PaperLeaky, lif, triangle
 
 
 def from_network(net: SpikingNetwork) -> SpikingNetwork:

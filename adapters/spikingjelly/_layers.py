@@ -11,8 +11,8 @@ from dct_encode.encoding.encoder import encode_batch, read_input, settings_for_b
 from dct_encode.encoding.pipeline import encode_frames
 from dct_encode.neuron.base import Temporal, each_step
 
-from .._cells import HeldState
 from .._encoder_steps import EncoderSteps, as_encoder
+from .._translation import HeldState
 from ._neuron import Remembers
 
 

@@ -20,7 +20,7 @@ from dct_encode.neuron.lif import GAMMA, LEAK, LIF, RESETS, Reset, checked_gamma
 from dct_encode.torch_utils.modules import register_tensor
 from dct_encode.torch_utils.tensors import PerChannel, narrow, per_channel, widen
 
-from .._cells import NOT_IN_NIR, Cell, NeuronCell
+from .._translation import NOT_IN_NIR, Cell, NeuronCell
 
 # SpikingJelly fires on >= and the paper on >. Shrinking the input by this many epsilons decides exact ties.
 TIE_EPSILONS = 2

@@ -12,8 +12,7 @@ from dct_encode.layers.pooling import AvgPool2d
 from dct_encode.neuron.base import Neuron, SpikingLayer, has_dynamics_of
 from dct_encode.neuron.lif import LIF
 
-from .._cells import lif_options
-from .._translation import as_module, with_neurons
+from .._translation import as_module, lif_options, with_neurons
 from ._layers import Stepped
 from ._neuron import NeuronNode, PaperNode, lif, paper_node
 

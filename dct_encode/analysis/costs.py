@@ -142,7 +142,7 @@ class _Tally:
     ) -> Iterator[tuple[graph.Node, Tensor]]:
         """Each node's output in the steps in which it is active."""
         if self.phase_coded:
-            yield from ((node, output.values) for node, _, output in phase.walk(nodes, spikes))
+            yield from ((node, output.values) for node, output in phase.walk(nodes, spikes))
             return
         states: graph.States = {}
         for chunk in spikes.split(chunk_steps or len(spikes)):

@@ -175,7 +175,6 @@ def _assembled(
 ) -> SpikingNetwork:
     config = NetworkConfig(
         image_ndim=len(preprocessing.shape) + 1,
-        log_softmax=traced.log_softmax,
         min_steps=min_steps,
         readout=traced.readout,
         input_size=traced.size._replace(shape=preprocessing.shape),

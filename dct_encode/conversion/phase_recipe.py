@@ -24,8 +24,18 @@ from ..network.readout import after_last_weights, as_outputs
 from ..neuron.phase import PhaseNeuron, Timed
 from ..torch_utils.tensors import per_channel
 from .folding import fold
-from .phase_sensitivity import IMAGES, Range, Site, measure, measure_sensitivities, readers_by_site, site_of
-from .phase_timing import Sensitivity, choose_window, set_windows
+from .phase_timing import (
+    IMAGES,
+    Range,
+    Sensitivity,
+    Site,
+    choose_window,
+    measure,
+    measure_sensitivities,
+    readers_by_site,
+    set_windows,
+    site_of,
+)
 from .rate_recipes import input_units
 
 DEFAULT_TOLERANCE = 0.02

@@ -23,8 +23,7 @@ from ..neuron.lif import LIF, Reset
 from ..torch_utils.tensors import per_channel, upload
 from .activation_cache import ActivationCache
 from .balancing import report_silent, threshold_from
-from .fitting import Style, fit_activation, fit_neurons, neurons
-from .regression import refit
+from .fitting import Style, fit_activation, fit_neurons, neurons, refit
 from .tracing import output_functions
 
 PAPER_DROPOUT = 0.2

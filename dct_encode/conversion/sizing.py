@@ -13,8 +13,7 @@ from ..layers.kind import kind_of
 from ..layers.sized import SizeDependent
 from ..layers.symbolic import expressions, sizes_in, substitute
 from ..network import graph
-from ..network.graph import INPUT, Node
-from ..network.input_size import conditions_hold
+from ..network.graph import INPUT, Node, conditions_hold
 from .recorder import Recorder
 
 LARGE_IMAGE = 2**20  # Values beyond which other sizes are tried below the given one, to save memory.

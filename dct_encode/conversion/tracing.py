@@ -12,8 +12,7 @@ from ..layers.kind import is_weighted
 from ..layers.operations import ONLY_PHASE, Operation
 from ..layers.shape import Pack
 from ..network import graph
-from ..network.graph import Node
-from ..network.input_size import InputSize
+from ..network.graph import InputSize, Node
 from ..network.readout import LAST_FUNCTIONS, Readout, after_last_weights, as_outputs, leaves, nesting_of, unpack
 from ..neuron.qcfs import QCFS
 from .recorder import Recorder
@@ -32,7 +31,6 @@ class Traced(NamedTuple):
     """An ANN's nodes, what follows the average over the steps, and which sizes they take."""
 
     nodes: list[Node]
-    log_softmax: bool
     readout: Readout | None
     size: InputSize
 
@@ -65,10 +63,8 @@ def trace(ann: nn.Module, example: Tensor, recipe: str = "calibrated") -> Traced
     sized = follow_sizes(nodes, recorder, example, agrees)
     nodes = _with_exact_clamps(graph.needed_for(sized.nodes, {nodes[-1].name}))
     size = InputSize(tuple(example.shape[1:]), sized.fixed, sized.conditions)
-    last = readout["outputs"][0]["last"]
-    if readout["nesting"] == 0 and last in (None, ["log_softmax", 1]):
-        return Traced(nodes, bool(last), None, size)
-    return Traced(nodes, False, readout, size)
+    is_plain = readout["nesting"] == 0 and not readout["outputs"][0]["last"]
+    return Traced(nodes, None if is_plain else readout, size)
 
 
 def output_functions(nodes: list[Node]) -> set[str]:
@@ -117,7 +113,7 @@ def _outputs(recorder: Recorder, returned: Any) -> tuple[list[str], Readout]:
         if isinstance(layer, RateActivation) and layer.name in LAST_FUNCTIONS:
             last = [layer.name, *layer.settings.values()]
         results.append(by_name[name].inputs[0] if last else name)
-        outputs.append({"shape": list(value.shape[1:]), "last": last})
+        outputs.append({"last": last})
         return len(results) - 1
 
     return results, {"nesting": nesting_of(returned, note), "outputs": outputs}

@@ -22,8 +22,8 @@ from torch import Tensor
 
 from ..torch_utils.internals import is_exported, is_traced, without_autocast
 from ..torch_utils.tensors import cached_tables, widest_dtype
-from .dct import image_dct
 from .settings import Settings, is_colour
+from .transform import image_dct
 
 # The usual whitening: gain = hypot(frequency, FLOOR) ** EXPONENT, and a flatter one for colour.
 FLOOR = 0.03

@@ -131,8 +131,10 @@ def packed(fields: Iterable[Any]) -> Tensor:
 
 def unpacked(state: Tensor) -> list[list[float]]:
     """The inverse of `packed`."""
-    if state.ndim != 1 or len(state) < 3 or not state.isfinite().all():
-        raise ValueError("The encoder's calibration is damaged: it must be at least three finite numbers.")
+    if state.ndim != 1 or len(state) < 3 or not state.isfinite().all() or round(float(state[0])) != STATE_MARK:
+        raise ValueError(
+            f"The encoder's calibration is damaged: it must be {STATE_MARK} and two or more finite numbers."
+        )
     values = state.tolist()
     fields: list[list[float]] = []
     start = 1

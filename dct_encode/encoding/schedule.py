@@ -25,11 +25,7 @@ class Schedule:
 
     steps: int
     frequencies: int
-
-    @property
-    def period(self) -> int:
-        """The steps over which one whole image enters."""
-        return self.steps
+    period: int  # The steps over which one whole image enters. One over it is the default threshold.
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
@@ -55,10 +51,6 @@ class Cyclic(Schedule):
     """The paper's: component `t % frequencies` enters whole at step `t`."""
 
     last_frequencies: int
-
-    @property
-    def period(self) -> int:
-        return self.frequencies
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
@@ -104,14 +96,15 @@ class Progressive(Schedule):
 
 
 @dataclass(frozen=True)
-class FrontLoaded(Schedule):
-    """The progressive schedule for whitened images: all frequencies enter at once, and the first step carries more."""
+class AllAtOnce(Schedule):
+    """All frequencies enter at the first step, which carries the share `first`. The others share the rest evenly."""
+
+    first: float
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
         """The distinct rows: the first step's, and that of all others."""
-        first = min(1, LEAD / self.steps)
-        shares = [first, (1 - first) / (self.steps - 1)] if self.steps > 1 else [first]
+        shares = [self.first, (1 - self.first) / (self.steps - 1)] if self.steps > 1 else [self.first]
         return np.outer(shares, np.ones(self.frequencies))
 
     def row(self, step: int) -> int:
@@ -121,34 +114,15 @@ class FrontLoaded(Schedule):
         return steps, float(self.weights[0, 0] + self.weights[-1, 0] * (steps - 1))
 
 
-@dataclass(frozen=True)
-class Phase(Schedule):
-    """The whole image enters at the first step, and the generator's spikes halve in weight at each later one."""
-
-    @property
-    def period(self) -> int:
-        return 2  # The first spike stands for half of the range.
-
-    @cached_property
-    def weights(self) -> NDArray[np.float64]:
-        """The distinct rows: the first step's, and zeros."""
-        return np.outer([1, 0], np.ones(self.frequencies))
-
-    def row(self, step: int) -> int:
-        return min(step, 1)
-
-    def readable(self, steps: int) -> tuple[int, float]:
-        return steps, 1
-
-
 def choose(settings: Settings, dims: int) -> Schedule:
     """The schedule asked for; by default progressive, unless an option needs a cycle."""
     *_, frequencies = settings.block(dims)
-    if settings.schedule == "phase":
-        return Phase(settings.num_steps, frequencies)
+    steps = settings.num_steps
+    if settings.schedule == "phase":  # The first spike stands for half of the range, and each later one for half again.
+        return AllAtOnce(steps, frequencies, period=2, first=1)
     if settings.whiten:
-        return FrontLoaded(settings.num_steps, frequencies)
-    cycle_fits = settings.schedule == CYCLIC_IF_IT_FITS and settings.num_steps >= frequencies
+        return AllAtOnce(steps, frequencies, period=steps, first=min(1, LEAD / steps))
+    cycle_fits = settings.schedule == CYCLIC_IF_IT_FITS and steps >= frequencies
     if settings.schedule == "cyclic" or settings.last_frequencies or cycle_fits:
-        return Cyclic(settings.num_steps, frequencies, settings.last_frequencies or frequencies)
-    return Progressive(settings.num_steps, frequencies)
+        return Cyclic(steps, frequencies, period=frequencies, last_frequencies=settings.last_frequencies or frequencies)
+    return Progressive(steps, frequencies, period=steps)

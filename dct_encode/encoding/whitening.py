@@ -18,8 +18,8 @@ from torch import Tensor
 
 from ..torch_utils.internals import without_autocast
 from ..torch_utils.tensors import cached_tables, widest_dtype
-from .dct import image_dct
 from .settings import FITTED_GAINS, Settings, is_colour
+from .transform import image_dct
 
 # Without calibration: gain = SCALE * hypot(frequency, FLOOR) ** EXPONENT. docs/whitening.md says how these were chosen.
 SCALE = 3.8

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..torch_utils.internals import is_traced
 from .kind import Kind, register
 from .operations import Operation
 from .reading import KEEP_BATCH, SUPPORTED, Call, UnsupportedOpError, reads, require, require_batch_first
@@ -38,6 +39,8 @@ class Reshape(nn.Module):
         self.shape = tuple(shape)
 
     def forward(self, x: Tensor) -> Tensor:
+        if not is_traced() and not len(x):  # An empty batch takes any shape, and is how sizes are checked.
+            torch.empty(x.shape[1:], device="meta").reshape(self.shape)
         return x.reshape(x.shape[0], *self.shape)
 
 

@@ -103,4 +103,4 @@ def _rebuild_signed(cell: Any, neuron_cell: Any) -> dict[str, Any]:
 
 
 def _over_time() -> Any:
-    return sys.modules["dct_encode.adapters._cells"].OverTime
+    return sys.modules["dct_encode.adapters._translation"].OverTime

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..network import storage
 from .state_dicts import upgraded_encoder_state
 
+LOG_SOFTMAX = {"nesting": 0, "outputs": [{"last": ["log_softmax", 1]}]}
 TYPES = {
     "Curve": "RateActivation",
     "Dropout": "LockedDropout",
@@ -21,6 +22,8 @@ def _upgrade(network: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         node["type"] = TYPES.get(node["type"], node["type"])
         if node["type"] == "SizeDependent":
             node["options"]["kind"] = TYPES.get(node["options"]["kind"], node["options"]["kind"])
+    if network.get("log_softmax"):
+        network["readout"] = LOG_SOFTMAX
     # Fewer steps than that only warned.
     network["min_steps"] = min(network.get("least_steps", 1), network["encoder"]["num_steps"])
     tensors["encoder.calibration"] = upgraded_encoder_state(tensors["encoder.calibration"])

@@ -13,8 +13,7 @@ from typing import Any, cast
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..encoding.settings import CYCLIC_IF_IT_FITS
 from ..network.module import NetworkConfig, SpikingNetwork, configure
-from ..neuron.lif import LIF
-from .files import TYPES
+from .files import LOG_SOFTMAX, TYPES
 
 PACKAGE = "dct_encode"
 
@@ -35,7 +34,7 @@ MOVED = {
     "from_scratch": [],
     "from_scratch.recipe": ["training.fit"],
     "interop": [],
-    "interop.cells": ["adapters._cells"],
+    "interop.cells": ["adapters._translation"],
     "interop.encoder_steps": ["adapters._encoder_steps"],
     "interop.translation": ["adapters._translation"],
     "layers": ["layers.arithmetic", "layers.pooling", "layers.shape"],
@@ -45,13 +44,14 @@ MOVED = {
     "layers.resizing": ["layers.shape"],
     "layers.weighted": ["layers.weighted"],
     "models.checkpoints": ["models.vggs"],
+    "models.shipped": ["models"],
     "network": ["network.module"],
     "network.class_names": [],
     "network.native": ["adapters._translation"],
     "network.preprocessing": ["data.preprocessing"],
     "neuron": ["neuron.lif"],
     "neuron.integer": ["neuron.lif", "neuron.signed"],
-    "neuron.signed": ["adapters._cells"],
+    "neuron.signed": ["adapters._translation"],
     "neuron.surrogate": ["neuron.lif"],
     "pooling": ["layers.pooling"],
     "storage": ["network.storage"],
@@ -128,11 +128,6 @@ def _upgrade_encoder(encoder: DCTEncoder) -> None:
         encoder._preprocessing = None
 
 
-@after_unpickling(LIF)
-def _upgrade_lif(lif: LIF) -> None:
-    vars(lif).setdefault("reset_mechanism", "subtract")
-
-
 @after_unpickling(SpikingNetwork)
 def _upgrade_network(net: SpikingNetwork) -> None:
     old = vars(net)
@@ -143,6 +138,8 @@ def _upgrade_network(net: SpikingNetwork) -> None:
     # Names were dropped with their layer, unless they had been set for the layer that took its place.
     if classes and named and named.layer is not net.layers[-1] and named.outputs in (None, len(classes)):
         classes = None
+    if old.pop("_log_softmax"):
+        old["_readout"] = LOG_SOFTMAX
     min_steps = min(old.pop("_least_steps"), net.encoder.num_steps)  # Fewer steps only warned.
     others = {name: old.pop(f"_{name}") for name in NetworkConfig._fields if f"_{name}" in old}
     configure(net, NetworkConfig(classes=classes, min_steps=min_steps, **others))

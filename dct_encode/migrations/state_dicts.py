@@ -20,6 +20,7 @@ COUNTED = -1  # From 0.2.0 on, starts an encoder's state in which each field fol
 PRETRAINED_CONVOLUTIONS = [64, 96, 96, 192, 192, 384, 384]
 PRETRAINED_WHITEN_IN_0_2 = 1.5
 
+
 Upgrade = Callable[[Any, dict[str, Any], str], None]
 
 
@@ -46,7 +47,7 @@ def upgraded_encoder_state(state: Tensor) -> Tensor:
     peak, negative, positive, *basis = state.tolist()
     fields: list[Any] = [peak or None, [negative, positive] if positive else None, basis]
     if round(peak) == COUNTED:
-        fields = unpacked(state)
+        fields = unpacked(torch.cat([state.new_tensor([STATE_MARK]), state[1:]]))
     fitted = [*fields, *[None] * len(FITTED)][: len(FITTED)]
     noted = json.loads("".join(chr(round(code)) for code in fields[-1])) if len(fields) > len(FITTED) else {}
     numbers = {name: AUTO if value == "auto" else value or 0 for name, value in noted.items()}

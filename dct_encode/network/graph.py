@@ -1,7 +1,8 @@
 """A network as a list of nodes in running order, and the plain torch run of it. The last node is the output."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -11,12 +12,14 @@ from torch import Tensor, nn
 from ..dispatch import fastest
 from ..layers.pooling import has_own_divisor, pool_without_divisor
 from ..layers.sized import SizeDependent
+from ..layers.symbolic import substitute
 from ..layers.totals import Increments
 from ..neuron.base import SpikingLayer, State, Temporal, each_step, resume
 from ..torch_utils.internals import is_exported, is_transformed
 
 INPUT = "input"
 _SKIP_EMPTY_INPUT = (nn.PixelShuffle, nn.PixelUnshuffle)  # torch returns it as it is.
+
 
 States = dict[str, State]
 """The state of each layer that has one, by the name of its node."""
@@ -67,6 +70,7 @@ class Stage(Protocol):
 
 
 StageType = TypeVar("StageType", bound=Stage)
+Value = TypeVar("Value")
 
 
 def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool = True) -> Sequence[Stage]:
@@ -76,10 +80,17 @@ def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool =
 
 def walk(stages: Sequence[StageType], x: Tensor, states: States) -> Iterator[tuple[StageType, Tensor]]:
     """Run x [T, N, ...] through the stages, yielding each one's output and advancing `states`."""
+    return walk_with(lambda stage, inputs: stage.run(inputs, states), stages, x)
+
+
+def walk_with(
+    run: Callable[[StageType, list[Value]], Value], stages: Sequence[StageType], x: Value
+) -> Iterator[tuple[StageType, Value]]:
+    """Yield what `run` makes of each stage and its inputs."""
     last_reader = {source: stage.name for stage in stages for source in stage.inputs}
     values = {INPUT: x}
     for stage in stages:
-        values[stage.name] = stage.run([values[source] for source in stage.inputs], states)
+        values[stage.name] = run(stage, [values[source] for source in stage.inputs])
         for source in stage.inputs:
             if last_reader[source] == stage.name:  # Free its memory.
                 values.pop(source, None)
@@ -160,3 +171,50 @@ def readers_of(nodes: Sequence[Node]) -> defaultdict[str, list[Node]]:
         for source in node.inputs:
             readers[source].append(node)
     return readers
+
+
+class InputSize(NamedTuple):
+    """What conversion found out about the ANN."""
+
+    shape: Sequence[int]  # Of one calibration image.
+    fixed: bool = False  # At other sizes the ANN does something that the network does not follow.
+    conditions: Sequence[Any] = ()  # On the sizes of nodes. The ANN tested them, and may branch where they fail.
+
+
+class SizeError(ValueError, RuntimeError):
+    """Input of another size. It is a RuntimeError too, as torch's own error for a wrong shape is."""
+
+    @classmethod
+    def of(cls, size: InputSize, shape: Sequence[int], reason: str) -> "SizeError":
+        """The error for a batch of this shape."""
+        return cls(
+            f"This network was converted for input of shape {list(size.shape)}, and cannot take {list(shape[1:])}: "
+            f"{reason}. Resize the input, or convert the ANN on input of this size."
+        )
+
+
+def require_size(size: InputSize, shape: Sequence[int], nodes: Sequence[Node], spikes: Tensor) -> None:
+    """Refuse a batch of another size, with these spikes [T, N, ...], if the network would not follow the ANN."""
+    if size.fixed:
+        raise SizeError.of(size, shape, "the ANN uses its input's size in a way that conversion could not follow")
+    if size.conditions:
+        with explained(size, shape):
+            holds = conditions_hold(size.conditions, shapes_in(nodes, spikes))
+        if not holds:
+            raise SizeError.of(size, shape, "the ANN tests its input's size, and this one fails that test")
+
+
+def conditions_hold(conditions: Sequence[Any], shapes: dict[str, Any]) -> bool:
+    """Whether they all do, for nodes with these shapes."""
+    return all(substitute(conditions, lambda name, axis: shapes[name][axis]))
+
+
+@contextmanager
+def explained(size: InputSize, shape: Sequence[int]) -> Iterator[None]:
+    """Turn a layer's error for a batch of another size into one that names both sizes."""
+    try:
+        yield
+    except (RuntimeError, IndexError, ZeroDivisionError) as error:
+        if isinstance(error, SizeError) or "memory" in str(error):
+            raise
+        raise SizeError.of(size, shape, f"a layer does not fit ({error})") from error

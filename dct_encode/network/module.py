@@ -21,8 +21,7 @@ from ..torch_utils.internals import is_traced, is_transformed
 from ..torch_utils.modules import device_of, mode
 from ..torch_utils.tensors import upload
 from . import graph, running, state_dicts
-from .graph import Node
-from .input_size import InputSize, explained, require_size
+from .graph import InputSize, Node, explained, require_size
 from .readout import Readout, logits_in, unpack
 from .running import joined
 
@@ -36,7 +35,6 @@ class NetworkConfig(NamedTuple):
     """What a network does before its first node and after its last."""
 
     image_ndim: int
-    log_softmax: bool = False
     min_steps: int = 1
     readout: Readout | None = None
     classes: Sequence[str] | None = None
@@ -281,7 +279,7 @@ def example_spikes(net: SpikingNetwork, images: Tensor) -> Tensor:
 
 def read_out(net: SpikingNetwork, means: Sequence[Tensor]) -> Tensor:
     """The logits, or whatever the ANN returned, from the last node's outputs averaged over the steps."""
-    return means[0].log_softmax(1) if net._config.log_softmax else unpack(net._config.readout, means, finish=True)
+    return unpack(net._config.readout, means, finish=True)
 
 
 def reader_for(model: nn.Module) -> Read:

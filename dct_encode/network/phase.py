@@ -16,7 +16,7 @@ from ..neuron.base import SpikingLayer, prepare, resume
 from ..neuron.phase import PhaseNeuron
 from ..torch_utils.tensors import widen
 from . import graph
-from .graph import INPUT, Node
+from .graph import Node
 
 
 class Segment(NamedTuple):
@@ -61,23 +61,14 @@ def run_node(node: Node, inputs: Sequence[Segment]) -> Segment:
     return Segment(graph.run_alone(node, [*values, *only_sizes]), start)
 
 
-def walk(nodes: Sequence[Node], spikes: Tensor) -> Iterator[tuple[Node, list[Segment], Segment]]:
-    """Each node but `Pack`, with its inputs and its output, for the encoder's spikes [T, N, ...]."""
-    last_reader = {source: node.name for node in nodes for source in node.inputs}
-    segments = {INPUT: Segment(spikes, 0)}
-    for node in nodes:
-        if not isinstance(node.layer, Pack):
-            inputs = [segments[source] for source in node.inputs]
-            segments[node.name] = run_node(node, inputs)
-            yield node, inputs, segments[node.name]
-            for source in node.inputs:
-                if last_reader[source] == node.name:
-                    segments.pop(source, None)
+def walk(nodes: Sequence[Node], spikes: Tensor) -> Iterator[tuple[Node, Segment]]:
+    """Each node but `Pack`, with its output, for the encoder's spikes [T, N, ...]."""
+    return graph.walk_with(run_node, [node for node in nodes if not isinstance(node.layer, Pack)], Segment(spikes, 0))
 
 
 def output_totals(nodes: Sequence[Node], spikes: Tensor) -> list[Segment]:
     """The running totals of each of the network's outputs."""
-    found = {node.name: output for node, _, output in walk(nodes, spikes) if isinstance(node.layer, Increments)}
+    found = {node.name: output for node, output in walk(nodes, spikes) if isinstance(node.layer, Increments)}
     last = nodes[-1]
     if not (isinstance(last.layer, Pack) or last.name in found):
         raise ValueError("A phase-coded network must end in Increments. Change the ANN, and convert it again.")

@@ -17,7 +17,7 @@ from ..torch_utils.internals import is_traced
 from .graph import Node
 
 Readout = dict[str, Any]
-"""As plain data: `outputs` lists each output's `shape` and `last` function; `nesting` holds their indices."""
+"""As plain data: `outputs` lists each output's `last` function; `nesting` holds their indices."""
 
 LAST_FUNCTIONS = ("softmax", "log_softmax", "sigmoid", "tanh")
 _PACK = Pack()

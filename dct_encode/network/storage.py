@@ -22,8 +22,7 @@ from ..neuron.base import NEURON_KINDS, SpikingLayer
 from ..torch_utils.internals import has_user_hooks
 from ..torch_utils.modules import mode
 from . import validation
-from .graph import Node
-from .input_size import InputSize
+from .graph import InputSize, Node
 from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
 
 _MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)

@@ -12,8 +12,7 @@ from ..encoding.encoder import settings_of
 from ..layers.kind import kind_of
 from ..layers.shape import Pack
 from . import graph
-from .graph import INPUT, Node
-from .input_size import conditions_hold
+from .graph import INPUT, Node, conditions_hold
 from .module import SpikingNetwork, config_of, no_spikes, nodes_of
 from .readout import LAST_FUNCTIONS, unpack
 

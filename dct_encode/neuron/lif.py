@@ -108,7 +108,7 @@ class LIF(Neuron):
         reset: "subtract" as above, or "zero": a spike clears the membrane, the only reset that NIR has.
         learn_threshold: Train the threshold.
         learn_leak: Train the leak, which is held within [0, 1].
-        fused: Use a fused kernel where there is one. Turn it off for second derivatives by `torch.autograd`.
+        fused: Use a fused kernel where there is one. In a network, second derivatives need it off.
 
     Examples:
         >>> LIF(threshold=1.0)(torch.full((6, 1), 0.4)).flatten()
@@ -121,6 +121,7 @@ class LIF(Neuron):
 
     threshold: Tensor
     initial: Tensor
+    reset_mechanism: Reset = "subtract"  # Not `reset`, which SpikingJelly would call.
 
     def __init__(
         self,
@@ -143,7 +144,7 @@ class LIF(Neuron):
         self.leak: float | Tensor = nn.Parameter(self.threshold.new_tensor(leak)) if learn_leak else leak
         self.gamma = checked_gamma(gamma)
         self.delay = bool(delay)
-        self.reset_mechanism = reset  # Not `reset`, which SpikingJelly would call.
+        self.reset_mechanism = reset
         self.fused = bool(fused)
 
     def constants(self, current: Tensor) -> LIFConstants:

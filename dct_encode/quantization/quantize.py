@@ -20,8 +20,7 @@ from ..layers.sized import SizeDependent
 from ..layers.totals import Accumulator, Increments
 from ..layers.weighted import input_factors
 from ..network import graph
-from ..network.graph import INPUT, Node
-from ..network.input_size import InputSize
+from ..network.graph import INPUT, InputSize, Node
 from ..network.module import (
     SpikingNetwork,
     config_of,

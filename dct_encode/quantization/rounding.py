@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..conversion.regression import MAX_INPUTS, patches
+from ..conversion.fitting import MAX_INPUTS, patches
 from ..layers.integer import largest_weight
 from ..layers.weighted import has_rows, input_factors
 from ..network import graph, phase
@@ -105,6 +105,6 @@ def _values(nodes: list[Node], spikes: Tensor, is_phase: bool) -> Iterator[tuple
 
     yield INPUT, decoded(spikes)
     if is_phase:
-        yield from ((node.name, decoded(window.values)) for node, _, window in phase.walk(nodes, spikes))
+        yield from ((node.name, decoded(output.values)) for node, output in phase.walk(nodes, spikes))
     else:
         yield from ((node.name, decoded(output)) for node, output in graph.walk(nodes, spikes, {}))

@@ -5,7 +5,6 @@ from torch import nn
 from torch.nn.utils import prune
 
 from dct_encode import DCTEncoder, convert
-from dct_encode.conversion.regression import _solve_masked
 
 
 def weights(net):

@@ -59,13 +59,6 @@ def test_other_devices_and_empty_batches():
     assert LIF()(torch.empty(4, 0, 3)).shape == (4, 0, 3)
 
 
-def test_second_derivatives_need_the_definition():
-    x = torch.rand(4, 3, requires_grad=True)
-    with pytest.raises(RuntimeError, match="fused=False"):
-        torch.autograd.grad(LIF()(x).sum(), x, create_graph=True)
-    assert torch.autograd.grad(LIF(fused=False)(x).sum(), x, create_graph=True)[0].requires_grad
-
-
 @pytest.mark.parametrize(
     "options",
     [

@@ -21,8 +21,7 @@ from ...neuron.lif import LIF, IntegerLIF, lif_step
 from ...neuron.signed import IntegerSignedIF, SignedIF, signed_step
 from ...torch_utils.internals import has_dispatch_mode, has_hooks, is_traced
 from ...torch_utils.tensors import widen
-from .event_conv import EventConv, UnsuitableError, Window
-from .weights import WeightStage, weight_stage
+from .weights import EventConv, UnsuitableError, WeightStage, Window, weight_stage
 
 MAX_SIDE = 11  # The spikes in a square of pooling must fit in a byte.
 

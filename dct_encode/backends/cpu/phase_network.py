@@ -18,8 +18,7 @@ from ...network.graph import INPUT, Node, readers_of
 from ...network.phase import Segment
 from ...neuron.phase import PhaseNeuron
 from ...torch_utils.internals import has_dispatch_mode, has_hooks, is_traced
-from .event_conv import UnsuitableError
-from .weights import weight_stage
+from .weights import UnsuitableError, weight_stage
 
 COST = 0.5  # Beside torch's convolution, which leaves several more passes over the totals to do.
 

@@ -110,7 +110,7 @@ def _rows(schedule: Schedule, device: torch.device) -> Tensor:
 def _generator_matches(device: torch.device, dtype: torch.dtype, halving: bool) -> bool:
     random = torch.Generator().manual_seed(0)
     currents = (torch.rand(3, 700, generator=random, dtype=torch.float32, device="cpu") - 0.5).to(device)
-    schedule = Cyclic(steps=7, frequencies=3, last_frequencies=3)
+    schedule = Cyclic(steps=7, frequencies=3, period=3, last_frequencies=3)
     thresholds = Thresholds(-0.3, 0.4, 0.5, halving)
     expected = torch.stack([state.level for state in generate(schedule.each_step(currents), thresholds)]) - 1
     return _signed_spikes(currents, schedule, thresholds, dtype).equal(expected.to(dtype))

@@ -11,10 +11,9 @@ import numpy as np
 
 from ..runtime import LANES, Geometry
 from .compiler import Array, inlined, jit
-from .gather import gather, scatter
-from .lanes import keep_rolled, load, store, where_above, zeros
-from .neuron_loops import ONE, ZERO
+from .lanes import gather, keep_rolled, load, scatter, store, where_above, zeros
 from .operands import Source, aligned_rows, empty_table, events_for, table_of, transpose, window
+from .step_loops import ONE, ZERO
 
 Operands = tuple[Array, int, Geometry, Source, Array, Array]
 """The tasks, the width of a tile, the sizes, the input, the weights, and a flag to clear if torch must step in."""

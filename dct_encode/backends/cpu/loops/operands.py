@@ -13,14 +13,12 @@ from numba.extending import overload
 from ..runtime import LANES, Geometry
 from .compiler import Array, inlined, jit
 from .lanes import BLOCK, count_bits, lowest_bit, nonzero_bits, transpose_square
-from .neuron_loops import ZERO
+from .step_loops import ZERO
 
 Source = tuple[Array, Array, np.float32, Array]
 """The flat channels-last input as float32 or else as int8, its scale, and an array with the dtype for its events."""
 
 ALL_BITS = np.uint64(2**BLOCK - 1)
-SAMPLED_BLOCKS = 128
-GOLDEN = 0.6180339887  # Spreads samples evenly, in step with no image size.
 MAX_INTEGER_SIZE = 255  # Times an int8 weight, it fits in 16 bits.
 
 
@@ -40,19 +38,6 @@ def _bits(x: Array, start: int, stop: int) -> Any:
     first = min(start, len(x) - BLOCK)
     bits = np.uint64(nonzero_bits(x, first)) >> np.uint64(start - first)
     return np.int64(bits & (ALL_BITS >> np.uint64(max(0, start + BLOCK - stop))))
-
-
-@jit
-def density(x: Array) -> float:
-    """The share of non-zero values, from a sample."""
-    if len(x) < BLOCK:
-        return np.count_nonzero(x) / len(x)
-    found = seen = 0
-    for sample in range(SAMPLED_BLOCKS):
-        start = int(sample * GOLDEN % 1 * len(x))
-        found += count_bits(_bits(x, start, len(x)))
-        seen += min(BLOCK, len(x) - start)
-    return found / seen
 
 
 @jit
