@@ -1,6 +1,6 @@
 """Why a VGG of the short recipe answers late: the `quick` preset with one thing changed, on 5,000 validation images.
 
-PYTHONPATH=examples python benchmarks/first_answer.py cifar10
+PYTHONPATH=examples/recipes python benchmarks/first_answer.py cifar10
 """
 
 from __future__ import annotations

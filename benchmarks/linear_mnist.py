@@ -14,7 +14,7 @@ from spikingjelly.activation_based import encoding, functional, layer, neuron, s
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from common.data import digits
+import lesson_data
 from common.studies.report import mean_and_spread
 from dct_encode.adapters import spikingjelly as dct_sj
 
@@ -29,7 +29,7 @@ ENCODERS = {
 def accuracy(encoder: nn.Module, epochs: int, seed: int) -> float:
     """On the 1,000 held-out digits, in percent."""
     torch.manual_seed(seed)
-    train, test = digits.plain()
+    train, test = lesson_data.digits()
     neurons = neuron.LIFNode(tau=2.0, surrogate_function=surrogate.ATan())
     net = nn.Sequential(encoder, layer.Flatten(), layer.Linear(784, 10, bias=False), neurons)
 

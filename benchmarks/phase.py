@@ -1,7 +1,7 @@
 """Convert a published model with the default call and no labels, and compare it with its ANN on real images.
 
-PYTHONPATH=examples python benchmarks/phase.py resnet20.npz --data cifar10
-PYTHONPATH=examples python benchmarks/phase.py timm/resnet18.a1_in1k --data imagenet
+PYTHONPATH=examples/recipes python benchmarks/phase.py resnet20.npz --data cifar10
+PYTHONPATH=examples/recipes python benchmarks/phase.py timm/resnet18.a1_in1k --data imagenet
 
 An ImageNet folder holds train/<class index>/ and val/<class index>/, with images of at least 224x224.
 """

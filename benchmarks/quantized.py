@@ -1,6 +1,6 @@
 """What whole numbers cost in accuracy on all test images, without fine-tuning.
 
-PYTHONPATH=examples python benchmarks/quantized.py cifar10 --bits 8 4 3
+PYTHONPATH=examples/recipes python benchmarks/quantized.py cifar10 --bits 8 4 3
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """SpikingJelly's converters on an ImageNet model, with the images of phase.py. Needs SpikingJelly 2.0.
 
-PYTHONPATH=examples python benchmarks/spikingjelly_imagenet.py timm/resnet18.a1_in1k --data imagenet
+PYTHONPATH=examples/recipes python benchmarks/spikingjelly_imagenet.py timm/resnet18.a1_in1k --data imagenet
 """
 
 from __future__ import annotations

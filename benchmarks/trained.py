@@ -14,10 +14,10 @@ from torch import Tensor
 import dct_encode
 
 ROOT = Path(__file__).parent.parent
-sys.path.append(str(ROOT / "examples"))
+sys.path += [str(ROOT / "examples"), str(ROOT / "examples" / "recipes")]
 
+import lesson_data  # noqa: E402
 from common import data  # noqa: E402
-from common.data import digits  # noqa: E402
 from common.training import Run  # noqa: E402
 
 SHIPPED = ROOT / "examples" / "weights" / "cifar10.safetensors"
@@ -70,5 +70,5 @@ def _digits() -> tuple[data.Split, data.Split]:
     def as_split(images: Tensor, labels: Tensor) -> data.Split:
         return data.Split(F.pad(images * 255, [2] * 4).round().byte().expand(-1, 3, -1, -1), labels)
 
-    train, test = digits.plain()
+    train, test = lesson_data.digits()
     return as_split(*train.tensors), as_split(*test.tensors)

@@ -19,11 +19,11 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import dct_encode
-from common.data import digits
-from common.studies import demo_picture
-from common.studies.demo_picture import Score
+import demo_picture
+import lesson_data
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
+from demo_picture import Score
 
 STEPS = 2
 NEURON = {"threshold": 1.0, "leak": 0.9, "gamma": 1.0}
@@ -93,7 +93,7 @@ def main() -> None:
     args = parser.parse_args()
 
     # 3. Train each network on each task, with the same seed and budget.
-    tasks = {"plain digits": digits.plain(), "on photographs": digits.on_photographs()}
+    tasks = {"plain digits": lesson_data.digits(), "on photographs": lesson_data.digits_on_photographs()}
     results: dict[tuple[str, str], dict[str, Score]] = {}
     for names, build in NETWORKS.items():
         for task, (train, test) in tasks.items():
@@ -102,7 +102,7 @@ def main() -> None:
             net = build(train[0][0].shape[0]).to(args.device)
             dct_encode.finetune(net, DataLoader(train, 64, shuffle=True), args.epochs, lr=8e-3, schedule="one-cycle")
             results.setdefault(names, {})[task] = measure(net, test)
-        results[names]["those dim and noisy"] = measure(net, digits.dim_and_noisy(test))
+        results[names]["those dim and noisy"] = measure(net, lesson_data.dim_and_noisy(test))
 
     # 4. Compare.
     print(f"\nAccuracy on {len(test):,} held-out digits after {STEPS} steps, and input spikes per image; one seed\n")
@@ -110,7 +110,7 @@ def main() -> None:
     for (framework, encoder), scores in results.items():
         cells = (f"{score.accuracy:.1%} {f'({score.spikes:,.0f})':<10}" for score in scores.values())
         print(f"{framework:<14}{encoder:<21}", *cells)
-    demo_picture.draw([test[0][0], digits.dim_and_noisy(test)[0][0]], STEPS, results, args.picture)
+    demo_picture.draw([test[0][0], lesson_data.dim_and_noisy(test)[0][0]], STEPS, results, args.picture)
     print(f"\nWhat the networks saw: {args.picture}")
 
 

@@ -15,12 +15,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import snntorch.spikegen
 import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 import dct_encode
-from common.studies.rival_encoders import signed_rate
 
 STEPS = 2
 SAMPLES = 4096  # Half a second.
@@ -56,7 +56,8 @@ def ours(sound: Tensor) -> Tensor:
 def rate_coding(sound: Tensor, gain: float) -> Tensor:
     """The same, by spikes with the sign of the sound and its magnitude as their probability."""
     peak = sound.abs().amax(2, keepdim=True).clamp(min=1e-6)
-    return signed_rate((gain * sound / peak).clamp(-1, 1), STEPS)
+    scaled = (gain * sound / peak).clamp(-1, 1)
+    return snntorch.spikegen.rate(scaled.abs(), STEPS) * scaled.sign()
 
 
 # 3. One small network for both.

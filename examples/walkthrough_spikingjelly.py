@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import dct_encode
-from common.data import digits
+import lesson_data
 from dct_encode.adapters import spikingjelly as dct_sj
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -23,7 +23,7 @@ out.mkdir(parents=True, exist_ok=True)
 torch.manual_seed(0)
 
 # 1. Data, and an encoder that whitens: it gives fine detail as many spikes as brightness.
-train, test = digits.plain()
+train, test = lesson_data.digits()
 encoder = dct_encode.DCTEncoder(4, whiten="auto")
 loader = DataLoader(train, 64, shuffle=True)
 

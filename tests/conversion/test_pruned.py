@@ -5,6 +5,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 from dct_encode import DCTEncoder, convert
+from dct_encode.conversion.fitting import _solve_masked
 
 
 def weights(net):

@@ -48,25 +48,25 @@ def data(tmp_path):
 ON_FEW_DIGITS = """
 import os, runpy, sys, torch
 del sys.argv[0]
-sys.path.insert(0, os.path.dirname(sys.argv[0]))
-from common.data import digits
-plain = digits.plain
-digits.plain = lambda: [torch.utils.data.TensorDataset(*split[:64]) for split in plain()]  # The stand-in is slow.
+sys.path[:0] = [os.path.dirname(sys.argv[0]), sys.argv[0].partition("recipes")[0]]
+import lesson_data
+digits = lesson_data.digits
+lesson_data.digits = lambda: [torch.utils.data.TensorDataset(*each[:64]) for each in digits()]  # The stand-in is slow.
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
-VGG = "--data=small.npz --width=0.06 --steps=8 --ann-epochs=1 --snn-epochs=1 --ann-batch-size=8 --snn-batch-size=8"
+VGG = "--data=small.npz --width=0.06 --steps=8 --ann-epochs=1 --snn-epochs=1"
 SCRIPTS = [
     "spoken_digits.py . --epochs=1",
     "own_photos.py . --routes head fit --epochs=1",
-    "few_steps.py --data=many.npz --epochs=1 --encoders auto rate delta-sigma latency analog-whitened --robustness",
+    "recipes/few_steps.py --data=many.npz --epochs=1 --encoders auto rate delta-sigma latency analog-whitened --robustness",
     "to_a_chip.py --data=few.npz",
-    "early_exit.py cifar10 --data=few.npz",
-    "pretrain.py cifar10 --data=few.npz --widths 3 4 4 8 --batch-size=8 --cropped-epochs=1 --distorted-epochs=1",
-    "cifar10_headline.py measure --data=few.npz --neurons dct_encode snntorch",
-    f"reproduce.py --preset=quick {VGG}",
+    "recipes/early_exit.py cifar10 --data=few.npz",
+    "recipes/pretrain.py cifar10 --data=few.npz --widths 3 4 4 8 --batch-size=8 --cropped-epochs=1 --distorted-epochs=1",
+    "recipes/cifar10_headline.py measure --data=few.npz --neurons dct_encode snntorch",
+    f"recipes/reproduce.py {VGG} --ann-batch-size=8 --snn-batch-size=8",
     f"vgg_snntorch.py {VGG}",
     f"vgg_spikingjelly.py {VGG}",
-    "studies.py encoders --data=small.npz --width=0.06 --ann-epochs=1",
+    "recipes/studies.py encoders --data=small.npz --width=0.06 --ann-epochs=1",
     "quickstart.py --epochs=1",
     "walkthrough_snntorch.py",
     "walkthrough_spikingjelly.py",
@@ -82,7 +82,8 @@ def test_a_script(command, data):
 
 def test_every_script_that_runs_a_network_is_among_those():
     only_draw = {"few_steps_report.py", "paper_figures.py", "pictures.py"}
-    assert {path.name for path in (ROOT / "examples").glob("*.py")} - only_draw == {each.split()[0] for each in SCRIPTS}
+    scripts = {path.name for path in (ROOT / "examples").rglob("*.py") if ".parse_args()" in path.read_text()}
+    assert scripts - only_draw - {"arguments.py"} == {Path(each.split()[0]).name for each in SCRIPTS} - {"reproduce.py"}
 
 
 def test_the_gpu_report(tmp_path):

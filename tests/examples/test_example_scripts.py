@@ -20,6 +20,8 @@ pytestmark = pytest.mark.slow
 long = pytest.mark.long
 
 EXAMPLES = ROOT / "examples"
+RECIPES = EXAMPLES / "recipes"
+REPRODUCE = RECIPES / "reproduce.py"
 
 
 def options(**values):
@@ -36,7 +38,7 @@ def dataset(folder, size, classes=10, count=32):
 @pytest.fixture
 def tiny(tmp_path):
     sizes = {"width": 0.06, "steps": 16, "ann_epochs": 2, "ann_batch_size": 8, "snn_batch_size": 8}
-    return options(data=dataset(tmp_path, 8), **sizes)
+    return options(preset="reduced", data=dataset(tmp_path, 8), **sizes)
 
 
 def on_two_ranks(*command):
@@ -58,7 +60,7 @@ def accuracies(folder):
 
 @long
 def test_a_killed_run_resumes_to_the_same_result(tiny, tmp_path):
-    command = [EXAMPLES / "vgg_snntorch.py", *tiny, "--snn-epochs=6", "--checkpoint-seconds=0"]
+    command = [REPRODUCE, *tiny, "--snn-epochs=6", "--checkpoint-seconds=0"]
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     script(*command, "--out", whole)
     with subprocess.Popen([sys.executable, *command, "--out", broken], stderr=subprocess.DEVNULL) as run:
@@ -76,7 +78,7 @@ def test_a_killed_run_resumes_to_the_same_result(tiny, tmp_path):
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
 @long
 def test_two_ranks_equal_one(tiny, tmp_path, framework):
-    command = [EXAMPLES / f"vgg_{framework}.py", *tiny, "--no-dropout"]
+    command = [REPRODUCE, f"--framework={framework}", *tiny, "--no-dropout"]
     one, two = tmp_path / "one", tmp_path / "two"
     script(*command, "--out", one)
     on_two_ranks(*command, "--out", two)
@@ -104,7 +106,7 @@ def test_two_ranks_equal_one(tiny, tmp_path, framework):
 def test_each_full_size_preset_takes_real_steps(tmp_path, preset, framework, size, classes, extra):
     short = options(ann_epochs=1, snn_epochs=1, ann_batch_size=2, snn_batch_size=1, calibration_images=1, test_images=1)
     source = dataset(tmp_path, size, classes, count=2)
-    script(EXAMPLES / f"vgg_{framework}.py", *options(preset=preset, data=source, out=tmp_path), *short, *extra)
+    script(REPRODUCE, f"--framework={framework}", *options(preset=preset, data=source, out=tmp_path), *short, *extra)
     assert (tmp_path / "ann.pt").exists() != bool(extra)
     # Weight decay alone would move the weights, but only towards zero.
     before, after = result(tmp_path, "converted"), result(tmp_path)
@@ -123,7 +125,7 @@ def short(tmp_path):
 
 @long
 def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
-    on_two_ranks(EXAMPLES / "reproduce.py", *short, "--out", tmp_path)
+    on_two_ranks(REPRODUCE, *short, "--out", tmp_path)
     record = json.loads((tmp_path / "vgg5-cifar10.json").read_text())
     assert record["command"].startswith("torchrun --nproc-per-node 2")
     assert list(record["accuracy"]) == ["ann", "converted", "finetuned", "snntorch", "spikingjelly"]
@@ -134,7 +136,7 @@ def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
     net = dct_encode.load(tmp_path / "finetuned.safetensors")
     assert record["accuracy_per_step"] == dct_encode.analysis.accuracy_per_step(net, batches)
     assert record["energy_ratio"] == pytest.approx(dct_encode.analysis.energy(net, batches).ratio)
-    script(EXAMPLES / "paper_figures.py", tmp_path / "vgg5-cifar10.json", "--out", tmp_path)
+    script(RECIPES / "paper_figures.py", tmp_path / "vgg5-cifar10.json", "--out", tmp_path)
     assert (tmp_path / "vgg5-cifar10.png").stat().st_size > 1000
 
 
@@ -142,7 +144,7 @@ def test_the_short_recipe_writes_its_record_on_two_ranks(short, tmp_path):
 def test_tinyimagenet_is_standardised_and_measured_at_more_steps(tmp_path):
     sizes = options(data=dataset(tmp_path, 64), width=0.02, narrow_epochs=0, ann_epochs=1, framework_images=2)
     batches = options(ann_batch_size=8, widened_images=8, snn_batch_size=4, snn_images=4, out=tmp_path)
-    script(EXAMPLES / "reproduce.py", "--preset=vgg13-tinyimagenet", "--short", "--no-compile", *sizes, *batches)
+    script(REPRODUCE, "--preset=vgg13-tinyimagenet", "--short", "--no-compile", *sizes, *batches)
     record = json.loads((tmp_path / "vgg13-tinyimagenet.json").read_text())
     assert (record["test_images"], record["framework_images"]) == (5, 2)
     assert torch.load(tmp_path / "ann.pt")["step"] > 1  # Nothing was widened, so it learns on all images.
@@ -158,7 +160,7 @@ def test_tinyimagenet_is_standardised_and_measured_at_more_steps(tmp_path):
 def test_the_vgg11_learns_on_growing_images_and_is_measured_on_all(tmp_path):
     sizes = options(data=dataset(tmp_path, 16), width=1 / 32, narrow_epochs=3, framework_images=2, out=tmp_path)
     batches = options(ann_batch_size=8, widened_images=8, snn_batch_size=4, snn_images=4)
-    on_two_ranks(EXAMPLES / "reproduce.py", "--preset=vgg11-cifar100", "--short", "--no-compile", *sizes, *batches)
+    on_two_ranks(REPRODUCE, "--preset=vgg11-cifar100", "--short", "--no-compile", *sizes, *batches)
     record = json.loads((tmp_path / "vgg11-cifar100.json").read_text())
     assert [line["stage"] for line in record["learning_curve"]] == ["narrow-1", "narrow-2", "narrow-3", "ann", "snn"]
     assert torch.load(tmp_path / "ann.pt")["step"] == 1
@@ -174,22 +176,23 @@ def test_the_vgg11_learns_on_growing_images_and_is_measured_on_all(tmp_path):
     ("framework", "gradient"), [("snntorch", []), ("spikingjelly", []), ("snntorch", ["--rate-gradient"])]
 )
 def test_the_short_recipe_trains_in_a_framework(short, tmp_path, framework, gradient):
-    script(EXAMPLES / f"vgg_{framework}.py", *short, *gradient, "--out", tmp_path)
+    script(REPRODUCE, f"--framework={framework}", *short, *gradient, "--out", tmp_path)
     before, after = result(tmp_path, "converted"), result(tmp_path)
     assert not any(after[key].equal(before[key]) for key in before if key.endswith("weight"))
 
 
 @pytest.mark.parametrize(
-    ("flags", "message"), [(["--short", "--from-scratch"], "not part of"), (["--narrow-epochs=1"], "add --short")]
+    ("flags", "message"),
+    [(["--short", "--from-scratch"], "not part of"), (["--preset=reduced", "--narrow-epochs=1"], "add --short")],
 )
 def test_a_flag_of_the_other_recipe_is_refused(tmp_path, flags, message):
     with pytest.raises(AssertionError, match=message):
-        script(EXAMPLES / "vgg_snntorch.py", *flags, "--out", tmp_path)
+        script(REPRODUCE, *flags, "--out", tmp_path)
 
 
 def test_crops_must_leave_the_linear_layers_their_features(short, tmp_path):
     with pytest.raises(AssertionError, match="Use --narrow-size 0"):
-        script(EXAMPLES / "vgg_snntorch.py", *short, "--narrow-size=12", "--out", tmp_path)
+        script(REPRODUCE, *short, "--narrow-size=12", "--out", tmp_path)
 
 
 @long
@@ -216,13 +219,13 @@ def test_a_walkthrough(tmp_path, framework):
 
 def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
     record, source = tmp_path / "record.jsonl", dataset(tmp_path, 16, count=150)
-    script(EXAMPLES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record), "--robustness")
+    script(RECIPES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record), "--robustness")
     assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 7
     rate = json.loads(record.read_text().splitlines()[2])
     best_on_validation = rate | {"gain": 2, "validation": [0, 101], "test": [1, 2], "input_spikes": 7}
     second_seed = best_on_validation | {"seed": 1, "validation": [0, -200], "test": [3, 4]}
     record.write_text(record.read_text() + "\n".join(map(json.dumps, (second_seed, best_on_validation))))
-    printed = script(EXAMPLES / "few_steps_report.py", record, "--out", tmp_path)
+    printed = script(RECIPES / "few_steps_report.py", record, "--out", tmp_path)
     assert "| rate | 2 | 2 | 2.0 | 3.0 ± 1.4 | 7 |" in printed
     assert "| 3.0 ± 1.4 (2) |" in printed
     assert "| input | clean | noise | blur | JPEG | contrast | brightness |" in printed
@@ -234,7 +237,7 @@ def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
 def test_pretraining_from_nothing(tmp_path):
     stages = options(cropped_epochs=1, distorted_epochs=1, spiking_epochs=1, batch_size=200)
     sizes = [*options(data=dataset(tmp_path, 32, count=230), out=tmp_path), "--widths", "3", "6", "16", "32"]
-    python(EXAMPLES / "pretrain.py", "cifar10", *stages, *sizes, TORCHDYNAMO_DISABLE="1")
+    python(RECIPES / "pretrain.py", "cifar10", *stages, *sizes, TORCHDYNAMO_DISABLE="1")
     record = json.loads((tmp_path / "pretrained-cifar10.json").read_text())
     assert set(record["accuracy"].values()) == {record["accuracy_per_step"][3]}
     assert dct_encode.load(tmp_path / "cifar10.safetensors").classes[-1] == "truck"
@@ -249,7 +252,7 @@ def test_pretraining_from_nothing(tmp_path):
 
 def test_early_exit_is_measured_for_each_rule(tmp_path):
     rules = ["--margins", "0", "1000", "--confidences", "1"]
-    printed = script(EXAMPLES / "early_exit.py", "cifar10", "--data", dataset(tmp_path, 32), *rules)
+    printed = script(RECIPES / "early_exit.py", "cifar10", "--data", dataset(tmp_path, 32), *rules)
     found = re.findall(r"(\w+ \d+): [\d.]+% in ([\d.]+) steps", printed)
     assert found == [("margin 0", "1.00"), ("margin 1000", "4.00"), ("confidence 1", "4.00")]
 
@@ -257,10 +260,10 @@ def test_early_exit_is_measured_for_each_rule(tmp_path):
 @long
 def test_the_studies_write_their_tables_and_plots(tmp_path):
     sizes = options(data=dataset(tmp_path, 8), train_images=16, width=0.06, ann_epochs=1, out=tmp_path)
-    script(EXAMPLES / "studies.py", "bases", "blocks", "encoders", "frequencies", "baselines", *sizes)
+    script(RECIPES / "studies.py", "bases", "blocks", "encoders", "frequencies", "baselines", *sizes)
     assert "| random | orthonormal | pca | dct |" in (tmp_path / "bases-data.md").read_text(encoding="utf-8")
     assert len(list(tmp_path.glob("*-data.png"))) == 5
-    script(EXAMPLES / "studies.py", "encoders", *sizes, "--seeds", "0", "1")
+    script(RECIPES / "studies.py", "encoders", *sizes, "--seeds", "0", "1")
     rows = json.loads((tmp_path / "encoders-data.json").read_text())
     assert json.loads((tmp_path / "studies-data.json").read_text())["encoders"] == rows
     assert [(row["series"], len(row["accuracy"])) for row in rows] == [("DCT", 2), ("Poisson", 2)] * 3
@@ -274,7 +277,7 @@ def test_the_shipped_network_classifies_cifar10(tmp_path):
         pytest.skip("CIFAR-10 is not distributed with this project")
     python(unpack, tmp_path / "cifar10.npz")
     printed = script(
-        EXAMPLES / "cifar10_headline.py",
+        RECIPES / "cifar10_headline.py",
         "measure",
         *options(data=tmp_path / "cifar10.npz", neurons="dct_encode", test_images=200),
     )

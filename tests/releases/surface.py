@@ -4,10 +4,6 @@ import importlib
 import importlib.util
 import inspect
 import json
-import os
-import re
-import subprocess
-import sys
 
 import torch
 
@@ -48,22 +44,7 @@ def joined(output):
     return torch.cat([joined(part).flatten() for part in parts if part is not None])
 
 
-def flags(script, checkout):
-    """The flags in a script's usage line."""
-    command, environment = [sys.executable, *script.split(), "--help"], os.environ | {"PYTHONPATH": "examples"}
-    return flags_in(subprocess.check_output(command, cwd=checkout, env=environment, text=True, timeout=900))
-
-
-def flags_in(printed):
-    """The flags in the usage line of what `--help` printed."""
-    return sorted(set(re.findall(r"--[a-z][a-z0-9-]+", printed[printed.index("usage:") :].split("\n\n")[0])))
-
-
-def write(folder, scripts, checkout):
-    """Record the signatures and the scripts' flags, a line each."""
-    for name, table in (
-        ("signatures", {name: parameters(value) for name, value in public_names()}),
-        ("flags", {script: flags(script, checkout) for script in scripts}),
-    ):
-        rows = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
-        (folder / f"{name}.json").write_text(f"{{\n{rows}\n}}\n", encoding="utf-8")
+def write(folder):
+    """Record the signatures, a line each."""
+    rows = ",\n".join(f"{json.dumps(name)}: {json.dumps(parameters(value))}" for name, value in public_names())
+    (folder / "signatures.json").write_text(f"{{\n{rows}\n}}\n", encoding="utf-8")

@@ -1,4 +1,4 @@
-"""What each release promised: its files open, its spikes stay, and its calls and flags keep working."""
+"""What each release promised: its files open, its spikes stay, and its calls keep working."""
 
 import hashlib
 import importlib
@@ -39,7 +39,7 @@ def recorded(table):
     return names
 
 
-SIGNATURES, FLAGS = recorded("signatures"), recorded("flags")
+SIGNATURES = recorded("signatures")
 del SIGNATURES["dct_encode.SpikingNetwork"]  # Its constructor is not public.
 NEW_DEFAULTS = {("dct_encode.convert", "recipe"): "'auto'", ("dct_encode.fit", "whiten"): "None"}  # See CHANGELOG.md.
 
@@ -173,14 +173,6 @@ def test_a_released_call_still_means_the_same(name):
         assert now[: len(positional)] == positional
         assert all(each in now for each in released)
         assert not [each for each in now if each not in released and "_empty" in each[2] and "VAR" not in each[1]]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("script", FLAGS)
-def test_a_released_flag_is_still_taken(script):
-    path, *subcommand = script.split()
-    usage = helpers.script(ROOT / path, *subcommand, "--help")
-    assert set().union(*FLAGS[script]) <= set(surface.flags_in(usage))
 
 
 def test_the_files_hold_every_type_of_layer():

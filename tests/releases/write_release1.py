@@ -1,6 +1,5 @@
-"""Write `release1/`. Only commit c9ef623 may do so: install it, and run this with that checkout as the argument."""
+"""Write `release1/`. Only commit c9ef623 may do so: install it, and run this."""
 
-import sys
 from pathlib import Path
 
 import safetensors.torch
@@ -15,17 +14,6 @@ from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
 FILES = Path(__file__).parent / "release1"
-SCRIPTS = (
-    "examples/cifar10_headline.py train",
-    "examples/cifar10_headline.py measure",
-    "examples/pictures.py",
-    "examples/quickstart.py",
-    "examples/studies.py",
-    "examples/vgg_snntorch.py",
-    "examples/vgg_spikingjelly.py",
-    "benchmarks/conversion.py",
-    "benchmarks/speed.py",
-)
 
 
 class EveryKind(nn.Module):
@@ -71,7 +59,7 @@ def write_pickles(folder, modules, images):
     return outputs
 
 
-def main(checkout):
+def main():
     torch.manual_seed(0)
     calibration = torch.rand(256, 3, 8, 8) * 2 - 1
     images = calibration[:4].clone()
@@ -109,8 +97,8 @@ def main(checkout):
     safetensors.torch.save_file(
         {key: value.contiguous() for key, value in expected.items()}, FILES / "expected.safetensors"
     )
-    surface.write(FILES, SCRIPTS, checkout)
+    surface.write(FILES)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

@@ -1,6 +1,5 @@
-"""Write `release2/`. Only release 0.2.0 may do so: install it, and run this with that checkout as the argument."""
+"""Write `release2/`. Only release 0.2.0 may do so: install it, and run this."""
 
-import sys
 from pathlib import Path
 
 import safetensors.torch
@@ -16,20 +15,6 @@ from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
 FILES = Path(__file__).parent / "release2"
-SCRIPTS = (
-    *write_release1.SCRIPTS,
-    "examples/early_exit.py",
-    "examples/few_steps.py",
-    "examples/few_steps_report.py",
-    "examples/paper_figures.py",
-    "examples/pretrain.py",
-    "examples/reproduce.py",
-    "examples/walkthrough_snntorch.py",
-    "examples/walkthrough_spikingjelly.py",
-    "benchmarks/large_conversion.py",
-    "benchmarks/published.py",
-    "benchmarks/reset.py",
-)
 
 
 class NewKinds(nn.Module):
@@ -59,7 +44,7 @@ class NewKinds(nn.Module):
         return {"pools": torch.cat(pools, 1), "more": (self.along(self.line(x.sum(3)))[:, 1:].softmax(2), None)}
 
 
-def main(checkout):
+def main():
     torch.manual_seed(0)
     calibration = torch.rand(256, 3, 8, 8) * 2 - 1
     images = calibration[:4].clone()
@@ -91,8 +76,8 @@ def main(checkout):
     expected = {"images": images} | {name: surface.joined(output) for name, output in outputs.items()}
     expected |= {f"whitened{steps}": dct_encode.spikegen(images, steps, whiten=True).char() for steps in (1, 2, 4)}
     safetensors.torch.save_file(expected, FILES / "expected.safetensors")
-    surface.write(FILES, SCRIPTS, checkout)
+    surface.write(FILES)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

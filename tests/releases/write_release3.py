@@ -1,6 +1,5 @@
-"""Write `release3/`. Only release 0.3.0 may do so: install it, and run this with that checkout as the argument."""
+"""Write `release3/`. Only release 0.3.0 may do so: install it, and run this."""
 
-import sys
 from pathlib import Path
 
 import safetensors.torch
@@ -18,18 +17,6 @@ from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
 FILES = Path(__file__).parent / "release3"
-SCRIPTS = (
-    *write_release2.SCRIPTS,
-    "examples/own_photos.py",
-    "examples/spoken_digits.py",
-    "examples/to_a_chip.py",
-    "benchmarks/first_answer.py",
-    "benchmarks/gpu.py",
-    "benchmarks/linear_mnist.py",
-    "benchmarks/phase.py",
-    "benchmarks/quantized.py",
-    "benchmarks/spikingjelly_imagenet.py",
-)
 
 
 class Fields(dict):
@@ -111,7 +98,7 @@ def networks(calibration):
     }
 
 
-def main(checkout):
+def main():
     torch.manual_seed(0)
     calibration = torch.rand(256, 3, 8, 8) * 2 - 1
     images = calibration[:4].clone()
@@ -133,8 +120,8 @@ def main(checkout):
     expected |= {f"auto{steps}": dct_encode.spikegen(images, steps, whiten="auto").char() for steps in (1, 2, 4)}
     expected["phase8"] = dct_encode.spikegen(images, 8, schedule="phase").char()
     safetensors.torch.save_file(expected, FILES / "expected.safetensors")
-    surface.write(FILES, SCRIPTS, checkout)
+    surface.write(FILES)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

@@ -1,7 +1,7 @@
 """Test the paper's findings by its own method, on a narrow VGG5. Each study writes a table, its data and a plot.
 
-python examples/studies.py bases blocks encoders baselines --data cifar10
-python examples/studies.py frequencies --data fashion-mnist
+python examples/recipes/studies.py bases blocks encoders baselines --data cifar10
+python examples/recipes/studies.py frequencies --data fashion-mnist
 """
 
 from __future__ import annotations

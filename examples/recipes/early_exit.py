@@ -1,6 +1,6 @@
 """How much accuracy does a pretrained network keep when sure images stop early?
 
-python examples/early_exit.py cifar10 --margins 1 2.5 4
+python examples/recipes/early_exit.py cifar10 --margins 1 2.5 4
 """
 
 from __future__ import annotations

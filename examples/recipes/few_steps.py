@@ -1,6 +1,6 @@
 """Which input is best at few steps? Train one small spiking network from scratch on each.
 
-python examples/few_steps.py --data cifar10 --steps 2
+python examples/recipes/few_steps.py --data cifar10 --steps 2
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """The table and picture of the results that few_steps.py recorded.
 
-python examples/few_steps_report.py examples/records/few-steps.jsonl
+python examples/recipes/few_steps_report.py examples/records/few-steps.jsonl
 """
 
 from __future__ import annotations

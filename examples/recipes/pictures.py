@@ -20,7 +20,7 @@ def main() -> None:
     args = parser.parse_args()
     digit = torch.tensor(mnist_data()[0][1500] / 255, dtype=torch.float32).view(1, 28, 28)
     encoder = DCTEncoder(16, schedule="cyclic")
-    net = dct_encode.load(Path(__file__).parent / "weights" / "cifar10.safetensors")
+    net = dct_encode.load(Path(__file__).parents[1] / "weights" / "cifar10.safetensors")
     batches = data.load(args.data)[1].sample(1000).batches(10)
     figures = {
         "bases": plots.bases(encoder),

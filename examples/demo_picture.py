@@ -1,4 +1,4 @@
-"""The demo's picture: what each encoder shows a network, and what that is worth."""
+"""The demo's picture: what each encoder shows a network, and the accuracy on it."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """The paper's inference figures, drawn from a record of reproduce.py, beside the numbers that the paper gives.
 
-python examples/paper_figures.py examples/records/vgg9-cifar10.json
+python examples/recipes/paper_figures.py examples/records/vgg9-cifar10.json
 """
 
 from __future__ import annotations

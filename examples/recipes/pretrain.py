@@ -1,6 +1,6 @@
 """Train a network of `dct_encode.models.pretrained` with `fit`, measure it, and write its record.
 
-python examples/pretrain.py cifar10
+python examples/recipes/pretrain.py cifar10
 """
 
 from __future__ import annotations

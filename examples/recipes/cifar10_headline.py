@@ -1,7 +1,7 @@
 """CIFAR-10 in 16 steps: train the network in examples/weights, or measure it.
 
-python examples/cifar10_headline.py train
-python examples/cifar10_headline.py measure
+python examples/recipes/cifar10_headline.py train
+python examples/recipes/cifar10_headline.py measure
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from dct_encode import DCTEncoder, SpikingNetwork, analysis
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
-SHIPPED = Path(__file__).parent / "weights" / "cifar10.safetensors"
+SHIPPED = Path(__file__).parents[1] / "weights" / "cifar10.safetensors"
 STEPS = 16
 VALIDATION_IMAGES = 2000
 CALIBRATION_IMAGES = 1024

@@ -125,7 +125,7 @@ SHORT_SCHEDULES: dict[str, dict[str, Any]] = {
         "ann_lr": 0.02,
     },
 }
-LATER_SETTINGS = (
+NOTED_IF_CHANGED = (
     "standardise",
     "resized_crops",
     "current",
@@ -146,8 +146,8 @@ def shortened(name: str) -> Preset:
 
 
 def settings_to_resume(preset: Preset) -> dict[str, Any]:
-    """What a resumed run must repeat. The folders of release 0.2.0 lack the later settings, and had their defaults."""
-    defaults = {name: getattr(ShortPreset, name) for name in LATER_SETTINGS}
+    """What a resumed run must repeat."""
+    defaults = {name: getattr(ShortPreset, name) for name in NOTED_IF_CHANGED}
     return {
         name: value
         for name, value in asdict(preset).items()

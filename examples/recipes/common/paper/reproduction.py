@@ -1,4 +1,4 @@
-"""The stages of the paper's method, shared by the VGG scripts."""
+"""The stages of the paper's method."""
 
 from __future__ import annotations
 
