@@ -190,7 +190,7 @@ class SpikeCheck:
         x = inputs[0].detach()
         if self._size and list(shape := x.shape[-len(self._size.shape) :]) != list(self._size.shape):
             raise SizeError.of(self._size, (0, *shape), "what the ANN does depends on its input's size")
-        if self._calls_left and x.numel() and not is_captured(x.device):
+        if self._calls_left and x.numel() and not is_captured(x.device) and not torch.overrides.has_torch_function([x]):
             self._calls_left -= 1
             if (x.amax() > MAX_EVENTS) | (x.is_floating_point() and (x != x.round()).any()):
                 self._calls_left = 0

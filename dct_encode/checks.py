@@ -51,6 +51,12 @@ def listed(names_by_type: dict[str, list[str]]) -> str:
     )
 
 
+def refuse(lead: str, blockers: dict[str, dict[str, list[str]]]) -> None:
+    """Raise one error for all layers that are in the way, if any. They come by the reason, and then by their type."""
+    if blockers:
+        raise ValueError("\n".join(f"{lead} {listed(names)}. {reason}" for reason, names in blockers.items()))
+
+
 def fits_in_memory(shape: Sequence[int], item_bytes: int, advice: str) -> None:
     """Refuse a tensor larger than this machine's memory, before the system kills the process for it."""
     size = math.prod(shape) * item_bytes

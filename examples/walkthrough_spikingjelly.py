@@ -66,9 +66,8 @@ with torch.no_grad():
     print(f"fine-tuned: {(run(images).mean(0).argmax(1) == labels).float().mean():.1%}")
 print(dct_encode.analysis.energy(native, test, run=run))
 
-# 6. Copy the weights back, then save and export.
-for ours, tuned in zip(net.parameters(), native.parameters(), strict=True):
-    ours.detach().copy_(tuned)
+# 6. Bring it back, as you would any network of your own. Then save and export it.
+net = dct_sj.from_native(native, encoder, train)
 dct_encode.save(net, out / "net.safetensors")
 nir.write(out / "net.nir", dct_encode.export.to_nir(net, images))
 torch.onnx.export(net.cpu(), (images[:2].cpu(),), out / "net.onnx", dynamic_shapes=[{0: "batch"}], verbose=False)

@@ -6,12 +6,14 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pytest
 import torch
 from torch import nn
 
 from dct_encode import analysis, load, save
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
+from dct_encode.layers.kind import is_weighted
 from dct_encode.network.readout import leaves
 
 ROOT = Path(__file__).parent.parent
@@ -106,7 +108,9 @@ def assert_works_everywhere(net, x, path):
     expected = flat(net(x))
     save(net, path)
     assert flat(load(path)(x)).equal(expected)
-    assert analysis.energy(net, x).ratio > 0
+    report = analysis.energy(net, x)
+    assert report.spike_rates["input"] == pytest.approx(net.encoder(x).abs().sum(0).mean().item())
+    assert len(report.layers) == sum(map(is_weighted, net.layers))
     net, x = net.double(), x.double()  # So that no tie moves a spike.
     expected, steps = flat(net(x)), [each.flatten(0, 1) for each in leaves(net.outputs(x))]
     for adapter in (dct_snn, dct_sj):

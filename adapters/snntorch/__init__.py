@@ -12,8 +12,8 @@ from dct_encode.migrations import upgrade_snntorch
 from . import _neuron
 from ._layers import Accumulator, DCTEncoder, Dropout
 from ._neuron import lif, triangle
-from ._translation import from_network, to_native
+from ._translation import from_native, from_network, to_native
 
 upgrade_snntorch(_neuron)
 
-__all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "to_native", "triangle"]
+__all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_native", "from_network", "lif", "to_native", "triangle"]

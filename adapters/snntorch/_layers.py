@@ -59,6 +59,11 @@ class Dropout(Resettable):
         self._dropout = dropout
         self.forget()
 
+    @property
+    def p(self) -> float:
+        """The share that is dropped."""
+        return self._dropout.p
+
     def forward(self, x: Tensor) -> Tensor:
         """This step, masked."""
         mask = self._mask[0] if self._mask[0] and self._mask[0][0].shape == x.shape else ()

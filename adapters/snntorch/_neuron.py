@@ -174,7 +174,7 @@ class PaperLeaky(Cell, ListedLeaky):
             self.leak if unchanged else self.beta.clamp(0, 1).item(),
             self.gamma,
             self.delay,
-            initial=self.initial,
+            initial=getattr(self, "initial", 0.0),
             reset=self.reset_mechanism,
             learn_threshold=isinstance(self.threshold, nn.Parameter),
             learn_leak=isinstance(self.beta, nn.Parameter),

@@ -6,14 +6,19 @@ import snntorch as snn
 from torch import nn
 
 from dct_encode import SpikingNetwork
+from dct_encode.conversion import native
+from dct_encode.conversion.native import Dynamics, require_stock, running_sum
+from dct_encode.encoding.encoder import DCTEncoder
 from dct_encode.layers.arithmetic import LockedDropout
 from dct_encode.layers.kind import kind_of
 from dct_encode.layers.pooling import AvgPool2d
+from dct_encode.layers.reading import UnsupportedOpError
 from dct_encode.neuron.base import Neuron, SpikingLayer, Temporal, has_dynamics_of
+from dct_encode.neuron.foreign import NEURON_MODULES, comes_from
 from dct_encode.neuron.lif import LIF
 
-from .._translation import as_module, is_stock_lif, lif_options, with_neurons
-from ._layers import Dropout, Stepwise
+from .._translation import Cell, as_module, is_stock_lif, lif_options, with_neurons
+from ._layers import Accumulator, Dropout, Stepwise
 from ._neuron import EnlistsCopies, NeuronLeaky, PaperLeaky, lif, triangle
 
 
@@ -39,6 +44,48 @@ def to_native(net: SpikingNetwork) -> nn.Module:
         True
     """
     return as_module(net, _native_layer)
+
+
+def from_native(module: nn.Module, encoder: DCTEncoder, images: Any) -> SpikingNetwork:
+    """Your own snnTorch network as a `SpikingNetwork`: images [N, ...] -> logits. The reverse of `to_native`.
+
+    The logits are the mean over the steps of the module's output, or of the first of its outputs. The result is
+    compared with the module on the images, and a difference is an error. The module is left as it was.
+
+    Args:
+        module: It takes one step of spikes [N, ...] or all steps [T, N, ...], or images if an encoder layer is inside.
+            Its neurons are `Leaky` or `Lapicque`, or this library's.
+        encoder: The one that the module learned on.
+        images: Some of its training images, in any form that `convert` takes. The network takes only their size.
+
+    Examples:
+        >>> own = nn.Sequential(nn.Flatten(), nn.Linear(64, 10), snn.Leaky(beta=0.9, init_hidden=True))
+        >>> from_native(own, dct_encode.DCTEncoder(8), images)(images).shape
+        torch.Size([32, 10])
+    """
+    return native.from_native(module, encoder, images, _read_layer)
+
+
+def _read_layer(layer: Any) -> Dynamics | nn.Module | None:
+    if isinstance(layer, Cell):
+        return layer.as_neuron()
+    if isinstance(layer, Stepwise):
+        return layer.layer
+    if isinstance(layer, Dropout):
+        return LockedDropout(layer.p)
+    if isinstance(layer, Accumulator):
+        return running_sum()
+    if not comes_from(layer, NEURON_MODULES):
+        return None
+    kind = require_stock(layer, (snn.Leaky, snn.Lapicque))
+    if layer.inhibition or layer.state_quant or (layer.graded_spikes_factor != 1).any():
+        raise UnsupportedOpError("It has inhibition, state_quant or graded spikes. Train it without those.")
+    reset = layer.reset_mechanism
+    if kind is snn.Lapicque:
+        share = layer.time_step / (layer.R * layer.C)
+        return Dynamics(layer.threshold, 1 - share, "refractory" if reset == "zero" else reset, gain=layer.R * share)
+    is_at_once = reset == "subtract" and not layer.reset_delay
+    return Dynamics(layer.threshold, layer.beta.clamp(0, 1), "at once" if is_at_once else reset)
 
 
 def _cell(neuron: Any) -> PaperLeaky | NeuronLeaky:

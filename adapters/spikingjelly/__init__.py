@@ -12,8 +12,8 @@ from dct_encode.migrations import upgrade_spikingjelly
 from . import _neuron
 from ._layers import Accumulator, DCTEncoder
 from ._neuron import lif, triangle
-from ._translation import from_network, to_native
+from ._translation import from_native, from_network, to_native
 
 upgrade_spikingjelly(_neuron)
 
-__all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_network", "lif", "to_native", "triangle"]
+__all__ = ["Accumulator", "DCTEncoder", "Dropout", "from_native", "from_network", "lif", "to_native", "triangle"]

@@ -176,7 +176,7 @@ class PaperNode(Cell, Remembers, neuron.BaseNode):
             self.leak,
             self.gamma,
             self.delay,
-            initial=self.initial,
+            initial=getattr(self, "initial", 0.0),
             reset="subtract" if subtracts else "zero",
             learn_threshold=isinstance(self.threshold, nn.Parameter),
         )

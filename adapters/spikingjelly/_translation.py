@@ -3,17 +3,23 @@
 from typing import Any
 
 from spikingjelly.activation_based import layer
+from spikingjelly.activation_based.neuron import IFNode, LIFNode, ParametricLIFNode
 from torch import nn
 
 from dct_encode import SpikingNetwork
 from dct_encode.checks import warn
+from dct_encode.conversion import native
+from dct_encode.conversion.native import Dynamics, require_stock, running_sum
+from dct_encode.encoding.encoder import DCTEncoder
 from dct_encode.layers.arithmetic import LockedDropout
 from dct_encode.layers.pooling import AvgPool2d
+from dct_encode.layers.reading import UnsupportedOpError
 from dct_encode.neuron.base import Neuron, SpikingLayer, has_dynamics_of
+from dct_encode.neuron.foreign import NEURON_MODULES, comes_from
 from dct_encode.neuron.lif import LIF
 
-from .._translation import as_module, lif_options, with_neurons
-from ._layers import Stepped
+from .._translation import Cell, as_module, lif_options, with_neurons
+from ._layers import Accumulator, Stepped
 from ._neuron import NeuronNode, PaperNode, lif, paper_node
 
 _FAMILIES = ("Conv", "ConvTranspose", "AvgPool", "AdaptiveAvgPool")
@@ -45,6 +51,49 @@ def to_native(net: SpikingNetwork) -> nn.Module:
         True
     """
     return as_module(net, _native_layer)
+
+
+def from_native(module: nn.Module, encoder: DCTEncoder, images: Any) -> SpikingNetwork:
+    """Your own SpikingJelly network as a `SpikingNetwork`: images [N, ...] -> logits. The reverse of `to_native`.
+
+    The logits are the mean over the steps of the module's output, or of the first of its outputs. The result is
+    compared with the module on the images, and a difference is an error. The module is left as it was.
+
+    Args:
+        module: It takes one step of spikes [N, ...] or all steps [T, N, ...], or images if an encoder layer is inside.
+            Its neurons are `IFNode`, `LIFNode` or `ParametricLIFNode`, or this library's.
+        encoder: The one that the module learned on.
+        images: Some of its training images, in any form that `convert` takes. The network takes only their size.
+
+    Examples:
+        >>> own = nn.Sequential(layer.Flatten(), layer.Linear(64, 10), LIFNode())
+        >>> from_native(own, dct_encode.DCTEncoder(8), images)(images).shape
+        torch.Size([32, 10])
+    """
+    return native.from_native(module, encoder, images, _read_layer)
+
+
+def _read_layer(own: Any) -> Dynamics | nn.Module | None:
+    if isinstance(own, Cell):
+        return own.as_neuron()
+    if isinstance(own, Stepped):
+        return own.layer
+    if isinstance(own, layer.Dropout):
+        return LockedDropout(own.p, channels=isinstance(own, layer.Dropout2d))
+    if isinstance(own, Accumulator):
+        return running_sum()
+    if isinstance(own, layer.ElementWiseRecurrentContainer | layer.LinearRecurrentContainer):
+        raise UnsupportedOpError("It is recurrent. Train the network without it.")
+    if not comes_from(own, NEURON_MODULES):
+        return None
+    kind = require_stock(own, (IFNode, LIFNode, ParametricLIFNode))
+    lost = 0 if kind is IFNode else 1 / own.tau if kind is LIFNode else own.w.sigmoid().item()
+    gain = lost if getattr(own, "decay_input", False) else 1
+    if own.v_reset is not None:  # The potential is counted from v_reset.
+        return Dynamics(own.v_threshold - own.v_reset, 1 - lost, "zero", gain, inclusive=True)
+    # It subtracts before the leak, and so takes off only `leak * v_threshold`. Counted from the rest, that is ours.
+    rest = lost * own.v_threshold
+    return Dynamics(own.v_threshold - rest, 1 - lost, "subtract", gain, -lost * rest, -rest, inclusive=True)
 
 
 def _cell(neuron: Any) -> PaperNode | NeuronNode:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..layers.arithmetic import Affine, LockedDropout, Subtract
 from ..layers.integer import IntegerWeights
 from ..layers.kind import is_weighted
+from ..layers.operations import Operation
 from ..layers.pooling import RateMaxPool
 from ..layers.shape import Pack
 from ..layers.totals import Accumulator, Increments
@@ -17,6 +18,7 @@ from ..layers.weighted import apply_weights
 from ..network.graph import INPUT, Node
 from ..network.module import SpikingNetwork, nodes_of, require_network, spike_size
 from ..neuron.base import SpikingLayer
+from ..neuron.general import Potential
 from ..neuron.phase import PhaseNeuron
 from ..torch_utils.modules import deep_copy
 from ..torch_utils.tensors import per_channel
@@ -86,8 +88,14 @@ def _through(layer: Any, x: Bounds, *others: Bounds) -> Bounds:
         return Bounds(torch.minimum(*ends), torch.maximum(*ends))
     if isinstance(layer, Subtract):
         return Bounds(x.low - others[0].high, x.high - others[0].low)
+    if isinstance(layer, Operation) and layer.name == "mul":
+        corners = torch.stack([first * second for first in x for second in others[0]])
+        return Bounds(corners.amin(0), corners.amax(0))
     if isinstance(layer, RateMaxPool):
         return Bounds(-layer.pool(-x.low), layer.pool(x.high))
+    if isinstance(layer, Potential):  # For each step that has passed.
+        reach = torch.maximum(-x.low, x.high)
+        return Bounds(-reach, reach)
     if isinstance(layer, LockedDropout | Increments):
         return x
     # No other layer's output falls where an input rises.

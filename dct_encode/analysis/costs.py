@@ -1,5 +1,6 @@
 """Count a network's spikes and operations."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,6 +13,7 @@ from ..data.batches import Batches, Read, pairs
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers.arithmetic import Affine, Scale
 from ..layers.kind import is_known, is_weighted, kind_of
+from ..layers.operations import Operation
 from ..layers.shape import Pack
 from ..network import graph, phase
 from ..network.module import SpikingNetwork, is_phase_coded, map_spikes, nodes_of, reader_for
@@ -19,12 +21,18 @@ from ..neuron.base import SpikingLayer
 from ..torch_utils.modules import mode
 from ..torch_utils.tensors import widen
 from .observed import observe, uncountable
-from .report import EnergyReport, LayerCost, counting_encoders, report
+from .report import Counts, EnergyReport, LayerCost, counting_encoders, priced
 
 
 @torch.no_grad()
 def energy(
-    net: nn.Module, batches: Batches, *, run: Callable[[Tensor], Any] | None = None, progress: bool = True
+    net: nn.Module,
+    batches: Batches,
+    *,
+    run: Callable[[Tensor], Any] | None = None,
+    add_pj: float = 0.9,
+    multiply_pj: float = 4.6,
+    progress: bool = True,
 ) -> EnergyReport:
     """Count spikes on images [N, ...], with or without labels, and apply the paper's energy formula.
 
@@ -37,6 +45,8 @@ def energy(
         batches: Images of one size, in any form that `convert` takes.
         run: For a network of your own: runs all steps for a batch of images. By default `net(images)`. Every
             encoder of this library that runs in it is counted.
+        add_pj: The energy of an addition. The default is the paper's, for 32-bit floats at 45 nm.
+        multiply_pj: That of a multiplication with its addition.
         progress: Show a progress bar.
 
     Examples:
@@ -46,9 +56,12 @@ def energy(
     """
     if not isinstance(net, nn.Module):
         raise TypeError(f"energy takes a spiking network, but got {type(net).__name__}.")
+    if not (0 <= add_pj < math.inf and 0 <= multiply_pj < math.inf):
+        raise ValueError(f"add_pj and multiply_pj are energies of at least 0, but got {add_pj} and {multiply_pj}.")
     images = _of_one_size(batches, reader_for(net), progress)
     with mode(net, training=False):
-        return _of_graph(net, images) if isinstance(net, SpikingNetwork) and not run else observe(net, images, run)
+        counts = _of_graph(net, images) if isinstance(net, SpikingNetwork) and not run else observe(net, images, run)
+    return priced(counts, add_pj, multiply_pj)
 
 
 def _of_one_size(batches: Batches, read: Read, progress: bool) -> Iterator[Tensor]:
@@ -63,7 +76,7 @@ def _of_one_size(batches: Batches, read: Read, progress: bool) -> Iterator[Tenso
         raise ValueError("The batches hold no images. Pass at least one.")
 
 
-def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
+def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> Counts:
     for name, layer, _ in nodes_of(net):
         if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
@@ -85,7 +98,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> EnergyReport:
     rates = {name: tally.spikes[name] / tally.images for name in (graph.INPUT, *tally.neurons)}
     fired = sum(rates[name] * count for name, count in tally.neurons.items())
     analog_ops = sum(tally.multiplications.values())
-    return report(layers, rates, encoding_cost() // tally.images, analog_ops, fired, sum(tally.updates.values()))
+    return Counts(layers, rates, encoding_cost() // tally.images, analog_ops, fired, sum(tally.updates.values()))
 
 
 class _Tally:
@@ -110,13 +123,14 @@ class _Tally:
         self.images += spikes.shape[1]
         # How many spikes reach each place of each node that spikes alone feed.
         counts = {graph.INPUT: widen(spikes).abs().sum(0)}
+        emitted: dict[str, Any] = {}
         examples = {graph.INPUT: torch.empty_like(spikes[0, :1], device="meta")}
         steps: defaultdict[str, int] = defaultdict(int)
         for (name, layer, _), output in self._outputs(nodes, spikes, chunk_steps):
             examples[name] = torch.empty_like(output[0, :1], device="meta")
             steps[name] += len(output)
-            if isinstance(layer, SpikingLayer):
-                counts[name] = counts.get(name, 0) + widen(output).abs().sum(0)
+            if isinstance(layer, SpikingLayer) or (isinstance(layer, Operation) and layer.keeps_spikes):
+                emitted[name] = emitted.get(name, 0) + widen(output).abs().sum(0)
         for name, layer, inputs in nodes:
             kind = kind_of(layer)
             example = examples[name]
@@ -127,10 +141,12 @@ class _Tally:
             if kind.weighted:
                 self.ann_ops[name] = kind.operations(layer, example)
             elif isinstance(layer, SpikingLayer):
+                counts[name] = emitted[name]
                 self.neurons[name] = example.numel()
                 self.updates[name] = steps[name] * example.numel()
             elif all(source in counts for source in inputs):
-                passed = kind.spike_counts(layer, *(counts[source] for source in inputs))
+                passed = emitted.get(name, kind.spike_counts(layer, *(counts[source] for source in inputs)))
+                self.multiplications[name] *= name not in emitted
                 counts |= {} if passed is None else {name: passed}
         means = torch.stack([reaching.float().mean() for reaching in counts.values()]).tolist()
         for name, mean in zip(counts, means, strict=True):

@@ -13,15 +13,15 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
-from .report import EnergyReport, LayerCost, counting_encoders, report
+from .report import Counts, LayerCost, counting_encoders
 
 WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)))
 # What these make of spikes still counts as spikes, as pooled spikes do in the paper.
 PASSING = ("mean", "add", "cat", "stack", "flatten", "unflatten", "view", "reshape", "contiguous", "getitem", "dropout")
 
 
-def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any] | None) -> EnergyReport:
-    """The report for `run`, or else the network itself, on each batch."""
+def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any] | None) -> Counts:
+    """Those of `run`, or else the network itself, on each batch."""
     watcher = _Watcher(set(firing_modules(net)))
     count = 0
     with ExitStack() as hooks, counting_encoders() as encoding_cost:
@@ -47,7 +47,7 @@ def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], A
     if layers[0].spike_rate is not None:
         rates = {"input": layers[0].spike_rate} | rates
     fired, updates = (sum(each.values()) / count for each in (watcher.fired, watcher.updates))
-    return report(layers, rates, encoding_cost() // count, watcher.multiplications // count, fired, updates)
+    return Counts(layers, rates, encoding_cost() // count, watcher.multiplications // count, fired, updates)
 
 
 def uncountable(name: str, layer: nn.Module) -> ValueError:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +17,7 @@ from ..encoding.ranges import recolour
 from ..encoding.settings import Settings, is_colour
 from ..encoding.transform import transform_for, without_idle_blocks
 
-MAC_PJ = 4.6
-ADD_PJ = 0.9
+COLUMNS = ("layer", "ann_ops", "spike_rate", "additions", "multiplications")
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,14 @@ class LayerCost:
 
 @dataclass(frozen=True)
 class EnergyReport:
-    """What `energy` measured, per image. `print` gives a table, and `dataclasses.asdict` plain data.
+    """What `energy` measured, per image. `print` gives a table, and `rows` the same as plain data.
 
     Attributes:
         layers: The cost of each weighted layer.
         spike_rates: Spikes per neuron over all steps, for "input" and each layer of neurons.
         encoder_ops: The encoder's multiply-accumulates.
-        ann_pj: The ANN's energy, at 4.6 pJ for a multiply-accumulate.
-        snn_pj: The spiking network's, at 0.9 pJ for an addition, encoder included.
+        ann_pj: The ANN's energy.
+        snn_pj: The spiking network's, encoder included.
         ratio: `ann_pj / snn_pj`, the paper's alpha.
         synaptic_ops: The additions that spikes cause.
         multiplications: All multiply-accumulates, the encoder's included.
@@ -74,6 +74,21 @@ class EnergyReport:
     spikes: float | None = None
     neuron_updates: float | None = None
 
+    def rows(self) -> list[dict[str, Any]]:
+        """One for the encoder, each weighted layer and any other multiplications, as `pandas.DataFrame` takes them.
+
+        Examples:
+            >>> list(dct_encode.analysis.energy(net, images).rows()[1])
+            ['layer', 'ann_ops', 'spike_rate', 'additions', 'multiplications']
+        """
+        table: list[tuple[Any, ...]] = [("encoder", 0, None, 0, self.encoder_ops)]
+        for each in self.layers:
+            operations = (0, each.snn_ops) if each.spike_rate is None else (each.snn_ops, 0)
+            table.append((each.name, each.ann_ops, each.spike_rate, *operations))
+        if (others := round((self.multiplications or 0) - sum(row[-1] for row in table))) > 0:
+            table.append(("other layers", 0, None, 0, others))
+        return [dict(zip(COLUMNS, row, strict=True)) for row in table]
+
     def __str__(self) -> str:
         rows = [
             ("layer", "ANN ops", "input spikes/neuron", "SNN ops"),
@@ -93,14 +108,24 @@ class EnergyReport:
         return "\n".join([*lines, summary])
 
 
-def report(
-    layers: list[LayerCost], rates: dict[str, float], encoder_ops: int, analog_ops: int, spikes: float, updates: float
-) -> EnergyReport:
-    """Price the counts. `analog_ops` are the multiplications outside the encoder and the weighted layers."""
+class Counts(NamedTuple):
+    """For one image."""
+
+    layers: list[LayerCost]
+    spike_rates: dict[str, float]
+    encoder_ops: int
+    analog_ops: int  # The multiplications outside the encoder and the weighted layers.
+    spikes: float
+    updates: float
+
+
+def priced(counts: Counts, add_pj: float, multiply_pj: float) -> EnergyReport:
+    """By the paper's formula."""
+    layers, rates, encoder_ops, analog_ops, spikes, updates = counts
     additions = sum(layer.snn_ops for layer in layers if layer.spike_rate is not None)
     multiplications = encoder_ops + analog_ops + sum(layer.snn_ops for layer in layers if layer.spike_rate is None)
-    ann_pj = MAC_PJ * sum(layer.ann_ops for layer in layers)
-    snn_pj = ADD_PJ * additions + MAC_PJ * multiplications
+    ann_pj = multiply_pj * sum(layer.ann_ops for layer in layers)
+    snn_pj = add_pj * additions + multiply_pj * multiplications
     ratio = ann_pj / snn_pj if snn_pj else math.inf
     return EnergyReport(
         tuple(layers), rates, encoder_ops, ann_pj, snn_pj, ratio, additions, multiplications, spikes, updates

@@ -97,7 +97,7 @@ def convert(
     encoder = _own_encoder(encoder, recipe)
 
     # 1. Draw the calibration images, and see that the ANN was made for them.
-    ann = _own_copy(ann)
+    ann = own_copy(ann)
     images, labels = sample_images(batches, reader_for(ann), checked_int("samples", samples) + HELD_OUT)
     images = images.to(next(ann.parameters(), images))
     finite_peak(images)
@@ -134,7 +134,7 @@ def convert_trained_on_spikes(
 ) -> SpikingNetwork:
     """For an ANN that learned on spike counts. It is not meant for analog input, so nothing is compared on that."""
     encoder = encoder.replace()
-    traced = _traced(_own_copy(ann), encoder, images, "calibrated")
+    traced = _traced(own_copy(ann), encoder, images, "calibrated")
     nodes, min_steps = _rate_coded(traced.nodes, encoder, images, "calibrated", _RateOptions(), progress=False)
     return _assembled(traced, encoder, nodes, min_steps, preprocessing)
 
@@ -230,7 +230,8 @@ def _class_names(ann: nn.Module, net: SpikingNetwork) -> list[str] | None:
     return [str(names[index]) for index in sorted(names, key=int)]
 
 
-def _own_copy(ann: nn.Module) -> nn.Module:
+def own_copy(ann: nn.Module) -> nn.Module:
+    """Unwrapped, in eval mode and in at least float32."""
     if not isinstance(ann, nn.Module):
         raise TypeError(
             f"ann must be a torch.nn.Module, but got {type(ann).__name__}. Load its weights into the model."

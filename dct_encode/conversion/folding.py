@@ -1,10 +1,16 @@
 """Move scales and shifts into neighbouring weights, so that spikes arrive as plain 0 and 1."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from ..layers.activation import Product, RateActivation
 from ..layers.arithmetic import Affine
-from ..layers.kind import is_weighted, kind_of
+from ..layers.kind import KINDS, is_weighted, kind_of
+from ..layers.operations import Operation
+from ..layers.pooling import RateMaxPool
+from ..layers.sized import SizeDependent
 from ..layers.weighted import absorb_before, absorb_shift_before, add_negated_inputs, has_rows, pads_with_zeros
 from ..network.graph import INPUT, Node
 
@@ -92,3 +98,19 @@ def _readers(nodes: list[Node], name: str) -> list[Node]:
 
 def _rewired(node: Node, old: str, new: str) -> Node:
     return node._replace(inputs=tuple(new if source == old else source for source in node.inputs))
+
+
+def for_each_step(layer: Any) -> nn.Module:
+    """In place of a layer that works on rates, the one that applies its function to each step's own values."""
+    if isinstance(layer, RateActivation):
+        slopes = dict(zip(["operand1"], layer.buffers(), strict=False))  # A PReLU has them.
+        return Operation(layer.name, layer.settings, **slopes)
+    if isinstance(layer, Product):
+        return Operation("mul", {})
+    if isinstance(layer, RateMaxPool):
+        kind: Any = kind_of(layer)
+        return Operation(kind.function, kind.describe(layer))
+    if isinstance(layer, SizeDependent) and "Max" in layer.kind:
+        kind = KINDS[layer.kind]
+        return SizeDependent("Operation", {"name": kind.function, "settings": layer.options}, layer.shapes)
+    return layer

@@ -8,13 +8,9 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..layers.activation import Product, RateActivation
 from ..layers.arithmetic import Affine, LockedDropout
-from ..layers.kind import KINDS, is_weighted, kind_of
-from ..layers.operations import Operation
-from ..layers.pooling import RateMaxPool
+from ..layers.kind import is_weighted, kind_of
 from ..layers.shape import Pack
-from ..layers.sized import SizeDependent
 from ..layers.totals import Accumulator, Increments
 from ..layers.weighted import absorb_before, absorb_shift_before, bias_of
 from ..network import graph
@@ -23,7 +19,7 @@ from ..network.phase import Segment
 from ..network.readout import after_last_weights, as_outputs
 from ..neuron.phase import PhaseNeuron, Timed
 from ..torch_utils.tensors import per_channel
-from .folding import fold
+from .folding import fold, for_each_step
 from .phase_timing import (
     IMAGES,
     Range,
@@ -146,23 +142,8 @@ def on_values(nodes: list[Node]) -> list[Node]:
         if isinstance(node.layer, LockedDropout):
             renamed[node.name] = inputs[0]
         else:
-            plain.append(Node(node.name, _plain(node.layer), inputs))
+            plain.append(Node(node.name, for_each_step(node.layer), inputs))
     return plain
-
-
-def _plain(layer: Any) -> nn.Module:
-    if isinstance(layer, RateActivation):
-        slopes = dict(zip(["operand1"], layer.buffers(), strict=False))  # A PReLU has them.
-        return Operation(layer.name, layer.settings, **slopes)
-    if isinstance(layer, Product):
-        return Operation("mul", {})
-    if isinstance(layer, RateMaxPool):
-        kind: Any = kind_of(layer)
-        return Operation(kind.function, kind.describe(layer))
-    if isinstance(layer, SizeDependent) and "Max" in layer.kind:
-        kind = KINDS[layer.kind]
-        return SizeDependent("Operation", {"name": kind.function, "settings": layer.options}, layer.shapes)
-    return layer
 
 
 def neurons_name(site: Site) -> str:

@@ -19,6 +19,7 @@ from ..layers.shape import PartsFirst, Permute, Slice
 from ..layers.symbolic import SizeLog, map_leaves, symbolic
 from ..network.graph import INPUT, Node
 from ..neuron.qcfs import QCFS
+from ..torch_utils.modules import tensors_in
 
 # These look at a tensor's shape or type, not at its values.
 QUERIES = {
@@ -42,7 +43,6 @@ class Recorder(TorchFunctionMode):
         self.operations: dict[str, str] = {}  # What the user would call each node's operation.
         self.escapes: list[str] = []  # Nodes whose values left torch, and may have steered the model.
         self._signals: dict[int, tuple[Tensor, str]] = {}  # Holding each tensor keeps its id from being reused.
-        self._names = {INPUT}
         self._parts_first: set[str] = set()
         self._modules: list[tuple[str, nn.Module]] = []
         self._paused = 0
@@ -53,7 +53,7 @@ class Recorder(TorchFunctionMode):
         """The model's output."""
         if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
             raise ValueError("Cannot trace a TorchScript module. Convert the nn.Module that it was made from.")
-        root = nn.Sequential(model) if _is_stock_layer(model) else model
+        root = nn.Sequential(model) if self._is_one_layer(model) else model
         self._signals[id(x)] = x, INPUT
         self.example = x
         self.shapes[INPUT] = x.shape
@@ -76,7 +76,7 @@ class Recorder(TorchFunctionMode):
     def _record(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result = function(*args, **kwargs)
         name = (function.__self__ if function.__name__ == "__get__" else function).__name__
-        signals = [each for each in _tensors((args, kwargs)) if id(each) in self._signals]
+        signals = [each for each in tensors_in((args, kwargs)) if id(each) in self._signals]
         if self._paused or not signals:
             return result
         if name in ("size", "shape"):
@@ -94,15 +94,29 @@ class Recorder(TorchFunctionMode):
             signals = signals[:1]
         if result is signals[0] and not (name.endswith("_") or kwargs.get("inplace") or "out" in kwargs):
             result = result.view_as(result)  # Such as dropout in eval mode: other readers of its input must not get it.
-        name = reading.plain_name(name)
         args, kwargs = map_leaves((args, kwargs), self._before_its_cast)
+        self._note_function(reading.plain_name(name), signals, result, args, kwargs)
+        return result
+
+    def _note_function(self, name: str, signals: list[Tensor], result: Any, args: Any, kwargs: dict[str, Any]) -> None:
         sizes = self._sizes(signals[0])
-        parts = list(_tensors(result))
+        parts = list(tensors_in(result))
         for index, part in enumerate(parts):
             self._note(Call(name, signals, part, sizes, index), lambda call: reading.read_function(call, args, kwargs))
         if not parts:
             self.escapes.append(self._add(Call(name, signals, signals[0]), nn.Identity(), READS_VALUES))
-        return result
+
+    def _note_module(self, module: nn.Module, signals: list[Tensor], output: Any) -> None:
+        for part in tensors_in(output) if signals else ():
+            self._note(Call("", signals, part), lambda call: reading.read_module(call, module))
+
+    def _is_one_layer(self, module: nn.Module) -> bool:
+        """Whether the module's own name and type stand for what it computes."""
+        is_torchs = type(module).__module__.startswith(("torch.nn", "torch.ao.nn"))
+        return isinstance(module, QCFS) or (is_torchs and not isinstance(module, nn.Sequential))
+
+    def _is_read_whole(self, module: nn.Module) -> bool:
+        return self._is_one_layer(module) and reading.has_reader(module)
 
     @contextmanager
     def _unlogged(self) -> Iterator[None]:
@@ -133,16 +147,14 @@ class Recorder(TorchFunctionMode):
     def _entering(self, name: str) -> Callable[[nn.Module, Any], None]:
         def enter(module: nn.Module, args: Any) -> None:
             self._modules.append((name, module))
-            self._paused += _is_read_whole(module)
+            self._paused += self._is_read_whole(module)
 
         return enter
 
     def _leave(self, module: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
-        if _is_read_whole(module):
-            signals = [each for each in _tensors((args, kwargs)) if id(each) in self._signals]
-            if signals and self._paused == 1:
-                for part in _tensors(output):
-                    self._note(Call("", signals, part), lambda call: reading.read_module(call, module))
+        if self._is_read_whole(module):
+            if self._paused == 1:
+                self._note_module(module, [each for each in tensors_in((args, kwargs)) if self.name_of(each)], output)
             self._paused -= 1
         self._modules.pop()
 
@@ -164,41 +176,28 @@ class Recorder(TorchFunctionMode):
         return Slice([index])
 
     def _add(self, call: Call, layer: nn.Module, hint: str | None = None) -> str:
-        path, module = self._modules[-1]
-        stem = path if _is_stock_layer(module) else f"{path}.{call.name}".lstrip(".")
-        name = stem
-        use = 1
-        while name in self._names:
-            use += 1
-            name = f"{stem}_{use}"
-        self._names.add(name)
-        self.shapes[name] = call.result.shape
-        if isinstance(layer, PartsFirst):
+        sources = tuple(self._signals[id(signal)][1] for signal in call.signals)
+        is_parts_first = isinstance(layer, PartsFirst)
+        name = self._append(call.name, Permute(layer.order) if isinstance(layer, PartsFirst) else layer, sources)
+        self.shapes[name] = (call.result.transpose(0, 1) if is_parts_first else call.result).shape
+        if is_parts_first:
             self._parts_first.add(name)
-            self.shapes[name] = call.result.transpose(0, 1).shape
-            layer = Permute(layer.order)
-        self.nodes.append(Node(name, layer, tuple(self._signals[id(signal)][1] for signal in call.signals)))
-        self.operations[name] = type(module).__name__ if _is_stock_layer(module) else call.name
         if hint:
             self.blockers[name] = hint
         return name
 
-
-def _is_stock_layer(module: nn.Module) -> bool:
-    is_torchs = type(module).__module__.startswith(("torch.nn", "torch.ao.nn"))
-    return isinstance(module, QCFS) or (is_torchs and not isinstance(module, nn.Sequential))
-
-
-def _is_read_whole(module: nn.Module) -> bool:
-    return _is_stock_layer(module) and reading.has_reader(module)
-
-
-def _tensors(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, tuple | list | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _tensors(item)
+    def _append(self, function: str, layer: nn.Module, sources: tuple[str, ...], suffix: str = "") -> str:
+        """The node is named after the module that is running, and after the function unless that is all it does."""
+        path, module = self._modules[-1]
+        stem = (path if self._is_one_layer(module) else f"{path}.{function}".lstrip(".")) + suffix
+        name = stem
+        use = 1
+        while name in self.operations or name == INPUT:
+            use += 1
+            name = f"{stem}_{use}"
+        self.nodes.append(Node(name, layer, sources))
+        self.operations[name] = type(module).__name__ if self._is_one_layer(module) else function
+        return name
 
 
 def write_out_attention(ann: nn.Module) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from ..checks import listed
+from ..checks import refuse
 from ..layers.activation import BOUNDED, ClippedReLU, QuantizedReLU, RateActivation, clipping
 from ..layers.kind import is_weighted
 from ..layers.operations import ONLY_PHASE, Operation
@@ -142,8 +142,7 @@ def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder, 
             hint = 'QCFS stands for spikes of equal weight. Use recipe="calibrated", which maps it exactly.'
         if hint:
             blocked.setdefault(hint, {}).setdefault(recorder.operations[node.name], []).append(node.name)
-    if blocked:
-        raise ValueError("\n".join(f"Cannot convert {listed(names)}. {hint}" for hint, names in blocked.items()))
+    refuse("Cannot convert", blocked)
     if not any(is_weighted(node.layer) for node in nodes):
         raise ValueError(f"{type(ann).__name__} has no convolution or linear layer, so there is nothing to convert.")
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import listed, warn
+from ..checks import refuse, warn
 from ..layers.arithmetic import Add, Affine, LockedDropout, Scale
 from ..layers.integer import SumPool
 from ..layers.pooling import Mean, Sum
@@ -22,6 +22,7 @@ from ..layers.weighted import bias_of, padding_of
 from ..network import graph
 from ..network.module import SpikingNetwork, example_spikes, is_phase_coded, nodes_of, reader_for, require_network
 from ..neuron.base import MIN_THRESHOLD, SpikingLayer, has_dynamics_of
+from ..neuron.general import GeneralLIF
 from ..neuron.lif import LIF, IntegerLIF, leak_of
 from ..neuron.signed import SignedIF
 from ..torch_utils.internals import calibrating, current_value
@@ -91,7 +92,10 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
         for (name, layer, inputs), output in graph.walk(layers, spikes, {}):
             shapes[name] = tuple(output.shape[2:])
             ends[name] = [end for source in inputs for end in ends[source]]
-            if isinstance(layer, Reshape) and name in only_flattened:
+            is_voting = (
+                isinstance(layer, Reshape) and shapes[name] == (1, *shapes[inputs[0]]) and len(shapes[name]) == 2
+            )
+            if isinstance(layer, Reshape) and (name in only_flattened or is_voting):
                 shapes[name] = shapes[inputs[0]]
                 continue
             try:
@@ -99,6 +103,8 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
             except UnsupportedNodeError as error:
                 blockers.setdefault(str(error), {}).setdefault(type(layer).__name__, []).append(name)
                 continue
+            if isinstance(layer, nn.AvgPool1d | SumPool) and len(shapes[inputs[0]]) == 1:
+                shapes[name] = shapes[name][1:]
             if len(set(ends[name])) < len(ends[name]):  # Importers drop a second edge between the same two nodes.
                 blockers.setdefault(f"It adds a value to itself. {RETRAIN}", {}).setdefault("sum", []).append(name)
             for part in parts:
@@ -106,8 +112,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
                 nodes[key] = part
                 edges += [(end, key) for end in ends[name]]
                 ends[name] = [key]
-    if blockers:
-        raise ValueError("\n".join(f"NIR cannot express {listed(names)}. {why}" for why, names in blockers.items()))
+    refuse("NIR cannot express", blockers)
     nodes["output"] = nir.Output(np.array(shapes[name]))
     edges += [(end, "output") for end in ends[name]]
     _warn_of_importers(nodes, edges, for_sinabs)
@@ -134,6 +139,9 @@ def _translate(
         return [_per_channel(nir, torch.tensor(layer.factor), torch.zeros(()), shape)]
     if for_sinabs and isinstance(layer, SumPool) and len(shape) == 3 and not any(layer.padding):
         return [nir.SumPool2d(*map(np.array, (layer.kernel_size, layer.stride, layer.padding)))]
+    if isinstance(layer, nn.AvgPool1d | SumPool) and len(shape) == 1:  # SpikingJelly's `VotingLayer`
+        weight = _array(layer(torch.eye(shape[0], device="cpu")[:, None])[:, 0].T)
+        return [nir.Affine(weight, np.zeros(len(weight), np.float32))]
     if isinstance(layer, nn.Linear) and len(shape) == 1:
         return [nir.Affine(*_weights(layer))]
     if isinstance(layer, nn.Conv1d | nn.Conv2d):
@@ -157,22 +165,25 @@ def _translate(
 
 
 def _neurons(nir: Any, lif: Any, shape: tuple[int, ...], dt: float, for_sinabs: bool) -> list[Any]:
-    is_integer = type(lif) is IntegerLIF
-    if not (is_integer or isinstance(lif, SignedIF) or has_dynamics_of(lif, LIF)):
+    is_general = type(lif) is GeneralLIF
+    if not (is_general or type(lif) is IntegerLIF or isinstance(lif, SignedIF) or has_dynamics_of(lif, LIF)):
         raise UnsupportedNodeError("It has no neuron with these dynamics. Use dct_encode.LIF itself.")
-    if isinstance(lif, SignedIF) or lif.reset_mechanism != "zero" or lif.initial.any():
+    if isinstance(lif, SignedIF) or lif.options()["reset"] != "zero" or lif.initial.any():
         raise UnsupportedNodeError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
-    if leak_of(lif) < 1 and (is_integer or for_sinabs):
+    is_integer = not lif.threshold.is_floating_point()
+    leak = lif.leak.cpu().double() if is_general else torch.tensor(leak_of(lif), dtype=torch.float64, device="cpu")
+    if (leak != 1).any() and (is_integer or for_sinabs):
         raise UnsupportedNodeError(
-            'A leak is not rounded in NIR, nor read rightly by Sinabs. Convert with recipe="calibrated".'
+            "A leak is not rounded in NIR, nor read rightly by Sinabs. Use neurons without one, as convert's "
+            'recipe="calibrated" gives; for other importers, export the float network.'
         )
-    # Halfway between two whole numbers, no importer's rounding or >= can move a spike.
+    # Halfway between two integers, no importer's rounding or >= can move a spike.
     threshold = lif.threshold + 0.5 if is_integer else lif.threshold.detach().clamp(min=MIN_THRESHOLD)
-    delay = [nir.Delay(np.full(shape, dt, np.float32))] * lif.delay
+    delay = [nir.Delay(np.full(shape, dt, np.float32))] * getattr(lif, "delay", 0)
     if for_sinabs:
         return [_for_old_nir(nir.IF(np.ones(shape, np.float32), _spread(threshold, shape))), *delay]
     # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
-    loss = max(1 - leak_of(lif), MIN_LOSS)
+    loss = per_channel((1 - leak).clamp(min=MIN_LOSS), (1, *shape)).numpy()
     parts = []
     if threshold.unique().numel() > 1:  # snnTorch reads one threshold for a layer.
         parts = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)]

@@ -14,6 +14,7 @@ from ..torch_utils.internals import is_exported, without_autocast
 from ..torch_utils.tensors import widen
 from .arithmetic import Scale
 from .kind import KINDS, Kind, register
+from .pooling import tile_side
 from .weighted import apply_weights
 
 BITS = range(2, 9)
@@ -153,8 +154,7 @@ class SumPool(nn.Module):
 
     def tile_side(self) -> int | None:
         """The side of the windows, if they are squares that neither overlap nor leave gaps."""
-        is_tiled = len(self.kernel_size) == 2 and len({*self.kernel_size, *self.stride}) == 1 and not any(self.padding)
-        return self.kernel_size[0] if is_tiled else None
+        return tile_side(self.kernel_size, self.stride, self.padding, False) if len(self.kernel_size) == 2 else None
 
     def extra_repr(self) -> str:
         return f"kernel_size={self.kernel_size}, stride={self.stride}, padding={self.padding}"

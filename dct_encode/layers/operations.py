@@ -102,6 +102,11 @@ class Operation(nn.Module):
         }
         return cls(name, settings, **constants)
 
+    @property
+    def keeps_spikes(self) -> bool:
+        """Whether it makes spikes of spikes, as a logical OR or AND."""
+        return self.name in _MAX_POOLS or (self.name == "mul" and not self._places)
+
     def operands(self, *inputs: Tensor) -> list[Tensor]:
         """The inputs with the constants in their places."""
         operands = list(inputs)

@@ -47,11 +47,13 @@ class AvgPool2d(nn.AvgPool2d):
 
     def tile_side(self) -> int | None:
         """The side of the windows, if they are plain squares that neither overlap nor leave gaps."""
-        sides = {
-            side for size in (self.kernel_size, self.stride) for side in ([size] if isinstance(size, int) else size)
-        }
-        plain = self.padding in (0, (0, 0)) and not (self.ceil_mode or self.divisor_override)
-        return sides.pop() if plain and len(sides) == 1 else None
+        return None if self.divisor_override else tile_side(self.kernel_size, self.stride, self.padding, self.ceil_mode)
+
+
+def tile_side(kernel_size: Any, stride: Any, padding: Any, ceil_mode: bool) -> int | None:
+    """The same for any pooling in two dimensions."""
+    sides = {side for size in (kernel_size, stride) for side in ([size] if isinstance(size, int) else size)}
+    return sides.pop() if padding in (0, (0, 0), [0, 0]) and not ceil_mode and len(sides) == 1 else None
 
 
 class _TileMean(torch.autograd.Function):

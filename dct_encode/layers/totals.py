@@ -1,13 +1,16 @@
-"""The two ends of a phase-coded network's running totals.
+"""Layers that keep a running total: a membrane as an output, and the two ends of a phase-coded network's totals.
 
-Between them and the neurons, a node's output at a step is the ANN's value as far as it is known by then.
+Between those and the neurons, a node's output at a step is the ANN's value as far as it is known by then.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..checks import checked_int
 from ..neuron.base import State, Temporal
+from ..neuron.general import GeneralLIF, Potential
 from ..neuron.phase import Timed, spike_weight
 from ..torch_utils.internals import is_traced
 from ..torch_utils.tensors import narrow, widen
@@ -77,3 +80,13 @@ class _Accumulator(Kind):
 
 register(_Accumulator(Accumulator, "start", "length", "fraction_bits", tensors=("bias",), analog=True))
 register(Kind(Increments, "start", "length", analog=True))
+
+
+class _Potential(Kind):
+    takes_integers = True
+
+    def describe(self, layer: Any) -> dict[str, Any] | None:
+        return {"reset": layer.reset_rule} if type(layer) is Potential else None
+
+
+register(_Potential(Potential, tensors=GeneralLIF.tensor_names, in_units=True, analog=True))

@@ -196,7 +196,11 @@ class SizeError(ValueError, RuntimeError):
 def require_size(size: InputSize, shape: Sequence[int], nodes: Sequence[Node], spikes: Tensor) -> None:
     """Refuse a batch of another size, with these spikes [T, N, ...], if the network would not follow the ANN."""
     if size.fixed:
-        raise SizeError.of(size, shape, "the ANN uses its input's size in a way that conversion could not follow")
+        raise SizeError.of(
+            size,
+            shape,
+            "it was imported or quantised at that size, or conversion could not follow how the ANN uses sizes",
+        )
     if size.conditions:
         with explained(size, shape):
             holds = conditions_hold(size.conditions, shapes_in(nodes, spikes))

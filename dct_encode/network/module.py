@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from ..checks import checked_int
 from ..data.batches import BATCH_SIZE, Read
 from ..data.datasets import checked_names
 from ..data.pictures import is_picture, picture_files
@@ -22,7 +23,7 @@ from ..torch_utils.modules import device_of, mode
 from ..torch_utils.tensors import upload
 from . import graph, running, state_dicts
 from .graph import InputSize, Node, explained, require_size
-from .readout import Readout, logits_in, unpack
+from .readout import Readout, gives_probabilities, logits_in, unpack
 from .running import joined
 
 FEW_VALUES = 2**14  # A smaller batch is never split.
@@ -82,27 +83,37 @@ class SpikingNetwork(nn.Module):
         return read_out(self, joined(map_spikes(self, images, running.mean_outputs)))
 
     @torch.no_grad()
-    def classify(self, images: Any) -> list[str]:
+    def classify(self, images: Any, *, top: int | None = None) -> list[Any]:
         """The name of each image's class, or its number as text if the network has no `classes`.
 
         `images` is a file, a folder, a PIL image, an array or tensor [C, H, W], a list of those, or a batch
         [N, C, H, W]. The middle of each is cut out and resized as the network was trained. Integer pixels are also
         scaled as in training; floats must be so already. Files need Pillow.
 
+        With `top`, each image gets that many (name, probability) pairs, the likeliest first.
+
         Examples:
             >>> photo = torch.randint(256, (3, 480, 640), dtype=torch.uint8)
             >>> net = dct_encode.models.pretrained("cifar10")
             >>> net.classify([photo])[0] in net.classes
             True
+            >>> len(net.classify(photo, top=3)[0])
+            3
         """
-        indices: list[int] = []
+        count = 1 if top is None else checked_int("top", top)
+        answers: list[Any] = []
         with mode(self, training=False):
             for batch in _in_own_size(self, images):
                 logits = logits_in(self(batch))
                 if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] < 2:
                     raise ValueError("classify needs a network with a logit for each class. Call this one directly.")
-                indices += logits.argmax(1).tolist()
-        return [str(index if self.classes is None else self.classes[index]) for index in indices]
+                names = self.classes or range(logits.shape[1])
+                order = logits.argsort(dim=1, descending=True, stable=True)[:, :count]
+                chances = logits.float() if gives_probabilities(self._config.readout) else logits.float().softmax(1)
+                for indices, values in zip(order.tolist(), chances.gather(1, order).tolist(), strict=True):
+                    pairs = [(str(names[index]), value) for index, value in zip(indices, values, strict=True)]
+                    answers.append(pairs[0][0] if top is None else pairs)
+        return answers
 
     @property
     def latency(self) -> int:

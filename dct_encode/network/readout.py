@@ -46,6 +46,12 @@ def logits_in(output: Any) -> Any:
     return output
 
 
+def gives_probabilities(readout: Readout | None) -> bool:
+    """Whether the output that `logits_in` picks has been through a softmax or a sigmoid."""
+    lasts: Any = [(output["last"] or [""])[0] for output in readout["outputs"]] if readout else [""]
+    return logits_in(unpack(readout, lasts, finish=False)) in ("softmax", "sigmoid")
+
+
 class Parts(NamedTuple):
     """The nodes that run at every step, and those that run once, on the mean of what the last of the others gives."""
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..encoding.calibration import noted_options
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..neuron.base import SpikingLayer
+from ..neuron.general import RESET_RULES, GeneralSettings
 from ..neuron.lif import LIF, IntegerLIF, leak_of
 
 NEURONS = "_neurons"
@@ -56,6 +57,8 @@ def _require_same_precision(layers: nn.ModuleList, state: dict[str, Any], prefix
 
 def _dynamics_of(layer: nn.Module) -> list[float]:
     neuron = layer.as_neuron() if isinstance(layer, SpikingLayer) else None
+    if isinstance(general := neuron or layer, GeneralSettings):
+        return [RESET_RULES.index(general.reset_rule), 0, 1]
     if not isinstance(neuron, LIF | IntegerLIF):
         return [0, 0, 1]
     return [

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import listed
+from ..checks import refuse
 from ..layers.activation import ClippedReLU
 from ..layers.arithmetic import Add, Affine, LockedDropout, Scale, Subtract
 from ..layers.integer import INTEGER_TYPES, IntegerWeights, SumPool
@@ -18,6 +18,7 @@ from ..layers.shape import Concat, Expand, Interpolate, Pack, Pad, Permute, Resh
 from ..layers.totals import Accumulator, Increments
 from ..network.graph import Node
 from ..neuron.base import SpikingLayer, has_dynamics_of
+from ..neuron.general import GeneralLIF, Potential
 from ..neuron.lif import LIF
 from ..neuron.phase import PhaseNeuron
 from ..neuron.signed import SignedIF
@@ -25,7 +26,7 @@ from ..neuron.signed import SignedIF
 AVERAGES = (nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d)
 ADAPTIVE_AVERAGES = (nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d)
 MOVES = (nn.Flatten, nn.ChannelShuffle, nn.PixelShuffle, nn.PixelUnshuffle, Reshape, Permute, Slice, Expand, Concat)
-AS_THEY_ARE = (*MOVES, Add, Subtract, Affine, RateMaxPool, ClippedReLU, Accumulator, Increments, Pack)
+AS_THEY_ARE = (*MOVES, Add, Subtract, Affine, RateMaxPool, ClippedReLU, Accumulator, Increments, Potential, Pack)
 ONLY_RELU = (
     "It computes with floats, and has no integer form. quantize takes ReLU and ReLU6, convolutions, linear layers, "
     "batch norm, pooling and shortcuts. Keep the float network, or train an ANN of those, such as a ResNet."
@@ -55,8 +56,7 @@ def prepared(nodes: list[Node], shapes: dict[str, torch.Size], like: Tensor) -> 
         for part, part_name in zip(parts, [*[f"{name}:sum", f"{name}:flat"][: len(parts) - 1], name], strict=True):
             result.append(Node(part_name, part.eval(), inputs))
             inputs = (part_name,)
-    if blockers:
-        raise ValueError("\n".join(f"Cannot quantize {listed(names)}. {why}" for why, names in blockers.items()))
+    refuse("Cannot quantize", blockers)
     return result
 
 
@@ -66,7 +66,7 @@ def _parts(layer: Any, shape: torch.Size, output: Any, like: Tensor) -> list[nn.
 
     if isinstance(layer, SpikingLayer):
         neurons = layer.as_neuron()
-        if any(has_dynamics_of(neurons, kind) for kind in (LIF, SignedIF, PhaseNeuron)):
+        if any(has_dynamics_of(neurons, kind) for kind in (LIF, GeneralLIF, SignedIF, PhaseNeuron)):
             return [neurons]
     if isinstance(layer, IntegerWeights):
         raise NoIntegerFormError("It is quantised already. Pass the float network.")
@@ -89,8 +89,8 @@ def _parts(layer: Any, shape: torch.Size, output: Any, like: Tensor) -> list[nn.
         sums, divisor = _as_sums(layer, shape, output)
         return [*sums, scale(1 / divisor)] if divisor != 1 else sums
     is_nearest = isinstance(layer, Interpolate) and layer.options.get("mode", "nearest").startswith("nearest")
-    is_maximum = isinstance(layer, Operation) and "max_pool" in layer.name
-    if is_nearest or is_maximum or isinstance(layer, AS_THEY_ARE) or (isinstance(layer, Pad) and not layer.value):
+    is_exact = isinstance(layer, Operation) and layer.keeps_spikes
+    if is_nearest or is_exact or isinstance(layer, AS_THEY_ARE) or (isinstance(layer, Pad) and not layer.value):
         return [layer]
     raise NoIntegerFormError(ONLY_RELU)
 

@@ -31,7 +31,8 @@ from ..network.module import (
     require_network,
 )
 from ..neuron.base import MIN_THRESHOLD, Neuron
-from ..neuron.lif import LIF, IntegerLIF, leak_of
+from ..neuron.general import GeneralSettings
+from ..neuron.lif import LEAK_STEPS, LIF, IntegerLIF, leak_of
 from ..neuron.phase import PhaseNeuron
 from ..neuron.signed import IntegerSignedIF, SignedIF
 from ..torch_utils.internals import calibrating
@@ -41,6 +42,7 @@ from .rounding import input_moments, rounded, rows_of
 from .units import EXACT, choose_units, fraction_bits_of
 
 MAX_SAMPLES = 512
+FINE_THRESHOLD = 1024
 MAX_VALUES = 2**22  # In all calibration images together.
 MAX_INT32 = 2**30  # With room to spare.
 
@@ -53,7 +55,7 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     file is about a quarter of the size. `finetune` keeps its weights on their grid.
 
     Args:
-        net: From `pretrained` or `fit`, or converted from a ReLU network by any recipe.
+        net: From `pretrained`, `fit` or `from_native`, or converted from a ReLU network by any recipe.
         batches: Some images, in any form that `convert` takes. Below 8 bits, each weight's rounding error is made up
             for by the others on these. A network with a global average then takes only their size.
         bits: Of each weight, with its sign: 2 to 8.
@@ -131,7 +133,7 @@ def to_integers(
         inputs = tuple(skipped.get(source, source) for source in inputs)
         if is_weighted(layer):
             layer = _weights(layer, before, units[name], moments.pop(name, None), bits)
-        elif isinstance(layer, LIF | SignedIF):
+        elif isinstance(layer, LIF | SignedIF | GeneralSettings):
             layer = _neurons(layer, before)
         elif isinstance(layer, PhaseNeuron):
             reach = layer.range / before.view(over_step)
@@ -172,9 +174,14 @@ def _weights(layer: Any, before: Tensor, after: Tensor, moments: Tensor | None, 
     return with_integer_weights(layer, weight, None if layer.bias is None else _as_int(layer.bias / after), bits)
 
 
-def _neurons(layer: LIF | SignedIF, units: Tensor) -> nn.Module:
+def _neurons(layer: LIF | SignedIF | GeneralSettings, units: Tensor) -> nn.Module:
     exact = layer.threshold.clamp(min=MIN_THRESHOLD) / units
-    threshold = _as_int(exact).clamp(1, EXACT // 4)
+    # Rounding down decides a tie as the float did. But a small threshold is also what a spike takes off.
+    threshold = _as_int(torch.where(exact > FINE_THRESHOLD, (exact * (1 + 1e-8)).floor(), exact)).clamp(1, EXACT // 4)
+    if isinstance(layer, GeneralSettings):
+        return type(layer)(
+            threshold, _as_int(layer.leak * LEAK_STEPS), _as_int(layer.initial / units), layer.reset_rule
+        )
     initial = _as_int(layer.initial * threshold)
     if isinstance(layer, SignedIF):
         return IntegerSignedIF(threshold, initial, layer.fused)

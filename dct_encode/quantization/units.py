@@ -22,7 +22,8 @@ from ..layers.shape import Pack
 from ..layers.totals import Accumulator, Increments
 from ..network.graph import INPUT, Node
 from ..neuron.base import Neuron
-from .preparing import ADAPTIVE_AVERAGES
+from ..neuron.general import Potential
+from .preparing import ADAPTIVE_AVERAGES, ONLY_RELU
 from .rounding import rows_of, step_sizes
 
 EXACT = 2**24  # float32 holds every whole number up to here.
@@ -31,7 +32,7 @@ MAX_FACTOR = 2**12  # By which a shortcut multiplies its spikes.
 MAX_FACTOR_BEFORE_WEIGHTS = 255
 MAX_INPUT_RATIO = 32  # Between a layer's input channels. Beyond that, the weights of the largest would round to 0.
 FACTOR = ":factor"  # In the name of a node that multiplies spikes.
-KEEP_CHANNELS = (SumPool, RateMaxPool, ClippedReLU, Operation, LockedDropout, Increments, *ADAPTIVE_AVERAGES)
+KEEP_CHANNELS = (SumPool, RateMaxPool, ClippedReLU, Operation, LockedDropout, Increments, Potential, *ADAPTIVE_AVERAGES)
 
 SPIKE = 0  # The variable whose unit is 1.
 ZERO = -1  # In place of a variable, for a channel that is always 0.
@@ -101,7 +102,7 @@ def choose_units(nodes: list[Node], shapes: dict[str, torch.Size], bits: int, st
     bounds = bounds_of(nodes, shapes[INPUT][1:])
     fraction_bits = fraction_bits_of(nodes)
     before_weights = _leading_to(nodes, is_weighted)
-    before_neurons = _leading_to(nodes, lambda layer: isinstance(layer, Neuron))
+    before_neurons = _leading_to(nodes, lambda layer: isinstance(layer, Neuron | Potential))
     currents = _fed_by(nodes, _makes_currents)
     own_units = _fed_by(nodes, _has_own_unit)
     variables = _Variables()
@@ -126,7 +127,9 @@ def choose_units(nodes: list[Node], shapes: dict[str, torch.Size], bits: int, st
         elif isinstance(layer, Affine) and name in own_units and inputs[0] not in own_units:
             limit = MAX_FACTOR_BEFORE_WEIGHTS if name in before_weights else MAX_FACTOR
             largest = torch.maximum(layer.scale.abs() * variables.units(sources[0]), layer.shift.abs())
-            found[name] = variables.new(torch.maximum(largest / limit, coarsest_sum).tolist())
+            unit = torch.maximum(largest / limit, coarsest_sum)
+            is_logical_not = (layer.scale == -1).all() and (layer.shift == 1).all() and set(sources[0]) == {SPIKE}
+            found[name] = sources[0] if is_logical_not and name not in before_neurons else variables.new(unit.tolist())
         elif isinstance(layer, Affine):
             factors = torch.where(layer.scale == 0, 1, layer.scale.abs()).expand(channels)
             found[name] = variables.scaled(sources[0], factors.tolist())
@@ -137,6 +140,12 @@ def choose_units(nodes: list[Node], shapes: dict[str, torch.Size], bits: int, st
             if not all([variables.tie(*pair) for pair in pairs]):  # noqa: C419  # Each is to be tied.
                 raise _refusal(name, "Its two inputs cannot share one scale.")
             found[name] = [max(pair) for pair in pairs]
+        elif isinstance(layer, Operation) and layer.name == "mul":
+            if not currents.isdisjoint(inputs):
+                raise _refusal(name, f"It multiplies currents. {ONLY_RELU}")
+            variables.settle([*sources[0], *sources[1]])
+            product = variables.units(sources[0]) * variables.units(sources[1])
+            found[name] = variables.scaled([SPIKE] * channels, product.tolist())
         elif isinstance(layer, KEEP_CHANNELS) or (isinstance(layer, Sum) and 1 not in layer.dims):
             found[name] = sources[0]
         else:
@@ -204,14 +213,19 @@ def _leading_to(nodes: list[Node], is_end: Callable[[Any], bool]) -> set[str]:
 
 
 def _with_factors(nodes: list[Node], shapes: dict[str, torch.Size]) -> None:
-    """A spike's unit is given. So it is multiplied by a whole number where it meets a sum, or is an output."""
+    """A spike's unit is given. So it is multiplied by a whole number where it meets a current or a threshold, or is an output."""
     own_units = _fed_by(nodes, _has_own_unit)
 
     def factor(name: str, source: str) -> Node:
         shapes[name] = shapes[source]
         return Node(name, Affine(torch.ones((), device="cpu"), torch.zeros((), device="cpu")), (source,))
 
-    for node in [node for node in nodes if isinstance(node.layer, Add | Subtract | Pack)]:
+    for node in [node for node in nodes if isinstance(node.layer, Add | Subtract | Pack | Neuron | Potential)]:
+        scaled = _fed_by(nodes, lambda node: _has_own_unit(node) or isinstance(node.layer, Affine))
+        if isinstance(node.layer, Add | Subtract) and scaled.isdisjoint(
+            node.inputs
+        ):  # Plain spikes add up as they are.
+            continue
         inputs = list(node.inputs)
         for place, source in enumerate(node.inputs):
             if source not in own_units:

@@ -17,9 +17,18 @@ _LOCKS: weakref.WeakKeyDictionary[nn.Module, threading.RLock] = weakref.WeakKeyD
 
 
 def deep_copy(module: Module) -> Module:
-    """`copy.deepcopy`, which alone refuses the computed weights that pruning and the old `weight_norm` leave."""
-    computed = (value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor))
-    return copy.deepcopy(module, {id(value): value.detach().clone() for value in computed if not value.is_leaf})
+    """`copy.deepcopy`, which alone refuses computed tensors, such as pruned weights or a neuron's state in training."""
+    computed = (each for part in module.modules() for each in tensors_in(vars(part)) if not each.is_leaf)
+    return copy.deepcopy(module, {id(each): each.detach().clone() for each in computed})
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Those inside tuples, lists and dicts."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, tuple | list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
 
 
 def device_of(module: nn.Module) -> torch.device:

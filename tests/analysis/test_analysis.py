@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -104,3 +106,11 @@ def test_on_and_off_channels_cost_what_signed_spikes_do(images):
 def test_a_layer_that_cannot_be_counted_is_not_skipped(net, images):
     with pytest.raises(ValueError, match=r"layer '9'.*quantized.*Linear"):
         analysis.energy(torch.ao.quantization.quantize_dynamic(net), images)
+
+
+def test_the_energy_follows_the_prices_and_the_rows_hold_all_of_it(net, images):
+    report = analysis.energy(net, images, add_pj=0.03, multiply_pj=0.2)
+    totals = {name: sum(row[name] for row in report.rows()) for name in ("ann_ops", "additions", "multiplications")}
+    assert report.ann_pj == pytest.approx(0.2 * totals["ann_ops"])
+    assert report.snn_pj == pytest.approx(0.03 * totals["additions"] + 0.2 * totals["multiplications"])
+    assert json.loads(json.dumps(report.rows())) == report.rows()

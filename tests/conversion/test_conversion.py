@@ -27,7 +27,9 @@ def test_approaches_the_ann_on_unseen_normalised_images(wiring):
     assert logit_error(net(unseen), ann(unseen)) < 0.12
 
 
-@pytest.mark.parametrize("build", [torchvision.models.vgg11_bn, torchvision.models.resnet18])
+@pytest.mark.parametrize(
+    "build", [torchvision.models.resnet18, pytest.param(torchvision.models.vgg11_bn, marks=pytest.mark.long)]
+)
 @torch.no_grad()
 @pytest.mark.slow
 def test_torchvision_models_approach_their_logits(build):

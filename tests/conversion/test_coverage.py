@@ -132,7 +132,7 @@ def test_torchvisions_models_are_read_exactly_and_work_everywhere(name, tmp_path
         module.momentum = 1.0
     ann(x)
     ann.eval().double()
-    nodes, _, readout, _ = trace(ann, x[:3].double())
+    nodes, readout, _ = trace(ann, x[:3].double())
     torch.testing.assert_close(unpack(readout, [graph.run(nodes, x[None].double())[0]], True), ann(x.double()))
     net = convert(ann.float(), x, DCTEncoder(4), progress=False)
     assert any(isinstance(layer, SignedIF) for layer in net.layers)

@@ -9,6 +9,7 @@ from helpers import assert_works_everywhere, flat, logit_error
 from wirings import Model
 
 from dct_encode import DCTEncoder, convert, load, save
+from dct_encode.network.module import config_of, configure
 from dct_encode.network.readout import leaves
 
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
@@ -72,7 +73,8 @@ def test_other_sizes_follow_the_ann(name, tmp_path):
         x = smooth(*size)
         assert [each.shape for each in leaves(net(x))] == [each.shape for each in leaves(ann(x))]
         assert logit_error(flat(net(x)), flat(ann(x))) < 0.3
-    net.encoder, net._min_steps = net.encoder.replace(num_steps=6), 1  # For speed.
+    net.encoder = net.encoder.replace(num_steps=6)  # For speed.
+    configure(net, config_of(net)._replace(min_steps=1))
     assert_works_everywhere(net, smooth(19, 13)[:2], tmp_path / "net")
 
 

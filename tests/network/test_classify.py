@@ -124,3 +124,12 @@ def test_integer_pixels_get_the_stored_scale_at_every_entry(shape, least, black,
     for entry in entries:
         found, expected = entry(pixels), entry(images)
         torch.testing.assert_close(found, expected)
+
+
+def test_the_top_classes_come_with_their_probabilities(net, images):
+    net.classes = list("abcd")
+    chances, indices = net(images).softmax(1).topk(3)
+    answers = net.classify(images, top=3)
+    assert [[name for name, _ in each] for each in answers] == [["abcd"[i] for i in row] for row in indices]
+    torch.testing.assert_close(torch.tensor([[chance for _, chance in each] for each in answers]), chances)
+    assert len(net.classify(images[0], top=9)[0]) == 4

@@ -7,7 +7,6 @@ import surface
 import torch
 import torch.nn.functional as F
 import write_release1
-import write_release2
 from torch import nn
 from write_release2_adapters import write_adapters
 

@@ -14,9 +14,11 @@ from torch import Tensor, nn
 
 from ...layers.arithmetic import Add, Affine, LockedDropout
 from ...layers.integer import SumPool
-from ...layers.pooling import AvgPool2d
+from ...layers.operations import Operation
+from ...layers.pooling import AvgPool2d, tile_side
 from ...network.graph import LastStates, Node, Stage, States, readers_of
 from ...neuron.base import Neuron, each_step, prepare
+from ...neuron.general import GeneralLIF
 from ...neuron.lif import LIF, IntegerLIF, lif_step
 from ...neuron.signed import IntegerSignedIF, SignedIF, signed_step
 from ...torch_utils.internals import has_dispatch_mode, has_hooks, is_traced
@@ -39,6 +41,7 @@ class NeuronStage:
     affine: Any
     neurons: Node
     side: int  # Of the pooling's squares.
+    takes_maximum: bool  # Of those squares, and not their sum.
     spike: float  # The value of one spike in the output.
     emits_counts: bool  # As int8, if only weights read them.
 
@@ -55,6 +58,8 @@ class NeuronStage:
             for node in self.nodes:
                 values[node.name] = node.run([values[source] for source in node.inputs], states)
             return values[self.name]
+        if self.takes_maximum:
+            counts.clamp_(max=1)
         counts = counts.flatten(2) if isinstance(self.nodes[-1].layer, nn.Flatten) else counts
         return counts if self.emits_counts else counts.float().mul_(self.spike)
 
@@ -80,9 +85,9 @@ class NeuronStage:
         if state:
             start = tuple(part.float().expand(conv.shape[1:]) for part in start)
         settings = [bias, constants.threshold, *((self.affine.scale, self.affine.shift) if self.affine else ())]
-        dynamics = np.float32(1), False, False
+        dynamics = None, False, False
         if neurons.step is lif_step:
-            dynamics = np.float32(constants.leak.item()), constants.delay, constants.reset_to_zero
+            dynamics = constants.leak, constants.delay, constants.reset_to_zero
         keeps_state = not isinstance(states, LastStates)
         counts, states[self.neurons.name] = conv.spike_counts(settings, added, start, dynamics, self.side, keeps_state)
         return counts
@@ -123,17 +128,23 @@ class _Planner:
         if weights:
             inputs = (*weights.inputs, *(name for name in sources if name != weights.name))
         nodes = [node for node in (weights and self._nodes[weights.name], weights and add, affine, neurons) if node]
-        pool = self._only_reader(neurons, _is_tiled_pool)
+        is_binary = cast(Neuron, neurons.layer).polarities == (1,)
+        pool = self._only_reader(
+            neurons, lambda layer: _tile_side(layer) > 0 and (is_binary or type(layer) is not Operation)
+        )
         nodes += filter(None, [pool])
         for suits in (_is_idle_dropout, _is_flatten):
             nodes += filter(None, [self._only_reader(nodes[-1], suits)])
-        side = cast(Any, pool.layer).tile_side() if pool else 1
+        side = _tile_side(pool.layer) if pool else 1
+        takes_maximum = pool is not None and type(pool.layer) is Operation
         spike = side**-2 if pool and type(pool.layer) is AvgPool2d else 1
         readers = [self.weights.get(reader.name) for reader in self._readers[nodes[-1].name]]
         for reader in filter(None, readers):
             reader.spike = spike
         emits_counts = bool(readers) and all(readers)
-        return NeuronStage(nodes, inputs, weights, affine and affine.layer, neurons, side, spike, emits_counts)
+        return NeuronStage(
+            nodes, inputs, weights, affine and affine.layer, neurons, side, takes_maximum, spike, emits_counts
+        )
 
     def _own(self, name: str, suits: Callable[[Any], bool]) -> Node | None:
         """That node, if it `suits` and has one reader."""
@@ -160,12 +171,17 @@ def _allows_kernels(neurons: nn.Module) -> bool:
 
 
 def _has_kernel(layer: Any) -> bool:
-    is_ours = type(layer) in (LIF, IntegerLIF, SignedIF, IntegerSignedIF)
+    is_ours = type(layer) in (LIF, IntegerLIF, GeneralLIF, SignedIF, IntegerSignedIF)
     return is_ours and layer.step in (lif_step, signed_step) and not has_hooks(layer)
 
 
-def _is_tiled_pool(layer: Any) -> bool:
-    return type(layer) in (AvgPool2d, SumPool) and 0 < (layer.tile_side() or 0) <= MAX_SIDE
+def _tile_side(layer: Any) -> int:
+    """Of a pooling over squares that neither overlap nor leave gaps; else 0."""
+    side = layer.tile_side() if type(layer) in (AvgPool2d, SumPool) else None
+    if type(layer) is Operation and layer.name == "max_pool2d" and np.all(np.equal(layer.settings["dilation"], 1)):
+        window = {name: value for name, value in layer.settings.items() if name != "dilation"}
+        side = tile_side(**window)
+    return side if side and side <= MAX_SIDE else 0
 
 
 def _is_idle_dropout(layer: Any) -> bool:

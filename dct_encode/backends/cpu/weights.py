@@ -26,7 +26,7 @@ MIN_INPUTS = 64  # The loops read this many at once.
 
 NO_ROWS = np.empty((0, LANES), np.float32)
 _NO_BYTE_ROWS = np.empty((0, LANES), np.int8)
-_NO_NEURONS = (*[NO_ROWS] * 4, np.float32(1), False, False)
+_NO_NEURONS = (*[NO_ROWS] * 5, False, False)
 # The density at which events cost as much as torch's float32, by the floats in one of the kernel's instructions.
 BREAK_EVEN = {16: 0.42, 8: 0.38, 4: 0.18}
 BFLOAT16_SPEED = 2
@@ -132,7 +132,12 @@ class EventConv:
         out = empty(steps, images, self._size[0] // side, self._size[1] // side, self._padded, dtype=torch.int8)
         ends = [empty(images, *self._size, self._padded) for _ in state if keeps_state]
         before = [self._rows(part) if part.ndim < 2 else self._by_pixel(part[None]) for part in state]
-        neurons = *(*before, NO_ROWS)[:2], *(*map(_matrix, ends), NO_ROWS, NO_ROWS)[:2], *dynamics
+        neurons = (
+            *(*before, NO_ROWS)[:2],
+            *(*map(_matrix, ends), NO_ROWS, NO_ROWS)[:2],
+            self._rows(dynamics[0]),
+            *dynamics[1:],
+        )
         rows = self._rows(*settings)
         self._run(event_loops.convolve, side, rows, self._by_pixel(added), NO_ROWS, side, neurons, _matrix(out))
         return self._channels_first(out), tuple(map(self._channels_first, ends))

@@ -18,8 +18,8 @@ from .step_loops import ONE, ZERO
 Operands = tuple[Array, int, Geometry, Source, Array, Array]
 """The tasks, the width of a tile, the sizes, the input, the weights, and a flag to clear if torch must step in."""
 
-Neurons = tuple[Array, Array, Array, Array, np.float32, bool, bool]
-"""The two parts of the state before and after, and a LIF's leak, delay and reset to zero.
+Neurons = tuple[Array, Array, Array, Array, Array, bool, bool]
+"""The two parts of the state before and after, and a LIF's row of leaks, delay and reset to zero.
 
 The parts are a LIF's membrane and an empty array, or a signed neuron's total and spike count. Before, they have one row
 or one for each pixel. After, they have one for each pixel, or none if nobody needs them.
@@ -116,12 +116,13 @@ def _finish_currents(tile: Array, settings: Array, added: Array, out: Array, pla
 @inlined
 def _fire(tile: Array, counts: Array, settings: Array, has_bias: bool, neurons: Neurons, place: Place) -> None:
     """Run the neurons on the currents, clear those, and add the spikes to the `counts`."""
-    first_u, first_fired, last_u, last_fired, leak, delay, to_zero = neurons
+    first_u, first_fired, last_u, last_fired, leaks, delay, to_zero = neurons
     for lane in range(0, place.channels, LANES):
         keep_rolled()
         at = place.channel + lane
         bias = zeros() if has_bias else load(settings, BIAS, at)
         threshold = load(settings, THRESHOLD, at)
+        leak = load(leaks, 0, at)
         u = load(first_u, place.pixel if len(first_u) > 1 else 0, at)
         if len(first_fired):
             fired = load(first_fired, place.pixel if len(first_fired) > 1 else 0, at)
@@ -171,7 +172,7 @@ def _count(tile: Array, counts: Array, step: int, lane: int, spike: Any) -> None
 
 
 @jit
-def _charge(before: Any, current: Any, threshold: Any, leak: np.float32, to_zero: bool) -> Any:
+def _charge(before: Any, current: Any, threshold: Any, leak: Any, to_zero: bool) -> Any:
     """The membrane after one more step."""
     if to_zero:
         return where_above(before, threshold, ZERO, leak * before) + current

@@ -1,7 +1,7 @@
 """An event-driven layer's two operands: the list of its input's non-zero values, and the table of its weights.
 
 Events are in the order [image, y, step, x, channel]. `starts` holds each pixel's first event, so those under one line
-of a kernel lie together. An event's offset plus its window's base is a row of the table, which has a row for each input.
+of a kernel lie together. An event's offset plus its window's base is its row in the table.
 """
 
 from typing import Any, NamedTuple

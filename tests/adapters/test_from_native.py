@@ -1,0 +1,195 @@
+"""`from_native`, against the modules as their frameworks run them."""
+
+import copy
+
+import pytest
+import snntorch as snn
+import torch
+import torch.nn.functional as F
+from helpers import assert_works_everywhere, logit_error, with_statistics
+from own_modules import ENCODER, MODULES, STEPS, Tutorial, around, jelly, leaky, multi_step
+from snntorch import utils
+from spikingjelly.activation_based import functional, layer, neuron
+from spikingjelly.activation_based.model import sew_resnet, spiking_resnet, spiking_vgg
+from torch import nn
+
+import dct_encode
+from dct_encode import analysis
+from dct_encode.adapters import snntorch as dct_snn
+from dct_encode.adapters import spikingjelly as dct_sj
+
+VARIED = [
+    "snntorch: tutorial",
+    "snntorch: membranes",
+    "snntorch: each channel",
+    "snntorch: Leaky subtract False",
+    "snntorch: Lapicque zero",
+    "spikingjelly: voting",
+    "spikingjelly: membrane shortcut",
+    "spikingjelly: LIFNode None True",
+]
+
+
+@torch.no_grad()
+def mean_output(module, takes, images, encoder=ENCODER):
+    utils.reset(module)
+    functional.reset_net(module)
+    spikes = encoder(images)
+    inputs = {"step": spikes, "steps": [spikes], "images": [images] * STEPS}[takes]
+    outputs = [each[0] if isinstance(each, tuple) else each.clone() for each in map(module, inputs)]
+    outputs = outputs[0] if takes == "steps" else torch.stack(outputs)
+    return outputs.mean(0) if outputs.ndim == 3 else outputs
+
+
+def imported(name, images):
+    adapter, takes, build = MODULES[name]
+    module = with_statistics(build())
+    return adapter.from_native(module, ENCODER, images), mean_output(module, takes, images)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_the_logits_are_the_modules_mean_output(name, images):
+    net, expected = imported(name, images)
+    assert expected.std(0).max() > 0.01
+    torch.testing.assert_close(net(images), expected)
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_it_works_everywhere(name, images, tmp_path):
+    net, _ = imported(name, images)
+    assert analysis.early_exit(net, images, min_steps=STEPS)[0].allclose(net(images), atol=1e-5)
+    assert analysis.accuracy_per_step(net, [(images, net(images).argmax(1))])[-1] == 1
+    assert_works_everywhere(net, images, tmp_path / "net.safetensors")
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_it_is_quantised(name, images, tmp_path):
+    net, expected = imported(name, images)
+    quantised = dct_encode.quantize(net, images)
+    assert logit_error(quantised(images), expected) < 0.5
+    dct_encode.save(quantised, tmp_path / "net.safetensors")
+    assert dct_encode.load(tmp_path / "net.safetensors")(images).equal(quantised(images))
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_it_is_fine_tuned(name, images):
+    net, _ = imported(name, images)
+    labels = torch.arange(len(images)) % 10
+    before = F.cross_entropy(net(images), labels)
+    dct_encode.finetune(net, [(images, labels)] * 10, epochs=1, lr=0.01, progress=False)
+    assert F.cross_entropy(net(images), labels) < before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["snntorch: membranes", "snntorch: Lapicque zero", "spikingjelly: voting"])
+def test_it_exports_to_onnx(name, images, tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    net, expected = imported(name, images)
+    torch.onnx.export(net, (images,), tmp_path / "net.onnx", input_names=["images"], verbose=False)
+    found = runtime.InferenceSession(tmp_path / "net.onnx").run(None, {"images": images.numpy()})[0]
+    assert logit_error(torch.from_numpy(found), expected) < 0.1
+
+
+@pytest.mark.parametrize("step_mode", ["s", "m"])
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [
+        pytest.param(spiking_vgg.spiking_vgg11_bn, {}, marks=pytest.mark.long),
+        (spiking_resnet.spiking_resnet18, {}),
+        *[(sew_resnet.sew_resnet18, {"cnf": each}) for each in ("ADD", "AND", "IAND")],
+    ],
+)
+@pytest.mark.slow
+def test_spikingjellys_models_come_in(build, options, step_mode):
+    images = torch.rand(4, 3, 32, 32) * 2 - 1
+    model = multi_step(build(spiking_neuron=neuron.IFNode, num_classes=10, **options))
+    for norm in model.modules():
+        norm.momentum = 1.0
+    with torch.no_grad():
+        model(ENCODER(images))  # So that every layer fires.
+    functional.reset_net(model)
+    functional.set_step_mode(model.eval(), step_mode)
+    net = dct_sj.from_native(model, ENCODER, images)
+    expected = mean_output(model, "step" if step_mode == "s" else "steps", images)
+    assert logit_error(net(images), expected) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("adapter", "build", "rate"),
+    [
+        (dct_snn, lambda: leaky(beta=1.0, threshold=1.0, reset_mechanism="zero"), 2 / 6),
+        (dct_sj, neuron.IFNode, 3 / 6),
+        (dct_sj, lambda: neuron.LIFNode(2.0, False, 0.75), 3 / 6),
+        (dct_sj, lambda: neuron.LIFNode(2.0, False, 0.5, None), 1),
+    ],
+)
+def test_a_potential_on_the_threshold_fires_only_in_spikingjelly(adapter, build, rate, images):
+    module = nn.Sequential(nn.Flatten(), nn.Linear(192, 2), build())
+    nn.init.zeros_(module[1].weight)
+    nn.init.constant_(module[1].bias, 0.5)
+    net = adapter.from_native(module, ENCODER, images)
+    torch.testing.assert_close(net(images), torch.full((24, 2), float(rate)))
+    torch.testing.assert_close(net(images), mean_output(module, "step", images))
+
+
+def test_the_module_is_left_as_it_was(images):
+    module = jelly().train()
+    module(ENCODER(images)[0])
+    state, membrane = copy.deepcopy(module.state_dict()), module[2].v.clone()
+    net = dct_sj.from_native(module, ENCODER, images)
+    torch.testing.assert_close(module.state_dict(), state, atol=0, rtol=0)
+    assert module.training
+    assert module[2].v.equal(membrane)
+    assert not {each.data_ptr() for each in net.parameters()} & {each.data_ptr() for each in module.parameters()}
+
+
+@pytest.mark.parametrize(
+    ("adapter", "build", "name"),
+    [
+        (dct_snn, lambda: snn.Synaptic(0.5, 0.5, init_hidden=True), "Synaptic"),
+        (dct_snn, lambda: snn.Alpha(0.6, 0.5, init_hidden=True), "Alpha"),
+        (dct_snn, lambda: snn.RLeaky(0.5, all_to_all=False, init_hidden=True), "RLeaky"),
+        (dct_sj, neuron.QIFNode, "QIFNode"),
+        (dct_sj, neuron.IzhikevichNode, "IzhikevichNode"),
+        (dct_sj, lambda: layer.ElementWiseRecurrentContainer(neuron.IFNode(), torch.add), "RecurrentContainer"),
+    ],
+)
+def test_other_neurons_are_refused_by_name(adapter, build, name, images):
+    with pytest.raises(ValueError, match=name):
+        adapter.from_native(around(build()), ENCODER, images)
+
+
+def test_the_first_layer_that_differs_is_named(images):
+    class Delayed(Tutorial):
+        def forward(self, x):
+            mem1, mem2, spikes = self.lif1.init_leaky(), self.lif2.init_leaky(), []
+            for step, each in enumerate(x):
+                spk1, mem1 = self.lif1(F.max_pool2d(self.conv(each), 2), mem1)
+                spk2, mem2 = self.lif2(self.fc(spk1.flatten(1)) * (1 + step), mem2)
+                spikes.append(spk2)
+            return torch.stack(spikes)
+
+    with pytest.raises(ValueError, match="first differs from the module in the input of 'lif2'"):
+        dct_snn.from_native(Delayed(), ENCODER, images)
+
+
+def test_the_last_step_alone_is_refused(images):
+    with pytest.raises(ValueError, match=r"torch\.stack"):
+        dct_snn.from_native(Tutorial(lambda spikes, membranes: membranes[-1]), ENCODER, images)
+
+
+def test_another_encoder_than_the_one_inside_is_refused(images):
+    module = nn.Sequential(dct_sj.DCTEncoder(STEPS, whiten=False), jelly())
+    with pytest.raises(ValueError, match="encoder inside"):
+        dct_sj.from_native(module, ENCODER, images)
+
+
+@pytest.mark.parametrize("name", ["snntorch: Leaky zero True", "spikingjelly: LIFNode 0.0 True"])
+def test_nir_gets_the_neurons_that_it_has(name, images):
+    graph = dct_encode.export.to_nir(imported(name, images)[0], images)
+    assert sum(type(node).__name__ == "LIF" for node in graph.nodes.values()) == 1
+
+
+def test_nir_refuses_other_neurons(images):
+    with pytest.raises(ValueError, match="reset"):
+        dct_encode.export.to_nir(imported("snntorch: Lapicque zero", images)[0], images)
