@@ -11,7 +11,7 @@ SINABS := .venv/sinabs
 test test-long quick versions: export OMP_NUM_THREADS := 1
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo quick test test-long versions lint docs bench gpu
+.PHONY: demo quick test test-long versions lint docs bench gpu gpu-results
 
 demo: $(DEMO)
 	$(BIN)/python examples/quickstart.py
@@ -43,8 +43,11 @@ docs: $(INSTALLED)
 bench: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA)) $(if $(IMAGENET),--imagenet $(IMAGENET))
 
-gpu: $(DEMO)
+gpu: $(INSTALLED)
 	$(BIN)/python benchmarks/gpu.py
+
+gpu-results: $(INSTALLED)
+	$(BIN)/python examples/recipes/gpu_results.py $(if $(DATA),--data $(DATA))
 
 $(DEMO): pyproject.toml requirements-demo.txt
 	$(PYTHON) -m venv .venv

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..data.batches import Batches, Read, pairs
+from ..dispatch import obeys_progress
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers.arithmetic import Affine, Scale
 from ..layers.kind import is_known, is_weighted, kind_of
@@ -25,6 +26,7 @@ from .report import Counts, EnergyReport, LayerCost, counting_encoders, priced
 
 
 @torch.no_grad()
+@obeys_progress
 def energy(
     net: nn.Module,
     batches: Batches,

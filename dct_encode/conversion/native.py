@@ -153,7 +153,9 @@ class _Native:
         with self._calls_of(neurons) as calls:
             inputs = [images if self.has_encoder else each for each in (spikes if self.takes_one_step else [spikes])]
             outputs = [next(tensors_in(self.module(each.clone()))).clone() for each in inputs]
-        theirs: dict[str, Any] = {name: (layer, *map(torch.cat, zip(*calls[layer], strict=True))) for layer, name in neurons.items()}
+        theirs: dict[str, Any] = {
+            name: (layer, *map(torch.cat, zip(*calls[layer], strict=True))) for layer, name in neurons.items()
+        }
         if INPUT in theirs and not torch.equal(theirs[INPUT][2].to(spikes).flatten(), spikes.flatten()):
             raise ValueError(
                 "The encoder inside the module gives other spikes than this one. Pass that layer's .encoder."

@@ -81,49 +81,50 @@ class _Tables(NamedTuple):
 def whiten(image: Tensor, settings: Settings) -> Tensor:
     """Whiten each image in [..., H, W] or each signal in [..., L] on its own, to within [-1, 1]."""
     dims = settings.dims_for(image.ndim)
-    planes = _as_planes(image, settings)
+    planes = as_planes(image, settings)
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
     # A large image is a batch of its own, and saves that memory.
     is_large = planes.shape[2] * planes.shape[3] > LARGE_PLANE
     dtype = image.dtype if is_large or is_exported() else widest_dtype(image)
     in_chunks = (image.is_cpu or is_large) and not is_traced()
     chunks = planes.split(max(1, CHUNK_VALUES // math.prod(planes.shape[1:]))) if in_chunks else [planes]
-    results = [_whiten_planes(chunk, dims, dtype) for chunk in chunks]
+    results = [whiten_planes(chunk, dims, dtype) for chunk in chunks]
     return (torch.cat(results) if len(results) > 1 else results[0]).reshape(image.shape)
 
 
 @without_autocast
 def unwhiten(whitened: Tensor, settings: Settings) -> Tensor:
     """The image with a typical photograph's spectrum, up to scale and offset, with a peak of 1."""
-    planes = _as_planes(whitened, settings)
-    tables = _tables_for(planes, planes.dtype)
+    planes = as_planes(whitened, settings)
+    tables = tables_for(planes, planes.dtype)
     image = _filtered(planes, 1 / tables.usual_gains, tables, settings.dims_for(whitened.ndim))
     return (image / image.abs().amax((1, 2, 3), keepdim=True).clamp(min=TINY)).reshape(whitened.shape)
 
 
 def usual_filter(image: Tensor, settings: Settings) -> Tensor:
     """The linear part alone: what a typical photograph without noise gets, up to scale."""
-    planes = _as_planes(image, settings)
-    tables = _tables_for(planes, planes.dtype)
+    planes = as_planes(image, settings)
+    tables = tables_for(planes, planes.dtype)
     return _filtered(planes, tables.usual_gains, tables, settings.dims_for(image.ndim)).reshape(image.shape)
 
 
 def denoise(image: Tensor, settings: Settings) -> Tensor:
     """The Wiener filter alone, for studies that give it to other encoders."""
     dims = settings.dims_for(image.ndim)
-    planes = _as_planes(image, settings)
-    tables = _tables_for(planes, planes.dtype)
+    planes = as_planes(image, settings)
+    tables = tables_for(planes, planes.dtype)
     means = planes.mean((2, 3), keepdim=True)
     opponent = _mixed(tables.colours, planes - means)
-    wiener = _wiener_gains(opponent, _ring_power(image_dct(opponent, dims), tables), tables)
+    wiener = _wiener_gains(opponent, ring_power(image_dct(opponent, dims), tables), tables)
     return (_filtered(planes - means, wiener @ tables.from_rings, tables, dims) + means).reshape(image.shape)
 
 
-def _whiten_planes(planes: Tensor, dims: int, dtype: torch.dtype) -> Tensor:
-    tables = _tables_for(planes, dtype)
+def whiten_planes(planes: Tensor, dims: int, dtype: torch.dtype) -> Tensor:
+    """The five steps, computed in `dtype`."""
+    tables = tables_for(planes, dtype)
     x = _mixed(tables.colours, _normalised(planes, dtype))
     spectrum = image_dct(x, dims)
-    power = _ring_power(spectrum, tables)
+    power = ring_power(spectrum, tables)
     wiener = _wiener_gains(x, power, tables)
     correction = _correction(power[:, :1], tables)  # From the brightness alone, so that hues stay.
     if planes.shape[1] == 1 and dims == 2:
@@ -131,7 +132,7 @@ def _whiten_planes(planes: Tensor, dims: int, dtype: torch.dtype) -> Tensor:
     gains = ((wiener * correction) @ tables.from_rings) * tables.usual_gains
     # Each of these replaces the one before, as a photograph's are large.
     del x
-    spectrum = spectrum * _at_full_size(gains, tables)
+    spectrum = spectrum * at_full_size(gains, tables)
     x = image_dct(spectrum, dims, inverse=True)
     del spectrum
     x = _mixed(tables.colours.T, x)
@@ -148,7 +149,7 @@ def _normalised(planes: Tensor, dtype: torch.dtype) -> Tensor:
     return (x - x.mean((1, 2, 3), keepdim=True)) / torch.where(spread > rounding, spread, math.inf)
 
 
-def _ring_power(spectrum: Tensor, tables: _Tables) -> Tensor:
+def ring_power(spectrum: Tensor, tables: _Tables) -> Tensor:
     """[images, planes, rings]."""
     power = _onto_grid(spectrum * spectrum, tables.columns)
     power = _onto_grid(power.mT, tables.rows).mT
@@ -203,7 +204,8 @@ def _spike_rate_gain(x: Tensor) -> Tensor:
     return 1 / torch.maximum(magnitude / SPIKE_RATE, (moment / MAX_FOURTH_MOMENT).clamp(min=TINY) ** 0.25)
 
 
-def _as_planes(image: Tensor, settings: Settings) -> Tensor:
+def as_planes(image: Tensor, settings: Settings) -> Tensor:
+    """[images, planes, H, W]."""
     height = image.shape[-2] if settings.dims_for(image.ndim) == 2 else 1
     return image.reshape(-1, 3 if is_colour(image, settings) else 1, height, image.shape[-1])
 
@@ -220,11 +222,11 @@ def _mixed(matrix: Tensor, planes: Tensor) -> Tensor:
 
 def _filtered(planes: Tensor, gains: Tensor, tables: _Tables, dims: int) -> Tensor:
     """The planes with gains [..., planes, grid] on the DCT of their opponent colours."""
-    spectrum = image_dct(_mixed(tables.colours, planes), dims) * _at_full_size(gains, tables)
+    spectrum = image_dct(_mixed(tables.colours, planes), dims) * at_full_size(gains, tables)
     return _mixed(tables.colours.T, image_dct(spectrum, dims, inverse=True))
 
 
-def _at_full_size(gains: Tensor, tables: _Tables) -> Tensor:
+def at_full_size(gains: Tensor, tables: _Tables) -> Tensor:
     """[..., grid] -> [..., H, W]."""
     gains = gains.reshape(*gains.shape[:-1], *tables.grid_shape)
     return _from_grid(_from_grid(gains.mT, tables.rows).mT, tables.columns)
@@ -252,7 +254,8 @@ def _ramps(gap: int, like: Tensor) -> Tensor:
     return torch.stack([1 - rising, rising], 1)
 
 
-def _tables_for(planes: Tensor, dtype: torch.dtype) -> _Tables:
+def tables_for(planes: Tensor, dtype: torch.dtype) -> _Tables:
+    """For images of this size, on their device."""
     count, height, width = map(int, planes.shape[1:])
     return _tables(count, height, width, dtype, planes.device)
 

@@ -156,7 +156,7 @@ def condition(image: Tensor, settings: Settings, is_new: bool = False) -> Tensor
         check_values(image, settings, schedule.choose(settings, settings.dims_for(image.ndim)).period)
         note_encoding(image, settings)
     if settings.adaptive:
-        return adaptive.whiten(image, settings)
+        return fastest(adaptive.whiten, image, settings.fused)(image, settings)
     return whitening.whiten(image, settings) if settings.whiten else image
 
 

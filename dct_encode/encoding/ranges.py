@@ -157,7 +157,9 @@ def finite_peak(image: Tensor) -> float:
 
 
 def _finite_extremes(image: Tensor) -> list[float]:
-    extremes = torch.stack(image.detach().aminmax()).tolist()
+    pair = image.new_empty(2)
+    torch.aminmax(image.detach(), out=pair.unbind())  # One launch.
+    extremes = pair.tolist()
     if not all(map(math.isfinite, extremes)):
         raise ValueError(
             "The input holds NaN or infinity. Look for a division by zero in its preprocessing, "

@@ -56,7 +56,7 @@ def image_dct(x: Tensor, dims: int, inverse: bool = False) -> Tensor:
     for axis in (-1, -2)[:dims]:
         length = int(x.shape[axis])
         if length <= MAX_MATRIX_SIDE or is_exported():
-            matrix = _matrix(length, inverse, x.dtype, x.device)
+            matrix = dct_matrix(length, inverse, x.dtype, x.device)
             x = x @ matrix if axis == -1 else matrix.T @ x
         elif x.numel():
             x = _by_fft(x.transpose(axis, -1), inverse).transpose(axis, -1)
@@ -78,7 +78,8 @@ def _by_fft(x: Tensor, inverse: bool) -> Tensor:
 
 
 @cached_tables
-def _matrix(length: int, inverse: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
+def dct_matrix(length: int, inverse: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`x @ matrix` is the DCT of the last axis of x, or its inverse."""
     matrix = dct_basis(length, 1)
     return torch.tensor(np.ascontiguousarray(matrix.T if inverse else matrix), dtype=dtype, device=device)
 

@@ -57,6 +57,12 @@ class Node(NamedTuple):
         return output
 
 
+class KeptNodes(list[Node]):
+    """A network's nodes, with a `memo` that lasts as long as the network. A back end keeps its plans there."""
+
+    memo: dict[str, Any]
+
+
 class Stage(Protocol):
     """What `walk` runs: a `Node`, or a back end's stand-in for several, which bears the name of the last."""
 

@@ -162,7 +162,7 @@ class SpikingNetwork(nn.Module):
         size = None if state or is_traced() else spike_size(self)
         if size and spikes.shape[1:] != tuple(size.shape):
             require_size(size, spikes.shape, nodes_of(self), x)
-        chunk = running.run_chunk(nodes_of(self), x, state or {})
+        chunk = running.run_chunk(running.with_memo(self, nodes_of(self)), x, state or {})
         return unpack(self._config.readout, [output[0] for output in chunk.outputs], finish=False), chunk.states
 
     def named_layers(self) -> dict[str, nn.Module]:
@@ -262,7 +262,7 @@ def map_spikes(net: SpikingNetwork, data: Any, run: OnSpikes[Result]) -> list[Re
 
     This is the one way from images to a network's layers. A large batch comes in parts where nothing can tell.
     """
-    nodes = nodes_of(net)
+    nodes = running.with_memo(net, nodes_of(net))
     if not isinstance(net.encoder, DCTEncoder):
         return [run(nodes, _as_input(net, _foreign_spikes(net.encoder, _read(net, data))), net.checkpoint_steps)]
     size = net._config.input_size

@@ -22,7 +22,8 @@ from .readout import as_outputs, run_head, split_head
 PART_VALUES = 2**23  # Of a part of the batch, in the widest layer and over all steps.
 MAX_SAVED = 8  # No layer saves more than this many copies of its output for the backward pass.
 
-_widths: weakref.WeakKeyDictionary[nn.Module, tuple[Any, list[int]]] = weakref.WeakKeyDictionary()
+# Beside each network and not in it, so that no copy or pickle takes it along.
+_memos: weakref.WeakKeyDictionary[nn.Module, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 class Chunk(NamedTuple):
@@ -31,6 +32,15 @@ class Chunk(NamedTuple):
     outputs: tuple[Tensor, ...]  # Each is [T, N, ...].
     states: States  # From which later steps go on, unless these were the last.
     spike_rates: list[Tensor]  # If asked for: the mean of each layer of neurons' spikes.
+
+
+def with_memo(net: nn.Module, nodes: list[Node]) -> list[Node]:
+    """The network's nodes, such that later calls can replay what this one plans."""
+    if is_traced():
+        return nodes
+    kept = graph.KeptNodes(nodes)
+    kept.memo = _memos.setdefault(net, {})
+    return kept
 
 
 def run_chunk(
@@ -93,9 +103,10 @@ def is_unobserved(net: nn.Module, nodes: Sequence[Node]) -> bool:
 def layer_widths(net: nn.Module, nodes: Sequence[Node], no_spikes: Tensor) -> list[int]:
     """Each node's values for one image and step. They are remembered, as they only ever decide how to split."""
     key = no_spikes.shape, len(nodes)
-    if _widths.get(net, [None])[0] != key:
-        _widths[net] = key, [shape[1:].numel() for shape in graph.shapes_in(nodes, no_spikes).values()]
-    return _widths[net][1]
+    memo = _memos.setdefault(net, {})
+    if (known := memo.get("widths", [None]))[0] != key:
+        known = memo["widths"] = key, [shape[1:].numel() for shape in graph.shapes_in(nodes, no_spikes).values()]
+    return known[1]
 
 
 def part_count(net: nn.Module, widths: list[int], steps: int, images: int) -> int:

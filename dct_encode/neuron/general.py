@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..checks import one_of
 from ..torch_utils.tensors import channel_values, narrow, per_channel, widen
 from .base import Neuron, State, Step, Temporal, checked_threshold, neuron_kind, threshold_for
-from .lif import GAMMA, LEAK_STEPS, RESETS, LIFConstants, LIFState, fire, leaked, lif_step
+from .lif import GAMMA, LEAK_STEPS, RESETS, LIFConstants, LIFState, fire, integer_lif_step, leaked, lif_step
 
 RESET_RULES = ("subtract", "zero", "none", "at once", "refractory")
 
@@ -95,11 +95,15 @@ class GeneralLIF(GeneralSettings, Neuron):
     @property
     def step(self) -> Step:
         """Where only the leak differs from a LIF's, its kernels serve."""
-        return lif_step if self.reset_rule in RESETS and self.leak.is_floating_point() else general_step
+        if self.reset_rule not in RESETS:
+            return general_step
+        return lif_step if self.leak.is_floating_point() else integer_lif_step
 
     def constants(self, current: Tensor) -> Any:
         general = self.general_constants(current)
-        return LIFConstants(*general[:2], GAMMA, False, general.reset == "zero") if self.step is lif_step else general
+        return (
+            general if self.step is general_step else LIFConstants(*general[:2], GAMMA, False, general.reset == "zero")
+        )
 
     def options(self) -> dict[str, Any]:
         return {"reset": self.reset_rule}

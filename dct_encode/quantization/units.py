@@ -213,7 +213,7 @@ def _leading_to(nodes: list[Node], is_end: Callable[[Any], bool]) -> set[str]:
 
 
 def _with_factors(nodes: list[Node], shapes: dict[str, torch.Size]) -> None:
-    """A spike's unit is given. So it is multiplied by a whole number where it meets a current or a threshold, or is an output."""
+    """A spike's unit is given. So an integer multiplies it where it meets a current, a threshold or the output."""
     own_units = _fed_by(nodes, _has_own_unit)
 
     def factor(name: str, source: str) -> Node:

@@ -37,6 +37,7 @@ _plugin_device = _private("_C._get_privateuse1_backend_name", lambda: "cpu")
 _private("autograd.forward_ad._current_level", None)
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_HOOKS = [_private(f"nn.modules.module._global{name}", {}) for name in _HOOKS]
+_missing += {*_HOOKS, "_parameters", "_buffers"} - vars(nn.Module()).keys()
 ALL_FOUND = not _missing
 
 
@@ -116,7 +117,23 @@ def version_of(x: Tensor) -> int | None:
 def has_hooks(module: nn.Module) -> bool:
     """Whether a hook or a replaced `forward` would notice that the module was not called."""
     own = vars(module)
-    return "forward" in own or any(_GLOBAL_HOOKS) or any(own.get(name, True) for name in _HOOKS)
+    return "forward" in own or any(_GLOBAL_HOOKS) or not ALL_FOUND or any(map(own.get, _HOOKS))
+
+
+def fingerprint(layer: nn.Module) -> list[Any]:
+    """Differs after any change to a layer on the CPU, but for new values in a weight matrix's own memory.
+
+    It holds the values of biases and thresholds, since a write through `.data` or NumPy raises no version. Of
+    other attributes it holds the identity, so keep those alive for as long as it is compared.
+    """
+    own = vars(layer)
+    marks = [layer, type(layer), has_hooks(layer), *map(id, own.values())]
+    for each in (*own["_parameters"].values(), *own["_buffers"].values()):
+        if type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided and each.is_cpu:
+            marks += each.data_ptr(), each.shape, each.dtype, each.stride() if each.ndim > 1 else each.tolist()
+        else:
+            marks.append(id(each))
+    return marks
 
 
 def has_user_hooks(module: nn.Module) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ..checks import checked_int
 from ..conversion.convert import convert_trained_on_spikes
 from ..data.batches import BATCH_SIZE, Batches
+from ..dispatch import obeys_progress
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers.kind import kind_of
 from ..network.graph import INPUT
@@ -78,6 +79,7 @@ EARLIER_RUNS: list[Callable[[Path, Conventions], Conventions]] = []
 """Each may recognise a run folder, and then gives its conventions."""
 
 
+@obeys_progress
 def fit(
     dataset: Batches,
     num_steps: int = 4,
@@ -89,7 +91,7 @@ def fit(
     augment: bool = True,
     whiten: bool | float | Literal["auto"] | None = None,
     batch_size: int | None = None,
-    device: torch.device | str = "cpu",
+    device: torch.device | str | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -116,7 +118,8 @@ def fit(
         whiten: The encoder's. By default "auto", unless a short trial does clearly better with calibrated fixed
             gains, which keep absolute brightness.
         batch_size: On all ranks together; by default up to 256. On real spikes it is divided by `num_steps`.
-        device: Where to train, and where the network is afterwards.
+        device: Where to train, and where the network is afterwards. By default it trains on the accelerator that torch
+            finds, if any, and comes back on the CPU.
         checkpoints: A folder for the log, and for a checkpoint each minute. The same call resumes from it.
         seed: Decides the first weights, the held-out images and all else. torch's own generator is left as it was.
         progress: Show progress bars and each epoch's scores.
@@ -133,7 +136,8 @@ def fit(
     conventions = Conventions(whiten)
     for recognise in EARLIER_RUNS:
         conventions = recognise(folder, conventions) if folder else conventions
-    device = torch.device(device)
+    returns_to_cpu = device is None
+    device = _found_device() if device is None else torch.device(device)
     accelerators = [] if device.type == "cpu" else [device]
     with torch.random.fork_rng(accelerators, device_type=device.type), torch.inference_mode(False):
         torch.manual_seed(checked_int("seed", seed, minimum=0))
@@ -208,7 +212,12 @@ def fit(
         batch_size = min(batch_size, max(16, batch_size // num_steps)) // run.ranks * run.ranks
         optimizers = [relative_adam(net, SPIKING_RATE)]
         trainer.train("spiking", net, optimizers, plan.spiking, batch_size, (1, 0), trainer.augmented, objective, net)
-    return net.eval()
+    return (net.cpu() if returns_to_cpu else net).eval()
+
+
+def _found_device() -> torch.device:
+    accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    return accelerator or torch.device("cpu")
 
 
 def _better_encoder(auto: DCTEncoder, ann: nn.Module, trainer: Trainer, batch_size: int) -> DCTEncoder:

@@ -88,7 +88,8 @@ def train(
         if run:
             scores = {"validation": validate()} if validate else {}
             run.log(stage=name, epoch=epoch + 1, loss=round(losses[-1], 5), **scores)
-            checkpoint(run, (epoch + 1) * (batches.length or 0))
+            if epoch + 1 == epochs or run.is_checkpoint_due():
+                checkpoint(run, (epoch + 1) * (batches.length or 0))
     for optimizer in optimizers:
         optimizer.zero_grad()
     return losses

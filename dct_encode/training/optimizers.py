@@ -19,8 +19,11 @@ ADAM_RATE = 0.15  # Where torch has no Muon, AdamW gets this share of its rate.
 
 
 def bfloat16_where_fast(device: torch.device) -> torch.autocast:
-    """Autocast on a CPU with bfloat16 instructions. On others it is slower than float32, and GPUs are untested."""
-    return torch.autocast(device.type, torch.bfloat16, enabled=device.type == "cpu" and CPU_HAS_BFLOAT16)
+    """Autocast on a CPU or CUDA card with bfloat16 instructions. On others it is slower than float32."""
+    has_bfloat16 = device.type == "cpu" and CPU_HAS_BFLOAT16
+    if device.type == "cuda":
+        has_bfloat16 = torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.autocast(device.type, torch.bfloat16, enabled=has_bfloat16)
 
 
 class KernelAsMatrix(nn.Module):

@@ -87,7 +87,8 @@ class Trainer:
 
         def validate() -> float:
             assert classifier
-            return round(evaluate(classifier, map(self.batch, self.validation.split(BATCH_SIZE)), progress=False), 4)
+            size = BATCH_SIZE if self.run.device.type == "cpu" else batch_size
+            return round(evaluate(classifier, map(self.batch, self.validation.split(size)), progress=False), 4)
 
         train(
             model,

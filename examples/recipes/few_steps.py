@@ -20,12 +20,14 @@ from common import data
 from common.data.corruptions import CORRUPTIONS
 from common.networks.over_steps import accuracies
 from common.networks.small_spiking import SmallSpiking
+from common.networks.spiking_resnet import SpikingResNet18
 from common.studies import rival_encoders
 from common.training import Run, muon, provenance
 from common.training.run import Loss
 
 VALIDATION_IMAGES = 5000
-BATCH_SIZE = 128
+DISTORTED_EPOCHS = 20  # A shorter run has no time to overfit.
+NETWORKS = {"small": SmallSpiking, "resnet18": SpikingResNet18}
 Encode = Callable[[Tensor], Tensor]
 
 # 1. The contenders, from images, a number of steps and a gain to [T, N, C, H, W].
@@ -69,7 +71,7 @@ def loss_on(encode: Encode, bfloat16: bool, compile: bool) -> Loss:
 def accuracy_per_step(net: nn.Module, encode: Encode, split: data.Split) -> list[float]:
     """In percent."""
     device = next(net.parameters()).device
-    return [round(100 * each, 2) for each in accuracies(lambda images: net(encode(images.to(device))), split, 50)]
+    return [round(100 * each, 2) for each in accuracies(lambda images: net(encode(images.to(device))), split, 250)]
 
 
 def robustness(net: nn.Module, encode: Encode, split: data.Split) -> dict[str, float]:
@@ -82,11 +84,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", default="cifar10", help=data.SOURCES)
     parser.add_argument("--encoders", nargs="+", default=list(ENCODERS), help="a name, or name:gain")
+    parser.add_argument("--network", choices=NETWORKS, default="small")
+    parser.add_argument("--batch-size", type=int, default=128)
     parser.add_argument("--steps", type=int, default=2)
     parser.add_argument("--epochs", type=int, default=6)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--bfloat16", action="store_true", help="faster where the CPU has it")
-    parser.add_argument("--compile", action="store_true", help="a third faster; needs a C++ compiler")
+    parser.add_argument("--compile", action=argparse.BooleanOptionalAction, help="a third faster; needs a C++ compiler")
     parser.add_argument("--robustness", action="store_true", help="also test under noise, blur, JPEG and dimming")
     parser.add_argument("--out", type=Path, default=Path("runs/few-steps"), help="the same command resumes it")
     parser.add_argument("--record", type=Path, help="also append each result to this file, for few_steps_report.py")
@@ -100,6 +104,9 @@ def main() -> None:
     train, test = data.load(args.data)
     train, validation = train.hold_out(VALIDATION_IMAGES)
     setting = {"data": Path(args.data).stem, "steps": args.steps, "epochs": args.epochs, "seed": args.seed}
+    setting |= {
+        name: vars(args)[name] for name in ("network", "batch_size") if vars(args)[name] != parser.get_default(name)
+    }
     run = Run(
         args.out / "-".join(map(str, setting.values())), setting | {"bfloat16": args.bfloat16}, args.seed, args.device
     )
@@ -108,7 +115,8 @@ def main() -> None:
     for name, gain in contenders:
         run.reseed("weights")
         encode = partial(contender, name=name, steps=args.steps, gain=gain)
-        net = SmallSpiking(train.pixels.shape[1:], int(train.labels.max()) + 1, fused=not args.compile).to(run.device)
+        classes = int(train.labels.max()) + 1
+        net = NETWORKS[args.network](train.pixels.shape[1:], classes, fused=not args.compile).to(run.device)
         with muon(net) as optimizers:
             run.fit(
                 f"{name}-{gain:g}",
@@ -116,10 +124,10 @@ def main() -> None:
                 train,
                 optimizers,
                 epochs=args.epochs,
-                batch_size=BATCH_SIZE,
+                batch_size=args.batch_size,
                 rate=lambda epoch: min(0.02 + 7 * epoch, 1 - epoch / args.epochs),
                 loss=loss_on(encode, args.bfloat16, args.compile),
-                augment=data.shift,
+                augment=data.shift_and_distort if args.epochs >= DISTORTED_EPOCHS else data.shift,
             )
         run.reseed("evaluate")
         net.neurons.fused = True

@@ -29,8 +29,8 @@ STEPS = 4
 
 def measure(net: SpikingNetwork, test: Split) -> dict[str, Any]:
     """The only use of the test images."""
-    batches = test.batches(20)
-    report = analysis.energy(net, batches[:50])
+    batches = test.batches(100)
+    report = analysis.energy(net, batches[:10])
     return {
         "steps": net.encoder.num_steps,
         "test_images": len(test),
@@ -39,7 +39,7 @@ def measure(net: SpikingNetwork, test: Split) -> dict[str, Any]:
             "snntorch": dct_encode.evaluate(dct_snn.from_network(net), batches),
             "spikingjelly": dct_encode.evaluate(dct_sj.from_network(net), batches),
         },
-        "under_noise": dct_encode.evaluate(net, Split(CORRUPTIONS["noise"](test.pixels), test.labels).batches(20)),
+        "under_noise": dct_encode.evaluate(net, Split(CORRUPTIONS["noise"](test.pixels), test.labels).batches(100)),
         "energy_ratio": report.ratio,
         "spike_rates": report.spike_rates,
     }
@@ -65,6 +65,7 @@ def main() -> None:
 
     # 1. Train it.
     torch.manual_seed(0)
+    torch.backends.cudnn.benchmark = True
     ann = QuantizedResNet(train.pixels.shape[1:], int(train.labels.max()) + 1, args.widths)
     if args.start_from:
         pretrained.take_weights(ann, dct_encode.load(args.start_from), data.to_signed(train.sample(256).pixels))

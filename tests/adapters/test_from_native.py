@@ -14,9 +14,10 @@ from spikingjelly.activation_based.model import sew_resnet, spiking_resnet, spik
 from torch import nn
 
 import dct_encode
-from dct_encode import analysis
+from dct_encode import analysis, dispatch
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
+from dct_encode.backends.cpu import weights
 
 VARIED = [
     "snntorch: tutorial",
@@ -193,3 +194,17 @@ def test_nir_gets_the_neurons_that_it_has(name, images):
 def test_nir_refuses_other_neurons(images):
     with pytest.raises(ValueError, match="reset"):
         dct_encode.export.to_nir(imported("snntorch: Lapicque zero", images)[0], images)
+
+
+@pytest.mark.parametrize("bits", [None, 8])
+@pytest.mark.parametrize("name", ["snntorch: tutorial", "snntorch: each channel", "spikingjelly: multi-step"])
+@torch.no_grad()
+def test_the_kernels_give_what_plain_torch_gives(name, bits, images, monkeypatch):
+    monkeypatch.setattr(weights, "MIN_WORK", 0)
+    net, _ = imported(name, images)
+    net = dct_encode.quantize(net, images, progress=False) if bits else net
+    fast = net(images)
+    net.checkpoint_steps = 2
+    torch.testing.assert_close(net(images), fast)
+    monkeypatch.setattr(dispatch, "BACKENDS", [])
+    torch.testing.assert_close(net(images), fast)

@@ -7,11 +7,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from kernel_cases import assert_same_as_reference, assert_same_second_derivative, cases
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils.checkpoint import checkpoint
 
 from dct_encode import LIF, DCTEncoder, dispatch
 from dct_encode.backends import triton
-from dct_encode.backends.triton import kernels, launching, neurons
+from dct_encode.backends.triton import kernels, launching, neurons, whitening_kernels
 from dct_encode.neuron.phase import PhaseNeuron
 from dct_encode.neuron.signed import SignedIF
 
@@ -73,7 +74,7 @@ def test_it_has_a_second_derivative():
         DCTEncoder(1),
         DCTEncoder(5, dtype=torch.bfloat16),
         DCTEncoder(32, last_frequencies=3, dtype=torch.int64),
-        DCTEncoder(4, whiten="auto", on_off=True),
+        DCTEncoder(4, whiten=True, on_off=True),
         DCTEncoder(4, whiten=True, threshold=(-0.25, 0.125), dtype=torch.float16),
         DCTEncoder(8, schedule="phase"),
         DCTEncoder.paper(16),
@@ -129,3 +130,50 @@ def test_a_faulty_kernel_warns_once_and_is_replaced(monkeypatch, fault):
     for spikes in (first, LIF(delay=False)(x)):
         assert spikes.equal(expected)
         torch.testing.assert_close(*(torch.autograd.grad(s.sum(), x, retain_graph=True) for s in (spikes, expected)))
+
+
+@pytest.mark.parametrize(
+    ("channels", "size"), [(3, (3, 3)), (1, (28, 28)), (3, (17, 64)), (1, (20, 70)), (3, (70, 66))]
+)
+def test_whitening_follows_the_reference(size, channels, photos):
+    images = torch.nn.functional.interpolate(photos[[20], :channels], size, mode="bicubic")
+    images = torch.cat([images * 3 - 1, (images[:1] > images[0].quantile(0.9)).float(), images[:1] * 0 + 0.3])
+    encoder = DCTEncoder(4, whiten="auto")
+    expected = encoder.replace(fused=False).ann_input(images)
+    found = encoder.ann_input(images.contiguous(memory_format=torch.channels_last))
+    torch.testing.assert_close(found, expected, atol=3e-5, rtol=0)
+    assert "whitening" in launching.in_use()
+    assert encoder.ann_input(images[1:2]).equal(found[1:2])
+
+
+@pytest.mark.parametrize(("channels", "side", "most"), [(1, 64, 3), (3, 32, 3), (1, 65, 25), (3, 65, 25)])
+def test_few_launches_lead_from_images_to_spikes(side, most, channels, monkeypatch):
+    launched = []
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if not (function.is_view or "empty" in function.__name__ or "_unsafe_view" in function.__name__):
+                launched.append(function.__name__)
+            return function(*args, **kwargs or {})
+
+    def counted(run, *arguments, **options):
+        launched.append("kernel")
+        with _disable_current_modes():  # The interpreter copies its tensors.
+            return run(*arguments, **options)
+
+    images, encoder = torch.rand(2, channels, side, side), DCTEncoder(4, whiten="auto")
+    encoder(images)
+    kind = type(whitening_kernels.whiten_small)
+    monkeypatch.setattr(kind, "run", lambda *given, run=kind.run, **options: counted(run, *given, **options))
+    with Counter():
+        encoder(images)
+    assert launched.count("kernel") >= 2
+    assert len(launched) <= most, launched
+
+
+def test_faulty_whitening_warns_and_is_replaced(monkeypatch):
+    monkeypatch.setattr(launching, "_matched", set())
+    monkeypatch.setattr(whitening_kernels, "SPIKE_RATE", 0.44)
+    images, encoder = torch.rand(2, 3, 8, 8), DCTEncoder(4, whiten="auto")
+    with pytest.warns(UserWarning, match="whitening does not work"):
+        assert encoder(images).equal(encoder.replace(fused=False)(images))

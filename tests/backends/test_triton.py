@@ -17,6 +17,7 @@ NARROW = ("x", "spikes", "grad_spikes")
 KERNELS = ["lif_forward", "lif_backward", "signed", "phase", "generator"]
 
 
+@pytest.mark.long
 def test_in_the_interpreter():
     python("-m", "pytest", "-q", Path(__file__).with_name("interpreted.py"), TRITON_INTERPRET="1")
 
@@ -85,3 +86,23 @@ def test_it_compiles_without_spills_or_fused_multiply_adds(name, architecture, t
 @pytest.mark.parametrize("architecture", [80, "gfx942"])
 def test_that_check_sees_fused_multiply_adds(architecture):
     assert multiply_adds(compiled("lif_backward", architecture, enable_fp_fusion=True)) > 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("planes", "side"), [(1, 32), (3, 32)])
+def test_whitening_compiles(planes, side):
+    from triton.backends.compiler import GPUTarget
+
+    from dct_encode.backends.triton import whitening, whitening_kernels
+
+    def type_of(argument):
+        is_number = re.fullmatch(r"\w+_stride|height|width|\w*pixels", argument)
+        is_wide = argument in ("power", "differences", "filtered")
+        return "constexpr" if argument.isupper() else "i32" if is_number else "*fp64" if is_wide else "*fp32"
+
+    values = {"PLANES": planes, "SIDE": side, "BLOCK": whitening.BLOCK, "PRECISION": whitening.PRECISION}
+    for name in ("whiten_small", "to_opponent", "ring_gains", "from_opponent"):
+        kernel = getattr(whitening_kernels, name)
+        signature = {argument: type_of(argument) for argument in kernel.arg_names}
+        source = triton.compiler.ASTSource(kernel, signature, {key: values[key] for key in signature if key in values})
+        assert triton.compile(source, GPUTarget("cuda", 90, 32), {"num_warps": 4 if side < 64 else 16}).asm["cubin"]

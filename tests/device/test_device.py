@@ -1,6 +1,9 @@
 """The library and the scripts on the stand-in accelerator, each in a process of its own."""
 
 import re
+import shlex
+import shutil
+import sys
 import wave
 from itertools import product
 from pathlib import Path
@@ -58,10 +61,12 @@ VGG = "--data=small.npz --width=0.06 --steps=8 --ann-epochs=1 --snn-epochs=1"
 SCRIPTS = [
     "spoken_digits.py . --epochs=1",
     "own_photos.py . --routes head fit --epochs=1",
-    "recipes/few_steps.py --data=many.npz --epochs=1 --encoders auto rate delta-sigma latency analog-whitened --robustness",
+    "recipes/few_steps.py --data=many.npz --epochs=1 "
+    "--encoders auto rate delta-sigma latency analog-whitened --robustness",
     "to_a_chip.py --data=few.npz",
     "recipes/early_exit.py cifar10 --data=few.npz",
-    "recipes/pretrain.py cifar10 --data=few.npz --widths 3 4 4 8 --batch-size=8 --cropped-epochs=1 --distorted-epochs=1",
+    "recipes/pretrain.py cifar10 --data=few.npz --widths 3 4 4 8 --batch-size=8 "
+    "--cropped-epochs=1 --distorted-epochs=1",
     "recipes/cifar10_headline.py measure --data=few.npz --neurons dct_encode snntorch",
     f"recipes/reproduce.py {VGG} --ann-batch-size=8 --snn-batch-size=8",
     f"vgg_snntorch.py {VGG}",
@@ -83,12 +88,27 @@ def test_a_script(command, data):
 def test_every_script_that_runs_a_network_is_among_those():
     only_draw = {"few_steps_report.py", "paper_figures.py", "pictures.py"}
     scripts = {path.name for path in (ROOT / "examples").rglob("*.py") if ".parse_args()" in path.read_text()}
-    assert scripts - only_draw - {"arguments.py"} == {Path(each.split()[0]).name for each in SCRIPTS} - {"reproduce.py"}
+    assert scripts - only_draw - {"arguments.py", "gpu_results.py"} == {
+        Path(each.split()[0]).name for each in SCRIPTS
+    } - {"reproduce.py"}
+
+
+def test_the_gpu_results_at_a_tiny_size(data):
+    for name in ("cifar10", "cifar100", "tinyimagenet"):
+        shutil.copy(data / "many.npz", data / f"{name}.npz")
+    launcher = shlex.join([sys.executable, str(HERE / "standin.py")])
+    arguments = "--data=.", "--device=gpu", "--tiny", "--jobs=2", f"--launcher={launcher}"
+    script(ROOT / "examples/recipes/gpu_results.py", *arguments, cwd=data)
+    records = {path.name for path in (data / "runs/gpu-results/records").iterdir()}
+    assert len(records) == 6
+    assert len((data / "runs/gpu-results/records/resnet18.jsonl").read_text().splitlines()) == 4
 
 
 def test_the_gpu_report(tmp_path):
-    printed = on_standin("benchmarks/gpu.py", "--batch-size=1", "--rounds=1", cwd=tmp_path)
-    assert printed.count("| right |") == 12
-    assert len(re.findall(r"^\|[^|]+\| [\d.e+]+ ms \|.* ms \|$", printed, re.MULTILINE)) == 6
+    printed = on_standin("benchmarks/gpu.py", "--batch-size=2", "--rounds=1", "--seconds=800", cwd=tmp_path)
+    table = (tmp_path / "runs" / "gpu.md").read_text()
+    assert table in printed
+    assert (table.count("| right"), table.count("| skipped")) == (10, 2)
+    assert len(re.findall(r"^\|[^|]+\| [\d.e+]+ ms \|.* ms \|$", table, re.MULTILINE)) == 8
     if not torch.accelerator.is_available():
         assert "finds no GPU" in script(ROOT / "benchmarks" / "gpu.py")

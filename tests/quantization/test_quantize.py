@@ -37,7 +37,7 @@ def small(ann, images, bits=8, **options):
 
 def walked(net, images):
     """Each node's output on the reference path, and the states at the end."""
-    spikes = as_input(net, with_silence(net, images))
+    spikes = as_input(with_silence(net, images), torch.float32)
     states = {}
     return {node.name: each for node, each in graph.walk(nodes_of(net), spikes, states)}, states
 

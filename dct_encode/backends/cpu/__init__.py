@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...dispatch import Backend
+from ...encoding import generator
 from ...encoding.generator import Thresholds, thresholds_for, to_output
 from ...encoding.settings import Settings
 from ...encoding.transform import Transform
@@ -24,7 +25,9 @@ from . import fusion, phase_network, runtime
 
 
 def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
-    """Replaces `encoding.currents.distinct_currents`."""
+    """Replaces `encoding.transform.distinct_currents`."""
+    if not runtime.repays("currents", runtime.step_seconds(len(transform.schedule.weights), image.numel())):
+        return transform.distinct_currents(image)
     from .loops import step_loops
 
     out = runtime.empty(len(transform.schedule.weights), *_laid_out(image, transform))
@@ -33,6 +36,8 @@ def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
 
 def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype: torch.dtype) -> Tensor:
     """Replaces `encoding.generator.spike_trains`."""
+    if not runtime.repays("encoder", runtime.step_seconds(transform.schedule.steps, image.numel())):
+        return generator.spike_trains(image, transform, settings, dtype)
     thresholds = thresholds_for(settings, transform.schedule, lambda: distinct_currents(image, transform))
     as_floats = dtype == torch.float32 and not settings.on_off
     spikes = _signed_spikes(image, transform, thresholds, torch.float32 if as_floats else torch.int8)
@@ -78,11 +83,16 @@ def _tables(transform: Transform) -> tuple[Any, ...]:
 def run_steps(step: base.Step, currents: Tensor, state: Any, constants: Any) -> tuple[Tensor, Any]:
     """Replaces `neuron.base.run_steps`. A step function without a kernel, such as a subclass's, runs as written."""
     is_compiled_lif = step is lif_step and torch.compiler.is_compiling()
-    if step not in neurons.STEPS_WITH_KERNELS or (is_traced() and not is_compiled_lif):
+    if not (is_compiled_lif or (step in neurons.STEPS_WITH_KERNELS and not is_traced() and _repays(step, currents))):
         return base.run_steps(step, currents, state, constants)
     launch = _launch_operator if is_compiled_lif else _launch
     spikes, end = neurons.run_steps(launch, step, widen(currents), state, constants)
     return narrow(spikes, currents), end
+
+
+def _repays(step: base.Step, currents: Tensor) -> bool:
+    seconds = runtime.step_seconds(len(currents), currents[0].numel())
+    return runtime.repays(step.__name__, seconds, is_repeated=currents.requires_grad)
 
 
 def _launch(

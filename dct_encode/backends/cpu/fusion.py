@@ -1,4 +1,4 @@
-"""Fuse a network's nodes into stages for the CPU kernels, anew at each call, so that the network stays as it is.
+"""Fuse a network's nodes into stages for the CPU kernels. The plan is kept, and replayed until a layer changes.
 
 A subclass may have other dynamics, and a hook expects its layer to be called. So only exact types without hooks fuse.
 """
@@ -6,6 +6,7 @@ A subclass may have other dynamics, and a hook expects its layer to be called. S
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -19,11 +20,13 @@ from ...layers.pooling import AvgPool2d, tile_side
 from ...network.graph import LastStates, Node, Stage, States, readers_of
 from ...neuron.base import Neuron, each_step, prepare
 from ...neuron.general import GeneralLIF
-from ...neuron.lif import LIF, IntegerLIF, lif_step
+from ...neuron.lif import LIF, IntegerLIF, integer_lif_step, lif_step
 from ...neuron.signed import IntegerSignedIF, SignedIF, signed_step
-from ...torch_utils.internals import has_dispatch_mode, has_hooks, is_traced
+from ...torch_utils.internals import fingerprint, has_dispatch_mode, has_hooks, is_traced
 from ...torch_utils.tensors import widen
-from .weights import EventConv, UnsuitableError, WeightStage, Window, weight_stage
+from . import runtime
+from .runtime import empty
+from .weights import EventConv, NeuronRows, UnsuitableError, WeightStage, weight_stage, without_weights
 
 MAX_SIDE = 11  # The spikes in a square of pooling must fit in a byte.
 
@@ -41,9 +44,10 @@ class NeuronStage:
     affine: Any
     neurons: Node
     side: int  # Of the pooling's squares.
-    takes_maximum: bool  # Of those squares, and not their sum.
+    pooling: str  # The "sum" or the "maximum" of the spikes, or the maximum of the "currents".
     spike: float  # The value of one spike in the output.
     emits_counts: bool  # As int8, if only weights read them.
+    _rows: NeuronRows | None = None
 
     @property
     def name(self) -> str:
@@ -58,48 +62,71 @@ class NeuronStage:
             for node in self.nodes:
                 values[node.name] = node.run([values[source] for source in node.inputs], states)
             return values[self.name]
-        if self.takes_maximum:
+        if self.pooling == "maximum":
             counts.clamp_(max=1)
         counts = counts.flatten(2) if isinstance(self.nodes[-1].layer, nn.Flatten) else counts
         return counts if self.emits_counts else counts.float().mul_(self.spike)
 
     def _by_kernel(self, inputs: Sequence[Tensor], states: States) -> Tensor:
-        neurons: Any = self.neurons.layer
+        if not runtime.repays("network", runtime.step_seconds(inputs[0].shape[0], inputs[0].shape[1:].numel())):
+            raise UnsuitableError
+        conv, added = self._currents(inputs)
+        if self.side > 1 and (len(conv.shape) != 5 or self.side > min(conv.shape[3:])):
+            raise UnsuitableError
+        self._rows = self._rows or self._read_settings(conv)
+        rows = self._rows if conv.has_weights else self._rows._replace(settings=self._rows.without_bias)
+        state = states.get(self.neurons.name, ())
+        keeps_state = not isinstance(states, LastStates)
+        counts, end = conv.spike_counts(rows, added, state, self.side, self.pooling == "currents", keeps_state)
+        states[self.neurons.name] = end
+        return counts
+
+    def _currents(self, inputs: Sequence[Tensor]) -> tuple[EventConv, Tensor | None]:
+        """The part that the kernel computes, which may have no inputs, and the part that it is given."""
         added = widen(inputs[-1]) if len(inputs) > 1 or not self.weights else None
         conv = self.weights and self.weights.events(inputs[0], self.weights.layer.weight)
-        bias = self.weights.layer.bias if self.weights and conv else None
         if self.weights and not conv:  # Torch is faster at these weights.
             currents = widen(each_step(self.weights.layer, self.weights.as_floats(inputs[0])))
             added = currents if added is None else currents + added
         if not conv and added is not None and added.numel() and 3 <= added.ndim <= 5:
-            no_weights = torch.empty(
-                added.shape[2], 0, dtype=torch.int8 if neurons.takes_integers else torch.float32, device="cpu"
-            )
-            conv = EventConv(added[:, :, :0], 1, 0, no_weights, Window())
+            conv = without_weights(added.shape, self.neurons.layer.takes_integers)
         if not conv or (added is not None and (added.shape != conv.shape or added.dtype != torch.float32)):
             raise UnsuitableError
-        if self.side > 1 and (len(conv.shape) != 5 or self.side > min(conv.shape[3:])):
-            raise UnsuitableError
-        state = states.get(self.neurons.name, ())
-        start, constants = prepare(neurons, torch.empty(0, conv.shape[2], dtype=torch.float32, device="cpu"), state)
-        if state:
-            start = tuple(part.float().expand(conv.shape[1:]) for part in start)
-        settings = [bias, constants.threshold, *((self.affine.scale, self.affine.shift) if self.affine else ())]
-        dynamics = None, False, False
-        if neurons.step is lif_step:
-            dynamics = constants.leak, constants.delay, constants.reset_to_zero
-        keeps_state = not isinstance(states, LastStates)
-        counts, states[self.neurons.name] = conv.spike_counts(settings, added, start, dynamics, self.side, keeps_state)
-        return counts
+        return conv, added
+
+    def _read_settings(self, conv: EventConv) -> NeuronRows:
+        neurons: Any = self.neurons.layer
+        start, constants = prepare(neurons, empty(0, conv.shape[2]), ())
+        settings = [constants.threshold, *((self.affine.scale, self.affine.shift) if self.affine else ())]
+        is_lif = neurons.step is not signed_step
+        return NeuronRows(
+            settings=conv.rows(self.weights and self.weights.layer.bias, *settings),
+            without_bias=conv.rows(None, *settings),
+            at_rest=[conv.rows(part) for part in start],
+            leak=conv.rows(constants.leak if is_lif else None),
+            rule=(is_lif and constants.delay, is_lif and constants.reset_to_zero, neurons.step is integer_lif_step),
+        )
 
 
 def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool = True) -> Sequence[Stage]:
     """Replaces `network.graph.plan`."""
     if is_traced() or has_dispatch_mode() or not all(_allows_kernels(node.layer) for node in nodes if node.fires):
         return nodes
+    if not fuses_neurons or _needs_gradient(nodes, x, states):
+        return _stages(nodes, fuses_neurons=False)
+    memo = getattr(nodes, "memo", {})
+    marks = [(node.name, node.inputs, fingerprint(node.layer)) for node in nodes]
+    if (known := memo.get("plan", [None]))[0] != marks:
+        attributes = [vars(node.layer).copy() for node in nodes]
+        known = memo["plan"] = marks, _stages(nodes, fuses_neurons=True), attributes
+    return known[1]
+
+
+def _stages(nodes: Sequence[Node], fuses_neurons: bool) -> list[Stage]:
     planner = _Planner(nodes)
     stages: dict[str, Stage] = {node.name: planner.weights.get(node.name, node) for node in nodes}
-    fuses_neurons = fuses_neurons and not _needs_gradient(nodes, x, states)
+    for weights in planner.weights.values():
+        weights.is_repeated = not fuses_neurons
     for node in nodes:
         if _has_kernel(node.layer):
             stage = planner.stage_around(node)
@@ -122,29 +149,27 @@ class _Planner:
         """It also tells the weights after it what one spike stands for."""
         affine = self._own(neurons.inputs[0], lambda layer: type(layer) is Affine)
         inputs = (affine or neurons).inputs
+        early_pool = self._own(inputs[0], lambda layer: type(layer) is Operation and _tile_side(layer) > 0)
+        inputs = early_pool.inputs if early_pool else inputs
         add = self._own(inputs[0], lambda layer: type(layer) is Add)
         sources = add.inputs if add else inputs
         weights = next((self.weights[name] for name in sources if name in self.weights and self._own(name, bool)), None)
         if weights:
             inputs = (*weights.inputs, *(name for name in sources if name != weights.name))
-        nodes = [node for node in (weights and self._nodes[weights.name], weights and add, affine, neurons) if node]
+        before = weights and self._nodes[weights.name], weights and add, early_pool, affine
         is_binary = cast(Neuron, neurons.layer).polarities == (1,)
-        pool = self._only_reader(
-            neurons, lambda layer: _tile_side(layer) > 0 and (is_binary or type(layer) is not Operation)
-        )
-        nodes += filter(None, [pool])
+        pool = None if early_pool else self._only_reader(neurons, partial(_pools_spikes, is_binary=is_binary))
+        nodes = [node for node in (*before, neurons, pool) if node]
         for suits in (_is_idle_dropout, _is_flatten):
             nodes += filter(None, [self._only_reader(nodes[-1], suits)])
-        side = _tile_side(pool.layer) if pool else 1
-        takes_maximum = pool is not None and type(pool.layer) is Operation
+        side = max([_tile_side(each.layer) for each in (pool, early_pool) if each], default=1)
+        pooling = "currents" if early_pool else "maximum" if pool and type(pool.layer) is Operation else "sum"
         spike = side**-2 if pool and type(pool.layer) is AvgPool2d else 1
         readers = [self.weights.get(reader.name) for reader in self._readers[nodes[-1].name]]
         for reader in filter(None, readers):
             reader.spike = spike
         emits_counts = bool(readers) and all(readers)
-        return NeuronStage(
-            nodes, inputs, weights, affine and affine.layer, neurons, side, takes_maximum, spike, emits_counts
-        )
+        return NeuronStage(nodes, inputs, weights, affine and affine.layer, neurons, side, pooling, spike, emits_counts)
 
     def _own(self, name: str, suits: Callable[[Any], bool]) -> Node | None:
         """That node, if it `suits` and has one reader."""
@@ -172,7 +197,7 @@ def _allows_kernels(neurons: nn.Module) -> bool:
 
 def _has_kernel(layer: Any) -> bool:
     is_ours = type(layer) in (LIF, IntegerLIF, GeneralLIF, SignedIF, IntegerSignedIF)
-    return is_ours and layer.step in (lif_step, signed_step) and not has_hooks(layer)
+    return is_ours and layer.step in (lif_step, integer_lif_step, signed_step) and not has_hooks(layer)
 
 
 def _tile_side(layer: Any) -> int:
@@ -182,6 +207,11 @@ def _tile_side(layer: Any) -> int:
         window = {name: value for name, value in layer.settings.items() if name != "dilation"}
         side = tile_side(**window)
     return side if side and side <= MAX_SIDE else 0
+
+
+def _pools_spikes(layer: Any, is_binary: bool) -> bool:
+    """The maximum of spikes comes from their sum, unless some are negative."""
+    return _tile_side(layer) > 0 and (is_binary or type(layer) is not Operation)
 
 
 def _is_idle_dropout(layer: Any) -> bool:

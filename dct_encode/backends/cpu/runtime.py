@@ -10,7 +10,7 @@ import importlib
 import multiprocessing
 import os
 import sys
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -28,7 +28,15 @@ LANES = 16  # Floats in a cache line, which the kernels handle as one vector.
 INTEGER_LANES = 32  # int8 weights that are widened to 16 bits, and added as one vector.
 WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
 TASKS_PER_THREAD = 2
+PATIENCE = (
+    2.0  # Seconds of torch's work before a kernel takes over. It is compiled once for a machine, and then cached.
+)
+REPEATS = 1000
+VALUE_SECONDS = 4e-9  # What torch takes for one neuron and step,
+STEP_SECONDS = 5e-5  # for the calls of one step,
+PRODUCT_SECONDS = 3e-11  # and for a multiply-accumulate.
 
+_work_done: defaultdict[str, float] = defaultdict(float)
 _IMPORTING_PROCESS = os.getpid()
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -55,9 +63,18 @@ class Geometry(NamedTuple):
 
 def accepts(x: Tensor) -> bool:
     """Whether a kernel can take this tensor."""
-    if not x.is_cpu or x.dtype != torch.float32 or x.numel() == 0 or is_transformed() or is_exported():
-        return False
-    return torch.compiler.is_compiling() or _numba_loads()
+    return x.is_cpu and x.dtype == torch.float32 and x.numel() > 0 and not (is_transformed() or is_exported())
+
+
+def repays(kernel: str, seconds: float, is_repeated: bool = False) -> bool:
+    """Whether to use a kernel, and so compile it, for work that takes torch about this long.
+
+    The estimates add up over the process, and come from sizes alone. A step of training or calibration `is_repeated`,
+    and decides by its own size, so that a seed gives the same weights whatever ran before.
+    """
+    if not is_repeated:
+        _work_done[kernel] += seconds
+    return (seconds * REPEATS if is_repeated else _work_done[kernel]) >= PATIENCE and _numba_loads()
 
 
 @cache
@@ -79,6 +96,11 @@ def empty(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     return torch.empty(shape, dtype=dtype, device="cpu")
 
 
+def step_seconds(steps: int, values: int) -> float:
+    """What torch takes to run this many neurons."""
+    return steps * (STEP_SECONDS + values * VALUE_SECONDS)
+
+
 def tiles(length: int) -> int:
     """How many tiles cover a row."""
     return -(-length // TILE)
@@ -95,6 +117,8 @@ def run(loop: Callable[..., None], units: int, work: int, *arguments: Any) -> No
     if threads <= 1:
         loop(0, units, *arguments)
         return
+    if not getattr(loop, "signatures", True):  # Compile on this thread, which knows if progress is off.
+        loop(0, 0, *arguments)
     count = min(units, threads * TASKS_PER_THREAD)
     tasks = deque((units * task // count, units * (task + 1) // count) for task in range(count))
     errors: list[BaseException] = []

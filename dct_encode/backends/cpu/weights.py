@@ -1,5 +1,6 @@
 """A convolution or linear layer on [T, N, C, ...], by events where few inputs spike, and otherwise by torch."""
 
+import copy
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -26,7 +27,8 @@ MIN_INPUTS = 64  # The loops read this many at once.
 
 NO_ROWS = np.empty((0, LANES), np.float32)
 _NO_BYTE_ROWS = np.empty((0, LANES), np.int8)
-_NO_NEURONS = (*[NO_ROWS] * 5, False, False)
+_NO_FLOATS, _NO_SHORTS, _NO_BYTES = (np.empty(0, dtype) for dtype in (np.float32, np.int16, np.int8))
+_NO_NEURONS = (*[NO_ROWS] * 5, (False, False, False))
 # The density at which events cost as much as torch's float32, by the floats in one of the kernel's instructions.
 BREAK_EVEN = {16: 0.42, 8: 0.38, 4: 0.18}
 BFLOAT16_SPEED = 2
@@ -63,83 +65,95 @@ class Window(NamedTuple):
         return down, across
 
 
-class EventConv:
-    """A convolution or linear layer on `x * scale`, of which the share `density` is not 0. x is float32 or int8."""
+class NeuronRows(NamedTuple):
+    """A layer of neurons as `event_loops.convolve` reads it."""
 
-    def __init__(self, x: Tensor, scale: float, density: float, weight: Tensor, window: Window) -> None:
+    settings: Any
+    without_bias: Any
+    at_rest: list[Any]
+    leak: Any
+    rule: tuple[bool, bool, bool]
+
+
+class EventConv:
+    """A convolution or linear layer on input of one shape [T, N, C, ...]. `on` gives it the input."""
+
+    _source: tuple[Any, ...]
+    _uses: float
+    _work: int
+
+    def __init__(self, shape: torch.Size, weight: Tensor, window: Window) -> None:
         from .loops.compiler import MAX_GROUPS
 
         weights = view(weight)
-        is_integer = weight.dtype == torch.int8
-        lanes = INTEGER_LANES if is_integer else LANES
+        self._is_integer = weight.dtype == torch.int8
+        lanes = INTEGER_LANES if self._is_integer else LANES
         self._channels, inputs, *kernel = self._weight_shape = weights.shape
         self._padded = -(-self._channels // lanes) * lanes
+        self.has_weights = inputs > 0
         taps = math.prod(kernel)
         channels_last = weights.transpose(0, *range(2, weights.ndim), 1)
-        self._taps_first = is_integer or (not weights.flags.c_contiguous and channels_last.flags.c_contiguous)
-        matrix = (channels_last if self._taps_first else weights).reshape(self._channels, inputs * taps)
-        self._matrix = self._in_lanes(matrix.T) if is_integer else np.ascontiguousarray(matrix)
+        self._taps_first = self._is_integer or (not weights.flags.c_contiguous and channels_last.flags.c_contiguous)
+        self._weights = channels_last if self._taps_first else weights
+        self._matrix = self._packed()
+        self._is_view = np.may_share_memory(self._matrix, weights)  # A copy could go stale, and is made for each input.
 
-        self._size = window.output_size(x.shape)
-        self.shape = (*x.shape[:2], self._channels, *self._size[5 - x.ndim :])  # Of the currents.
-        sizes: Any = (
-            *x.shape[:3],
-            *(1, 1, *x.shape[3:])[-2:],
-            *self._size,
-            *window.kernel,
-            *window.stride,
-            *window.padding,
-        )
+        self._size = window.output_size(shape)
+        self.shape = (*shape[:2], self._channels, *self._size[5 - len(shape) :])  # Of the currents.
+        sizes: Any = *shape[:3], *(1, 1, *shape[3:])[-2:], *self._size, *window.kernel, *window.stride, *window.padding
         self._geometry = Geometry(*sizes, *((inputs, 1) if self._taps_first else (1, taps)))
-        flat = _pixels(x).reshape(-1)
-        flat = np.pad(flat, (0, MIN_INPUTS)) if 0 < len(flat) < MIN_INPUTS else flat
-        arrays = (flat, _NO_BYTE_ROWS.ravel()) if flat.dtype == np.float32 else (NO_ROWS.ravel(), flat)
-        self._source = *arrays, np.float32(scale), np.empty(0, np.int16 if is_integer else np.float32)
 
         # As many channels in a tile as the registers and the cache hold, spread evenly.
         groups = self._padded // lanes
         fewest = -(-groups // min(MAX_GROUPS, max(2, TABLE_BYTES // (lanes * weights[0].nbytes + 1))))
         self._tile = lanes * -(-groups // fewest)
+
+    def on(self, flat: Any, scale: float, density: float) -> "EventConv":
+        """A copy for the input `flat * scale`, of which the share `density` is not 0. It is float32 or int8."""
+        conv = copy.copy(self)
+        conv._matrix = self._matrix if self._is_view else self._packed()
+        flat = np.pad(flat, (0, MIN_INPUTS)) if 0 < len(flat) < MIN_INPUTS else flat
+        arrays = (flat, _NO_BYTES) if flat.dtype == np.float32 else (_NO_FLOATS, flat)
+        conv._source = *arrays, np.float32(scale), _NO_SHORTS if self._is_integer else _NO_FLOATS
+        weights = self._weights.size
         pixels = math.prod(self.shape) // self._channels
-        self._uses = pixels * density / (4 if weights.size > LARGE_WEIGHTS else 1)
-        self._work = int(weights.size * (1 + pixels * density / 4)) + pixels * self._channels
+        conv._uses = pixels * density / (4 if weights > LARGE_WEIGHTS else 1)
+        conv._work = int(weights * (1 + pixels * density / 4)) + pixels * self._channels
+        return conv
+
+    def _packed(self) -> Any:
+        matrix = self._weights.reshape(self._channels, self._weights[0].size)
+        return self._in_lanes(matrix.T) if self._is_integer else np.ascontiguousarray(matrix)
 
     def currents(self, bias: Tensor | None) -> Tensor:
         """The output, in float32."""
         from .loops import event_loops
 
         out = empty(*self.shape[:2], *self._size, self._padded)
-        self._run(event_loops.convolve, 1, self._rows(bias), NO_ROWS, _matrix(out), 1, _NO_NEURONS, _NO_BYTE_ROWS)
+        self._run(
+            event_loops.convolve, 1, self.rows(bias), NO_ROWS, _matrix(out), (1, False), _NO_NEURONS, _NO_BYTE_ROWS
+        )
         return self._channels_first(out)
 
     def spike_counts(
-        self,
-        settings: Sequence[Tensor | None],
-        added: Tensor | None,
-        state: State,
-        dynamics: Any,
-        side: int,
-        keeps_state: bool,
+        self, rows: NeuronRows, added: Tensor | None, state: State, side: int, pools_currents: bool, keeps_state: bool
     ) -> tuple[Tensor, State]:
         """Neurons on the output: their int8 spike counts in squares of `side`, and their state if it is to be kept.
 
-        `event_loops.convolve` has the meaning of the arguments. The `settings` are one value or one per channel; so is
-        each part of the state, or else it is [N, C, ...].
+        `event_loops.convolve` has the meaning of the arguments. An empty `state` is that of rest.
         """
         from .loops import event_loops
 
         steps, images = self.shape[:2]
-        out = empty(steps, images, self._size[0] // side, self._size[1] // side, self._padded, dtype=torch.int8)
-        ends = [empty(images, *self._size, self._padded) for _ in state if keeps_state]
-        before = [self._rows(part) if part.ndim < 2 else self._by_pixel(part[None]) for part in state]
-        neurons = (
-            *(*before, NO_ROWS)[:2],
-            *(*map(_matrix, ends), NO_ROWS, NO_ROWS)[:2],
-            self._rows(dynamics[0]),
-            *dynamics[1:],
-        )
-        rows = self._rows(*settings)
-        self._run(event_loops.convolve, side, rows, self._by_pixel(added), NO_ROWS, side, neurons, _matrix(out))
+        pooled = self._size[0] // side, self._size[1] // side
+        size = pooled if pools_currents else self._size
+        out = empty(steps, images, *pooled, self._padded, dtype=torch.int8)
+        shape = images, self._channels, *size[5 - len(self.shape) :]
+        before = [self._by_pixel(part.float().expand(shape)[None]) for part in state] or rows.at_rest
+        ends = [empty(images, *size, self._padded) for _ in before if keeps_state]
+        neurons = *(*before, NO_ROWS)[:2], *(*map(_matrix, ends), NO_ROWS, NO_ROWS)[:2], rows.leak, rows.rule
+        arguments = rows.settings, self._by_pixel(added), NO_ROWS, (side, pools_currents), neurons, _matrix(out)
+        self._run(event_loops.convolve, side, *arguments)
         return self._channels_first(out), tuple(map(self._channels_first, ends))
 
     def phase_coded(
@@ -151,7 +165,7 @@ class EventConv:
         step = self.shape[1], *self._size, self._padded
         totals = empty(kept_steps, *step)
         spikes = empty(len(timing[2]), *step, dtype=torch.int8)
-        arguments = self._rows(*settings), self._by_pixel(shortcut), np.float32(floor), timing
+        arguments = self.rows(*settings), self._by_pixel(shortcut), np.float32(floor), timing
         self._run(event_loops.convolve_and_send, 1, *arguments, _matrix(totals), _matrix(spikes))
         return self._channels_first(totals), self._channels_first(spikes)
 
@@ -189,7 +203,8 @@ class EventConv:
         shares = min(lines, threads * max(1, min(per_thread, worthwhile // 4)))
         return _split(lines, shares, tiles, min(tiles, -(-threads // shares)))
 
-    def _rows(self, *settings: Tensor | None) -> Any:
+    def rows(self, *settings: Tensor | None) -> Any:
+        """A row for each setting, which has one value or one for each channel."""
         rows = np.zeros((len(settings), self._padded), np.float32)
         for index, values in enumerate(settings):
             if values is not None:
@@ -200,8 +215,11 @@ class EventConv:
         return NO_ROWS if x is None else self._in_lanes(_pixels(x).reshape(-1, self._channels))
 
     def _in_lanes(self, rows: Any) -> Any:
-        missing = self._padded - self._channels
-        return np.ascontiguousarray(np.pad(rows, ((0, 0), (0, missing))) if missing else rows)
+        if self._channels == self._padded:
+            return np.ascontiguousarray(rows)
+        padded = np.zeros((len(rows), self._padded), rows.dtype)
+        padded[:, : self._channels] = rows
+        return padded
 
     def _channels_first(self, x: Tensor) -> Tensor:
         """[..., H, W, padded] -> [..., outputs, ...], with the input's spatial axes."""
@@ -211,6 +229,13 @@ class EventConv:
         if axes < 2:
             x = x.squeeze((-3, -2)[: 2 - axes])
         return x.movedim(-1, -1 - axes)
+
+
+@lru_cache(maxsize=64)
+def without_weights(shape: torch.Size, is_integer: bool) -> EventConv:
+    """For neurons whose currents, of this shape, are all given."""
+    weight = empty(shape[2], 0, dtype=torch.int8 if is_integer else torch.float32)
+    return EventConv(torch.Size((*shape[:2], 0, *shape[3:])), weight, Window()).on(_NO_FLOATS, 1, 0)
 
 
 def _pixels(x: Tensor) -> Any:
@@ -230,6 +255,15 @@ def _split(lines: int, shares: int, tiles: int, parts: int) -> Any:
     return np.array([(*some_lines, *some_tiles) for some_lines in by_lines for some_tiles in by_tiles])
 
 
+class _Known(NamedTuple):
+    """What was worked out for the last input's shape."""
+
+    key: tuple[Any, ...]
+    conv: EventConv
+    sample: Any  # The places at which the share of non-zero inputs is taken.
+    break_even: float
+
+
 @dataclass
 class WeightStage:
     """Stands in for a weighted node. Its input may be int8 counts of spikes that each stand for `spike`."""
@@ -239,6 +273,8 @@ class WeightStage:
     layer: Any
     window: Window
     spike: float | None = None  # None where the input is not known to be made of spikes.
+    is_repeated: bool = False  # For `runtime.repays`.
+    _known: _Known | None = None
 
     def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
         (x,) = inputs
@@ -274,20 +310,33 @@ class WeightStage:
 
     def events(self, x: Tensor, weight: Tensor, cost: float = 1) -> EventConv | None:
         """The event-driven layer, if at `cost` times its price in the forward pass it is faster than torch."""
-        pixels = x.shape[:2].numel() * math.prod(self.window.output_size(x.shape))
-        if not self.fits(x) or pixels * weight.numel() < MIN_WORK:
+        key = x.shape, x.dtype, weight.data_ptr(), cost, _dense_dtype()
+        if not (known := self._known) or known.key != key:
+            pixels = x.shape[:2].numel() * math.prod(self.window.output_size(x.shape))
+            work = pixels * weight.numel()
+            if not self.fits(x) or work < MIN_WORK:
+                return None
+            if not runtime.repays("network", work * runtime.PRODUCT_SECONDS, self.is_repeated):
+                return None
+            conv = EventConv(x.shape, weight, self.window)
+            sample = (SAMPLE * x.numel()).astype(np.intp)
+            known = self._known = _Known(key, conv, sample, _break_even(x, weight, pixels, cost))
+        density = np.count_nonzero(view(x).ravel("K")[known.sample]) / len(SAMPLE)
+        if density >= known.break_even:
             return None
-        from .loops import compiler
+        return known.conv.on(_pixels(x).reshape(-1), (self.spike or 1) if x.dtype == torch.int8 else 1, density)
 
-        is_integer = weight.dtype == torch.int8
-        speed = 1 if is_integer or _dense_dtype() == torch.float32 else BFLOAT16_SPEED
-        dense = 1 / speed + WRITING_COST * len(weight) / weight.numel() - TRANSPOSING_COST * (not is_integer) / pixels
-        cost *= (NARROW_COST if len(weight) <= LANES else 1) / (INT8_SPEED if is_integer else 1)
-        density = np.count_nonzero(view(x).ravel("K")[(SAMPLE * x.numel()).astype(np.intp)]) / len(SAMPLE)
-        price = density * (cost + LISTING_COST * x.numel() / (pixels * weight.numel()))
-        if price >= BREAK_EVEN[compiler.REGISTER_LANES] * dense:
-            return None
-        return EventConv(x, (self.spike or 1) if x.dtype == torch.int8 else 1, density, weight, self.window)
+
+def _break_even(x: Tensor, weight: Tensor, pixels: int, cost: float) -> float:
+    """The share of inputs that are not 0 at which events cost as much as torch, for this many pixels of output."""
+    from .loops import compiler
+
+    is_integer = weight.dtype == torch.int8
+    speed = 1 if is_integer or _dense_dtype() == torch.float32 else BFLOAT16_SPEED
+    dense = 1 / speed + WRITING_COST * len(weight) / weight.numel() - TRANSPOSING_COST * (not is_integer) / pixels
+    cost *= (NARROW_COST if len(weight) <= LANES else 1) / (INT8_SPEED if is_integer else 1)
+    listing = LISTING_COST * x.numel() / (pixels * weight.numel())
+    return BREAK_EVEN[compiler.REGISTER_LANES] * dense / (cost + listing)
 
 
 def weight_stage(node: Node) -> WeightStage | None:

@@ -19,6 +19,7 @@ from ...neuron.signed import SignedConstants, SignedState, signed_step
 from ...torch_utils.tensors import cached_tables
 from .. import neurons
 from .launching import DTYPES, accepts, if_trusted, launch
+from .whitening import whiten
 
 MAX_PHASE_LENGTH = 126  # A later spike's weight is no normal float32.
 TRIAL_SHAPE = (5, 3, 7, 31)  # More than a block, and no multiple of one.
@@ -41,7 +42,7 @@ def _launch_neurons(
 ) -> None:
     steps, size = inputs[0].shape
     with_lengths = [each for pattern in patterns for each in (pattern, len(pattern))]
-    launch(name, inputs[0], size, steps, *inputs, *with_lengths, *outputs, *options)
+    launch(name, size, steps, *inputs, *with_lengths, *outputs, *options)
 
 
 def _neurons_match(step: base.Step, like: Tensor, flags: tuple[bool, ...]) -> bool:
@@ -82,9 +83,11 @@ def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype:
     halving = settings.schedule == "phase"
 
     def run() -> Tensor:
-        currents = distinct_currents(image, transform)
+        # Whitening and phase coding send shares of the image itself, which the kernel takes as it goes.
+        is_image = transform.analysis.size == 1 and transform.analysis.item() == 1 and not settings.percentiles
+        currents = image[None] if is_image else distinct_currents(image, transform)
         thresholds = thresholds_for(settings, transform.schedule, lambda: currents)
-        spikes = _signed_spikes(currents, transform.schedule, thresholds, stored)
+        spikes = _signed_spikes(currents, transform.schedule, is_image, thresholds, stored)
         return to_output(spikes, image.ndim, settings).to(dtype)
 
     def matches() -> bool:
@@ -94,17 +97,21 @@ def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype:
     return generator.spike_trains(image, transform, settings, dtype) if result is None else result
 
 
-def _signed_spikes(currents: Tensor, schedule: Schedule, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
+def _signed_spikes(currents: Tensor, schedule: Schedule, is_image: bool, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
     spikes = currents.new_empty((schedule.steps, *currents.shape[1:]), dtype=dtype)
-    tables = _rows(schedule, currents.device), *threshold_tables(thresholds, currents)
+    tables = *_rows(schedule, is_image, currents.device), *threshold_tables(thresholds, currents)
     arguments = schedule.steps, currents.contiguous(), *tables, spikes
-    launch("generator", currents, currents[0].numel(), *arguments, thresholds.halving)
+    launch("generator", currents[0].numel(), *arguments, thresholds.halving)
     return spikes
 
 
 @cached_tables
-def _rows(schedule: Schedule, device: torch.device) -> Tensor:
-    return torch.tensor([schedule.row(step) for step in range(schedule.steps)], dtype=torch.int32, device=device)
+def _rows(schedule: Schedule, is_image: bool, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each step's row of the currents, and its share of that."""
+    rows = [schedule.row(step) for step in range(schedule.steps)]
+    shares = schedule.weights[rows, 0] if is_image else [1] * len(rows)
+    rows = [0] * len(rows) if is_image else rows
+    return torch.tensor(rows, dtype=torch.int32, device=device), torch.tensor(shares, dtype=torch.float32, device=device)
 
 
 def _generator_matches(device: torch.device, dtype: torch.dtype, halving: bool) -> bool:
@@ -113,7 +120,7 @@ def _generator_matches(device: torch.device, dtype: torch.dtype, halving: bool) 
     schedule = Cyclic(steps=7, frequencies=3, period=3, last_frequencies=3)
     thresholds = Thresholds(-0.3, 0.4, 0.5, halving)
     expected = torch.stack([state.level for state in generate(schedule.each_step(currents), thresholds)]) - 1
-    return _signed_spikes(currents, schedule, thresholds, dtype).equal(expected.to(dtype))
+    return _signed_spikes(currents, schedule, False, thresholds, dtype).equal(expected.to(dtype))
 
 
-BACKEND = Backend(accepts, {"run_steps": run_steps, "spike_trains": spike_trains})
+BACKEND = Backend(accepts, {"run_steps": run_steps, "spike_trains": spike_trains, "whiten": whiten})

@@ -216,6 +216,7 @@ def generator(
     steps: tl.tensor,
     currents: tl.tensor,
     rows: tl.tensor,
+    shares: tl.tensor,
     bounds: tl.tensor,
     charges: tl.tensor,
     spikes: tl.tensor,
@@ -223,7 +224,7 @@ def generator(
     WIDE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """`generate`, with each step's current from the row of `currents` that `rows` names. Fills `spikes`."""
+    """`generate`, with each step's current as a share of the row of `currents` that `rows` names. Fills `spikes`."""
     i = _neurons(WIDE, BLOCK)
     inside = i < size
     lower = tl.load(bounds)
@@ -232,7 +233,7 @@ def generator(
     positive = tl.load(charges + 2)
     charge = tl.zeros([BLOCK], tl.float32)
     for step in range(steps):
-        charge += _load(currents + tl.load(rows + step).to(tl.int64) * size, i, inside)
+        charge += _load(currents + tl.load(rows + step).to(tl.int64) * size, i, inside) * tl.load(shares + step)
         if HALVING:
             charge = tl.where(step > 0, 2 * charge, charge)
         up = charge > upper

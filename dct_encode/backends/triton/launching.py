@@ -44,12 +44,18 @@ def _triton_is_installed() -> bool:
     return True
 
 
-def launch(name: str, x: Tensor, size: int, *arguments: Any) -> None:
-    """Run a kernel of `kernels.py` on the device of x, with a program for each block of `size` neurons."""
+def launch(name: str, size: int, *arguments: Any) -> None:
+    """Run a kernel of `kernels.py`, with a program for each block of `size` neurons."""
+    start("kernels", name, -(-size // BLOCK), size, *arguments, WIDE=size + BLOCK > MAX_INT32, BLOCK=BLOCK, **OPTIONS)
+
+
+def start(module: str, name: str, programs: int, *arguments: Any, **options: Any) -> None:
+    """Run a kernel on the device of its tensors."""
+    x = next(each for each in arguments if isinstance(each, Tensor))
     try:
-        kernel = getattr(importlib.import_module(".kernels", __package__), name)
+        kernel = getattr(importlib.import_module(f".{module}", __package__), name)
         with torch.cuda.device(x.device) if x.is_cuda else nullcontext():
-            kernel[(-(-size // BLOCK),)](size, *arguments, WIDE=size + BLOCK > MAX_INT32, BLOCK=BLOCK, **OPTIONS)
+            kernel[(programs,)](*arguments, **options)
     except Exception as error:  # Triton, its C compiler and the driver each have errors of their own.
         raise KernelError(f"{error!r:.300}") from error
 

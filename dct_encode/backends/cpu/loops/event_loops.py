@@ -9,17 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....neuron.lif import LEAK_STEPS
 from ..runtime import LANES, Geometry
 from .compiler import Array, inlined, jit
-from .lanes import gather, keep_rolled, load, scatter, store, where_above, zeros
+from .lanes import floor, gather, keep_rolled, load, scatter, store, where_above, zeros
 from .operands import Source, aligned_rows, empty_table, events_for, table_of, transpose, window
 from .step_loops import ONE, ZERO
 
 Operands = tuple[Array, int, Geometry, Source, Array, Array]
 """The tasks, the width of a tile, the sizes, the input, the weights, and a flag to clear if torch must step in."""
 
-Neurons = tuple[Array, Array, Array, Array, Array, bool, bool]
-"""The two parts of the state before and after, and a LIF's row of leaks, delay and reset to zero.
+Rule = tuple[bool, bool, bool]
+"""Whether a LIF has a delay, resets to zero, and rounds what the leak leaves."""
+
+Neurons = tuple[Array, Array, Array, Array, Array, Rule]
+"""The two parts of the state before and after, and a LIF's row of leaks and its rule.
 
 The parts are a LIF's membrane and an empty array, or a signed neuron's total and spike count. Before, they have one row
 or one for each pixel. After, they have one for each pixel, or none if nobody needs them.
@@ -29,6 +33,7 @@ BIAS, THRESHOLD, SCALE, SHIFT = range(4)  # The rows of the channels' settings.
 RANGE, CENTRE = range(1, 3)  # And those of a phase-coded layer.
 OWN_STEP, SHORTCUT_STEP, TOTAL_STEP, SPIKE_STEP = range(4)  # The columns of its timetable.
 HALF = np.float32(0.5)
+LEAK_UNIT = np.float32(LEAK_STEPS)
 
 
 class Place(NamedTuple):
@@ -48,16 +53,18 @@ def convolve(
     settings: Array,
     added: Array,
     out: Array,
-    side: int,
+    pooling: tuple[int, bool],
     neurons: Neurons,
     counts_out: Array,
 ) -> None:
-    """Fill `out` with the currents or, if it is empty, `counts_out` with their neurons' spikes in squares of `side`.
+    """Fill `out` with the currents or, if it is empty, `counts_out` with their neurons' spikes in squares.
 
+    `pooling` is the squares' side, and whether a square has one neuron, on the largest of its currents.
     The neurons get `(currents + added) * scale + shift`, where `added` may be empty, and `settings` may lack the last
     two. A task's lines are bands of squares. Pixels beyond the last whole square fire unseen.
     """
     tasks, tile, geometry, source, weight, usable = operands
+    side, pools_currents = pooling
     height = geometry.out_height
     width = geometry.out_width
     bands = -(-height // side)
@@ -79,20 +86,41 @@ def convolve(
             for index in range(first_band * squares, last_band * squares):
                 image, band = divmod(index // squares, bands)
                 square = index % squares
+                is_whole = band < height // side and square < width // side
+                output = Place((image * (height // side) + band) * (width // side) + square, outputs, channel, channels)
                 for y in range(band * side, min(band * side + side, height)):
                     for x in range(square * side, min(square * side + side, width)):
                         place = Place((image * height + y) * width + x, pixels, channel, channels)
                         if starts[-1]:
                             seen = window(geometry, top, image, y, x)
                             gather(currents, table, starts, offsets, sizes, seen, (column, channels, room))
+                        if pools_currents:
+                            is_last = y % side == side - 1 and x % side == side - 1
+                            _keep_largest(currents, counts, added, y % side + x % side == 0, is_last, place)
+                            if not is_last:
+                                continue
+                            place = output
                         if not is_plain:
-                            _finish_currents(currents, settings, added, out, place)
+                            _finish_currents(currents, settings, added[:0] if pools_currents else added, out, place)
                         if not len(out):
                             _fire(currents, counts, settings, not is_plain, neurons, place)
                 if not len(out):
-                    is_whole = band < height // side and square < width // side
-                    output = (image * (height // side) + band) * (width // side) + square
-                    _hand_over(counts, counts_out, is_whole, Place(output, outputs, channel, channels))
+                    _hand_over(counts, counts_out, is_whole, output)
+
+
+@inlined
+def _keep_largest(tile: Array, largest: Array, added: Array, is_first: bool, is_last: bool, place: Place) -> None:
+    """Move a pixel's currents into the largest of its square. After the last pixel, those move back."""
+    for step in range(len(tile)):
+        for lane in range(0, place.channels, LANES):
+            keep_rolled()
+            current = load(tile, step, lane)
+            if len(added):
+                current = current + load(added, step * place.pixels + place.pixel, place.channel + lane)
+            if not is_first:
+                current = where_above(load(largest, step, lane), current, load(largest, step, lane), current)
+            store(tile, step, lane, current if is_last else zeros())
+            store(largest, step, lane, zeros() if is_last else current)
 
 
 @inlined
@@ -116,7 +144,7 @@ def _finish_currents(tile: Array, settings: Array, added: Array, out: Array, pla
 @inlined
 def _fire(tile: Array, counts: Array, settings: Array, has_bias: bool, neurons: Neurons, place: Place) -> None:
     """Run the neurons on the currents, clear those, and add the spikes to the `counts`."""
-    first_u, first_fired, last_u, last_fired, leaks, delay, to_zero = neurons
+    first_u, first_fired, last_u, last_fired, leaks, rule = neurons
     for lane in range(0, place.channels, LANES):
         keep_rolled()
         at = place.channel + lane
@@ -134,22 +162,25 @@ def _fire(tile: Array, counts: Array, settings: Array, has_bias: bool, neurons: 
                 _count(tile, counts, step, lane, spike)
             if len(last_fired):
                 store(last_fired, place.pixel, at, fired)
-        elif delay or to_zero:
-            u = _lif_steps(tile, counts, lane, u, bias, threshold, leak, delay, to_zero)
+        elif rule[0] or rule[1] or rule[2]:
+            u = _lif_steps(tile, counts, lane, u, bias, threshold, leak, rule)
         else:  # The usual case gets a loop without branches.
-            u = _lif_steps(tile, counts, lane, u, bias, threshold, leak, False, False)
+            u = _lif_steps(tile, counts, lane, u, bias, threshold, leak, (False, False, False))
         if len(last_u):
             store(last_u, place.pixel, at, u)
 
 
 @inlined
-def _lif_steps(
-    tile: Array, counts: Array, lane: int, u: Any, bias: Any, threshold: Any, leak: Any, delay: bool, to_zero: bool
-) -> Any:
+def _lif_steps(tile: Array, counts: Array, lane: int, u: Any, bias: Any, threshold: Any, leak: Any, rule: Rule) -> Any:
+    delay, to_zero, rounds = rule
     for step in range(len(counts)):
         keep_rolled()
         before = u
-        u = _charge(u, load(tile, step, lane) + bias, threshold, leak, to_zero)
+        kept = _leaked(u, leak) if rounds else leak * u
+        if to_zero:
+            u = where_above(u, threshold, ZERO, kept) + (load(tile, step, lane) + bias)
+        else:
+            u = kept + (load(tile, step, lane) + bias) - where_above(u, threshold, threshold, ZERO)
         _count(tile, counts, step, lane, where_above(before if delay else u, threshold, ONE, ZERO))
     return u
 
@@ -172,11 +203,10 @@ def _count(tile: Array, counts: Array, step: int, lane: int, spike: Any) -> None
 
 
 @jit
-def _charge(before: Any, current: Any, threshold: Any, leak: Any, to_zero: bool) -> Any:
-    """The membrane after one more step."""
-    if to_zero:
-        return where_above(before, threshold, ZERO, leak * before) + current
-    return leak * before + current - where_above(before, threshold, threshold, ZERO)
+def _leaked(u: Any, leak: Any) -> Any:
+    """As `neuron.lif.leaked`."""
+    high = floor(u * (ONE / LEAK_UNIT)) * LEAK_UNIT
+    return high * leak + floor(((u - high) * (leak * LEAK_UNIT) + LEAK_UNIT * HALF) * (ONE / LEAK_UNIT))
 
 
 @jit

@@ -66,6 +66,19 @@ def zeros(typing: Any) -> Any:
     return _lanewise(lambda builder: ZEROS)
 
 
+@intrinsic
+def floor(typing: Any, value: Any) -> Any:
+    """Each lane, rounded down."""
+
+    def build(builder: Any, value: Any) -> Any:
+        signature = ir.FunctionType(VECTOR, [VECTOR])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, signature, f"llvm.floor.v{LANES}f32"), [value]
+        )
+
+    return _lanewise(build, value)
+
+
 def _define(operation: Callable[..., Any], instruction: Callable[..., Any]) -> None:
     lowered = intrinsic(lambda typing, left, right: _lanewise(instruction, left, right))
 

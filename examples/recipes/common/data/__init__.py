@@ -1,6 +1,6 @@
 """Data sets, in memory as bytes."""
 
-from .augmentation import crop_and_flip, distort, resize, resized_crop_and_flip, shift
+from .augmentation import crop_and_flip, distort, resize, resized_crop_and_flip, shift, shift_and_distort
 from .sources import SOURCES, load
 from .splits import Batch, Split, standardised, to_signed
 
@@ -14,6 +14,7 @@ __all__ = [
     "resize",
     "resized_crop_and_flip",
     "shift",
+    "shift_and_distort",
     "standardised",
     "to_signed",
 ]

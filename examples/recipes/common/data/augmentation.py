@@ -26,9 +26,14 @@ def shift(pixels: Tensor) -> Tensor:
     return crop_and_flip(pixels, padding=2, mode="reflect")
 
 
+def shift_and_distort(pixels: Tensor) -> Tensor:
+    """For long training, which would overfit with less."""
+    return distort(crop_and_flip(pixels, padding=pixels.shape[-1] // 8, mode="reflect"))
+
+
 def resize(pixels: Tensor, side: int) -> Tensor:
-    """To squares with this side."""
-    return F.interpolate(pixels, side, mode="bicubic", antialias=True)
+    """To squares with this side. Only the CPU resizes bytes."""
+    return F.interpolate(pixels.cpu(), side, mode="bicubic", antialias=True).to(pixels.device)
 
 
 def distort(pixels: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from .reproduction import Reproduction
 from .scoring import scores
 
 CACHED_NEURONS = 2**19  # Of the first layer, over a batch. Larger batches leave the cache, and are slower.
+GPU_BATCH_SIZE = 50
 TWO_CYCLES = 32
 KEPT = (1, 2, 4, 8, 16)
 FREQUENCY_IMAGES = 1000
@@ -46,7 +47,8 @@ def measure_on_all(stage: str, paper: Reproduction, net: SpikingNetwork) -> None
 
 def measure_in(framework: str, paper: Reproduction, net: SpikingNetwork) -> None:
     """`measure` on this framework's neurons."""
-    measure(framework, paper, frameworks.for_evaluation(net, framework, getattr(paper.preset, "compile", False)))
+    compile = getattr(paper.preset, "compile", False) and paper.run.device.type == "cpu"
+    measure(framework, paper, frameworks.for_evaluation(net, framework, compile))
 
 
 def measure_with_more_steps(paper: Reproduction, net: SpikingNetwork) -> None:
@@ -112,4 +114,6 @@ def _scores(
 ) -> list[float]:
     pixels = net.encoder.ann_input(images.pixels[:1] / 255)[0, 0].numel()
     batch_size = max(2, CACHED_NEURONS // (pixels * len(next(net.parameters()))))
+    if paper.run.device.type != "cpu":
+        batch_size = GPU_BATCH_SIZE
     return scores(paper.run, stage, net, images, score, batch_size=batch_size, scale=paper.scale)

@@ -44,7 +44,8 @@ def scores(
         for start in range(state["images"], len(images), part_size):
             part = images[start : start + part_size]
             share = part[run.rank :: run.ranks]
-            accuracies = score((share or part[:1]).batches(batch_size, scale))
+            some = share or part[:1]
+            accuracies = score(Split(some.pixels.to(run.device), some.labels).batches(batch_size, scale))
             correct = [run.sum_over_ranks(round(accuracy * len(share))) for accuracy in accuracies]
             state["correct"] = state["correct"] + torch.tensor(correct)
             state["images"] += len(part)

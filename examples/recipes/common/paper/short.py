@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import dct_encode
 from dct_encode import SpikingNetwork
 
-from ..data import shift
+from ..data import Split, shift, shift_and_distort
 from ..networks.counting_vgg import CountingVGG, smoothed_loss
 from ..training import Run, bfloat16_where_fast, falling, relative_adam
 from . import balancing
@@ -22,6 +22,7 @@ from .rate_gradient import RateGradient
 from .reproduction import Reproduction
 
 BALANCING_IMAGES = 16  # Enough, as the ANN counts on the same ones.
+DISTORTED_EPOCHS = 20  # A shorter run has no time to overfit.
 
 
 class ShortReproduction(Reproduction):
@@ -62,7 +63,7 @@ class ShortReproduction(Reproduction):
             most_images = preset.widened_images
             self.run.reseed("widen")
             ann.grow_from(narrow, preset.widening_noise)
-        self._fit("ann", ann, preset.ann_epochs, (peak, 0), shift, most_images)
+        self._fit("ann", ann, preset.ann_epochs, (peak, 0), self._augment, most_images)
         with bfloat16_where_fast(self.run.device):
             self.evaluate("ann", ann, self._ann_input)
         self._teacher = ann
@@ -92,9 +93,12 @@ class ShortReproduction(Reproduction):
             rate=partial(falling, epochs=preset.snn_epochs),
             loss=loss,
             scale=lambda pixels: pixels,
-            augment=shift,
+            augment=self._augment,
         )
         self._save(snn)
+
+    def _augment(self, pixels: Tensor) -> Tensor:
+        return shift_and_distort(pixels) if self.preset.ann_epochs >= DISTORTED_EPOCHS else shift(pixels)
 
     def _distance(self, snn: nn.Module, images: Tensor, taught: Tensor) -> Tensor:
         return _divergence(snn(images), taught)
@@ -139,7 +143,8 @@ class ShortReproduction(Reproduction):
 
     def _validate(self, model: nn.Module, scale: Callable[[Tensor], Tensor]) -> float | None:
         with bfloat16_where_fast(self.run.device):
-            batches = self._batches(self.validation, scale) if self.validation else None
+            on_device = Split(self.validation.pixels.to(self.run.device), self.validation.labels)
+            batches = on_device.batches(self.preset.ann_batch_size, scale) if self.validation else None
             return batches and dct_encode.evaluate(model, batches, progress=False)
 
     def _ann_input(self, pixels: Tensor) -> Tensor:

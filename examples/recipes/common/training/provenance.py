@@ -32,4 +32,5 @@ def _hardware() -> str:
     named = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
     processor = named[1] if named else platform.machine()
     vectors = torch.backends.cpu.get_cpu_capability()
-    return f"{processor} ({vectors}), threads: {torch.get_num_threads()}, torch {torch.__version__}"
+    card = f"{torch.cuda.get_device_name()}, " if torch.cuda.is_initialized() else ""
+    return f"{card}{processor} ({vectors}), threads: {torch.get_num_threads()}, torch {torch.__version__}"

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -30,6 +31,7 @@ class Run(run.Run):
     def __init__(self, folder: Path, *arguments: Any) -> None:
         super().__init__(folder, *arguments)
         self.folder = folder
+        torch.backends.cudnn.benchmark = True
 
     def fit(
         self,
@@ -52,12 +54,18 @@ class Run(run.Run):
         `batch_size` counts the images of all ranks together.
         """
         per_epoch = len(data) // batch_size
-        shuffled = self.shuffled(stage, len(data), batch_size, lambda i: (augment(data.pixels[i]), data.labels[i]))
+        all_pixels = data.pixels.to(self.device)  # A GPU would otherwise wait for the CPU to augment.
+        all_labels = data.labels.to(self.device)
+
+        def load(indices: Tensor) -> tuple[Tensor, Tensor]:
+            indices = upload(indices, self.device)
+            return augment(all_pixels[indices]), all_labels[indices]
+
         loop.train(
             model,
             optimizers,
-            shuffled,
-            lambda pixels, labels: loss(model, scale(upload(pixels, self.device)), upload(labels, self.device)),
+            self.shuffled(stage, len(data), batch_size, load),
+            lambda pixels, labels: loss(model, scale(pixels), labels),
             epochs=epochs,
             rate=lambda epoch, batch: rate(epoch + batch / per_epoch),
             name=stage,

@@ -1,0 +1,110 @@
+"""A call replays the plan of the one before, and kernels are compiled only for work that repays them."""
+
+import copy
+import gc
+import pickle
+import weakref
+
+import pytest
+import torch
+from helpers import python
+from torch import nn
+
+import dct_encode
+from dct_encode.backends.cpu import fusion, weights
+
+FIRST_ANSWER = """
+import sys, torch, dct_encode
+photo = torch.randint(256, (3, 480, 640), dtype=torch.uint8)
+dct_encode.models.pretrained("cifar10").classify(photo)
+images = torch.rand(64, 3, 32, 32)
+first = dct_encode.spikegen(images, 48)
+print("numba" in sys.modules)
+print(all(dct_encode.spikegen(images, 48).equal(first) for _ in range(55)), "numba" in sys.modules)
+"""
+NOTICE = """
+import sys, torch, dct_encode
+from dct_encode.backends.cpu import runtime
+from dct_encode.backends.cpu.loops import compiler
+sys.stderr = sys.stdout
+compiler.SILENT_SECONDS = runtime.PATIENCE = 0
+encoder = dct_encode.DCTEncoder(8)
+dct_encode.evaluate(torch.nn.Sequential(encoder, torch.nn.Flatten(1)), [(torch.rand(8, 1, 8, 8), torch.arange(8))], progress=False)
+print("then")
+dct_encode.LIF()(torch.rand(4, 8, 8))
+encoder.replace(dtype=torch.int8)(torch.rand(8, 1, 8, 8))
+"""
+
+
+def first(net, kind):
+    return next(layer for layer in net.layers if isinstance(layer, kind))
+
+
+def neurons(net):
+    return next(layer for layer in net.layers if hasattr(layer, "threshold"))
+
+
+def new_weight(net):
+    conv = first(net, nn.Conv2d)
+    conv.weight = nn.Parameter(conv.weight.flip(0), conv.weight.requires_grad)
+
+
+def new_layer(net):
+    index = list(net.layers).index(neurons(net))
+    net.layers[index] = dct_encode.LIF(0.1)
+
+
+CHANGES = {
+    "weight in place": lambda net: first(net, nn.Conv2d).weight.neg_(),
+    "weight through data": lambda net: first(net, nn.Conv2d).weight.data.neg_(),
+    "bias through numpy": lambda net: first(net, nn.Conv2d).bias.detach().numpy().fill(0),
+    "threshold through data": lambda net: neurons(net).threshold.data.mul_(2),
+    "new weight": new_weight,
+    "new layer": new_layer,
+    "leak": lambda net: setattr(neurons(net), "leak", 0.5),
+    "hook": lambda net: neurons(net).register_forward_hook(lambda layer, inputs, output: output * 0),
+    "mode": lambda net: net.train(),
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "bits"), [*((each, None) for each in CHANGES), *((each, 8) for each in CHANGES if each != "mode")]
+)
+@torch.no_grad()
+def test_a_change_takes_effect(net, images, change, bits, monkeypatch):
+    monkeypatch.setattr(weights, "MIN_WORK", 0)
+    monkeypatch.setattr(weights, "_break_even", lambda *_: 2)
+    net = dct_encode.quantize(net, images, progress=False) if bits else net
+    before = net(images)
+    CHANGES[change](net)
+    outputs = []
+    for each in (net, copy.deepcopy(net)):
+        torch.manual_seed(0)
+        outputs.append(each(images))
+    assert outputs[0].equal(outputs[1])
+    assert not outputs[0].equal(before)
+
+
+@torch.no_grad()
+def test_a_second_call_plans_nothing_and_leaves_no_trace(images, net, monkeypatch):
+    net = copy.deepcopy(net)
+    size = len(pickle.dumps(net))
+    expected = net(images)
+    monkeypatch.delattr(fusion, "_stages")
+    assert net(images).equal(expected)
+    assert len(pickle.dumps(net)) == size
+    layer = weakref.ref(net.layers[0])
+    del net
+    gc.collect()
+    assert layer() is None
+
+
+@pytest.mark.slow
+def test_small_work_never_loads_the_compiler_and_long_work_does():
+    assert python("-c", FIRST_ANSWER).split() == ["False", "True", "True"]
+
+
+@pytest.mark.long
+def test_a_compile_is_announced_once_unless_progress_is_off(tmp_path):
+    quiet, loud = python("-c", NOTICE, NUMBA_CACHE_DIR=str(tmp_path)).split("then")
+    assert (quiet.count("compiling"), loud.count("compiling")) == (0, 1)
