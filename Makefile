@@ -11,7 +11,7 @@ SINABS := .venv/sinabs
 test test-long quick versions: export OMP_NUM_THREADS := 1
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo quick test test-long versions lint docs bench gpu gpu-results
+.PHONY: demo quick test test-long versions lint docs bench gpu gpu-results c-compiler arm-tools
 
 demo: $(DEMO)
 	$(BIN)/python examples/quickstart.py
@@ -19,10 +19,10 @@ demo: $(DEMO)
 quick: $(INSTALLED)
 	$(BIN)/python $(PYTEST) -m "not slow and not long and not sinabs"
 
-test: $(INSTALLED)
+test: $(INSTALLED) c-compiler
 	$(BIN)/python $(PYTEST) -m "not long and not sinabs"
 
-test-long: $(INSTALLED)
+test-long: $(INSTALLED) arm-tools
 	$(BIN)/python $(PYTEST) -m long
 
 versions: $(OLDER)/.installed $(OLDEST)/.installed $(NEWEST)/.installed $(SINABS)/.installed
@@ -48,6 +48,13 @@ gpu: $(INSTALLED)
 
 gpu-results: $(INSTALLED)
 	$(BIN)/python examples/recipes/gpu_results.py $(if $(DATA),--data $(DATA))
+
+c-compiler:
+	.ci/install cc gcc libc6-dev
+
+arm-tools:
+	.ci/install arm-none-eabi-gcc gcc-arm-none-eabi libnewlib-arm-none-eabi
+	.ci/install qemu-system-arm qemu-system-arm
 
 $(DEMO): pyproject.toml requirements-demo.txt
 	$(PYTHON) -m venv .venv

@@ -39,7 +39,7 @@ def membrane_bits(net: SpikingNetwork) -> dict[str, int]:
     if not size or not all(isinstance(layer, IntegerWeights) for layer in net.layers if is_weighted(layer)):
         raise ValueError("Only a quantised network's membranes have bits. Pass dct_encode.quantize(net, batches).")
     nodes = nodes_of(deep_copy(net).cpu())
-    bounds = bounds_of(nodes, size.shape)
+    bounds = bounds_of(nodes, size.shape, net.latency)
     return {
         name: math.ceil(largest_membrane(layer.as_neuron(), bounds[inputs[0]], net.latency)).bit_length() + 1
         for name, layer, inputs in nodes
@@ -61,12 +61,17 @@ class Bounds(NamedTuple):
 
 
 @torch.no_grad()
-def bounds_of(nodes: Sequence[Node], input_shape: Sequence[int]) -> dict[str, Bounds]:
-    """By interval arithmetic, for nodes on the CPU that `quantize` takes or gives."""
+def bounds_of(nodes: Sequence[Node], input_shape: Sequence[int], steps: int) -> dict[str, Bounds]:
+    """In any of these steps, by interval arithmetic, for nodes on the CPU that `quantize` takes or gives."""
     ones = torch.ones(1, *input_shape, dtype=torch.float64, device="cpu")
     found = {INPUT: Bounds(-ones, ones)}
     for name, layer, inputs in nodes:
-        if not isinstance(layer, Pack):
+        if isinstance(layer, Potential):
+            x = found[inputs[0]]
+            reach = per_channel(layer.initial, x.low.shape).abs() + steps * torch.maximum(-x.low, x.high)
+            reach = reach + per_channel(layer.threshold, x.low.shape)
+            found[name] = Bounds(-reach, reach)
+        elif not isinstance(layer, Pack):
             found[name] = _through(layer, *(found[source] for source in inputs))
     return found
 
@@ -93,9 +98,6 @@ def _through(layer: Any, x: Bounds, *others: Bounds) -> Bounds:
         return Bounds(corners.amin(0), corners.amax(0))
     if isinstance(layer, RateMaxPool):
         return Bounds(-layer.pool(-x.low), layer.pool(x.high))
-    if isinstance(layer, Potential):  # For each step that has passed.
-        reach = torch.maximum(-x.low, x.high)
-        return Bounds(-reach, reach)
     if isinstance(layer, LockedDropout | Increments):
         return x
     # No other layer's output falls where an input rises.

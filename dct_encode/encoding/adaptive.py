@@ -262,8 +262,8 @@ def tables_for(planes: Tensor, dtype: torch.dtype) -> _Tables:
 
 @cached_tables
 def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: torch.device) -> _Tables:
-    down = _grid(height)
-    across = _grid(width)
+    down = grid(height)
+    across = grid(width)
     frequencies = np.hypot(down[:, None] / height, across / width).flatten()
     floored = np.hypot(frequencies, FLOOR)
     colour_gains = COLOUR_GAIN * floored**COLOUR_EXPONENT
@@ -309,7 +309,7 @@ def _tables(planes: int, height: int, width: int, dtype: torch.dtype, device: to
     )
 
 
-def _grid(length: int) -> Any:
+def grid(length: int) -> Any:
     """The coefficients along an axis at which gains are computed."""
     if length <= GRID_POINTS:
         return np.arange(length)

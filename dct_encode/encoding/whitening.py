@@ -89,14 +89,19 @@ def _flattening_gains(power: Any, dims: int) -> Any:
     return np.exp(-FLATTENING / 2 * log_power)
 
 
+def gains_for(image: Tensor, settings: Settings, inverse: bool = False) -> list[Tensor]:
+    """The fixed gains of each of the image's coefficients, for brightness and for colour."""
+    shape = tuple(map(int, image.shape[-settings.dims_for(image.ndim) :]))
+    strength = float(settings.whiten) * (1 if settings.fitted_gains or is_colour(image, settings) else WITHOUT_COLOUR)
+    return _gains(strength, settings.fitted_gains, shape, inverse, image.dtype, image.device)
+
+
 @without_autocast
 def _filter(image: Tensor, settings: Settings, inverse: bool) -> Tensor:
     dims = settings.dims_for(image.ndim)
     # A matrix product rounds differently in another batch. In float64 that is gone when the result is float32 again.
     wide = image.to(widest_dtype(image))
-    shape = tuple(map(int, image.shape[-dims:]))
-    strength = float(settings.whiten) * (1 if settings.fitted_gains or is_colour(image, settings) else WITHOUT_COLOUR)
-    brightness, colour = _gains(strength, settings.fitted_gains, shape, inverse, wide.dtype, wide.device)
+    brightness, colour = gains_for(wide, settings, inverse)
     spectrum = image_dct(wide, dims)
     if is_colour(image, settings):
         spectrum = torch.addcmul(spectrum * colour, spectrum.mean(-3, keepdim=True), brightness - colour)
@@ -119,7 +124,6 @@ def _gains(
     dtype: torch.dtype,
     device: torch.device,
 ) -> list[Tensor]:
-    """Of each coefficient, for brightness and for colour."""
     at_knots = np.reshape(fitted_gains or np.outer([1, COLOUR_GAIN], SCALE * KNOTS**EXPONENT), (2, -1))
     frequencies = _log_frequencies(shape)
     logs = (np.interp(frequencies, np.log(KNOTS), np.log(strength * band)) for band in at_knots)

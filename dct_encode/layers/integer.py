@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -18,6 +19,7 @@ from .pooling import tile_side
 from .weighted import apply_weights
 
 BITS = range(2, 9)
+PACKED_BITS = 4  # Weights of at most this many share bytes, in a file and in C.
 
 
 def largest_weight(bits: int) -> int:
@@ -183,20 +185,49 @@ class _Integer(Kind):
         self._float_kind = KINDS[layer_type.float_type.__name__]
         super().__init__(layer_type, *self._float_kind.options, "bits", tensors=("weight", "bias"))
 
+    def saved_tensors(self, layer: Any) -> dict[str, Tensor]:
+        tensors = super().saved_tensors(layer)
+        weight = tensors["weight"]
+        if layer.bits <= PACKED_BITS and weight.dtype == torch.int8 and _fits(weight, layer.bits):
+            codes = (tensors.pop("weight").cpu() + largest_weight(layer.bits)).byte().reshape(-1, 1).numpy()
+            digits = np.unpackbits(codes, axis=1, count=layer.bits, bitorder="little")
+            tensors["packed_weight"] = torch.from_numpy(np.packbits(digits, bitorder="little"))
+        return tensors
+
+    def unpacked(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        if "packed_weight" not in tensors:
+            return tensors
+        others = dict(tensors)
+        packed = others.pop("packed_weight")
+        bits = options["bits"]
+        shape = self._empty(options, False).weight.shape
+        if bits not in BITS or packed.dtype != torch.uint8 or packed.shape != (-(-shape.numel() * bits // 8),):
+            raise ValueError("its packed weights do not fit its size")
+        digits = np.unpackbits(packed.numpy(), count=shape.numel() * bits, bitorder="little").reshape(-1, bits)
+        codes = torch.from_numpy(np.packbits(digits, axis=1, bitorder="little"))
+        return others | {"weight": codes.view(shape).char() - largest_weight(bits)}
+
     def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         bits = options["bits"]
-        if bits not in BITS or tensors["weight"].float().abs().amax() > largest_weight(bits):
+        if bits not in BITS or not _fits(tensors["weight"], bits):
             raise ValueError(f"its weights do not fit in {bits!r:.20} bits")
-        sizes = {name: value for name, value in options.items() if name != "bits"}
-        layer: Any = self.layer_type(**sizes, bias="bias" in tensors, device="meta").requires_grad_(False)
+        layer = self._empty(options, "bias" in tensors)
         layer.bits = bits
         return layer
+
+    def _empty(self, options: dict[str, Any], has_bias: bool) -> Any:
+        sizes = {name: value for name, value in options.items() if name != "bits"}
+        return self.layer_type(**sizes, bias=has_bias, device="meta").requires_grad_(False)
 
     def finish(self, layer: Any) -> None:
         layer.take(layer.weight, layer.bias)
 
     def operations(self, layer: Any, output: Tensor) -> int:
         return self._float_kind.operations(layer, output)
+
+
+def _fits(weight: Tensor, bits: int) -> bool:
+    return bool(weight.float().abs().amax() <= largest_weight(bits))
 
 
 class _SumPool(Kind):

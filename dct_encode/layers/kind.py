@@ -88,6 +88,10 @@ class Kind:
         values = {name: current_value(layer, name) for name in self.tensors}
         return {name: value.detach() for name, value in values.items() if isinstance(value, Tensor)}
 
+    def unpacked(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The layer's own tensors, from what `saved_tensors` gave."""
+        return tensors
+
     def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         """The layer that `describe` described, ready to load its tensors."""
         return self.layer_type(**tensors | options)

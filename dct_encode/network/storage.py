@@ -152,6 +152,7 @@ def _build_encoder(options: dict[str, Any], tensors: dict[str, Tensor]) -> DCTEn
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in entry["options"].items()}
     kind = NeuronKind(NEURON_KINDS[entry["type"]]) if entry["type"] in NEURON_KINDS else KINDS[entry["type"]]
+    tensors = kind.unpacked(options, tensors)
     layer = kind.build(options, tensors)
     integers = (torch.int8, torch.int32) if kind.takes_integers else ()
     if not all(tensor.is_floating_point() or tensor.dtype in integers for tensor in tensors.values()):

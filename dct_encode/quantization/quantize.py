@@ -109,7 +109,7 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
 
 
 def _require_exact(nodes: list[Node], input_shape: torch.Size, steps: int) -> None:
-    bounds = bounds_of(nodes, input_shape)
+    bounds = bounds_of(nodes, input_shape, steps)
     for name, layer, inputs in nodes:
         if isinstance(layer, Neuron) and largest_membrane(layer, bounds[inputs[0]], steps) > EXACT:
             raise ValueError(f"The membranes of '{name}' could outgrow 2^24, and be rounded. Use fewer bits.")

@@ -99,7 +99,7 @@ class _Variables:
 def choose_units(nodes: list[Node], shapes: dict[str, torch.Size], bits: int, steps: int) -> dict[str, Tensor]:
     """The units [C] of each node's output, in float64. Where a sum reads spikes, a factor is put into `nodes`."""
     _with_factors(nodes, shapes)
-    bounds = bounds_of(nodes, shapes[INPUT][1:])
+    bounds = bounds_of(nodes, shapes[INPUT][1:], steps)
     fraction_bits = fraction_bits_of(nodes)
     before_weights = _leading_to(nodes, is_weighted)
     before_neurons = _leading_to(nodes, lambda layer: isinstance(layer, Neuron | Potential))

@@ -1,6 +1,7 @@
 import copy
 
 import pytest
+import safetensors.torch
 import torch
 import torch.nn.functional as F
 from helpers import flat, logit_error, small_ann, with_silence, with_statistics
@@ -243,3 +244,13 @@ def test_other_mistakes_are_refused(net, images):
         dct_encode.balance_thresholds(integer, images)
     with pytest.raises(ValueError, match="Only a quantised"):
         analysis.membrane_bits(net)
+
+
+@pytest.mark.parametrize("bits", [2, 3, 4])
+def test_narrow_weights_are_packed_in_the_file(bits, net, images, tmp_path):
+    small = dct_encode.quantize(net, images, bits)
+    dct_encode.save(small, tmp_path / "net")
+    stored = safetensors.torch.load_file(tmp_path / "net")
+    assert stored["layers.0.packed_weight"].nbytes == -(-small.layers[0].weight.numel() * bits // 8)
+    assert not any(key.endswith(".weight") for key in stored)
+    torch.testing.assert_close(dct_encode.load(tmp_path / "net").state_dict(), small.state_dict(), atol=0, rtol=0)

@@ -97,7 +97,9 @@ def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype:
     return generator.spike_trains(image, transform, settings, dtype) if result is None else result
 
 
-def _signed_spikes(currents: Tensor, schedule: Schedule, is_image: bool, thresholds: Thresholds, dtype: torch.dtype) -> Tensor:
+def _signed_spikes(
+    currents: Tensor, schedule: Schedule, is_image: bool, thresholds: Thresholds, dtype: torch.dtype
+) -> Tensor:
     spikes = currents.new_empty((schedule.steps, *currents.shape[1:]), dtype=dtype)
     tables = *_rows(schedule, is_image, currents.device), *threshold_tables(thresholds, currents)
     arguments = schedule.steps, currents.contiguous(), *tables, spikes
@@ -111,7 +113,9 @@ def _rows(schedule: Schedule, is_image: bool, device: torch.device) -> tuple[Ten
     rows = [schedule.row(step) for step in range(schedule.steps)]
     shares = schedule.weights[rows, 0] if is_image else [1] * len(rows)
     rows = [0] * len(rows) if is_image else rows
-    return torch.tensor(rows, dtype=torch.int32, device=device), torch.tensor(shares, dtype=torch.float32, device=device)
+    return torch.tensor(rows, dtype=torch.int32, device=device), torch.tensor(
+        shares, dtype=torch.float32, device=device
+    )
 
 
 def _generator_matches(device: torch.device, dtype: torch.dtype, halving: bool) -> bool:

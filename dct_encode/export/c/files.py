@@ -1,0 +1,187 @@
+"""`to_c`: put the runtime and a network's tables together in two files, and say what they need."""
+
+import hashlib
+import math
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...data.batches import Batches, sample_images
+from ...encoding.encoder import DCTEncoder, settings_for_batch
+from ...layers.integer import IntegerWeights
+from ...layers.kind import is_weighted
+from ...layers.weighted import apply_weights
+from ...network import graph
+from ...network.graph import INPUT, Node
+from ...network.module import (
+    SpikingNetwork,
+    config_of,
+    example_spikes,
+    is_phase_coded,
+    nodes_of,
+    reader_for,
+    require_network,
+)
+from ...network.storage import write_atomically
+from ...torch_utils.internals import calibrating
+from ...torch_utils.modules import deep_copy
+from .encoder import encoder_in_c
+from .layers import Layers
+from .lowering import lowered
+from .source import Tables, constants, runtime_file, string, without_unused
+
+HEADERS = ("math", "stdint", "string")
+MARK = "/* Written by dct_encode, which replaces it only while the rest has the SHA-256 {}. */\n"
+COUNTED_IMAGES = 64
+# Allowances for what the compiler decides, above what gcc -O2 takes on a Cortex-M7.
+CODE_BYTES = 8192
+BYTES_PER_NODE = 192
+STACK_BYTES = 2048
+
+
+@dataclass(frozen=True)
+class CReport:
+    """What `to_c` wrote, and what it needs on a 32-bit microcontroller. `print` gives a summary.
+
+    Attributes:
+        files: The header and the source.
+        flash: Bytes of tables and code, without libm.
+        ram: Bytes of static buffers and stack.
+        additions: Of weights, for one image: the mean over the images if any were given, and else the most there can be.
+
+    Examples:
+        >>> to_c(dct_encode.quantize(net, images), tmp_path).ram < 10_000
+        True
+    """
+
+    files: tuple[Path, Path]
+    flash: int
+    ram: int
+    additions: int
+
+    def __str__(self) -> str:
+        return f"{self.flash / 1e3:,.1f} kB of flash, {self.ram / 1e3:,.1f} kB of RAM, {self.additions:,} additions"
+
+
+@calibrating()
+def to_c(
+    net: SpikingNetwork, folder: str | os.PathLike[str], name: str = "net", *, images: Batches | None = None
+) -> CReport:
+    """Write `<name>.h` and `<name>.c`: C99 from an image's pixels [H, W, C] to its class, with integers after the encoder.
+
+    Args:
+        net: From `quantize`, and rate-coded. The C takes images of the size that it was quantised on.
+        folder: It is made if need be. A file that `to_c` did not write, or that was edited, is never replaced.
+        name: A C identifier, with which every name in the header begins.
+        images: Typical ones, on which the additions are counted.
+
+    Examples:
+        >>> report = to_c(dct_encode.quantize(net, images), tmp_path, name="eye")
+        >>> [file.name for file in report.files]
+        ['eye.h', 'eye.c']
+    """
+    _require_exportable(net, name)
+    net = deep_copy(net).cpu().eval()
+    config = config_of(net)
+    assert config.input_size
+    shape = tuple(config.input_size.shape)
+    tables = Tables()
+    with torch.device("cpu"):
+        encoder = encoder_in_c(settings_for_batch(net.encoder, len(shape) + 1), shape, config.preprocessing, tables)
+        spikes = example_spikes(net, torch.zeros(1, *shape))
+        shapes = graph.shapes_in(nodes_of(net), spikes)
+        nodes = lowered(nodes_of(net), shapes)
+        layers = Layers(nodes, shapes, len(spikes), tables)
+    if images is not None:
+        samples = sample_images(images, reader_for(net), COUNTED_IMAGES)[0]
+    inputs = [None] if images is None else [example_spikes(net, sample[None]) for sample in samples]
+    additions = sum(_additions(nodes, shapes, layers, len(spikes), each) for each in inputs) // len(inputs)
+
+    outputs = shapes[nodes_of(net)[-1].name][1:].numel()
+    classes = config.classes if config.classes and len(config.classes) == outputs else list(map(str, range(outputs)))
+    channels, *sides = shape if len(shape) > 1 else (1, *shape)
+    last: Any = net.layers[-1]
+    sizes = {"HEIGHT": math.prod(sides[:-1]), "WIDTH": sides[-1], "CHANNELS": channels, "STEPS": len(spikes)}
+    sizes |= {"SPIKES": spikes[0].numel(), "OUTPUTS": outputs, "LOGIT_SCALE": last.factor / len(spikes)}
+
+    def named(file: str) -> str:
+        text = re.sub(r"\bpixel\b", "uint8_t" if encoder.takes_bytes else "float", runtime_file(file))
+        return re.sub(r"\b(net|NET)_", lambda found: f"{name if found[1] == 'net' else name.upper()}_", text)
+
+    header = named("interface.h").replace(
+        "/* SIZES */", constants(**{f"{name.upper()}_{k}": v for k, v in sizes.items()})
+    )
+    parts = [
+        "\n".join([f'#include "{name}.h"', "", *(f"#include <{each}.h>" for each in HEADERS)]),
+        f"typedef {'uint8_t' if encoder.takes_bytes else 'float'} pixel;",
+        layers.constants(),
+        encoder.constants,
+        *tables.definitions,
+        runtime_file("encoder.c"),
+        encoder.function,
+        runtime_file("layers.c"),
+        *layers.definitions(),
+        f"const char *const {name}_class_names[] = {{\n" + "".join(f"    {string(each)},\n" for each in classes) + "};",
+        named("interface.c"),
+    ]
+    source, used = without_unused("\n\n".join(parts))
+
+    files = Path(folder).expanduser() / f"{name}.h", Path(folder).expanduser() / f"{name}.c"
+    _write(dict(zip(files, (header, source), strict=True)))
+    flash = sum(size for table, size in tables.bytes.items() if table in used)
+    flash += sum(5 + len(each.encode()) for each in classes) + CODE_BYTES + BYTES_PER_NODE * len(nodes)
+    ram = sum(size for array, size in (encoder.ram | layers.ram()).items() if array in used)
+    return CReport(files, flash, ram + spikes.numel() + 4 * outputs + STACK_BYTES, additions)
+
+
+def _require_exportable(net: SpikingNetwork, name: str) -> None:
+    require_network(net, "to_c")
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name.lower() in HEADERS:
+        raise ValueError(
+            f"name begins C identifiers and a header's name, so {name!r} cannot serve. Use ASCII letters, digits and _, "
+            'as in "eye".'
+        )
+    if is_phase_coded(net):
+        raise ValueError('to_c takes no phase-coded network. Convert with recipe="calibrated", and quantize that.')
+    if not config_of(net).input_size or not all(
+        isinstance(each, IntegerWeights) for each in net.layers if is_weighted(each)
+    ):
+        raise ValueError("to_c takes no float network. Pass dct_encode.quantize(net, images).")
+    if getattr(type(net.encoder), "forward", None) is not DCTEncoder.forward:
+        raise ValueError(f"to_c takes no encoder of type {type(net.encoder).__name__}. Give the network a DCTEncoder.")
+
+
+def _additions(nodes: list[Node], shapes: dict[str, Any], layers: Layers, steps: int, spikes: Tensor | None) -> int:
+    """Each input that is not 0 adds a row of weights. Without spikes, none is 0."""
+    values = {} if spikes is None else {INPUT: spikes} | {node.name: x for node, x in graph.walk(nodes, spikes, {})}
+    total = 0.0
+    for name, layer, (source, *_) in nodes:
+        if is_weighted(layer):
+            events = (
+                values[source].ne(0).sum(0) if values else torch.full((1, *shapes[source][1:]), steps, device="cpu")
+            )
+            ones = torch.ones_like(layer.get_parameter("weight"), dtype=torch.float64)
+            total += layers.uses[name] * float(apply_weights(layer, events.double(), ones, None).sum())
+    return round(total)
+
+
+def _write(texts: dict[Path, str]) -> None:
+    for path in filter(os.path.lexists, texts):
+        mark, _, rest = (path.read_text("ascii", "replace") if path.is_file() else "").partition("\n")
+        if f"{mark}\n" != _mark(rest):
+            raise FileExistsError(
+                f"{path} was not written by to_c, or was edited since, so nothing was written. Move it, or choose "
+                "another folder or name."
+            )
+    for path, text in texts.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, (_mark(text) + text).encode())
+
+
+def _mark(text: str) -> str:
+    return MARK.format(hashlib.sha256(text.encode()).hexdigest()[:16])

@@ -1,0 +1,144 @@
+"""Bring a quantised network's nodes into the few forms that `runtime/layers.c` has, or refuse them."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from ...checks import refuse
+from ...layers.activation import ClippedReLU
+from ...layers.arithmetic import Add, Affine, LockedDropout, Subtract
+from ...layers.integer import IntegerConv1d, IntegerConv2d, OutputScale, SumPool
+from ...layers.kind import is_weighted, kind_of
+from ...layers.operations import Operation
+from ...layers.pooling import RateMaxPool, Sum
+from ...layers.shape import Concat, Expand, Interpolate, Pad, Permute, Reshape, Slice
+from ...layers.weighted import padding_of
+from ...network.graph import Node
+from ...neuron.base import SpikingLayer
+from ...neuron.general import GeneralLIF, Potential
+from ...neuron.lif import IntegerLIF
+from ...neuron.signed import IntegerSignedIF
+from ...torch_utils.internals import has_user_hooks
+
+Shapes = dict[str, torch.Size]
+NEURONS = (IntegerLIF, IntegerSignedIF, GeneralLIF, Potential)
+MOVES = (nn.Flatten, nn.ChannelShuffle, nn.PixelShuffle, nn.PixelUnshuffle, Reshape, Permute, Slice, Expand, Concat)
+MOVES += (Pad, Interpolate, nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d)  # type: ignore[assignment]  # As quantised.
+COVERED = "It has no form in C, which covers what quantize gives in 1-D and 2-D, with one output and no hooks."
+
+
+class Axis(NamedTuple):
+    """As in `runtime/layers.c`."""
+
+    kind: str
+    inputs: int
+    outputs: int
+    taps: int = 1
+    stride: int = 1
+    dilation: int = 1
+    padding: int = 0
+
+
+def is_maximum(layer: Any) -> bool:
+    """Whether it pools the maximum of each step."""
+    return isinstance(layer, Operation) and "max_pool" in layer.name
+
+
+def has_window(layer: Any) -> bool:
+    """Whether an output reads several positions."""
+    return is_weighted(layer) or isinstance(layer, SumPool | RateMaxPool) or is_maximum(layer)
+
+
+def window_of(layer: Any, before: torch.Size, after: torch.Size) -> list[Axis]:
+    """Down and across, for an input and an output of these shapes [N, C, ...]."""
+    if isinstance(layer, nn.Linear):
+        return [Axis("PLAIN", 1, 1), Axis("PLAIN", before[2:].numel(), 1, before[2:].numel())]
+    options = layer.settings if is_maximum(layer) else dict(vars(getattr(layer, "pool", layer)))
+    sides = list(zip(before[2:], after[2:], strict=True))
+    if "output_size" in options:
+        axes = [Axis("ADAPTIVE", inputs, outputs, -(-inputs // outputs) + 1) for inputs, outputs in sides]
+    else:
+        padding = [first for first, _ in padding_of(layer)] if is_weighted(layer) else options["padding"]
+        numbers = options["kernel_size"], options["stride"], options.get("dilation", 1), padding
+        columns = np.stack([np.broadcast_to(each, len(sides)) for each in numbers], 1).tolist()
+        kind = "TRANSPOSED" if options.get("transposed") else "PLAIN"
+        axes = [Axis(kind, *pair, *column) for pair, column in zip(sides, columns, strict=True)]
+    return [Axis("PLAIN", 1, 1), *axes][-2:]
+
+
+def lowered(nodes: list[Node], shapes: Shapes) -> list[Node]:
+    """The same function without the last node's scale. `shapes` gets those of the new nodes."""
+    blockers: dict[str, dict[str, list[str]]] = {}
+    for node in nodes:
+        is_end = node is nodes[-1] and isinstance(node.layer, OutputScale)
+        if has_user_hooks(node.layer) or not (is_end or _is_covered(node, shapes)):
+            blockers.setdefault(COVERED, {}).setdefault(type(node.layer).__name__, []).append(node.name)
+    refuse("Cannot export", blockers)
+    result = []
+    skipped: dict[str, str] = {}
+    for name, layer, inputs in nodes[:-1]:
+        inputs = tuple(skipped.get(source, source) for source in inputs)
+        if isinstance(layer, LockedDropout):
+            skipped[name] = inputs[0]
+            continue
+        layer = layer.as_neuron() if isinstance(layer, SpikingLayer) else layer
+        for node, shape in _parts(Node(name, layer, inputs), shapes):
+            shapes[node.name] = torch.Size(shape)
+            result.append(node)
+    return result
+
+
+def _is_covered(node: Node, shapes: Shapes) -> bool:
+    layer: Any = node.layer.as_neuron() if isinstance(node.layer, SpikingLayer) else node.layer
+    if isinstance(layer, SpikingLayer | Potential):
+        return type(layer) in NEURONS and not layer.threshold.is_floating_point()
+    if node.name not in shapes or kind_of(layer).describe(layer) is None:
+        return False
+    if has_window(layer):
+        return len(shapes[node.inputs[0]]) <= (2 if isinstance(layer, nn.Linear) else 4)
+    if isinstance(layer, Operation):
+        return layer.keeps_spikes or layer.name == "minimum"
+    if isinstance(layer, Affine):
+        return not layer.scale.is_floating_point()
+    return isinstance(layer, (*MOVES, Add, Subtract, Sum, ClippedReLU, LockedDropout))
+
+
+def _parts(node: Node, shapes: Shapes) -> Iterator[tuple[Node, Any]]:
+    """Each with its shape. The last has the node's name."""
+    name, layer, inputs = node
+    shape = shapes[name]
+    before = shapes[inputs[0]]
+    if isinstance(layer, Add | Subtract) or (isinstance(layer, Operation) and layer.name == "mul"):
+        sources = list(inputs)
+        for place in (0, 1):
+            if shapes[sources[place]] != shape:
+                yield Node(f"{name}:expand{place}", Expand(shape[1:]), (sources[place],)), shape
+                sources[place] = f"{name}:expand{place}"
+        if isinstance(layer, Subtract):
+            yield Node(f"{name}:minus", Affine(torch.tensor(-1), torch.tensor(0)), (sources[1],)), shape
+            sources[1] = f"{name}:minus"
+        yield Node(name, Add() if isinstance(layer, Subtract) else layer, tuple(sources)), shape
+    elif isinstance(layer, Sum):  # A sum over a window, once the summed axes have come last.
+        kept = [axis for axis in range(1, len(before)) if axis not in layer.dims]
+        order = [0, *kept, *layer.dims]
+        rows = math.prod(before[axis] for axis in kept)
+        length = before[1:].numel() // rows
+        moves = nn.Sequential(Permute(order), Reshape([rows, length]))
+        yield Node(f"{name}:rows", moves, inputs), (0, rows, length)
+        yield Node(f"{name}:sums", SumPool([length], [length], [0]), (f"{name}:rows",)), (0, rows, 1)
+        yield Node(name, Reshape(shape[1:]), (f"{name}:sums",)), shape
+    elif isinstance(layer, IntegerConv1d | IntegerConv2d) and layer.padding_mode != "zeros":
+        pad = Pad([side for pair in reversed(padding_of(layer)) for side in pair], layer.padding_mode, 0)
+        padded = [length + sum(pair) for length, pair in zip(before[2:], padding_of(layer), strict=True)]
+        yield Node(f"{name}:pad", pad, inputs), (*before[:2], *padded)
+        plain = copy.copy(layer)
+        plain.padding_mode = "zeros"
+        plain.padding = (0,) * len(padded)
+        yield Node(name, plain, (f"{name}:pad",)), shape
+    else:
+        yield node, shape
