@@ -8,10 +8,12 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - method.md
   - encoding.md
   - whitening.md
   - snntorch.md
   - spikingjelly.md
+  - own-network.md
   - conversion.md
   - data.md
   - training.md

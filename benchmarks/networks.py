@@ -20,6 +20,7 @@ from dct_encode.layers.pooling import AvgPool2d
 from dct_encode.network.graph import INPUT, Node
 from dct_encode.network.module import nodes_of
 from dct_encode.network.running import run_chunk
+from dct_encode.training.optimizers import CPU_HAS_BFLOAT16
 
 EAGER = ("SpikingJelly, multi-step", "SpikingJelly, single-step")
 COMPILED = tuple(f"{kind}, compiled" for kind in EAGER)
@@ -60,12 +61,13 @@ def inference(source: str | None) -> Iterator[Row]:
 def training(source: str | None) -> Iterator[Row]:
     """A training step of the 16-step network, and its memory."""
     torch.compiler.reset()
-    kinds = ("ours", "ours, bfloat16", "snnTorch", *EAGER, *COMPILED)
+    kinds = ("ours", *["ours, bfloat16"] * CPU_HAS_BFLOAT16, "snnTorch", *EAGER, *COMPILED)
     times = median_ms({kind: workloads.training_step(kind, source, 16) for kind in kinds}, rounds=9)
     work = "training step, 16-step network, batch 16"
     yield from _beside_spikingjelly(work, times, 3)
     yield at_least(work, times["ours"], "snnTorch", times["snnTorch"], None)
-    yield at_least("the same under autocast", times["ours, bfloat16"], "float32", times["ours"], None)
+    if CPU_HAS_BFLOAT16:
+        yield at_least("the same under autocast", times["ours, bfloat16"], "float32", times["ours"], None)
     peer = min(EAGER, key=times.__getitem__)
     ours, theirs = (peak_mb(workloads.training_step, (kind, source, 1), (kind, source, 16)) for kind in ("ours", peer))
     yield at_most("its peak memory", ours, peer, theirs, 0.5, "MB")

@@ -1,4 +1,4 @@
-"""What whole numbers cost in accuracy on all test images, without fine-tuning.
+"""What integers cost in accuracy on all test images, without fine-tuning.
 
 PYTHONPATH=examples/recipes python benchmarks/quantized.py cifar10 --bits 8 4 3
 """

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,6 +15,7 @@ from pathlib import Path
 
 import integers
 import networks
+import sklearn.datasets
 import snntorch.spikegen
 import torch
 import workloads
@@ -97,30 +97,26 @@ def scaling() -> Iterator[Row]:
             yield at_most("its peak memory", peak_mb(build, (*fixed, *tiny), large), "base size", small_mb, 12, "MB")
 
 
-FIRST_CALLS = """
-import time, torch, dct_encode
-x = torch.rand(4, 3, 32, 32, requires_grad=True)
-start = time.perf_counter()
-dct_encode.spikegen(x, 16)
-dct_encode.LIF()(x).sum().backward()
-print(time.perf_counter() - start)
+FIRST_CALL = """
+import time, torch
+start = time.process_time()
+import dct_encode
+{}
+print(time.process_time() - start)
 """
 
 
 def first_call() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        cold, *later = (
-            float(subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=environment)) for _ in range(8)
-        )
-    cached = statistics.median(later)
-    yield (
-        "first call of encoder and `LIF` together",
-        f"{cached:.2f} s cached",
-        f"compiling: {cold:.1f} s",
-        "",
-        verdict("< 1 s", cached < 1),
-    )
+    """Processor time after `import torch`, in a new process with an empty kernel cache."""
+    photo = Path(sklearn.datasets.__file__).parent / "images" / "china.jpg"
+    for work, code in (
+        ("first `classify` of a JPEG", f'dct_encode.models.pretrained("cifar10").classify({str(photo)!r})'),
+        ("first `spikegen`, [64,3,32,32], 48 steps", "dct_encode.spikegen(torch.rand(64, 3, 32, 32), 48)"),
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-c", FIRST_CALL.format(code)]
+            seconds = float(subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}))
+        yield work, f"{seconds:.2f} s", "", "", verdict("≤ 3 s", seconds <= 3)
 
 
 SECTIONS = {

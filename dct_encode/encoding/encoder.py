@@ -70,7 +70,7 @@ class DCTEncoder(nn.Module):
             until `calibrate` fixes them.
         on_off: Give 0/1 spikes with twice the channels: all ON channels, then all OFF channels.
         dtype: The spikes' dtype, such as `torch.int8`. By default that of a float input, else float32.
-        fused: Use the CPU kernel where it applies. The spikes are the same either way.
+        fused: Use a kernel where one applies. On the CPU, the spikes are the same either way.
         differentiable: Pass a gradient to the image, as if each step's spikes were its current over the threshold.
 
     Examples:

@@ -1,4 +1,4 @@
-"""Layers whose weights and outputs are whole numbers, for `quantize`. Their sums do not depend on their order."""
+"""Layers whose weights and outputs are integers, for `quantize`. Their sums do not depend on their order."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -39,7 +39,7 @@ class IntegerWeights(nn.Module):
         return _integer_output(widen(input), self)
 
     def take(self, weight: Tensor, bias: Tensor | None) -> None:
-        """Set both, from whole numbers of any dtype."""
+        """Set both, from integers of any dtype."""
         # With the outputs innermost, the weights that one spike reaches lie together.
         order = (*range(2, weight.ndim), 1, 0)
         stored = weight.detach().to(torch.int8).permute(order).contiguous().movedim(tuple(range(weight.ndim)), order)
@@ -109,7 +109,7 @@ INTEGER_TYPES = {each.float_type: each for each in IntegerWeights.__subclasses__
 
 
 def with_integer_weights(layer: nn.Module, weight: Tensor, bias: Tensor | None, bits: int) -> IntegerWeights:
-    """A layer like this one, with these whole numbers."""
+    """A layer like this one, with these integers."""
     float_type = parametrize.type_before_parametrizations(layer)
     options = KINDS[float_type.__name__].describe(layer) or {}
     tensors = {"weight": weight} if bias is None else {"weight": weight, "bias": bias}
@@ -163,7 +163,7 @@ class SumPool(nn.Module):
 
 
 class OutputScale(Scale):
-    """A quantised network's one `factor`, from whole numbers to logits. A cast such as `.half()` leaves it alone."""
+    """A quantised network's one `factor`, from integers to logits. A cast such as `.half()` leaves it alone."""
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.factor, dtype=torch.float64, device="cpu")

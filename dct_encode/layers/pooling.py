@@ -68,8 +68,10 @@ class _TileMean(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        share = (grad / ctx.side**2).contiguous(memory_format=torch.channels_last)
-        spread = F.interpolate(share, scale_factor=ctx.side, mode="nearest-exact")
+        images, channels, height, width = grad.shape
+        share = (grad / ctx.side**2).movedim(1, -1)[:, :, None, :, None]
+        spread = share.expand(-1, -1, ctx.side, -1, ctx.side, -1)
+        spread = spread.reshape(images, height * ctx.side, width * ctx.side, channels).movedim(-1, 1)
         return (F.pad(spread, ctx.left_out) if any(ctx.left_out) else spread), None
 
 

@@ -56,7 +56,7 @@ def check_description(network: dict[str, Any], tensors: dict[str, Tensor]) -> No
     if type(network["image_ndim"]) is not int or not 2 <= network["image_ndim"] <= MAX_AXES:
         raise ValueError(f"its input has {network['image_ndim']!r:.20} axes")
     if type(network.get("min_steps", 1)) is not int:
-        raise ValueError("min_steps is not a whole number")
+        raise ValueError("min_steps is not an integer")
     if changed := tensors.keys() ^ set(network.get("tensors", tensors)):
         raise ValueError(f"tensors are missing or unexpected: {sorted(changed)!s:.200}")
     known = {INPUT}

@@ -14,7 +14,7 @@ from .base import Neuron, Step, checked_initial, checked_threshold, neuron_kind,
 
 GAMMA = 0.3
 LEAK = 0.9901
-LEAK_STEPS = 4096  # A leak is a whole number of these.
+LEAK_STEPS = 4096  # A leak is an integer of these.
 
 
 class _Triangle(torch.autograd.Function):
@@ -221,7 +221,7 @@ class IntegerLIF(Neuron):
     They compute in float32, which holds every integer up to 2^24 exactly.
 
     Args:
-        threshold: A whole number, or one for each channel.
+        threshold: An integer, or one for each channel.
         initial: The membrane before the first step, likewise. It is not a share of the threshold.
         leak: The share of the membrane kept at each step. It is rounded to 4096ths.
         gamma, delay, reset, fused: As for `LIF`.

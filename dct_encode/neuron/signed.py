@@ -90,7 +90,7 @@ class SignedIF(Neuron):
 
 @neuron_kind
 class IntegerSignedIF(SignedIF):
-    """`SignedIF` with whole numbers for its `threshold` and its `initial` total, which is not a share here."""
+    """`SignedIF` with integers for its `threshold` and its `initial` total, which is not a share here."""
 
     takes_integers = True
 

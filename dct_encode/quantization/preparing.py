@@ -1,4 +1,4 @@
-"""Bring a float network's nodes into the few forms that have whole numbers."""
+"""Bring a float network's nodes into the few forms that have integers."""
 
 import math
 from typing import Any

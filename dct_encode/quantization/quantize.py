@@ -51,7 +51,7 @@ MAX_INT32 = 2**30  # With room to spare.
 @calibrating()
 @obeys_progress
 def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: bool = True) -> SpikingNetwork:
-    """A new network whose weights, biases, thresholds and membranes are whole numbers, with one scale on its logits.
+    """A new network whose weights, biases, thresholds and membranes are integers, with one scale on its logits.
 
     From the same input spikes it gives the same hidden spikes in any batch, on every path and in both frameworks. Its
     file is about a quarter of the size. `finetune` keeps its weights on their grid.

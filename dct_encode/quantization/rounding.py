@@ -22,7 +22,7 @@ BLOCK = 64
 
 
 def rows_of(layer: Any, input_units: Tensor) -> Tensor:
-    """The weights [outputs, inputs] that take whole numbers in these units."""
+    """The weights [outputs, inputs] that take integers in these units."""
     if getattr(layer, "transposed", False):
         return (layer.weight.transpose(0, 1) * input_units.view(-1, *[1] * (layer.weight.ndim - 2))).flatten(1)
     return (layer.weight * input_factors(input_units, layer)).flatten(1)

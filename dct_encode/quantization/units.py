@@ -26,7 +26,7 @@ from ..neuron.general import Potential
 from .preparing import ADAPTIVE_AVERAGES, ONLY_RELU
 from .rounding import rows_of, step_sizes
 
-EXACT = 2**24  # float32 holds every whole number up to here.
+EXACT = 2**24  # float32 holds every integer up to here.
 MARGIN = 2.5  # Left for the sum of two currents, and for fine-tuning.
 MAX_FACTOR = 2**12  # By which a shortcut multiplies its spikes.
 MAX_FACTOR_BEFORE_WEIGHTS = 255

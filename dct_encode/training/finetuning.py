@@ -130,7 +130,7 @@ def _adam(net: nn.Module, integer_layers: list[IntegerWeights], lr: float, decay
 def _warn_if_unmoved(layers: list[IntegerWeights], first_weights: list[Tensor]) -> None:
     """A weight must move by half a step of its grid before rounding lets it change at all."""
     if layers and all(torch.equal(layer.weight, first) for layer, first in zip(layers, first_weights, strict=True)):
-        warn("No quantised weight moved as far as the next whole number. Fine-tune for longer, or raise lr.")
+        warn("No quantised weight moved as far as the next integer. Fine-tune for longer, or raise lr.")
 
 
 def _follow_scale(net: SpikingNetwork, images: Tensor) -> None:

@@ -63,7 +63,7 @@ SCRIPTS = [
     "own_photos.py . --routes head fit --epochs=1",
     "recipes/few_steps.py --data=many.npz --epochs=1 "
     "--encoders auto rate delta-sigma latency analog-whitened --robustness",
-    "to_a_chip.py --data=few.npz",
+    "to_a_chip.py train train/0/0.png --epochs=1",
     "recipes/early_exit.py cifar10 --data=few.npz",
     "recipes/pretrain.py cifar10 --data=few.npz --widths 3 4 4 8 --batch-size=8 "
     "--cropped-epochs=1 --distorted-epochs=1",

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, python, script
+from PIL import Image
 
 import dct_encode
 
@@ -54,8 +55,10 @@ def metrics(folder):
     return [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
 
 
-def accuracies(folder):
-    return {line["stage"]: line["test_accuracy"] for line in metrics(folder) if "test_accuracy" in line}
+def losses(folder, stage):
+    found = [line["loss"] for line in metrics(folder) if line.get("stage") == stage and "loss" in line]
+    assert found
+    return found
 
 
 @long
@@ -83,7 +86,7 @@ def test_two_ranks_equal_one(tiny, tmp_path, framework):
     script(*command, "--out", one)
     on_two_ranks(*command, "--out", two)
     torch.testing.assert_close(result(two, "converted"), result(one, "converted"), atol=1e-5, rtol=1e-4)
-    assert accuracies(two)["ann"] == accuracies(one)["ann"]
+    assert losses(two, "ann") == pytest.approx(losses(one, "ann"), abs=1e-4)
     # A weight's last bit can move a spike, so one rank fine-tunes again, from the very file that two started from.
     shutil.copy(two / "converted.safetensors", one)
     (one / "snn.pt").unlink()
@@ -91,7 +94,7 @@ def test_two_ranks_equal_one(tiny, tmp_path, framework):
     for key, start in result(one, "converted").items():
         if key.endswith("weight"):
             assert (result(two)[key] - result(one)[key]).norm() < 0.05 * (result(one)[key] - start).norm()
-    assert accuracies(two)["snn"] == accuracies(one)["snn"]
+    assert losses(two, "snn")[-1] == pytest.approx(losses(one, "snn")[-1], abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +161,9 @@ def test_tinyimagenet_is_standardised_and_measured_at_more_steps(tmp_path):
 
 @long
 def test_the_vgg11_learns_on_growing_images_and_is_measured_on_all(tmp_path):
-    sizes = options(data=dataset(tmp_path, 16), width=1 / 32, narrow_epochs=3, framework_images=2, out=tmp_path)
+    sizes = options(
+        data=dataset(tmp_path, 16, classes=2), width=1 / 32, narrow_epochs=3, framework_images=2, out=tmp_path
+    )
     batches = options(ann_batch_size=8, widened_images=8, snn_batch_size=4, snn_images=4)
     on_two_ranks(REPRODUCE, "--preset=vgg11-cifar100", "--short", "--no-compile", *sizes, *batches)
     record = json.loads((tmp_path / "vgg11-cifar100.json").read_text())
@@ -170,6 +175,7 @@ def test_the_vgg11_learns_on_growing_images_and_is_measured_on_all(tmp_path):
     net = dct_encode.load(tmp_path / "finetuned.safetensors")
     assert record["accuracy_per_step"] == dct_encode.analysis.accuracy_per_step(net, [(images, labels)])
     assert record["accuracy"]["finetuned, first images"] == dct_encode.evaluate(net, [(images[:2], labels[:2])])
+    assert record["accuracy"]["finetuned, first images"] != record["accuracy"]["finetuned"]
 
 
 @pytest.mark.parametrize(
@@ -215,6 +221,30 @@ def test_a_walkthrough(tmp_path, framework):
     tuned, saved = (float(re.search(rf"{stage}: ([\d.]+)%", printed)[1]) for stage in ("fine-tuned", "saved"))
     assert 90 < tuned == pytest.approx(saved, abs=0.3)
     assert {"net.nir", "net.onnx"} <= {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
+@long
+def test_a_vgg_lesson_learns_to_tell_red_from_blue(tmp_path, framework):
+    labels = np.arange(256) % 2
+    pixels = np.random.default_rng(0).integers(0, 100, (256, 8, 8, 3), dtype=np.uint8)
+    pixels[np.arange(256), ..., 2 * labels] += 150
+    np.savez(tmp_path / "data.npz", x_train=pixels, y_train=labels, x_test=pixels[:32], y_test=labels[:32])
+    sizes = options(data=tmp_path / "data.npz", width=0.06, steps=32, ann_epochs=8, snn_images=64)
+    printed = script(EXAMPLES / f"vgg_{framework}.py", *sizes)
+    assert min(float(re.search(rf"{stage}: ([\d.]+)%", printed)[1]) for stage in ("ANN", "fine-tuned")) > 90
+
+
+@long
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_the_compiled_program_names_a_picture(tmp_path):
+    for name, index in product(("lines", "columns"), range(40)):
+        stripes = np.random.default_rng(index).integers(0, 256, (40, 1), dtype=np.uint8).repeat(40, 1)
+        (tmp_path / "photos" / name).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(stripes if name == "lines" else stripes.T).save(tmp_path / "photos" / name / f"{index}.png")
+    printed = script(EXAMPLES / "to_a_chip.py", "photos", "photos/lines/3.png", "--epochs=5", cwd=tmp_path)
+    assert "The program says lines, and the library lines." in printed
+    assert (tmp_path / "runs" / "chip" / "net.nir").exists()
 
 
 def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):

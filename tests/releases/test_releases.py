@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import json
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 import safetensors.torch
 import surface
 import torch
+import write_release4
 from helpers import ROOT, with_silence
 from surface import joined
 from torch import nn
@@ -23,11 +25,12 @@ from dct_encode.neuron.base import NEURON_KINDS
 FIRST = Path(__file__).parent / "release1"
 SECOND = Path(__file__).parent / "release2"
 THIRD = Path(__file__).parent / "release3"
-RELEASES = (FIRST, SECOND, THIRD)
+FOURTH = Path(__file__).parent / "release4"
+RELEASES = (FIRST, SECOND, THIRD, FOURTH)
 SECOND_COMMIT = "f39cb85"
 OUTSIDE = ROOT.parent / "shared" / "release1"
 
-folders = pytest.mark.parametrize("folder", [*RELEASES, OUTSIDE], ids=["first", "second", "third", "outside"])
+folders = pytest.mark.parametrize("folder", [*RELEASES, OUTSIDE], ids=["first", "second", "third", "fourth", "outside"])
 
 
 def recorded(table):
@@ -41,7 +44,11 @@ def recorded(table):
 
 SIGNATURES = recorded("signatures")
 del SIGNATURES["dct_encode.SpikingNetwork"]  # Its constructor is not public.
-NEW_DEFAULTS = {("dct_encode.convert", "recipe"): "'auto'", ("dct_encode.fit", "whiten"): "None"}  # See CHANGELOG.md.
+NEW_DEFAULTS = {  # See CHANGELOG.md.
+    ("dct_encode.convert", "recipe"): "'auto'",
+    ("dct_encode.fit", "whiten"): "None",
+    ("dct_encode.fit", "device"): "None",
+}
 
 
 def outputs(folder, suffix=""):
@@ -122,6 +129,18 @@ def test_whitened_spikes_stay(steps):
 def test_automatically_whitened_spikes_stay(steps):
     images, expected = outputs(THIRD)
     assert dct_encode.spikegen(images, steps, whiten="auto").equal(expected[f"auto{steps}"].float())
+
+
+def test_progressive_spikes_stay():
+    images, expected = outputs(FOURTH)
+    assert dct_encode.spikegen(images, 25).equal(expected["spikegen25"].float())
+
+
+def test_a_run_folder_of_the_fourth_resumes(tmp_path):
+    images, expected = outputs(FOURTH)
+    net = write_release4.fitted(shutil.copytree(FOURTH / "run", tmp_path / "run"))
+    assert (tmp_path / "run" / "metrics.jsonl").read_text() == (FOURTH / "run" / "metrics.jsonl").read_text()
+    torch.testing.assert_close(net(images), expected["fitted.safetensors"])
 
 
 def test_phase_coded_spikes_stay():
@@ -218,7 +237,7 @@ def test_a_state_dict_without_a_bias_loads_into_a_new_conversion():
 
 
 @pytest.mark.newest_frameworks
-@pytest.mark.parametrize("folder", [SECOND, THIRD], ids=["second", "third"])
+@pytest.mark.parametrize("folder", [SECOND, THIRD, FOURTH], ids=["second", "third", "fourth"])
 def test_both_adapters_copies_open_and_their_state_dicts_load_into_new_ones(folder):
     images, expected = outputs(folder)
     for (name, framework, function), saved in torch.load(folder / "adapters.pickle", weights_only=False).items():

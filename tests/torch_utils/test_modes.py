@@ -1,14 +1,17 @@
 """The library inside torch's tracers, transforms and autocast."""
 
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import small_ann
+from helpers import ROOT, python, small_ann
 from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from dct_encode import LIF, DCTEncoder, analysis, balance_thresholds, convert, evaluate, finetune, spikegen
+from dct_encode import LIF, DCTEncoder, analysis, balance_thresholds, convert, evaluate, finetune, models, spikegen
 
 
 class Currents(nn.Module):
@@ -102,3 +105,34 @@ def test_finetuning_and_analysis_inside_autocast(net, images):
         losses = finetune(net, batches, 60, lr=0.02)
         assert evaluate(net, batches) > max(before, 0.9)
     assert losses[-1] < losses[0] / 2
+
+
+WITHOUT_PRIVATE_NAMES = """
+import torch
+names = "_TorchDispatchModeKey", "_get_dispatch_mode", "_len_torch_dispatch_stack", "_get_privateuse1_backend_name"
+hidden = {name: vars(torch._C).pop(name) for name in (*names, "_are_functorch_transforms_active")}
+import dct_encode
+vars(torch._C).update(hidden)  # torch itself needs them.
+torch.manual_seed(0)
+images = torch.rand(2, 3, 32, 32)
+print(dct_encode.dispatch.fastest(dct_encode.neuron.base.run_steps, images).__module__)
+print(*dct_encode.models.pretrained("cifar10")(images).flatten().tolist())
+"""
+
+
+@pytest.mark.slow
+def test_without_torchs_private_names_the_plain_code_runs():
+    module, *logits = python("-c", WITHOUT_PRIVATE_NAMES).split()
+    images = torch.rand(2, 3, 32, 32)
+    assert module == "dct_encode.neuron.base"
+    assert list(map(float, logits)) == pytest.approx(models.pretrained("cifar10")(images).flatten().tolist(), abs=0.2)
+
+
+@torch.no_grad()
+def test_a_warm_call_passes_through_at_most_30_files():
+    net, images, files = models.pretrained("cifar10"), torch.rand(16, 3, 32, 32), set()
+    net(images)
+    sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
+    net(images)
+    sys.setprofile(None)
+    assert 10 < sum(ROOT / "dct_encode" in file.parents for file in files) <= 30

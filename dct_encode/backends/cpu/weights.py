@@ -35,6 +35,7 @@ BFLOAT16_SPEED = 2
 INT8_SPEED = 2.5  # Of events with int8 weights, beside those with floats.
 SCATTER_COST = 1.5  # Of the weight gradient, beside the forward pass.
 NARROW_COST = 2  # Of a layer with one group of lanes, in which each event waits for the one before.
+GREY_COST = 3  # Of torch's convolution of one channel, which is slow, and whose output has its channels first.
 WRITING_COST = 8  # Of each current that torch writes and the neurons read, in multiply-accumulates.
 LISTING_COST = 48  # Of each event, in its own multiply-accumulates.
 TRANSPOSING_COST = 2  # Of float weights, in dense passes over one output pixel.
@@ -212,7 +213,7 @@ class EventConv:
         return rows
 
     def _by_pixel(self, x: Tensor | None) -> Any:
-        return NO_ROWS if x is None else self._in_lanes(_pixels(x).reshape(-1, self._channels))
+        return NO_ROWS if x is None else self._in_lanes(_pixels(x, view(x)).reshape(-1, self._channels))
 
     def _in_lanes(self, rows: Any) -> Any:
         if self._channels == self._padded:
@@ -238,8 +239,9 @@ def without_weights(shape: torch.Size, is_integer: bool) -> EventConv:
     return EventConv(torch.Size((*shape[:2], 0, *shape[3:])), weight, Window()).on(_NO_FLOATS, 1, 0)
 
 
-def _pixels(x: Tensor) -> Any:
-    pixels = view(x).transpose(0, 1, *range(3, x.ndim), 2)
+def _pixels(x: Tensor, values: Any) -> Any:
+    """`values`, which is a view of x, with the channels last."""
+    pixels = values.transpose(0, 1, *range(3, x.ndim), 2)
     return pixels if pixels.flags.c_contiguous else view(x.movedim(2, -1).contiguous())
 
 
@@ -321,10 +323,11 @@ class WeightStage:
             conv = EventConv(x.shape, weight, self.window)
             sample = (SAMPLE * x.numel()).astype(np.intp)
             known = self._known = _Known(key, conv, sample, _break_even(x, weight, pixels, cost))
-        density = np.count_nonzero(view(x).ravel("K")[known.sample]) / len(SAMPLE)
+        values = view(x)
+        density = np.count_nonzero(values.ravel("K")[known.sample]) / len(SAMPLE)
         if density >= known.break_even:
             return None
-        return known.conv.on(_pixels(x).reshape(-1), (self.spike or 1) if x.dtype == torch.int8 else 1, density)
+        return known.conv.on(_pixels(x, values).reshape(-1), (self.spike or 1) if x.dtype == torch.int8 else 1, density)
 
 
 def _break_even(x: Tensor, weight: Tensor, pixels: int, cost: float) -> float:
@@ -334,6 +337,7 @@ def _break_even(x: Tensor, weight: Tensor, pixels: int, cost: float) -> float:
     is_integer = weight.dtype == torch.int8
     speed = 1 if is_integer or _dense_dtype() == torch.float32 else BFLOAT16_SPEED
     dense = 1 / speed + WRITING_COST * len(weight) / weight.numel() - TRANSPOSING_COST * (not is_integer) / pixels
+    dense *= GREY_COST if weight.shape[1] == 1 else 1
     cost *= (NARROW_COST if len(weight) <= LANES else 1) / (INT8_SPEED if is_integer else 1)
     listing = LISTING_COST * x.numel() / (pixels * weight.numel())
     return BREAK_EVEN[compiler.REGISTER_LANES] * dense / (cost + listing)
