@@ -74,6 +74,8 @@ def _spikes(image: Tensor, settings: Settings) -> Tensor:
     dtype = settings.spike_dtype(image.dtype)
     image, transform = _prepare(image.detach(), settings, is_new=not is_exported())
     check_size(spike_shape(image, settings), dtype, image.device)
+    if not is_traced() and not image.numel():
+        return image.new_empty(spike_shape(image, settings), dtype=dtype)
     return fastest(spike_trains, image, settings.fused)(image, transform, settings, dtype)
 
 

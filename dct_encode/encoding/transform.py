@@ -111,6 +111,7 @@ def transform_matrix(settings: Settings, side: int, dims: int) -> Matrix:
 
 def laid_out_length(length: int, side: int, stride: int) -> int:
     """An axis's length once its blocks lie side by side."""
+    length = int(length) if isinstance(length, Tensor) else length  # As `torch.jit.trace` gives sizes.
     overlaps: Any = (torch.sym_max(length - side, 0) + stride - 1) // stride
     return length + overlaps * (side - stride)
 

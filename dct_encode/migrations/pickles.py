@@ -47,6 +47,7 @@ MOVED = {
     "models.shipped": ["models"],
     "network": ["network.module"],
     "network.class_names": [],
+    "network.input_size": ["network.graph"],
     "network.native": ["adapters._translation"],
     "network.preprocessing": ["data.preprocessing"],
     "neuron": ["neuron.lif"],

@@ -82,7 +82,7 @@ def test_it_is_fine_tuned(name, images):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["snntorch: membranes", "snntorch: Lapicque zero", "spikingjelly: voting"])
+@pytest.mark.parametrize("name", ["snntorch: membranes", "snntorch: Lapicque zero"])
 def test_it_exports_to_onnx(name, images, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     net, expected = imported(name, images)

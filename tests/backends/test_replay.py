@@ -24,10 +24,9 @@ print(all(dct_encode.spikegen(images, 48).equal(first) for _ in range(55)), "num
 """
 NOTICE = """
 import sys, torch, dct_encode
-from dct_encode.backends.cpu import runtime
-from dct_encode.backends.cpu.loops import compiler
+from dct_encode.backends.cpu import notice, runtime
 sys.stderr = sys.stdout
-compiler.SILENT_SECONDS = runtime.PATIENCE = 0
+notice.SILENT_SECONDS = runtime.PATIENCE = 0
 encoder = dct_encode.DCTEncoder(8)
 dct_encode.evaluate(torch.nn.Sequential(encoder, torch.nn.Flatten(1)), [(torch.rand(8, 1, 8, 8), torch.arange(8))], progress=False)
 print("then")
@@ -99,7 +98,7 @@ def test_a_second_call_plans_nothing_and_leaves_no_trace(images, net, monkeypatc
     assert layer() is None
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_small_work_never_loads_the_compiler_and_long_work_does():
     assert python("-c", FIRST_ANSWER).split() == ["False", "True", "True"]
 

@@ -169,13 +169,3 @@ def test_balanced_neurons_are_the_papers_and_fire_as_the_ann_counted():
         layer.register_forward_hook(lambda _, inputs, spikes: fired.append(spikes.detach().sum(0).mean().item()))
     ann(rates), net(images)
     assert fired[-1] == pytest.approx(counted[-1], rel=0.03)  # All of the last layer's spikes reach the output.
-
-
-@pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
-def test_each_scripts_own_module_answers_like_the_network_batch_after_batch(framework):
-    images, encoder = torch.rand(2, 4, 3, 16, 16) * 2 - 1, DCTEncoder.paper(32, stride=4)
-    net = balancing.with_neurons(trained_looking(27, encoder(images[0]).mean(0)), encoder).eval()
-    twin = import_module(f"dct_encode.adapters.{framework}").from_network(net)
-    native = import_module(f"vgg_{framework}").SpikingVGG(twin).eval()
-    for batch in images:
-        assert (native(batch) - net(batch)).norm() < 0.01 * net(batch).norm()

@@ -250,7 +250,7 @@ def test_the_compiled_program_names_a_picture(tmp_path):
 def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
     record, source = tmp_path / "record.jsonl", dataset(tmp_path, 16, count=150)
     script(RECIPES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record), "--robustness")
-    assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 7
+    assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 9
     rate = json.loads(record.read_text().splitlines()[2])
     best_on_validation = rate | {"gain": 2, "validation": [0, 101], "test": [1, 2], "input_spikes": 7}
     second_seed = best_on_validation | {"seed": 1, "validation": [0, -200], "test": [3, 4]}
@@ -299,6 +299,7 @@ def test_the_studies_write_their_tables_and_plots(tmp_path):
     assert [(row["series"], len(row["accuracy"])) for row in rows] == [("DCT", 2), ("Poisson", 2)] * 3
 
 
+@long
 def test_the_shipped_network_classifies_cifar10(tmp_path):
     weights, unpack = EXAMPLES / "weights" / "cifar10.safetensors", ROOT.parent / "shared" / "cifar10" / "unpack.py"
     assert weights.stat().st_size < 8e6
@@ -315,6 +316,7 @@ def test_the_shipped_network_classifies_cifar10(tmp_path):
     assert float(re.search(r"energy ratio ([\d.]+)", printed)[1]) > 1.52
 
 
+@long
 def test_the_spoken_digits_lesson_tells_two_tones_apart(tmp_path):
     for digit, take in product(range(2), range(30)):
         with wave.open(str(tmp_path / f"{digit}_tone_{take}.wav"), "w") as file:

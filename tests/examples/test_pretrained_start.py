@@ -1,9 +1,8 @@
-import pytest
 import torch
+from helpers import with_statistics
 
 from common.networks import pretrained
-from dct_encode import DCTEncoder, SpikingNetwork, load, models, save
-from dct_encode.network.module import nodes_of
+from dct_encode import DCTEncoder, convert, load, models, save
 from dct_encode.training.ann import QuantizedResNet
 
 
@@ -12,7 +11,7 @@ def test_an_ann_that_takes_a_networks_weights_gives_its_first_step(photos):
     net, ann, images = models.pretrained("cifar10"), QuantizedResNet((3, 32, 32), 10), photos[::4] * 2 - 1
     net.encoder = net.encoder.replace(num_steps=1)
     expected = net(images)
-    ann.fire.levels = 1
+    ann.lif.levels = 1
     pretrained.take_weights(ann, net, images)
     assert (ann(net.encoder(images)[0]) - expected).norm() < 0.4 * (expected - expected.mean(0)).norm()
 
@@ -22,9 +21,8 @@ def test_a_successor_takes_a_state_of_0_2_0_with_its_encoder_and_its_own_again(p
     old.encoder = DCTEncoder(4, whiten=1.5)
     released = {name: value for name, value in old.state_dict().items() if name != "_neurons"}
     released["encoder._extra_state"] = torch.zeros(3, dtype=torch.float64)  # It noted no options.
-    new = SpikingNetwork(DCTEncoder(4, whiten="auto"), nodes_of(models.pretrained("cifar10")), image_ndim=4)
-    with pytest.raises(ValueError, match="did not learn on"):
-        new.load_state_dict(released)
+    new = convert(with_statistics(QuantizedResNet((3, 32, 32), 10)), images, DCTEncoder(4, whiten="auto"))
+    assert list(pretrained.as_successor(new).named_layers()) == list(old.named_layers())
 
     save(pretrained.as_successor(new), tmp_path / "net.safetensors")
     new = load(tmp_path / "net.safetensors")

@@ -13,6 +13,7 @@ from torchvision.datasets import ImageFolder
 import dct_encode
 from dct_encode import QCFS
 from dct_encode.training import trainer
+from dct_encode.training.run import Run
 
 
 def stripes(count, channels=1, height=12, width=12):
@@ -91,6 +92,7 @@ def test_a_stopped_run_resumes_to_the_same_network(tmp_path, monkeypatch, calls)
         return add_noise(images)
 
     monkeypatch.setattr(trainer, "add_noise", interrupt)
+    monkeypatch.setattr(Run, "is_checkpoint_due", lambda run: calls == 3)  # Otherwise, only when a stage ends.
     with pytest.raises(KeyboardInterrupt):
         fit(data, model=model, epochs=(2, 2, 2), checkpoints=tmp_path)
     resumed = fit(data, model=model, epochs=(2, 2, 2), checkpoints=tmp_path)

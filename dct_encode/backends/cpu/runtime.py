@@ -80,6 +80,7 @@ def repays(kernel: str, seconds: float, is_repeated: bool = False) -> bool:
 @cache
 def _numba_loads() -> bool:
     try:
+        importlib.import_module(".notice", __package__)
         return importlib.import_module(".loops.compiler", __package__).IS_ON
     except (ImportError, AttributeError) as error:
         warn(f"Using the slower torch code, as Numba does not load ({error}). Reinstall numba.")

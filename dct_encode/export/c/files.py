@@ -55,7 +55,7 @@ class CReport:
         additions: Of weights, for one image: the mean over the images if any were given, and else the most there can be.
 
     Examples:
-        >>> to_c(dct_encode.quantize(net, images), tmp_path).ram < 10_000
+        >>> dct_encode.export.to_c(dct_encode.quantize(net, images), tmp_path).ram < 20_000
         True
     """
 

@@ -2,23 +2,17 @@
 
 import contextlib
 import hashlib
-import sys
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import cgutils, event  # noqa: F401
+from numba.core import cgutils  # noqa: F401
 from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
 from numpy.typing import NDArray
-from tqdm.auto import tqdm
-
-from dct_encode.dispatch import SHOWS_PROGRESS
 
 Array = NDArray[Any]
-SILENT_SECONDS = 2
 
 IS_ON = not numba.config.DISABLE_JIT
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
@@ -44,34 +38,6 @@ class _Cache(FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(signature, compiled)
-
-
-class _Notice(event.Listener):
-    """Says once why nothing seems to happen."""
-
-    def __init__(self) -> None:
-        self._timer: threading.Timer | None = None
-        self._depth = 0
-        self._is_said = False
-
-    def on_start(self, compiling: Any) -> None:
-        self._depth += 1
-        is_ours = compiling.data["dispatcher"].py_func.__module__.startswith(__package__)
-        if self._depth == 1 and is_ours and SHOWS_PROGRESS.get() and not self._is_said:
-            self._timer = threading.Timer(SILENT_SECONDS, self._say)
-            self._timer.start()
-
-    def on_end(self, compiling: Any) -> None:
-        self._depth -= 1
-        if self._timer and not self._depth:
-            self._timer.cancel()
-
-    def _say(self) -> None:
-        self._is_said = True
-        tqdm.write("dct_encode is compiling its CPU kernels, and keeps them for later runs.", sys.stderr)
-
-
-event.register("numba:compile", _Notice())
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +13,6 @@ from dct_encode.network.module import config_of, nodes_of
 from dct_encode.training.ann import QuantizedResNet
 
 VALIDATION_IMAGES = 2000  # The last of the training set. No pretrained network has learned from them.
-FIRST_WHITEN = 1.5  # That of release 0.2.0's networks.
 KERNEL_NORM = 1.0  # Of each output channel: about where Muon and its weight decay hold them.
 
 
@@ -31,7 +32,7 @@ def take_weights(ann: QuantizedResNet, net: SpikingNetwork, images: Tensor) -> N
     # In the spiking network a spike is worth 1, and in the ANN its threshold.
     for name, layer in layers.items():
         if name != "stem.0" and isinstance(layer, nn.Conv2d | nn.Linear):
-            layer.weight /= ann.fire.threshold
+            layer.weight /= ann.lif.threshold
     sources = {block: layers[f"{name}.0"] for name, block in ann.named_modules() if isinstance(block, nn.Sequential)}
     hooks = [block.register_forward_pre_hook(unfold) for block in sources]
     ann.train()(net.encoder(images).mean(0))
@@ -41,11 +42,11 @@ def take_weights(ann: QuantizedResNet, net: SpikingNetwork, images: Tensor) -> N
 
 
 def as_successor(net: SpikingNetwork) -> SpikingNetwork:
-    """With the layer names of release 0.2.0's networks, and ready to take their state dicts."""
+    """With the layer names of the shipped networks, which users look layers up by."""
 
     def renamed(name: str) -> str:
-        return name.replace("fire", "hardtanh")
+        return re.sub(r"_(\d+)$", r"#\1", name).replace("lif", "hardtanh")
 
     nodes = [Node(renamed(node.name), node.layer, tuple(map(renamed, node.inputs))) for node in nodes_of(net)]
-    config = config_of(net)._replace(input_size=None, earlier_whiten=FIRST_WHITEN)
+    config = config_of(net)._replace(input_size=None)
     return SpikingNetwork(net.encoder, nodes, *config).eval()
