@@ -59,12 +59,13 @@ def neurons(images: Tensor, device: torch.device) -> str:
     wrong = 0
     error = 0.0
     for layer in (*layers, SignedIF(thresholds), PhaseNeuron(thresholds[:, None, None], torch.zeros(()), 1, 6)):
+        layer.to(device)
         for dtype in (torch.float32, torch.float16):
             x = torch.randn(9, 3, 11, 13, 6).movedim(-1, 2).to(device, dtype).requires_grad_()
             results = []
             for fused in (True, False):
                 layer.fused = fused
-                spikes = layer.to(device)(x)
+                spikes = layer(x)
                 gradient = torch.autograd.grad(spikes, x, x.detach().flip(0))[0] if spikes.requires_grad else 0 * x
                 results.append((spikes.detach().cpu(), gradient.detach().cpu().float()))
             (spikes, gradient), (expected, expected_gradient) = results
@@ -133,7 +134,7 @@ def onnx_export(images: Tensor, device: torch.device) -> str:
     import onnxruntime
 
     net = dct_encode.convert(small_ann(), images, DCTEncoder(4, whiten="auto"), progress=False)
-    expected = net(images)
+    expected = net(images).detach()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "net.onnx"
         torch.onnx.export(net.to(device), (images.to(device),), path, input_names=["images"], verbose=False)

@@ -37,7 +37,7 @@ RUNS = {
     "resnet18-analog": ("cifar10", f"{STUDY} analog"),
 }
 TINY = {
-    "reproduce.py": "--width 0.04 --steps 4 --ann-epochs 1 --ann-batch-size 64 --snn-images 32 --framework-images 2",
+    "reproduce.py": "--width 0.04 --steps 16 --ann-epochs 1 --ann-batch-size 64 --snn-images 32 --no-compile",
     "pretrain.py": "--widths 3 4 4 8 --batch-size 64 --distorted-epochs 1 --spiking-epochs 1",
     "few_steps.py": "--epochs 1 --batch-size 64 --no-compile",
 }

@@ -28,7 +28,8 @@ from dct_encode.backends.cpu import notice, runtime
 sys.stderr = sys.stdout
 notice.SILENT_SECONDS = runtime.PATIENCE = 0
 encoder = dct_encode.DCTEncoder(8)
-dct_encode.evaluate(torch.nn.Sequential(encoder, torch.nn.Flatten(1)), [(torch.rand(8, 1, 8, 8), torch.arange(8))], progress=False)
+net = torch.nn.Sequential(encoder, torch.nn.Flatten(1))
+dct_encode.evaluate(net, [(torch.rand(8, 1, 8, 8), torch.arange(8))], progress=False)
 print("then")
 dct_encode.LIF()(torch.rand(4, 8, 8))
 encoder.replace(dtype=torch.int8)(torch.rand(8, 1, 8, 8))
@@ -107,3 +108,12 @@ def test_small_work_never_loads_the_compiler_and_long_work_does():
 def test_a_compile_is_announced_once_unless_progress_is_off(tmp_path):
     quiet, loud = python("-c", NOTICE, NUMBA_CACHE_DIR=str(tmp_path)).split("then")
     assert (quiet.count("compiling"), loud.count("compiling")) == (0, 1)
+
+
+@torch.no_grad()
+def test_a_kept_plan_lets_torch_swap_the_weights(net, images, monkeypatch):
+    monkeypatch.setattr(weights, "MIN_WORK", 0)
+    before = net(images)
+    weight = first(net, nn.Conv2d).weight
+    torch.utils.swap_tensors(weight, nn.Parameter(-weight))
+    assert not net(images).equal(before)

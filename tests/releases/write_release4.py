@@ -30,7 +30,8 @@ def fitted(folder):
 
 def networks(calibration):
     leaky = snn.Leaky(torch.rand(4, 1, 1), 0.3, init_hidden=True, reset_delay=False)
-    own = nn.Sequential(nn.Conv2d(3, 4, 3), nn.MaxPool2d(2), leaky, nn.Flatten(), nn.Linear(36, 3), dct_snn.Accumulator())
+    own = nn.Sequential(nn.Conv2d(3, 4, 3), nn.MaxPool2d(2), leaky, nn.Flatten(), nn.Linear(36, 3))
+    own.append(dct_snn.Accumulator())
     imported = dct_snn.from_native(own, DCTEncoder(6, whiten="auto"), calibration)
     nets = write_release3.networks(calibration)
     return {

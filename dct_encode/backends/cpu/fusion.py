@@ -100,7 +100,7 @@ class NeuronStage:
         settings = [constants.threshold, *((self.affine.scale, self.affine.shift) if self.affine else ())]
         is_lif = neurons.step is not signed_step
         return NeuronRows(
-            settings=conv.rows(self.weights and self.weights.layer.bias, *settings),
+            settings=conv.rows(self.weights.layer.bias if self.weights else None, *settings),
             without_bias=conv.rows(None, *settings),
             at_rest=[conv.rows(part) for part in start],
             leak=conv.rows(constants.leak if is_lif else None),

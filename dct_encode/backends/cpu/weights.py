@@ -79,14 +79,10 @@ class NeuronRows(NamedTuple):
 class EventConv:
     """A convolution or linear layer on input of one shape [T, N, C, ...]. `on` gives it the input."""
 
-    _source: tuple[Any, ...]
-    _uses: float
-    _work: int
-
     def __init__(self, shape: torch.Size, weight: Tensor, window: Window) -> None:
         from .loops.compiler import MAX_GROUPS
 
-        weights = view(weight)
+        weights = view(weight.detach())  # A kept view of the parameter itself would stop torch from swapping it.
         self._is_integer = weight.dtype == torch.int8
         lanes = INTEGER_LANES if self._is_integer else LANES
         self._channels, inputs, *kernel = self._weight_shape = weights.shape
@@ -112,15 +108,18 @@ class EventConv:
     def on(self, flat: Any, scale: float, density: float) -> "EventConv":
         """A copy for the input `flat * scale`, of which the share `density` is not 0. It is float32 or int8."""
         conv = copy.copy(self)
-        conv._matrix = self._matrix if self._is_view else self._packed()
+        conv._take(flat, scale, density)  # noqa: SLF001
+        return conv
+
+    def _take(self, flat: Any, scale: float, density: float) -> None:
+        self._matrix = self._matrix if self._is_view else self._packed()
         flat = np.pad(flat, (0, MIN_INPUTS)) if 0 < len(flat) < MIN_INPUTS else flat
         arrays = (flat, _NO_BYTES) if flat.dtype == np.float32 else (_NO_FLOATS, flat)
-        conv._source = *arrays, np.float32(scale), _NO_SHORTS if self._is_integer else _NO_FLOATS
+        self._source = *arrays, np.float32(scale), _NO_SHORTS if self._is_integer else _NO_FLOATS
         weights = self._weights.size
         pixels = math.prod(self.shape) // self._channels
-        conv._uses = pixels * density / (4 if weights > LARGE_WEIGHTS else 1)
-        conv._work = int(weights * (1 + pixels * density / 4)) + pixels * self._channels
-        return conv
+        self._uses = pixels * density / (4 if weights > LARGE_WEIGHTS else 1)
+        self._work = int(weights * (1 + pixels * density / 4)) + pixels * self._channels
 
     def _packed(self) -> Any:
         matrix = self._weights.reshape(self._channels, self._weights[0].size)

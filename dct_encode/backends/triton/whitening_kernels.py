@@ -210,7 +210,7 @@ def whiten_small(
 def to_opponent(
     images: tl.tensor, pixels: tl.tensor, out: tl.tensor, likeness: tl.tensor, PLANES: tl.constexpr, BLOCK: tl.constexpr
 ) -> None:
-    """The start for a larger image: fills `out` with its normalised opponent colours, and its `likeness` to a drawing."""
+    """The start for a larger image: fills `out` with normalised opponent colours, and `likeness` to a drawing."""
     first = tl.program_id(0).to(tl.int64) * PLANES * pixels + tl.arange(0, BLOCK)
     low = tl.full([4], INFINITY, tl.float32)
     high = -low

@@ -24,7 +24,7 @@ ADAPTIVE_CONSTANTS = (
 
 
 class Encoder(NamedTuple):
-    """What comes before the runtime and after it, and the bytes of its arrays, by a name that tells if they are used."""
+    """What comes before the runtime and after it, and its arrays' bytes, by a name that tells if they are used."""
 
     constants: str
     function: str

@@ -52,7 +52,7 @@ class CReport:
         files: The header and the source.
         flash: Bytes of tables and code, without libm.
         ram: Bytes of static buffers and stack.
-        additions: Of weights, for one image: the mean over the images if any were given, and else the most there can be.
+        additions: Of weights, for one image: the mean over any images that were given, and else the most possible.
 
     Examples:
         >>> dct_encode.export.to_c(dct_encode.quantize(net, images), tmp_path).ram < 20_000
@@ -72,7 +72,7 @@ class CReport:
 def to_c(
     net: SpikingNetwork, folder: str | os.PathLike[str], name: str = "net", *, images: Batches | None = None
 ) -> CReport:
-    """Write `<name>.h` and `<name>.c`: C99 from an image's pixels [H, W, C] to its class, with integers after the encoder.
+    """Write `<name>.h` and `<name>.c`: C99 from pixels [H, W, C] to a class, in integers after the encoder.
 
     Args:
         net: From `quantize`, and rate-coded. The C takes images of the size that it was quantised on.
@@ -143,8 +143,8 @@ def _require_exportable(net: SpikingNetwork, name: str) -> None:
     require_network(net, "to_c")
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name.lower() in HEADERS:
         raise ValueError(
-            f"name begins C identifiers and a header's name, so {name!r} cannot serve. Use ASCII letters, digits and _, "
-            'as in "eye".'
+            f"name begins C identifiers and a header's name, so {name!r} cannot serve. "
+            'Use ASCII letters, digits and _, as in "eye".'
         )
     if is_phase_coded(net):
         raise ValueError('to_c takes no phase-coded network. Convert with recipe="calibrated", and quantize that.')

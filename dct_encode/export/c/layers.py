@@ -105,7 +105,7 @@ class Layers:
 
     def definitions(self) -> list[str]:
         """What comes after the runtime. The last is `run_layers`."""
-        arena = f"/* The maps. Those that are not needed at the same time share it. */\nstatic uint32_t arena[{self._words}];"
+        arena = f"/* Maps that are not needed at the same time share this. */\nstatic uint32_t arena[{self._words}];"
         parts = [arena, *(self._map_definition(stage.node) for stage in self._stages[:-1])]
         for ring in self._rings:
             parts.append(f"static int32_t *const {ring} = (int32_t *)(arena + {self._offsets[ring]});")
@@ -304,7 +304,8 @@ class Layers:
         start = self._offsets[name]
         kinds = (1, "int8_t"), (4, "int32_t")
         arrays = (f"({kind} *)(arena + {start + mask})" if size == item else "NULL" for size, kind in kinds)
-        return f"static const Map {self._map(name)[1:]} = {{{self._sizes(name)[0]}, arena + {start}, {', '.join(arrays)}}};"
+        fields = f"{self._sizes(name)[0]}, arena + {start}, {', '.join(arrays)}"
+        return f"static const Map map_{self._numbers[name]} = {{{fields}}};"
 
     # Memory
 
@@ -328,7 +329,7 @@ class Layers:
         return item, mask, mask + -(-positions * self._steps * channels * item // 4)
 
     def _buffers(self) -> dict[str, Buffer]:
-        buffers = {}
+        buffers: dict[str, Buffer] = {}
         for time, loop in enumerate(self._loops):
             for stage in loop:
                 buffers |= {name: buffers[name]._replace(last=time) for name in stage.reads}

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -96,7 +96,7 @@ def lowered(nodes: list[Node], shapes: Shapes) -> list[Node]:
 def _is_covered(node: Node, shapes: Shapes) -> bool:
     layer: Any = node.layer.as_neuron() if isinstance(node.layer, SpikingLayer) else node.layer
     if isinstance(layer, SpikingLayer | Potential):
-        return type(layer) in NEURONS and not layer.threshold.is_floating_point()
+        return type(layer) in NEURONS and not cast(Any, layer).threshold.is_floating_point()
     if node.name not in shapes or kind_of(layer).describe(layer) is None:
         return False
     if has_window(layer):
