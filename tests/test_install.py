@@ -12,7 +12,7 @@ from helpers import ROOT, python
 pytestmark = pytest.mark.long
 
 CORE = """
-import sys, torch, dct_encode
+import sys, tempfile, torch, dct_encode
 from torch import nn
 assert dct_encode.__file__.startswith(sys.argv[1])
 assert not {"snntorch", "spikingjelly", "matplotlib", "numba", "triton"} & set(sys.modules)
@@ -20,6 +20,8 @@ images = torch.rand(16, 1, 8, 8)
 assert dct_encode.spikegen(images, 4).shape == (4, 16, 1, 8, 8)
 assert len(dct_encode.models.pretrained("cifar100").classes) == 100
 net = dct_encode.convert(nn.Sequential(nn.Flatten(), nn.Linear(64, 9), nn.ReLU(), nn.Linear(9, 2)), images)
+with tempfile.TemporaryDirectory() as folder:
+    assert dct_encode.export.to_c(dct_encode.quantize(net, images), folder).flash
 """
 WITH_FRAMEWORKS = """
 from dct_encode.adapters import snntorch, spikingjelly
@@ -41,7 +43,8 @@ with pytest.raises(ImportError, match=r"dct_encode\\[plots\\]"):
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
     folder = tmp_path_factory.mktemp("built")
-    shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "data", "runs"))
+    made = shutil.ignore_patterns(".*", "*.egg-info", "build", "data", "runs")
+    shutil.copytree(ROOT, folder / "source", ignore=lambda at, names: made(at, names) if at == str(ROOT) else [])
     python("-m", "build", "--outdir", folder, folder / "source")
     return folder
 

@@ -47,7 +47,7 @@ class _KeepPrecision(TorchFunctionMode):
         return (Tensor.clone if func is Tensor.bfloat16 else func)(*args, **kwargs or {})
 
 
-def _float32_muon() -> type[torch.optim.Muon]:
+def _float32_muon() -> "type[torch.optim.Muon]":
     """torch's Muon always orthogonalises in bfloat16, which is several times slower on a CPU without it."""
 
     class Float32Muon(torch.optim.Muon):  # Not at import: torch before 2.9 has no Muon.

@@ -88,7 +88,9 @@ def main() -> None:
     core_hours = json.loads((out / "seconds.json").read_bytes()) / 3600
     record = provenance() | measure(net, test) | {"core_hours": round(core_hours, 2)}
     print(json.dumps(record, indent=2))
-    record["learning_curve"] = list(map(json.loads, (out / "metrics.jsonl").read_bytes().splitlines()))
+    logged = list(map(json.loads, (out / "metrics.jsonl").read_bytes().splitlines()))
+    record["learning_curve"] = [line for line in logged if "epoch" in line]
+    record["choices"] = [line for line in logged if "epoch" not in line]
     (out / f"pretrained-{args.name}.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
 
 

@@ -48,7 +48,7 @@ def test_another_name_is_refused():
         models.pretrained("imagenet")
 
 
-ON_FIRST_500 = {"cifar10": [0.854, 0.898, 0.908, 0.91], "cifar100": [0, 0, 0, 0]}
+ON_FIRST_500 = {"cifar10": [0.854, 0.898, 0.908, 0.91], "cifar100": [0.628, 0.688, 0.698, 0.698]}
 
 
 @pytest.mark.long
