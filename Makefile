@@ -27,7 +27,7 @@ test-long: $(INSTALLED) arm-tools
 
 versions: $(OLDER)/.installed $(OLDEST)/.installed $(NEWEST)/.installed $(SINABS)/.installed
 	$(BIN)/python -m pytest tests/export -m sinabs --disable-warnings
-	PYTHONPATH=$(OLDER) $(BIN)/python $(PYTEST) tests/adapters --disable-warnings
+	PYTHONPATH=$(OLDER) $(BIN)/python $(PYTEST) tests/adapters -m "not newest_frameworks and not long" --disable-warnings
 	$(OLDEST)/bin/python $(PYTEST) -m "(compiles or not slow) and not long and not newest_frameworks and not sinabs" --disable-warnings
 	$(NEWEST)/bin/python -m pytest tests/test_docs.py -k README
 

@@ -28,7 +28,8 @@ def run_steps(launch: Launch, step: base.Step, currents: Tensor, state: Any, con
     x = order.flat(currents)
     if step is lif_step:
         patterns = map(order.pattern, (state.membrane, constants.threshold, constants.leak))
-        spikes, membrane = _LIF.apply(launch, constants[2:], x, *patterns)
+        options = constants.gamma, constants.delay, constants.reset_to_zero
+        spikes, membrane = _LIF.apply(launch, options, x, *patterns)
         return order.shaped(spikes), LIFState(order.shaped(membrane[None])[0])
     spikes = torch.empty_like(x)
     first, second = x.new_empty((2, 1, x.shape[1]), dtype=torch.float32)
@@ -80,12 +81,21 @@ class _LIF(torch.autograd.Function):
     """It saves only its input. The backward kernel recomputes the membranes, which costs less than storing them."""
 
     @staticmethod
-    def forward(ctx: Any, launch: Launch, options: tuple[float, bool, bool], x: Tensor, *patterns: Tensor) -> Any:
+    def forward(
+        ctx: Any,
+        launch: Launch,
+        options: tuple[float, bool, bool],
+        x: Tensor,
+        membrane: Tensor,
+        threshold: Tensor,
+        leak: Tensor,
+    ) -> Any:
+        patterns = [membrane, threshold, leak]  # As *arguments, torch 2.6 would compile all three to the first.
         ctx.save_for_backward(x, *patterns)
         ctx.launch = launch
         ctx.options = options
         outputs = [torch.empty_like(x), x.new_empty(x.shape[1], dtype=torch.float32)]
-        launch("lif_forward", [x], list(patterns), outputs, list(options[1:]))
+        launch("lif_forward", [x], patterns, outputs, list(options[1:]))
         return tuple(outputs)
 
     @staticmethod

@@ -102,7 +102,9 @@ class GeneralLIF(GeneralSettings, Neuron):
     def constants(self, current: Tensor) -> Any:
         general = self.general_constants(current)
         return (
-            general if self.step is general_step else LIFConstants(*general[:2], GAMMA, False, general.reset == "zero")
+            general
+            if self.step is general_step
+            else LIFConstants(general.threshold, general.leak, GAMMA, False, general.reset == "zero")
         )
 
     def options(self) -> dict[str, Any]:

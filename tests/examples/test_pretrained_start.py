@@ -1,3 +1,5 @@
+import copy
+
 import torch
 from helpers import with_statistics
 
@@ -26,7 +28,7 @@ def test_a_successor_takes_a_state_of_0_2_0_with_its_encoder_and_its_own_again(p
 
     save(pretrained.as_successor(new), tmp_path / "net.safetensors")
     new = load(tmp_path / "net.safetensors")
-    own, expected = new.state_dict(), new(images)
+    own, expected = copy.deepcopy(new.state_dict()), new(images)
     assert not expected.equal(old(images))
     new.load_state_dict(released)
     assert new(images).equal(old(images))

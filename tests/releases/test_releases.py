@@ -136,6 +136,7 @@ def test_progressive_spikes_stay():
     assert dct_encode.spikegen(images, 25).equal(expected["spikegen25"].float())
 
 
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="the run holds the state of Muon")
 def test_a_run_folder_of_the_fourth_resumes(tmp_path):
     images, expected = outputs(FOURTH)
     net = write_release4.fitted(shutil.copytree(FOURTH / "run", tmp_path / "run"))

@@ -20,7 +20,7 @@ def runtime_file(name: str) -> str:
 
 def literal(value: Any) -> str:
     """A number. A float gets the fewest digits that give the same float32."""
-    return f"{np.float32(value)}f" if isinstance(value, float | np.floating) else str(int(value))
+    return f"{np.float32(value)!s}f" if isinstance(value, float | np.floating) else str(int(value))
 
 
 def string(text: str) -> str:
