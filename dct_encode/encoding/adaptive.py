@@ -152,7 +152,7 @@ def _normalised(planes: Tensor, dtype: torch.dtype) -> Tensor:
 def ring_power(spectrum: Tensor, tables: _Tables) -> Tensor:
     """[images, planes, rings]."""
     power = _onto_grid(spectrum * spectrum, tables.columns)
-    power = _onto_grid(power.mT, tables.rows).mT
+    power = _onto_grid(power.transpose(-1, -2), tables.rows).transpose(-1, -2)
     return power.flatten(2) @ tables.ring_means
 
 
@@ -229,7 +229,7 @@ def _filtered(planes: Tensor, gains: Tensor, tables: _Tables, dims: int) -> Tens
 def at_full_size(gains: Tensor, tables: _Tables) -> Tensor:
     """[..., grid] -> [..., H, W]."""
     gains = gains.reshape(*gains.shape[:-1], *tables.grid_shape)
-    return _from_grid(_from_grid(gains.mT, tables.rows).mT, tables.columns)
+    return _from_grid(_from_grid(gains.transpose(-1, -2), tables.rows).transpose(-1, -2), tables.columns)
 
 
 def _from_grid(x: Tensor, axis: _Axis) -> Tensor:
