@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -108,6 +108,14 @@ class NeuronStage:
         )
 
 
+class _Plan(NamedTuple):
+    """The stages, and the state of the layers for which they hold."""
+
+    stages: list[Stage]
+    fingerprints: list[Any]
+    attributes: list[dict[str, Any]]  # Kept alive, so that no new object gets an id that a fingerprint holds.
+
+
 def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool = True) -> Sequence[Stage]:
     """Replaces `network.graph.plan`."""
     if is_traced() or has_dispatch_mode() or not all(_allows_kernels(node.layer) for node in nodes if node.fires):
@@ -115,11 +123,13 @@ def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool =
     if not fuses_neurons or _needs_gradient(nodes, x, states):
         return _stages(nodes, fuses_neurons=False)
     memo = getattr(nodes, "memo", {})
-    marks = [(node.name, node.inputs, fingerprint(node.layer)) for node in nodes]
-    if (known := memo.get("plan", [None]))[0] != marks:
+    fingerprints = [(node.name, node.inputs, fingerprint(node.layer)) for node in nodes]
+    kept = memo.get("plan")
+    if kept is None or kept.fingerprints != fingerprints:
         attributes = [vars(node.layer).copy() for node in nodes]
-        known = memo["plan"] = marks, _stages(nodes, fuses_neurons=True), attributes
-    return known[1]
+        kept = _Plan(_stages(nodes, fuses_neurons=True), fingerprints, attributes)
+        memo["plan"] = kept
+    return kept.stages
 
 
 def _stages(nodes: Sequence[Node], fuses_neurons: bool) -> list[Stage]:

@@ -28,10 +28,8 @@ LANES = 16  # Floats in a cache line, which the kernels handle as one vector.
 INTEGER_LANES = 32  # int8 weights that are widened to 16 bits, and added as one vector.
 WORK_PER_THREAD = 2**18  # Below this many elements, waking a thread costs more than it saves.
 TASKS_PER_THREAD = 2
-PATIENCE = (
-    2.0  # Seconds of torch's work before a kernel takes over. It is compiled once for a machine, and then cached.
-)
-REPEATS = 1000
+PATIENCE = 2.0  # Seconds of torch's work before a kernel takes over. A machine compiles it only once.
+REPEATS = 1000  # How often a step of training or calibration is taken to recur.
 VALUE_SECONDS = 4e-9  # What torch takes for one neuron and step,
 STEP_SECONDS = 5e-5  # for the calls of one step,
 PRODUCT_SECONDS = 3e-11  # and for a multiply-accumulate.

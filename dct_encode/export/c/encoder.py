@@ -14,7 +14,7 @@ from ...encoding.generator import spike_shape
 from ...encoding.pipeline import required_thresholds
 from ...encoding.ranges import CHROMA_OFFSET, TO_YCBCR
 from ...encoding.settings import Settings, is_colour, on_off_axis
-from ...encoding.transform import transform_for, without_idle_blocks
+from ...encoding.transform import laid_out_length, transform_for, without_idle_blocks
 from .source import Tables, constants, function
 
 ADAPTIVE_CONSTANTS = (
@@ -45,12 +45,11 @@ def encoder_in_c(
     transform = transform_for(image, blocks)
     schedule = transform.schedule
     negative, positive, trigger, _ = required_thresholds(settings, schedule.period, "Export to C")
-    spikes = spike_shape(image, settings)
-    out_rows, out_columns = (1, *spike_shape(image, settings)[-dims:])[-2:]
-    gap = math.prod(spikes[on_off_axis(image.ndim, settings) :]) // 2 if settings.on_off else 0
-    if settings.on_off and (axis := on_off_axis(image.ndim, settings)) >= -dims:  # ON and OFF share an axis of pixels.
-        out_rows //= 1 + (axis == -2)
-        out_columns //= 1 + (axis == -1)
+    out_rows = laid_out_length(rows, side, stride) if dims == 2 else 1
+    out_columns = laid_out_length(columns, side, stride)
+    gap = 0  # From a value's ON spike to its OFF spike.
+    if settings.on_off:
+        gap = math.prod(spike_shape(image, settings)[on_off_axis(image.ndim, settings) :]) // 2
 
     sizes = {"PLANES": planes, "ROWS": rows, "COLUMNS": columns, "AREA": rows * columns}
     sizes |= {"OUT_ROWS": out_rows, "OUT_COLUMNS": out_columns, "ON_OFF_GAP": gap, "FREQUENCIES": frequencies}
