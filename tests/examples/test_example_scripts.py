@@ -243,7 +243,7 @@ def test_every_contender_at_few_steps_trains_and_is_reported(tmp_path):
     record, source = tmp_path / "record.jsonl", dataset(tmp_path, 16, count=150)
     script(RECIPES / "few_steps.py", *options(data=source, epochs=1, out=tmp_path, record=record), "--robustness")
     assert [len(line["test"]) for line in metrics(tmp_path / "data-2-1-0") if "test" in line] == [2] * 9
-    rate = json.loads(record.read_text().splitlines()[2])
+    (rate,) = (line for line in map(json.loads, record.read_text().splitlines()) if line["encoder"] == "rate")
     best_on_validation = rate | {"gain": 2, "validation": [0, 101], "test": [1, 2], "input_spikes": 7}
     second_seed = best_on_validation | {"seed": 1, "validation": [0, -200], "test": [3, 4]}
     record.write_text(record.read_text() + "\n".join(map(json.dumps, (second_seed, best_on_validation))))
