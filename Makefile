@@ -6,26 +6,27 @@ OLDER := .venv/older-frameworks
 OLDEST := .venv/oldest
 NEWEST := .venv/newest
 SINABS := .venv/sinabs
+KERNELS := dct_encode/backends/cpu/kernels/library.so
 
 # One test process to a core, with one thread each.
 test test-long quick versions: export OMP_NUM_THREADS := 1
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo quick test test-long versions lint docs bench gpu gpu-results c-compiler arm-tools
+.PHONY: demo kernels quick test test-long versions lint docs bench gpu gpu-results c-compiler arm-tools
 
 demo: $(DEMO)
 	$(BIN)/python examples/quickstart.py
 
-quick: $(INSTALLED)
+quick: $(KERNELS)
 	$(BIN)/python $(PYTEST) -m "not slow and not long and not sinabs"
 
-test: $(INSTALLED) c-compiler
+test: $(KERNELS)
 	$(BIN)/python $(PYTEST) -m "not long and not sinabs"
 
-test-long: $(INSTALLED) arm-tools
+test-long: $(KERNELS) arm-tools
 	$(BIN)/python $(PYTEST) -m long
 
-versions: $(OLDER)/.installed $(OLDEST)/.installed $(NEWEST)/.installed $(SINABS)/.installed
+versions: $(KERNELS) $(OLDER)/.installed $(OLDEST)/.installed $(NEWEST)/.installed $(SINABS)/.installed
 	$(BIN)/python -m pytest tests/export -m sinabs --disable-warnings
 	PYTHONPATH=$(OLDER) $(BIN)/python $(PYTEST) tests/adapters -m "not newest_frameworks and not long" --disable-warnings
 	$(OLDEST)/bin/python $(PYTEST) -m "(compiles or not slow) and not long and not newest_frameworks and not sinabs" --disable-warnings
@@ -40,7 +41,7 @@ lint: $(INSTALLED)
 docs: $(INSTALLED)
 	$(BIN)/mkdocs build
 
-bench: $(INSTALLED)
+bench: $(KERNELS)
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA)) $(if $(IMAGENET),--imagenet $(IMAGENET))
 
 gpu: $(INSTALLED)
@@ -49,12 +50,22 @@ gpu: $(INSTALLED)
 gpu-results: $(INSTALLED)
 	$(BIN)/python examples/recipes/gpu_results.py $(if $(DATA),--data $(DATA))
 
+kernels: $(KERNELS)
+
+# An install goes on without the kernels if they do not compile. Here that is an error, and so is a warning.
+$(KERNELS): setup.py $(wildcard $(dir $(KERNELS))*.[ch]) $(INSTALLED) | c-compiler
+	rm -f $@
+	CC="$(CC) -Werror" $(BIN)/python setup.py --quiet build_ext --inplace
+	test -f $@
+
 c-compiler:
 	.ci/install cc gcc libc6-dev
 
 arm-tools:
 	.ci/install arm-none-eabi-gcc gcc-arm-none-eabi libnewlib-arm-none-eabi
 	.ci/install qemu-system-arm qemu-system-arm
+	.ci/install aarch64-linux-gnu-gcc gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+	.ci/install qemu-aarch64 qemu-user
 
 $(DEMO): pyproject.toml requirements-demo.txt
 	$(PYTHON) -m venv .venv

@@ -12,10 +12,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from dct_encode.backends.cpu import runtime
-
-runtime.PATIENCE = 0  # These are the times of a long run, in which the kernels have taken over.
-
 Work = Callable[[], object]
 M_MMAP_THRESHOLD = -3
 

@@ -4,10 +4,7 @@ The library is written as reference functions in plain torch. A back end offers 
 `fastest` is the one place that picks. Nothing outside `backends/` knows what a back end is made of.
 """
 
-import os
 from collections.abc import Callable
-from contextvars import ContextVar
-from functools import wraps
 from typing import Any, NamedTuple, cast
 
 from torch import Tensor
@@ -24,24 +21,6 @@ class Backend(NamedTuple):
 
 BACKENDS: list[Backend] = []
 """In order of preference. Importing `dct_encode` fills it."""
-
-
-SHOWS_PROGRESS = ContextVar("shows_progress", default=not os.environ.get("TQDM_DISABLE"))
-"""Whether a back end may say that it is compiling."""
-
-
-def obeys_progress(function: Function) -> Function:
-    """For a public function with a `progress` option, which then silences the back ends too."""
-
-    @wraps(function)
-    def obeying(*arguments: Any, **options: Any) -> Any:
-        token = SHOWS_PROGRESS.set(SHOWS_PROGRESS.get() and options.get("progress", True))
-        try:
-            return function(*arguments, **options)
-        finally:
-            SHOWS_PROGRESS.reset(token)
-
-    return cast(Function, obeying)
 
 
 def fastest(reference: Function, x: Tensor, enabled: bool = True) -> Function:

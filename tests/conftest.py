@@ -9,9 +9,7 @@ from helpers import ROOT, small_ann
 from hypothesis import settings
 
 import dct_encode
-from dct_encode.backends.cpu import runtime
 
-runtime.PATIENCE = 0  # Kernels from the first call on, so that no test depends on the work of those before it.
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")

@@ -17,7 +17,7 @@ from dct_encode.layers.kind import is_weighted
 from dct_encode.network.readout import leaves
 
 ROOT = Path(__file__).parent.parent
-SLOW_IMPORTS = ["torchvision", "torch._dynamo", "numba", "snntorch", "spikingjelly.activation_based.layer", "sklearn"]
+SLOW_IMPORTS = ["torchvision", "torch._dynamo", "snntorch", "spikingjelly.activation_based.layer", "sklearn"]
 
 
 def python(*arguments, cwd=None, **environment):

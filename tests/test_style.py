@@ -30,6 +30,6 @@ def test_only_the_back_ends_know_what_they_are_made_of():
     outside = {
         path.relative_to(ROOT).as_posix()
         for path, name in imported_modules("dct_encode")
-        if "backends" not in path.parts and {"backends", "numba", "llvmlite", "triton"} & set(name.split("."))
+        if "backends" not in path.parts and {"backends", "ctypes", "triton"} & set(name.split("."))
     }
     assert outside == {"dct_encode/__init__.py"}  # It registers them.

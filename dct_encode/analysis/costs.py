@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..data.batches import Batches, Read, pairs
-from ..dispatch import obeys_progress
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers.arithmetic import Affine, Scale
 from ..layers.kind import is_known, is_weighted, kind_of
@@ -26,7 +25,6 @@ from .report import Counts, EnergyReport, LayerCost, counting_encoders, priced
 
 
 @torch.no_grad()
-@obeys_progress
 def energy(
     net: nn.Module,
     batches: Batches,

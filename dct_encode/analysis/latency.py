@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..checks import checked_int
 from ..data.batches import Batches
-from ..dispatch import obeys_progress
 from ..encoding import schedule
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..network.graph import Node
@@ -24,7 +23,6 @@ from ..training.evaluation import check_logits, evaluate
 
 
 @torch.no_grad()
-@obeys_progress
 def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> list[float]:
     """The accuracy after each step, from one pass over (images, labels) batches.
 
@@ -40,7 +38,6 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
     return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
 
-@obeys_progress
 def accuracy_per_frequency(
     net: SpikingNetwork,
     batches: Batches,

@@ -36,11 +36,11 @@ def run_steps(launch: Launch, step: base.Step, currents: Tensor, state: Any, con
     with torch.no_grad():
         if step is signed_step:
             patterns = map(order.pattern, (*state, constants.threshold))
-            launch("signed", [x], list(patterns), [spikes, first, second], [])
+            launch("signed_forward", [x], list(patterns), [spikes, first, second], [])
         else:
             elapsed = (state.clock - constants.start).view(-1, *[1] * (currents.ndim - 2))
             patterns = map(order.pattern, (state.sent, elapsed, constants.range))
-            launch("phase", [x], list(patterns), [spikes, first], [constants.length, TRIGGER])
+            launch("phase_forward", [x], list(patterns), [spikes, first], [constants.length, TRIGGER])
     if step is phase_step:
         return order.shaped(spikes), PhaseState(order.shaped(first)[0], state.clock + len(x))
     end = SignedState(order.shaped(first)[0], order.shaped(second)[0])

@@ -12,7 +12,6 @@ from tqdm.auto import tqdm
 from ..checks import checked_int, warn
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.statistics import Distribution
-from ..dispatch import obeys_progress
 from ..layers.integer import IntegerWeights
 from ..network.module import SpikingNetwork, is_phase_coded, reader_for
 from ..neuron.foreign import comes_from, firing_modules, reset_all, takes_one_step
@@ -49,7 +48,6 @@ def threshold_from(currents: Distribution, percentile: float, name: str) -> floa
 
 
 @calibrating()
-@obeys_progress
 def balance_thresholds(
     net: nn.Module,
     batches: Batches,

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from ..checks import checked_int, one_of
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.preprocessing import Preprocessing
-from ..dispatch import obeys_progress
 from ..encoding.encoder import DCTEncoder, set_encoder_preprocessing, settings_of, state_batch_layout
 from ..encoding.ranges import finite_peak
 from ..network.graph import Node
@@ -38,7 +37,6 @@ class _RateOptions(NamedTuple):
 
 
 @calibrating()
-@obeys_progress
 def convert(
     ann: nn.Module,
     batches: Batches,

@@ -10,7 +10,6 @@ from tqdm.auto import tqdm
 from ..analysis.bits import bounds_of, largest_membrane
 from ..checks import checked_int
 from ..data.batches import Batches, require_variety, sample_images
-from ..dispatch import obeys_progress
 from ..layers.activation import ClippedReLU
 from ..layers.arithmetic import Affine
 from ..layers.integer import BITS, OutputScale, with_integer_weights
@@ -49,7 +48,6 @@ MAX_INT32 = 2**30  # With room to spare.
 
 
 @calibrating()
-@obeys_progress
 def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: bool = True) -> SpikingNetwork:
     """A new network whose weights, biases, thresholds and membranes are integers, with one scale on its logits.
 

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..data.batches import Batches, count_batches, labelled, with_labels
-from ..dispatch import obeys_progress
 from ..network.module import SpikingNetwork, reader_for
 from ..network.readout import logits_in
 from ..neuron.foreign import reset_all
@@ -19,7 +18,6 @@ from ..torch_utils.tensors import upload
 
 
 @torch.no_grad()
-@obeys_progress
 def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> float:
     """The accuracy, from 0 to 1, of any module from images [N, ...] to logits on (images, labels) batches.
 

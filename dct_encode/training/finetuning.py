@@ -12,7 +12,6 @@ from ..checks import checked_int, one_of, warn
 from ..data.batches import Batches, count_batches, with_labels
 from ..data.datasets import class_names_of
 from ..data.preprocessing import proven_range
-from ..dispatch import obeys_progress
 from ..layers.integer import IntegerWeights, trainable
 from ..network.module import SpikingNetwork, config_of, configure, output_count, require_network
 from ..torch_utils.modules import mode
@@ -28,7 +27,6 @@ WARM_UP = 0.05
 TYPICAL_WEIGHT = 0.03  # Of a float layer.
 
 
-@obeys_progress
 def finetune(
     net: nn.Module,
     batches: Batches,

@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from ..checks import checked_int
 from ..conversion.convert import convert_trained_on_spikes
 from ..data.batches import BATCH_SIZE, Batches
-from ..dispatch import obeys_progress
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers.kind import kind_of
 from ..network.graph import INPUT
@@ -79,7 +78,6 @@ EARLIER_RUNS: list[Callable[[Path, Conventions], Conventions]] = []
 """Each may recognise a run folder, and then gives its conventions."""
 
 
-@obeys_progress
 def fit(
     dataset: Batches,
     num_steps: int = 4,

@@ -17,7 +17,6 @@ import dct_encode
 from dct_encode import analysis, dispatch
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.backends.cpu import weights
 
 VARIED = [
     "snntorch: tutorial",
@@ -200,7 +199,6 @@ def test_nir_refuses_other_neurons(images):
 @pytest.mark.parametrize("name", ["snntorch: tutorial", "snntorch: each channel", "spikingjelly: multi-step"])
 @torch.no_grad()
 def test_the_kernels_give_what_plain_torch_gives(name, bits, images, monkeypatch):
-    monkeypatch.setattr(weights, "MIN_WORK", 0)
     net, _ = imported(name, images)
     net = dct_encode.quantize(net, images, progress=False) if bits else net
     fast = net(images)

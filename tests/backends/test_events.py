@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from helpers import ROOT, gradients, python
+from helpers import ROOT, gradients
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -16,8 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from dct_encode import LIF, DCTEncoder, SpikingNetwork, analysis, load
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
-from dct_encode.backends.cpu import runtime, weights
-from dct_encode.backends.cpu.loops import compiler
+from dct_encode.backends.cpu import events, library, weights
 from dct_encode.layers.arithmetic import Add, Affine, LockedDropout
 from dct_encode.layers.integer import with_integer_weights
 from dct_encode.layers.pooling import AvgPool2d
@@ -31,8 +30,8 @@ def always(monkeypatch):
     """Events at any size and density, on two threads."""
     monkeypatch.setattr(weights, "BREAK_EVEN", dict.fromkeys(weights.BREAK_EVEN, math.inf))
     monkeypatch.setattr(weights, "TRANSPOSING_COST", 0)
-    monkeypatch.setattr(weights, "MIN_WORK", 0)
-    monkeypatch.setattr(runtime, "WORK_PER_THREAD", 2**10)
+    monkeypatch.setattr(events, "LISTED_INPUTS", 2**12)
+    monkeypatch.setattr(library, "WORK_PER_THREAD", 2**10)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     yield
@@ -276,24 +275,3 @@ def test_autocast_keeps_the_kernels_and_rounds_only_what_torch_computes(images, 
     assert (found - expected).norm() < 0.03 * expected.norm()
     for ours, theirs in zip(*(gradients(each, list(net.parameters())) for each in (found, expected)), strict=True):
         assert (ours - theirs).norm() < 0.1 * theirs.norm()
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(("cpu", "lanes"), [("generic", 4), ("haswell", 8)])
-def test_narrower_vectors(cpu, lanes, tmp_path):
-    if cpu == "haswell" and compiler.REGISTER_LANES < 8:
-        pytest.skip("this CPU has no AVX2")
-    environment = {
-        "NUMBA_CPU_NAME": cpu,
-        "NUMBA_CPU_FEATURES": "+avx2,+fma" if lanes == 8 else "",
-        "NUMBA_CACHE_DIR": str(tmp_path),
-    }
-    assert (
-        python(
-            "-c", "from dct_encode.backends.cpu.loops import compiler; print(compiler.REGISTER_LANES)", **environment
-        )
-        == f"{lanes}\n"
-    )
-    chosen = "any_convolution or any_integer or other_chains or (resnet_with_max_pooling and 8-)"
-    files = __file__, __file__.replace("test_events", "test_fusion")
-    python("-m", "pytest", *files, "-p", "no:cacheprovider", "-k", chosen, **environment)

@@ -11,9 +11,7 @@ from torch.nn.modules.module import register_module_forward_hook
 
 import dct_encode
 from dct_encode import LIF, DCTEncoder, SpikingNetwork, dispatch
-from dct_encode.backends.cpu import weights
-from dct_encode.backends.cpu.loops import compiler
-from dct_encode.backends.cpu.runtime import TILE
+from dct_encode.backends.cpu import library, weights
 from dct_encode.layers.arithmetic import Add, LockedDropout
 from dct_encode.layers.pooling import AvgPool2d, Mean
 from dct_encode.network.graph import INPUT, Node
@@ -106,8 +104,8 @@ def test_currents_with_a_second_reader(images):
     assert_equals_separate_layers(net, images)
 
 
-def test_a_last_tile_that_overlaps_the_one_before():
-    assert_equals_separate_layers(network(nn.Conv2d(5, 5, 1), channels=5), torch.rand(1, 3, 1, TILE // 5 + 1))
+def test_neurons_that_end_within_a_vector():
+    assert_equals_separate_layers(network(nn.Conv2d(5, 5, 1), channels=5), torch.rand(1, 3, 1, 205))
 
 
 @pytest.mark.parametrize("checkpoint_steps", [None, 5])
@@ -204,8 +202,7 @@ def test_a_resnet_with_max_pooling_runs_through_the_kernels(options, bits, monke
     net = dct_encode.quantize(net, images, progress=False) if bits else net
     for parameter in () if bits else net.parameters():  # Sums of these do not depend on their order.
         parameter.data = (parameter.data * 256).round() / 256
-    monkeypatch.setitem(weights.BREAK_EVEN, compiler.REGISTER_LANES, 100)
-    monkeypatch.setattr(weights, "MIN_WORK", 0)
+    monkeypatch.setitem(weights.BREAK_EVEN, library.vector_bytes(), 100)
     with torch.no_grad():
         net(images)
         with torch.profiler.profile() as profile:

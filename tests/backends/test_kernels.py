@@ -1,15 +1,15 @@
 """The kernels in the places where compiled code tends to break."""
 
 import copy
+import ctypes
 import multiprocessing
 import pickle
-import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import ROOT, gradients, python
+from helpers import gradients
 from hypothesis import given
 from hypothesis import strategies as st
 from kernel_cases import assert_same_as_reference, assert_same_second_derivative, cases
@@ -18,7 +18,7 @@ from wirings import Model
 
 from dct_encode import LIF, DCTEncoder, convert, spikegen
 from dct_encode.backends import cpu
-from dct_encode.backends.cpu import runtime
+from dct_encode.backends.cpu import library
 
 
 @pytest.fixture(autouse=True)
@@ -55,36 +55,18 @@ def test_the_encoders_kernel_equals_the_reference(settings, size, dtype):
     assert found.equal(expected)
 
 
-@pytest.mark.parametrize("environment", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_DISABLE_JIT": "1"}])
-@pytest.mark.slow
-def test_without_wide_vectors_or_without_the_compiler(environment, tmp_path):
-    code = """
-import torch, dct_encode
-x = torch.randn(9, 2**18, requires_grad=True)
-found, expected = dct_encode.LIF()(x), dct_encode.LIF(fused=False)(x)
-torch.testing.assert_close(*((each, torch.autograd.grad(each.sum(), x)) for each in (found, expected)))
-images = torch.rand(64, 3, 32, 32) * 2 - 1
-assert dct_encode.DCTEncoder(16)(images).equal(dct_encode.DCTEncoder(16, fused=False)(images))
-"""
-    python("-c", code, NUMBA_CACHE_DIR=str(tmp_path), **environment)
-
-
 @pytest.mark.parametrize("threads", [1, 2])
 def test_the_thread_count_is_torchs(threads):
     torch.set_num_threads(threads)
     together, seen = threading.Barrier(threads, timeout=30), set()
 
-    def loop(first, last):
+    @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+    def kernel(job):
         seen.add(threading.get_native_id())
         together.wait()
 
-    runtime.run(loop, 8, 10**9)
+    library.run(kernel, None, library.threads_for(10**9))
     assert len(seen) == threads
-
-
-def test_an_error_in_a_thread_is_raised():
-    with pytest.raises(ZeroDivisionError):
-        runtime.run(lambda first, last: 1 / (8 - last), 8, 10**9)
 
 
 def test_calls_from_several_threads():
@@ -103,22 +85,11 @@ def test_workers_after_the_parent_has_used_the_kernels(context):
 
 
 def test_a_forked_child_can_use_threads():
-    runtime.run(lambda first, last: None, 8, 10**9)
+    spike_counts(0)
     child = multiprocessing.get_context("fork").Process(target=test_the_thread_count_is_torchs, args=(2,), daemon=True)
     child.start()
     child.join(60)
     assert child.exitcode == 0
-
-
-@pytest.mark.slow
-def test_nowhere_to_cache(tmp_path):
-    # A file in the way stops even root, which ignores permissions.
-    shutil.copytree(ROOT / "dct_encode", tmp_path / "dct_encode", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "dct_encode" / "backends" / "cpu" / "loops" / "__pycache__"
-    blocked.touch()
-    code = "import torch, dct_encode; print(dct_encode.__file__, dct_encode.LIF()(torch.full((3,), 2.0)).sum().item())"
-    printed = python("-c", code, cwd=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
-    assert printed.split() == [str(tmp_path / "dct_encode" / "__init__.py"), "3.0"]
 
 
 def test_copies_autocast_and_inference_mode(images):

@@ -1,4 +1,4 @@
-"""A call replays the plan of the one before, and kernels are compiled only for work that repays them."""
+"""A call replays the plan of the one before, until a layer changes."""
 
 import copy
 import gc
@@ -7,33 +7,10 @@ import weakref
 
 import pytest
 import torch
-from helpers import python
 from torch import nn
 
 import dct_encode
-from dct_encode.backends.cpu import fusion, weights
-
-FIRST_ANSWER = """
-import sys, torch, dct_encode
-photo = torch.randint(256, (3, 480, 640), dtype=torch.uint8)
-dct_encode.models.pretrained("cifar10").classify(photo)
-images = torch.rand(64, 3, 32, 32)
-first = dct_encode.spikegen(images, 48)
-print("numba" in sys.modules)
-print(all(dct_encode.spikegen(images, 48).equal(first) for _ in range(55)), "numba" in sys.modules)
-"""
-NOTICE = """
-import sys, torch, dct_encode
-from dct_encode.backends.cpu import notice, runtime
-sys.stderr = sys.stdout
-notice.SILENT_SECONDS = runtime.PATIENCE = 0
-encoder = dct_encode.DCTEncoder(8)
-net = torch.nn.Sequential(encoder, torch.nn.Flatten(1))
-dct_encode.evaluate(net, [(torch.rand(8, 1, 8, 8), torch.arange(8))], progress=False)
-print("then")
-dct_encode.LIF()(torch.rand(4, 8, 8))
-encoder.replace(dtype=torch.int8)(torch.rand(8, 1, 8, 8))
-"""
+from dct_encode.backends.cpu import fusion, library, weights
 
 
 def first(net, kind):
@@ -72,8 +49,7 @@ CHANGES = {
 )
 @torch.no_grad()
 def test_a_change_takes_effect(net, images, change, bits, monkeypatch):
-    monkeypatch.setattr(weights, "MIN_WORK", 0)
-    monkeypatch.setattr(weights, "_break_even", lambda *_: 2)
+    monkeypatch.setitem(weights.BREAK_EVEN, library.vector_bytes(), 100)
     net = dct_encode.quantize(net, images, progress=False) if bits else net
     before = net(images)
     CHANGES[change](net)
@@ -99,20 +75,8 @@ def test_a_second_call_plans_nothing_and_leaves_no_trace(images, net, monkeypatc
     assert layer() is None
 
 
-@pytest.mark.long
-def test_small_work_never_loads_the_compiler_and_long_work_does():
-    assert python("-c", FIRST_ANSWER).split() == ["False", "True", "True"]
-
-
-@pytest.mark.long
-def test_a_compile_is_announced_once_unless_progress_is_off(tmp_path):
-    quiet, loud = python("-c", NOTICE, NUMBA_CACHE_DIR=str(tmp_path)).split("then")
-    assert (quiet.count("compiling"), loud.count("compiling")) == (0, 1)
-
-
 @torch.no_grad()
-def test_a_kept_plan_lets_torch_swap_the_weights(net, images, monkeypatch):
-    monkeypatch.setattr(weights, "MIN_WORK", 0)
+def test_a_kept_plan_lets_torch_swap_the_weights(net, images):
     before = net(images)
     weight = first(net, nn.Conv2d).weight
     torch.utils.swap_tensors(weight, nn.Parameter(-weight))

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 NUMBERS = re.compile(r"size|\w+_length")
 NARROW = ("x", "spikes", "grad_spikes")
-KERNELS = ["lif_forward", "lif_backward", "signed", "phase", "generator"]
+KERNELS = ["lif_forward", "lif_backward", "signed_forward", "phase_forward", "generator"]
 
 
 @pytest.mark.long

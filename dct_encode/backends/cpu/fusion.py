@@ -20,15 +20,15 @@ from ...layers.pooling import AvgPool2d, tile_side
 from ...network.graph import LastStates, Node, Stage, States, readers_of
 from ...neuron.base import Neuron, each_step, prepare
 from ...neuron.general import GeneralLIF
-from ...neuron.lif import LIF, IntegerLIF, integer_lif_step, lif_step
+from ...neuron.lif import LIF, IntegerLIF, integer_lif_step, leak_of, lif_step
 from ...neuron.signed import IntegerSignedIF, SignedIF, signed_step
 from ...torch_utils.internals import fingerprint, has_dispatch_mode, has_hooks, is_traced
 from ...torch_utils.tensors import widen
-from . import runtime
-from .runtime import empty
-from .weights import EventConv, NeuronRows, UnsuitableError, WeightStage, weight_stage, without_weights
+from .events import EventConv, channels_last, empty_channels_last, pattern, without_weights
+from .library import NeedsTorchError, empty
+from .weights import WeightStage, weight_stage
 
-MAX_SIDE = 11  # The spikes in a square of pooling must fit in a byte.
+MAX_SIDE = 8  # The kernels take counts of up to 64 spikes.
 
 
 @dataclass
@@ -47,7 +47,7 @@ class NeuronStage:
     pooling: str  # The "sum" or the "maximum" of the spikes, or the maximum of the "currents".
     spike: float  # The value of one spike in the output.
     emits_counts: bool  # As int8, if only weights read them.
-    _rows: NeuronRows | None = None
+    _settings: dict[str, Any] | None = None
 
     @property
     def name(self) -> str:
@@ -56,56 +56,62 @@ class NeuronStage:
     def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
         try:
             counts = self._by_kernel(inputs, states)
-        except UnsuitableError:
+        except NeedsTorchError:
             floats = [self.weights.as_floats(inputs[0]), *inputs[1:]] if self.weights else inputs
             values = dict(zip(self.inputs, floats, strict=True))
             for node in self.nodes:
                 values[node.name] = node.run([values[source] for source in node.inputs], states)
             return values[self.name]
-        if self.pooling == "maximum":
-            counts.clamp_(max=1)
         counts = counts.flatten(2) if isinstance(self.nodes[-1].layer, nn.Flatten) else counts
         return counts if self.emits_counts else counts.float().mul_(self.spike)
 
     def _by_kernel(self, inputs: Sequence[Tensor], states: States) -> Tensor:
-        if not runtime.repays("network", runtime.step_seconds(inputs[0].shape[0], inputs[0].shape[1:].numel())):
-            raise UnsuitableError
-        conv, added = self._currents(inputs)
-        if self.side > 1 and (len(conv.shape) != 5 or self.side > min(conv.shape[3:])):
-            raise UnsuitableError
-        self._rows = self._rows or self._read_settings(conv)
-        rows = self._rows if conv.has_weights else self._rows._replace(settings=self._rows.without_bias)
-        state = states.get(self.neurons.name, ())
-        keeps_state = not isinstance(states, LastStates)
-        counts, end = conv.spike_counts(rows, added, state, self.side, self.pooling == "currents", keeps_state)
-        states[self.neurons.name] = end
-        return counts
+        conv, bias, added = self._currents(inputs)
+        steps, images, channels, *size = conv.shape
+        if self.side > 1 and (len(size) != 2 or self.side > min(size)):
+            raise NeedsTorchError
+        pooled = [length // self.side for length in size]
+        neurons = images, *(pooled if self.pooling == "currents" else size), channels
+        self._settings = self._settings or self._read_settings(channels)
+        arguments = self._settings | {"bias": pattern(bias), "added": None if added is None else channels_last(added)}
+        parts = ("membrane", "count") if self._settings["is_signed"] else ("membrane",)
+        for name, before in zip(parts, states.get(self.neurons.name, ()), strict=False):
+            arguments[name] = channels_last(before.float().expand(images, channels, *neurons[1:-1]), axis=1)
+        ends = {} if isinstance(states, LastStates) else {f"last_{name}": empty(*neurons) for name in parts}
+        spikes = empty_channels_last((steps, images, channels, *pooled), torch.int8)
+        conv.call("spiking_layer", self.side, spikes=spikes, **arguments, **ends)
+        states[self.neurons.name] = tuple(end.movedim(-1, 1) for end in ends.values())
+        return spikes.movedim(-1, 2)
 
-    def _currents(self, inputs: Sequence[Tensor]) -> tuple[EventConv, Tensor | None]:
-        """The part that the kernel computes, which may have no inputs, and the part that it is given."""
+    def _currents(self, inputs: Sequence[Tensor]) -> tuple[EventConv, Tensor | None, Tensor | None]:
+        """The part that the kernel computes, which may have no inputs, its bias, and the part that it is given."""
         added = widen(inputs[-1]) if len(inputs) > 1 or not self.weights else None
-        conv = self.weights and self.weights.events(inputs[0], self.weights.layer.weight)
+        conv = self.weights.events(inputs[0], self.weights.layer.weight) if self.weights else None
+        bias = self.weights.layer.bias if self.weights and conv else None
         if self.weights and not conv:  # Torch is faster at these weights.
             currents = widen(each_step(self.weights.layer, self.weights.as_floats(inputs[0])))
             added = currents if added is None else currents + added
         if not conv and added is not None and added.numel() and 3 <= added.ndim <= 5:
-            conv = without_weights(added.shape, self.neurons.layer.takes_integers)
+            conv = without_weights(added.shape)
         if not conv or (added is not None and (added.shape != conv.shape or added.dtype != torch.float32)):
-            raise UnsuitableError
-        return conv, added
+            raise NeedsTorchError
+        return conv, bias, added
 
-    def _read_settings(self, conv: EventConv) -> NeuronRows:
+    def _read_settings(self, channels: int) -> dict[str, Any]:
+        """The kernel's arguments that hold as long as the plan does."""
         neurons: Any = self.neurons.layer
-        start, constants = prepare(neurons, empty(0, conv.shape[2]), ())
-        settings = [constants.threshold, *((self.affine.scale, self.affine.shift) if self.affine else ())]
-        is_lif = neurons.step is not signed_step
-        return NeuronRows(
-            settings=conv.rows(self.weights.layer.bias if self.weights else None, *settings),
-            without_bias=conv.rows(None, *settings),
-            at_rest=[conv.rows(part) for part in start],
-            leak=conv.rows(constants.leak if is_lif else None),
-            rule=(is_lif and constants.delay, is_lif and constants.reset_to_zero, neurons.step is integer_lif_step),
-        )
+        start, constants = prepare(neurons, empty(0, channels), ())
+        tensors = {"threshold": constants.threshold, **dict(zip(("membrane", "count"), start, strict=False))}
+        flags = {"pools_currents": self.pooling == "currents", "pools_maximum": self.pooling == "maximum"}
+        flags |= {"is_signed": neurons.step is signed_step, "rounds": neurons.step is integer_lif_step}
+        if neurons.step is not signed_step:
+            tensors["leak"] = constants.leak
+            flags |= {"delay": constants.delay, "to_zero": constants.reset_to_zero}
+        if self.affine:
+            tensors |= {"scale": self.affine.scale, "shift": self.affine.shift}
+        if any(each.numel() not in (1, channels) for each in tensors.values()):
+            raise NeedsTorchError
+        return flags | {name: pattern(each.detach().clone()) for name, each in tensors.items()}
 
 
 class _Plan(NamedTuple):
@@ -135,8 +141,6 @@ def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool =
 def _stages(nodes: Sequence[Node], fuses_neurons: bool) -> list[Stage]:
     planner = _Planner(nodes)
     stages: dict[str, Stage] = {node.name: planner.weights.get(node.name, node) for node in nodes}
-    for weights in planner.weights.values():
-        weights.is_repeated = not fuses_neurons
     for node in nodes:
         if _has_kernel(node.layer):
             stage = planner.stage_around(node)
@@ -166,6 +170,8 @@ class _Planner:
         weights = next((self.weights[name] for name in sources if name in self.weights and self._own(name, bool)), None)
         if weights:
             inputs = (*weights.inputs, *(name for name in sources if name != weights.name))
+        if weights and not early_pool and type(neurons.layer) is LIF:
+            weights.leak = leak_of(neurons.layer)
         before = weights and self._nodes[weights.name], weights and add, early_pool, affine
         is_binary = cast(Neuron, neurons.layer).polarities == (1,)
         pool = None if early_pool else self._only_reader(neurons, partial(_pools_spikes, is_binary=is_binary))

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +14,11 @@ from ...layers.totals import Accumulator, Increments
 from ...network import phase
 from ...network.graph import INPUT, Node, readers_of
 from ...network.phase import Segment
-from ...neuron.phase import PhaseNeuron
+from ...neuron.phase import TRIGGER, PhaseNeuron
 from ...torch_utils.internals import has_dispatch_mode, has_hooks, is_traced
-from .weights import UnsuitableError, weight_stage
+from .events import channels_last, empty_channels_last, pattern
+from .library import NeedsTorchError
+from .weights import weight_stage
 
 COST = 0.5  # Beside torch's convolution, which leaves several more passes over the totals to do.
 
@@ -121,17 +121,32 @@ class _Run:
             return False
         readers = [node for node in self._readers[chain.last_total.name] if node is not chain.neurons]
         kept = range(max(start, min(self._first_needed(readers), end - 1)), end) if readers else range(0)
-        shortcut = range(other.start, other.end) if other else range(1)
-        firing = range(neurons.start, neurons.start + neurons.length) if neurons else range(0)
-        timing = _timing(range(x.start, x.end), shortcut, kept, firing, accumulator.fraction_bits)
-        floor = 0 if chain.relu else -math.inf
+        totals = empty_channels_last((len(kept), *conv.shape[1:]))
+        spikes = empty_channels_last((neurons.length if neurons else 0, *conv.shape[1:]), torch.int8)
+        arguments: dict[str, Any] = dict(zip(("bias", "range", "centre"), map(pattern, settings), strict=True))
+        if other:
+            arguments |= {"shortcut": channels_last(other.values), "shortcut_start": other.start}
+            arguments["shortcut_steps"] = len(other.values)
         try:
-            totals, spikes = conv.phase_coded(settings, other.values if other else None, floor, timing, len(kept))
-        except UnsuitableError:
+            conv.call(
+                "phase_layer",
+                first_weight=2.0 ** (accumulator.fraction_bits - 1),
+                floor=0 if chain.relu else -math.inf,
+                trigger=TRIGGER,
+                input_start=x.start,
+                totals=totals,
+                totals_start=kept.start,
+                totals_steps=len(totals),
+                spikes=spikes,
+                spikes_start=neurons.start if neurons else 0,
+                spikes_steps=len(spikes),
+                **arguments,
+            )
+        except NeedsTorchError:
             return False
-        self._segments[chain.last_total.name] = Segment(totals, kept.start)
+        self._segments[chain.last_total.name] = Segment(totals.movedim(-1, 2), kept.start)
         if chain.neurons:
-            self._segments[chain.neurons.name] = Segment(spikes, neurons.start)
+            self._segments[chain.neurons.name] = Segment(spikes.movedim(-1, 2), neurons.start)
         return True
 
     def _first_needed(self, readers: Sequence[Node]) -> int:
@@ -147,18 +162,3 @@ class _Run:
                 seen.add(node.name)
                 waiting += self._readers[node.name]
         return min(steps, default=0)  # type: ignore[type-var, return-value]
-
-
-@lru_cache(maxsize=256)
-def _timing(own: range, shortcut: range, kept: range, firing: range, fraction_bits: int) -> tuple[Any, Any, Any]:
-    """From the steps in which the two totals change, in which their sum is wanted, and in which the neurons fire."""
-    rows = [
-        [
-            *(min(max(step - each.start, 0), len(each) - 1) for each in (own, shortcut)),
-            *(step - each.start if step in each else -1 for each in (kept, firing)),
-        ]
-        for step in sorted({*kept, *firing})
-    ]
-    spike_weights, levels = (0.5 ** np.arange(1, len(each) + 1) for each in (own, firing))
-    steps = np.array(rows, np.intp).reshape(-1, 4)
-    return steps, (spike_weights * 2**fraction_bits).astype(np.float32), levels.astype(np.float32)

@@ -137,7 +137,7 @@ def lif_backward(
 
 
 @triton.jit(do_not_specialize=["steps"])
-def signed(
+def signed_forward(
     size: tl.tensor,
     steps: tl.tensor,
     x: tl.tensor,
@@ -173,7 +173,7 @@ def signed(
 
 
 @triton.jit(do_not_specialize=["steps", "length"])
-def phase(
+def phase_forward(
     size: tl.tensor,
     steps: tl.tensor,
     x: tl.tensor,
