@@ -26,8 +26,8 @@ def small_networks(source: str | None, compile: bool) -> Iterator[Row]:
     images, _ = trained.photographs(source, 16)
     pretrained = dct_encode.models.pretrained("cifar10")
     for title, net, batch, float_target, integer_target in (
-        ('`pretrained("cifar10")`, batch 16', pretrained, images, 4, 5),
-        ('`pretrained("cifar10")`, batch 1', pretrained, images[:1], None, 3),
+        ('`pretrained("cifar10")`, batch 16', pretrained, images, 4, 6),
+        ('`pretrained("cifar10")`, batch 1', pretrained, images[:1], None, 4),
         ("16-step network, batch 16", dct_encode.load(trained.SHIPPED), images, None, 9),
     ):
         torch.compiler.reset()

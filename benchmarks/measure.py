@@ -17,7 +17,7 @@ M_MMAP_THRESHOLD = -3
 
 
 def median_ms(contenders: dict[str, Work], rounds: int, calls: int = 1) -> dict[str, float]:
-    """Each contender's median time per call. They take turns, after a round to warm up."""
+    """Each contender's median time per call. They take turns, and the first round does not count."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds + 1):
         for name, work in contenders.items():

@@ -64,7 +64,7 @@ def training(source: str | None) -> Iterator[Row]:
     kinds = ("ours", *["ours, bfloat16"] * CPU_HAS_BFLOAT16, "snnTorch", *EAGER, *COMPILED)
     times = median_ms({kind: workloads.training_step(kind, source, 16) for kind in kinds}, rounds=9)
     work = "training step, 16-step network, batch 16"
-    yield from _beside_spikingjelly(work, times, 3)
+    yield from _beside_spikingjelly(work, times, 3.5)
     yield at_least(work, times["ours"], "snnTorch", times["snnTorch"], None)
     if CPU_HAS_BFLOAT16:
         yield at_least("the same under autocast", times["ours, bfloat16"], "float32", times["ours"], None)

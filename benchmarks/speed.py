@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import os
 import platform
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
@@ -20,7 +18,7 @@ import snntorch.spikegen
 import torch
 import workloads
 from measure import median_ms, peak_mb
-from rows import Row, at_least, at_most, verdict
+from rows import Row, at_least, at_most
 from spikingjelly.activation_based.encoding import PoissonEncoder
 
 import dct_encode
@@ -81,6 +79,11 @@ def neurons() -> Iterator[Row]:
     yield at_least(work, times["ours"], "`snn.Leaky` loop", times["snnTorch"], 6)
     yield at_least(work, times["ours"], "multi-step `LIFNode`", times["SpikingJelly"], 3)
 
+    currents = torch.rand(4, 1, 256)
+    layers = {"ours": dct_encode.LIF(), "plain": dct_encode.LIF(fused=False)}
+    times = median_ms({name: partial(layer, currents) for name, layer in layers.items()}, 15, 200)
+    yield at_least("`LIF` forward, [4,1,256]", times["ours"], "`fused=False`", times["plain"], None)
+
 
 def scaling() -> Iterator[Row]:
     # Both sizes are above 32 MiB, so that they are allocated and written in the same way.
@@ -102,21 +105,19 @@ import time, torch
 start = time.process_time()
 import dct_encode
 {}
-print(time.process_time() - start)
+print(time.process_time() - start, start)
 """
 
 
 def first_call() -> Iterator[Row]:
-    """Processor time after `import torch`, in a new process with an empty kernel cache."""
+    """Processor time after `import torch`, in a new process."""
     photo = Path(sklearn.datasets.__file__).parent / "images" / "china.jpg"
     for work, code in (
         ("first `classify` of a JPEG", f'dct_encode.models.pretrained("cifar10").classify({str(photo)!r})'),
         ("first `spikegen`, [64,3,32,32], 48 steps", "dct_encode.spikegen(torch.rand(64, 3, 32, 32), 48)"),
     ):
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", FIRST_CALL.format(code)]
-            seconds = float(subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}))
-        yield work, f"{seconds:.2f} s", "", "", verdict("≤ 3 s", seconds <= 3)
+        ours, torchs = map(float, subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(code)]).split())
+        yield at_most(work, ours, "`import torch`", torchs, 0.3, "s")
 
 
 SECTIONS = {
@@ -142,7 +143,7 @@ def main() -> None:
     parser.add_argument("--picture", type=Path, default=Path("runs/density.png"))
     args = parser.parse_args()
     torch.manual_seed(0)
-    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "snntorch", "spikingjelly"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "snntorch", "spikingjelly"))
     print(f"{platform.machine()}, {torch.get_num_threads()} threads; {packages}\n")
     print("| work | ours | compared with | ratio | target |\n| --- | --- | --- | --- | --- |")
     for name in args.only:

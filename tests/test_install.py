@@ -15,7 +15,7 @@ CORE = """
 import sys, tempfile, torch, dct_encode
 from torch import nn
 assert dct_encode.__file__.startswith(sys.argv[1])
-assert not {"snntorch", "spikingjelly", "matplotlib", "numba", "triton"} & set(sys.modules)
+assert not {"snntorch", "spikingjelly", "matplotlib", "triton"} & set(sys.modules)
 images = torch.rand(16, 1, 8, 8)
 assert dct_encode.spikegen(images, 4).shape == (4, 16, 1, 8, 8)
 assert len(dct_encode.models.pretrained("cifar100").classes) == 100
@@ -28,6 +28,16 @@ from dct_encode.adapters import snntorch, spikingjelly
 for adapter in (snntorch, spikingjelly):
     assert adapter.__file__.startswith(sys.argv[1])
     torch.testing.assert_close(adapter.from_network(net)(images), net(images), atol=0.01, rtol=0)
+"""
+KERNELS = (ROOT / "tests" / "backends" / "installed.py").read_text()
+WITHOUT_KERNELS = """
+import warnings, torch, dct_encode
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for _ in range(2):
+        spikes = dct_encode.LIF()(dct_encode.spikegen(torch.ones(1, 1, 4, 4), 4) * 1.5)
+assert spikes.eq(1).all()
+assert ["--force-reinstall" in str(each.message) for each in caught] == [True]
 """
 README = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL))
 WITHOUT_FRAMEWORKS = """
@@ -68,6 +78,15 @@ def test_install(built, tmp_path, source):
     python("-m", "pip", "install", "--no-deps", "--target", target, requirement, cwd=tmp_path)
     assert [path.name for path in target.iterdir() if path.suffix != ".dist-info"] == ["dct_encode"]
     assert (target / "dct_encode" / "py.typed").exists()
-    use(CORE + WITH_FRAMEWORKS + README, target)
+    use(CORE + WITH_FRAMEWORKS + README + KERNELS, target)
     if source == "*.whl":
+        assert "-py3-none-" in requirement.name
+        assert not requirement.name.endswith("any.whl")
         use(CORE + WITHOUT_FRAMEWORKS, target, hidden=("snntorch", "spikingjelly", "matplotlib", "torchvision", "PIL"))
+
+
+def test_install_without_a_compiler(built, tmp_path):
+    target = tmp_path / "installed"
+    options = "--no-deps", "--no-cache-dir", "--target", target
+    python("-m", "pip", "install", *options, next(built.glob("*.tar.gz")), CC="no-such-compiler")
+    use(WITHOUT_KERNELS + CORE, target)

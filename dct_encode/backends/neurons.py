@@ -61,14 +61,16 @@ class _MemoryOrder:
         self._step = (x.movedim(2, -1) if self._is_last else x).shape[1:]
 
     def flat(self, x: Tensor) -> Tensor:
-        return (x.movedim(2, -1) if self._is_last else x).reshape(len(x), -1).contiguous()
+        return (x.movedim(2, -1) if self._is_last else x).reshape(x.shape[0], -1).contiguous()
 
     def shaped(self, flat: Tensor) -> Tensor:
-        x = flat.view(len(flat), *self._step)
+        x = flat.view(flat.shape[0], *self._step)
         return x.movedim(-1, 2) if self._is_last else x
 
     def pattern(self, values: Tensor) -> Tensor:
         """For values that broadcast over one step."""
+        if values.ndim == 0:
+            return values.float()[None]
         values = values.float().reshape([1] * (len(self._step) - values.ndim) + list(values.shape))
         values = values.movedim(1, -1) if self._is_last else values
         repeated = 0

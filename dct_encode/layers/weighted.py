@@ -202,6 +202,6 @@ def apply_weights(layer: Any, x: Tensor, weight: Any, bias: Tensor | None, group
 def padding_of(conv: Any) -> list[tuple[int, int]]:
     """Before and after each axis, also where it is "same" or "valid"."""
     if not isinstance(conv.padding, str):
-        return [(each, each) for each in conv.padding]
+        return [(each, each) for each in conv.padding] * (len(conv.kernel_size) // len(conv.padding))
     spans = [spacing * (side - 1) for side, spacing in zip(conv.weight.shape[2:], conv.dilation, strict=True)]
     return [(span // 2, span - span // 2) if conv.padding == "same" else (0, 0) for span in spans]

@@ -393,15 +393,18 @@ def _parts(net: SpikingNetwork, nodes: list[Node], images: Tensor) -> Sequence[T
     except (RuntimeError, ValueError, LookupError, ArithmeticError):  # The real call says what is wrong.
         return [images]
     steps = net.encoder.num_steps
-    learns = images.requires_grad or (not is_phase_coded(net) and any(each.requires_grad for each in net.parameters()))
-    if torch.is_grad_enabled() and learns:
+    if torch.is_grad_enabled() and (images.requires_grad or _learns(net)):
 
         def run(some: Tensor) -> None:
             running.mean_outputs(nodes, _as_input(net, encode_batch(net.encoder, some)), net.checkpoint_steps)
 
         running.require_room_for_gradients(images, widths, min(steps, net.checkpoint_steps or steps), run)
         return [images]
-    draws_masks = any(getattr(layer, "p", 0) and layer.training for layer in net.layers)
+    draws_masks = any(layer.training and getattr(layer, "p", 0) for layer in net.layers)
     if draws_masks or net.encoder.thresholds is None:
         return [images]
     return images.tensor_split(running.part_count(net, widths, steps, len(images)))
+
+
+def _learns(net: SpikingNetwork) -> bool:
+    return not is_phase_coded(net) and any(each.requires_grad for each in net.parameters())

@@ -111,6 +111,8 @@ def layer_widths(net: nn.Module, nodes: Sequence[Node], no_spikes: Tensor) -> li
 
 def part_count(net: nn.Module, widths: list[int], steps: int, images: int) -> int:
     """Each part reads all weights anew, so one with fewer values than the largest layer has weights would not pay."""
+    if max(widths) * steps * images <= PART_VALUES:
+        return 1
     values = max([PART_VALUES, *(weight.numel() for weight in net.parameters())])
     return math.ceil(images / max(1, values // (max(widths) * steps)))
 

@@ -99,8 +99,6 @@ def cached_tables(build: Function) -> Function:
 def _bytes_in(value: Any) -> int:
     if hasattr(value, "nbytes"):
         return value.nbytes
-    if isinstance(value, dict):
-        value = list(value.values())
     parts = value if isinstance(value, tuple | list) else getattr(value, "__dict__", {}).values()
     return sum(map(_bytes_in, parts))
 

@@ -4,6 +4,7 @@ import torch
 from hypothesis import strategies as st
 
 from dct_encode import LIF
+from dct_encode.backends.cpu import library
 from dct_encode.neuron import base
 from dct_encode.neuron.phase import PhaseNeuron
 from dct_encode.neuron.signed import SignedIF
@@ -78,3 +79,12 @@ def assert_same_second_derivative(run_steps):
         found.append([*first, *torch.autograd.grad(first[0].square().sum(), [x, layer.threshold])])
     assert found[0][2].any()
     torch.testing.assert_close(*found)
+
+
+def words_of(function):
+    """The name and any dtype of each argument of a C kernel, by its place in the job. A length follows a pointer."""
+    words, word = {}, 2
+    for name, dtype in library._kernel(function.__name__.rpartition("_")[0])[1].items():
+        words[word] = name, dtype
+        word += 2 if dtype else 1
+    return words

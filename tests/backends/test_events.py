@@ -143,6 +143,19 @@ def test_other_chains(layers, shape, checkpoint_steps, batch):
 
 
 @pytest.mark.usefixtures("always")
+def test_one_stride_or_padding_stands_for_both_axes(images):
+    assert_exact(chain(nn.Conv2d(3, 40, 3, (2,), (1,)), LIF(3, 1), nn.Conv2d(40, 20, 3, (1,), (2,))), images)
+
+
+@pytest.mark.usefixtures("always")
+@pytest.mark.parametrize("leak", [1, 0.5])
+def test_the_inputs_gradient_comes_from_events(images, leak):
+    net = chain(nn.Conv2d(3, 24, 3), LIF(3, 1), nn.Conv2d(24, 20, 3), LIF(6, leak), nn.Conv2d(20, 40, 1))
+    assert_exact(net, images)
+    assert "aten::convolution_backward" not in torch_calls(lambda: net(images).sum().backward())
+
+
+@pytest.mark.usefixtures("always")
 def test_spikes_that_two_layers_read(images):
     net = chain(nn.Conv2d(3, 16, 3), LIF(3, 1), nn.Conv2d(16, 20, 3, padding=1), nn.Conv2d(16, 20, 1), Add(), LIF(5, 1))
     net._wiring[3:5] = [("3", ("1",)), ("4", ("2", "3"))]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...encoding.generator import thresholds_for, to_output
+from ...encoding.schedule import Schedule
 from ...encoding.settings import Settings
 from ...encoding.transform import Transform
 from ...torch_utils.tensors import cached_tables
@@ -31,7 +32,7 @@ def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype:
         "spikes" if as_floats else "byte_spikes",
         schedule.steps,
         torch.float32 if as_floats else torch.int8,
-        row_of=_rows_of_steps(transform),
+        row_of=_rows_of_steps(schedule),
         negative=negative,
         positive=positive,
         fire_below=trigger * negative,
@@ -43,32 +44,23 @@ def spike_trains(image: Tensor, transform: Transform, settings: Settings, dtype:
 
 def _encode(image: Tensor, transform: Transform, name: str, length: int, dtype: torch.dtype, **options: Any) -> Tensor:
     """The kernel's output of that name, [length, ...]."""
-    shape = transform.blocks.shape
-    planes = image.shape[: -len(shape)]
-    output = options[name] = empty(length, *planes, *shape, dtype=dtype)
-    work = output.numel() / 4 + image.numel() * len(transform.synthesis)
-    call("encode", threads_for(work), planes=math.prod(planes), image=readable(image), **_tables(transform), **options)
+    blocks = transform.blocks
+    planes = image.shape[: -len(blocks.shape)]
+    output = options[name] = empty(length, *planes, *blocks.shape, dtype=dtype)
+    places, frequencies = transform.analysis.shape
+    mixes = _mixes(transform.schedule)
+    sizes = math.prod(planes), math.prod(blocks.image_shape), math.prod(blocks.shape), blocks.source.shape[1]
+    tables = blocks.source, blocks.block_of, transform.factors, transform.basis_images, mixes
+    threads = threads_for(output.numel() / 4 + image.numel() * frequencies)
+    call("encode", threads, *sizes, places, frequencies, mixes.shape[0], readable(image), *tables, **options)
     return output
 
 
 @cached_tables
-def _tables(transform: Transform) -> dict[str, Any]:
-    blocks = transform.blocks
-    matrices = {"analysis": transform.analysis, "synthesis": transform.synthesis, "mixes": transform.schedule.weights}
-    return {name: torch.from_numpy(np.array(matrix, np.float32, order="C")) for name, matrix in matrices.items()} | {
-        "image_pixels": math.prod(blocks.image_shape),
-        "pixels": math.prod(blocks.shape),
-        "blocks": blocks.source.shape[1],
-        "places": len(transform.analysis),
-        "frequencies": len(transform.synthesis),
-        "rows": len(transform.schedule.weights),
-        "source": blocks.source,
-        "block_of": blocks.block_of,
-        "place_of": torch.from_numpy(blocks.place_of),
-    }
+def _mixes(schedule: Schedule) -> Tensor:
+    return torch.from_numpy(schedule.weights.astype(np.float32, order="C"))
 
 
 @cached_tables
-def _rows_of_steps(transform: Transform) -> Tensor:
-    schedule = transform.schedule
+def _rows_of_steps(schedule: Schedule) -> Tensor:
     return torch.from_numpy(np.fromiter(map(schedule.row, range(schedule.steps)), np.int64, schedule.steps))

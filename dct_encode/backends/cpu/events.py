@@ -17,6 +17,7 @@ TABLE_BYTES = 5 * 2**17  # A tile's weights should stay in a core's own cache.
 LISTED_INPUTS = 2**22  # A thread lists the events among at most this many at a time.
 MANY_PIXELS = 2048  # Output pixels times steps. With fewer, fetching the weights is a large part of a thread's work.
 TASKS_PER_THREAD = 4
+NARROW_WEIGHTS = 640  # For one line of a window. Finding its events takes as long as this many multiply-accumulates.
 
 Pair = tuple[int, int]
 
@@ -28,12 +29,16 @@ class Window(NamedTuple):
     stride: Pair = (1, 1)
     padding: Pair = (0, 0)
 
-    def output_size(self, shape: Sequence[int]) -> Pair:
-        """The output's height and width, for an input [T, N, C, ...]. An axis that it lacks is 1 long."""
-        height, width = (1, 1, *shape[3:])[-2:]
-        down = (height + 2 * self.padding[0] - self.kernel[0]) // self.stride[0] + 1
-        across = (width + 2 * self.padding[1] - self.kernel[1]) // self.stride[1] + 1
-        return down, across
+
+@lru_cache(maxsize=1024)
+def output_shape(shape: torch.Size, outputs: int, window: Window) -> tuple[int, ...]:
+    """For an input [T, N, C, ...] with up to two more axes."""
+    sides = zip(shape[3:], *(pair[5 - len(shape) :] for pair in window), strict=True)
+    return (
+        *shape[:2],
+        outputs,
+        *((side + 2 * padding - kernel) // stride + 1 for side, kernel, stride, padding in sides),
+    )
 
 
 class EventConv(NamedTuple):
@@ -49,8 +54,7 @@ class EventConv(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the currents."""
-        steps, images, _, *size = self.x.shape
-        return steps, images, self.weight.shape[0], *self.window.output_size(self.x.shape)[2 - len(size) :]
+        return output_shape(self.x.shape, self.weight.shape[0], self.window)
 
     def currents(self, bias: Tensor | None) -> Tensor:
         """The layer's output, in float32."""
@@ -74,7 +78,7 @@ class EventConv(NamedTuple):
     def call(self, kernel: str, band: int = 1, **arguments: Any) -> None:
         """Run a kernel that starts with this layer. It needs `band` lines of the output together."""
         threads, sizes = self._tasks(band, has_own_sums=False)
-        library.call(kernel, threads, **sizes, **self._operands(), **arguments)
+        library.call(kernel, threads, is_dense=is_narrow(self.weight), **sizes, **self._operands(), **arguments)
 
     def _operands(self) -> dict[str, Any]:
         weight = self.weight
@@ -104,7 +108,7 @@ def _sizes(
     """The sizes in `struct convolution`. Where each task `has_own_sums`, there are no more tasks than needed."""
     steps, images, channels = shape[:3]
     height, width = (1, 1, *shape[3:])[-2:]
-    out_height, out_width = window.output_size(shape)
+    out_height, out_width = (1, 1, *output_shape(shape, outputs, window)[3:])[-2:]
     bands = images * math.ceil(out_height / band)
     band_pixels = steps * band * out_width
     splits_outputs = bands * band_pixels < threads * MANY_PIXELS
@@ -135,6 +139,12 @@ def _sizes(
         **{"band": band, "tile": tile, "task_bands": task_bands, "task_tiles": task_tiles},
         "listed_bands": min(listed_bands, task_bands),
     }
+
+
+def is_narrow(weight: Tensor) -> bool:
+    """Whether it is faster to multiply by all inputs, as floats, than to find the events. First layers often are."""
+    lines = weight.shape[2] if weight.ndim == 4 else 1
+    return weight.numel() <= NARROW_WEIGHTS * lines
 
 
 def without_weights(shape: torch.Size) -> EventConv:

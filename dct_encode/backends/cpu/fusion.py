@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -114,14 +114,6 @@ class NeuronStage:
         return flags | {name: pattern(each.detach().clone()) for name, each in tensors.items()}
 
 
-class _Plan(NamedTuple):
-    """The stages, and the state of the layers for which they hold."""
-
-    stages: list[Stage]
-    fingerprints: list[Any]
-    attributes: list[dict[str, Any]]  # Kept alive, so that no new object gets an id that a fingerprint holds.
-
-
 def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool = True) -> Sequence[Stage]:
     """Replaces `network.graph.plan`."""
     if is_traced() or has_dispatch_mode() or not all(_allows_kernels(node.layer) for node in nodes if node.fires):
@@ -130,12 +122,11 @@ def plan(nodes: Sequence[Node], x: Tensor, states: States, fuses_neurons: bool =
         return _stages(nodes, fuses_neurons=False)
     memo = getattr(nodes, "memo", {})
     fingerprints = [(node.name, node.inputs, fingerprint(node.layer)) for node in nodes]
-    kept = memo.get("plan")
-    if kept is None or kept.fingerprints != fingerprints:
+    if memo.get("fingerprints") != fingerprints:
+        # The attributes are kept alive, so that no new object gets an id that a fingerprint holds.
         attributes = [vars(node.layer).copy() for node in nodes]
-        kept = _Plan(_stages(nodes, fuses_neurons=True), fingerprints, attributes)
-        memo["plan"] = kept
-    return kept.stages
+        memo.update(stages=_stages(nodes, fuses_neurons=True), fingerprints=fingerprints, attributes=attributes)
+    return memo["stages"]
 
 
 def _stages(nodes: Sequence[Node], fuses_neurons: bool) -> list[Stage]:

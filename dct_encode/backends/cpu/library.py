@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,12 +29,6 @@ _IMPORTING_PROCESS = os.getpid()
 
 class NeedsTorchError(Exception):
     """A kernel met values that only torch handles, such as a NaN weight that silent inputs would hide."""
-
-
-class _Kernel(NamedTuple):
-    function: Any
-    dtypes: dict[str, torch.dtype | None]  # Of each argument, in order. None for a number.
-    layout: struct.Struct
 
 
 @cache
@@ -85,10 +79,11 @@ def _fields(name: str) -> dict[str, str]:
 
 
 @cache
-def _kernel(name: str) -> _Kernel:
+def _kernel(name: str) -> tuple[Any, dict[str, torch.dtype | None], struct.Struct]:
+    """The C function, the dtype of each argument that is a tensor, and the layout of them all after a Job."""
     fields = _fields(name)
-    layout = struct.Struct("<16x" + "".join(_FORMATS[kind] for kind in fields.values()))  # A Job comes first.
-    return _Kernel(_symbol(name), {field: _BUFFERS.get(kind) for field, kind in fields.items()}, layout)
+    layout = struct.Struct("<16x" + "".join(_FORMATS[kind] for kind in fields.values()))
+    return _symbol(name), {field: _BUFFERS.get(kind) for field, kind in fields.items()}, layout
 
 
 def threads_for(work: float) -> int:
@@ -98,25 +93,23 @@ def threads_for(work: float) -> int:
 
 def call(name: str, threads: int, *in_order: Any, **arguments: Any) -> None:
     """Run a kernel on the arguments that its C struct names. Those left out are 0 or empty."""
-    kernel = _kernel(name)
-    arguments.update(zip(kernel.dtypes, in_order))  # noqa: B905
-    if not arguments.keys() <= kernel.dtypes.keys():
-        raise TypeError(f"The kernel {name} takes no {sorted(arguments.keys() - kernel.dtypes.keys())}.")
+    function, dtypes, layout = _kernel(name)
+    arguments.update(zip(dtypes, in_order, strict=False))
     values: list[Any] = []
-    for field, dtype in kernel.dtypes.items():
+    for field, dtype in dtypes.items():
         value = arguments.get(field)
         if dtype is None:
             values.append(value or 0)
         elif value is None:
             values += 0, 0
-        elif value.dtype == dtype and value.is_cpu and value.is_contiguous() and not value.is_neg():
+        elif value.dtype is dtype and value.is_cpu and value.is_contiguous() and not value.is_neg():
             address = value.data_ptr()
             values += address, value.numel() if address else 0
         else:
             raise TypeError(f"The kernel {name} takes {field} as a contiguous {dtype} tensor on the CPU.")
-    job = (ctypes.c_int64 * (kernel.layout.size // 8))()
-    kernel.layout.pack_into(job, 0, *values)
-    run(kernel.function, job, threads)
+    job = (ctypes.c_int64 * (layout.size // 8))()
+    layout.pack_into(job, 0, *values)
+    run(function, job, threads)
     if job[1] == _NEEDS_TORCH:
         raise NeedsTorchError
     if job[1] == _OUT_OF_MEMORY:

@@ -16,7 +16,7 @@ from ...neuron.base import each_step
 from ...torch_utils.internals import has_hooks
 from ...torch_utils.tensors import cached_tables
 from . import library
-from .events import EventConv, Window, channels_last
+from .events import EventConv, Window, channels_last, is_narrow, output_shape
 from .library import NeedsTorchError
 
 # The density at which events cost as much as torch's float32, by the bytes in one of the kernels' vectors.
@@ -69,13 +69,15 @@ class WeightStage:
         """Whether the kernels can take the input. Torch has the right error, or the right answer, for any other."""
         if x.ndim != weight.ndim + 1 or x.shape[2] != weight.shape[1] or x.dtype not in (torch.float32, torch.int8):
             return False
-        return 0 < x.numel() <= library.MAX_VALUES and min(self.window.output_size(x.shape)) > 0
+        return 0 < x.numel() <= library.MAX_VALUES and min(output_shape(x.shape, weight.shape[0], self.window)) > 0
 
     def events(self, x: Tensor, weight: Tensor, cost: float = 1) -> EventConv | None:
         """The event-driven layer, if at `cost` times its price in the forward pass it is faster than torch."""
         if not self.fits(x, weight):
             return None
         unit = self.spike or 1
+        if is_narrow(weight):  # Floats hold the sums of so few integers exactly.
+            return EventConv(x, weight.float(), self.window, 1, unit)
         if weight.dtype != torch.int8:
             return _if_faster(EventConv(x, weight, self.window, 0, unit), cost)
         # Integer events are faster than torch's floats at any density, but take only whole counts.
@@ -127,7 +129,8 @@ def weight_stage(node: Node) -> WeightStage | None:
     padding, after = zip(*padding_of(layer), strict=True)
     if layer.groups > 1 or layer.padding_mode != "zeros" or max(layer.dilation) > 1 or padding != after:
         return None
-    pairs: Any = (1, *tensors[0].shape[2:])[-2:], (1, *layer.stride)[-2:], (0, *padding)[-2:]
+    stride = layer.stride * (len(padding) // len(layer.stride))  # Torch lets one number stand for both axes.
+    pairs: Any = (1, *tensors[0].shape[2:])[-2:], (1, *stride)[-2:], (0, *padding)[-2:]
     return WeightStage(node.name, node.inputs, layer, Window(*pairs))
 
 

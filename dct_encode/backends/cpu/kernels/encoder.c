@@ -7,11 +7,12 @@ enum { TASK_PIXELS = 1024 };
 
 ARGUMENTS(encode,
     Size planes, image_pixels, pixels, blocks, places, frequencies, rows;
-    Floats image;                        // [planes, image_pixels]
-    Indices source, block_of, place_of;  // [places, blocks], [pixels], [pixels]
-    Floats analysis, synthesis;          // [places, frequencies], [frequencies, places]
-    Floats mixes;                        // [rows, frequencies]: the schedule's distinct rows
-    Indices row_of;                      // [steps]
+    Floats image;              // [planes, image_pixels]
+    Indices source, block_of;  // [places, blocks], [pixels]
+    Floats analysis;           // [places, frequencies]
+    Floats basis_images;       // [frequencies, pixels]
+    Floats mixes;              // [rows, frequencies]: the schedule's distinct rows
+    Indices row_of;            // [steps]
     double negative, positive, fire_below, fire_above;
     Flag halving;
     Floats currents;  // One of these three is filled: [rows, planes, pixels],
@@ -25,11 +26,10 @@ INLINE Size entry(Indices table, Size index, Size length) { return clamp(table.a
 // Fills currents [rows, TASK_PIXELS] for `count` pixels of a plane. Sums go in the reference's order.
 static void block_currents(const struct encode *a, const float *plane, Size first, Size count,
                            float *restrict coefficients, float *restrict currents) {
-    int32_t block[TASK_PIXELS], place[TASK_PIXELS];
+    int32_t block[TASK_PIXELS];
     Size lowest = a->blocks, highest = 0;
     for (Size i = 0; i < count; i++) {
         block[i] = (int32_t)entry(a->block_of, first + i, a->blocks);
-        place[i] = (int32_t)entry(a->place_of, first + i, a->places);
         lowest = smaller(lowest, block[i]);
         highest = larger(highest, block[i]);
     }
@@ -37,7 +37,8 @@ static void block_currents(const struct encode *a, const float *plane, Size firs
     float *restrict pixels = coefficients + a->frequencies * blocks;
     memset(coefficients, 0, a->frequencies * blocks * sizeof(float));
     for (Size p = 0; p < a->places; p++) {
-        for (Size b = 0; b < blocks; b++) pixels[b] = plane[entry(a->source, p * a->blocks + lowest + b, a->image_pixels)];
+        Size start = p * a->blocks + lowest;
+        for (Size b = 0; b < blocks; b++) pixels[b] = plane[entry(a->source, start + b, a->image_pixels)];
         for (Size f = 0; f < a->frequencies; f++) {
             float factor = a->analysis.at[p * a->frequencies + f];
             for (Size b = 0; b < blocks; b++) coefficients[f * blocks + b] += pixels[b] * factor;
@@ -48,8 +49,8 @@ static void block_currents(const struct encode *a, const float *plane, Size firs
     memset(currents, 0, a->rows * TASK_PIXELS * sizeof(float));
     for (Size f = 0; f < a->frequencies; f++) {
         const float *coefficient = coefficients + f * blocks;
-        const float *basis = a->synthesis.at + f * a->places;
-        for (Size i = 0; i < count; i++) component[i] = coefficient[block[i]] * basis[place[i]];
+        const float *basis = a->basis_images.at + f * a->pixels + first;
+        for (Size i = 0; i < count; i++) component[i] = coefficient[block[i]] * basis[i];
         for (Size row = 0; row < a->rows; row++) {
             float share = a->mixes.at[row * a->frequencies + f];
             if (share == 0) continue;
@@ -84,16 +85,15 @@ INLINE void generate(const struct encode a, const float *currents, Size start, S
 
 // Replaces `generator.spike_trains`, or `transform.distinct_currents` if `currents` is given.
 static void encode(const struct encode *a, Thread *thread) {
-    double step = (double)a->planes * a->pixels;
+    double step = (double)a->planes * a->pixels, frequencies = a->frequencies;
     REQUIRE(thread, a->image_pixels && a->blocks && a->places && a->frequencies && a->rows);
-    REQUIRE(thread, HOLDS(a->image, (double)a->planes * a->image_pixels) && (a->blocks | a->places) <= INT32_MAX);
-    REQUIRE(thread, HOLDS(a->source, (double)a->places * a->blocks) && HOLDS(a->mixes, (double)a->rows * a->frequencies));
-    REQUIRE(thread, HOLDS(a->block_of, a->pixels) && HOLDS(a->place_of, a->pixels));
-    REQUIRE(thread, HOLDS(a->analysis, (double)a->places * a->frequencies) && HOLDS(a->synthesis, a->analysis.length));
+    REQUIRE(thread, HOLDS(a->image, (double)a->planes * a->image_pixels) && a->blocks <= INT32_MAX);
+    REQUIRE(thread, HOLDS(a->source, (double)a->places * a->blocks) && HOLDS(a->block_of, a->pixels));
+    REQUIRE(thread, HOLDS(a->analysis, frequencies * a->places) && HOLDS(a->basis_images, frequencies * a->pixels));
     REQUIRE(thread, HOLDS_OR_EMPTY(a->currents, step * a->rows) && HOLDS_OR_EMPTY(a->spikes, step * a->row_of.length));
-    REQUIRE(thread, HOLDS_OR_EMPTY(a->byte_spikes, step * a->row_of.length));
+    REQUIRE(thread, HOLDS_OR_EMPTY(a->byte_spikes, step * a->row_of.length) && HOLDS(a->mixes, frequencies * a->rows));
     bool has_blocks = a->analysis.length > 1 || a->analysis.at[0] != 1 || a->pixels != a->image_pixels;
-    float *coefficients = SCRATCH(thread, float, has_blocks ? (a->frequencies + 1.0) * a->blocks : 0);
+    float *coefficients = SCRATCH(thread, float, has_blocks ? (frequencies + 1) * a->blocks : 0);
     float *currents = SCRATCH(thread, float, a->rows * TASK_PIXELS);
     Size parts = divide_up(a->pixels, TASK_PIXELS);
     for (Size task; take_task(thread, a->planes * parts, &task);) {

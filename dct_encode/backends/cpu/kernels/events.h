@@ -19,6 +19,7 @@ ARGUMENTS(convolution,
     double unit, decay;
     Floats weights;         // [outputs, channels, kernel_height, kernel_width], unless `channels_last`.
     Flag channels_last;
+    Flag is_dense;          // Every input counts as an event. Only for float weights.
     Bytes integer_weights;  // Or these: [kernel_height, kernel_width, channels, outputs in whole vectors].
 );
 
@@ -68,7 +69,9 @@ static bool start_worker(Worker *w, const struct convolution *c, Thread *thread)
                     c->tile && c->tile % lanes == 0 && c->tile <= lanes * (is_integer ? BYTE_VECTORS : FLOAT_VECTORS);
     is_valid &= c->values.length ? HOLDS(c->values, inputs * c->channels) : HOLDS(c->counts, inputs * c->channels);
     is_valid &= is_integer ? HOLDS(c->integer_weights, rows * row_length) : HOLDS(c->weights, rows * c->outputs);
-    if (!is_valid || (double)c->width * c->channels >= 0x1p32 || (is_integer && c->values.length)) return false;
+    if (!is_valid || (double)c->width * c->channels >= 0x1p32 || (is_integer && (c->values.length || c->is_dense))) {
+        return false;
+    }
 
     *w = (Worker){*c, thread, .rows = (Size)rows, .row_length = row_length, .line = c->width * c->channels};
     w->bands = divide_up(c->out_height, c->band);
@@ -94,6 +97,12 @@ static void read_line(Worker *w, Size step, Size line) {
     } else if (length) {
         memcpy(counts, w->c.counts.at + start, length);
     }
+}
+
+// The line that was read, with its zeros.
+static void copy_line(const Worker *w, float *restrict sizes) {
+    if (w->c.values.length) memcpy(sizes, w->line_values, w->line * sizeof(float));
+    else for (Size i = 0; i < w->line; i++) sizes[i] = w->line_counts[i] * (float)w->c.unit;
 }
 
 // Lists the events of the line that was read, after the `first` that are there. Returns how many there are then.
@@ -138,7 +147,8 @@ static void list_events(Worker *w, Size first, Size last) {
     Size events = 0;
     for (Size i = 0; i < lines * c.steps; i++) {
         read_line(w, i % c.steps, w->first_line + i / c.steps);
-        events = list_line(w, w->blocks + i * w->line_blocks, events);
+        if (c.is_dense) copy_line(w, w->sizes + i * w->line);
+        else events = list_line(w, w->blocks + i * w->line_blocks, events);
     }
     int8_t least = 0, most = 1;
     for (Size e = 0; e < (w->integer_sizes ? events : 0); e++) {

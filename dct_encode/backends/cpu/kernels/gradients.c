@@ -30,7 +30,7 @@ INLINE void add_to_rows(const Worker *w, Window window, const Vector *grads, flo
 // Replaces that part of `convolution_backward`.
 static void weight_gradient(const struct weight_gradient *a, Thread *thread) {
     Worker w;
-    REQUIRE(thread, start_worker(&w, &a->conv, thread) && !a->conv.integer_weights.length);
+    REQUIRE(thread, start_worker(&w, &a->conv, thread) && !a->conv.integer_weights.length && !a->conv.is_dense);
     const struct convolution c = a->conv;
     Size padded = divide_up(c.outputs, c.tile) * c.tile;
     double sums = (double)divide_up(c.images * w.bands, c.task_bands) * padded;

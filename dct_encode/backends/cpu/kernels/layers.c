@@ -76,6 +76,7 @@ INLINE Vector lif_steps(const Vector *current, Vector *spikes, Size steps, Size 
 static void fire(const struct spiking_layer *a, const Worker *w, Settings *s, Size pixel, Vector *currents,
                  Vector *spikes) {
     Size steps = w->c.steps, stride = w->c.tile / LANES, outputs = w->outputs;
+    bool delay = a->delay, to_zero = a->to_zero, rounds = a->rounds;
     if (a->membrane.length > w->c.outputs) read_tile(w, s->membrane, a->membrane, pixel);
     if (a->count.length > w->c.outputs) read_tile(w, s->count, a->count, pixel);
     for (Size v = 0; v * LANES < outputs; v++, currents++, spikes++) {
@@ -90,8 +91,8 @@ static void fire(const struct spiking_layer *a, const Worker *w, Settings *s, Si
                 count += spike;
                 spikes[t * stride] += spike;
             }
-        } else if (a->delay || a->to_zero || a->rounds) {
-            membrane = lif_steps(currents, spikes, steps, stride, membrane, threshold, leak, a->delay, a->to_zero, a->rounds);
+        } else if (delay || to_zero || rounds) {
+            membrane = lif_steps(currents, spikes, steps, stride, membrane, threshold, leak, delay, to_zero, rounds);
         } else {  // The usual case gets a loop without branches.
             membrane = lif_steps(currents, spikes, steps, stride, membrane, threshold, leak, false, false, false);
         }
@@ -115,7 +116,7 @@ static void run_square(const struct spiking_layer *a, const Worker *w, Settings 
             sum_events(w, window_at(w, image, y, x), s->bias, currents);
             for (Size t = 0; a->added.length && t < c->steps; t++) {
                 const float *added = a->added.at + tile_start(w, t, w->pixels, pixel);
-                for (Size i = 0; i < outputs; i += LANES) currents[t * stride + i / LANES] += load(added + i, outputs - i);
+                for (Size i = 0, v = t * stride; i < outputs; i += LANES) currents[v++] += load(added + i, outputs - i);
             }
             if (!a->pools_currents) fire(a, w, s, pixel, currents, spikes);
             else if (y == row * side && x == column * side) memcpy(largest, currents, vectors * sizeof(Vector));
@@ -126,7 +127,8 @@ static void run_square(const struct spiking_layer *a, const Worker *w, Settings 
     if (a->pools_currents) fire(a, w, s, square, largest, spikes);
     for (Size v = 0; a->pools_maximum && v < vectors; v++) spikes[v] = where(spikes[v] > 0, ONE, ZERO);
     int8_t *target = a->spikes.at + tile_start(w, 0, 0, square);
-    for (Size t = 0, steps = c->steps, step = a->spikes.length / steps; t < steps; t++, target += step, spikes += stride) {
+    Size steps = c->steps, step_length = a->spikes.length / steps;
+    for (Size t = 0; t < steps; t++, target += step_length, spikes += stride) {
         for (Size i = 0, v = 0; i < outputs; i += LANES, v++) store_bytes(target + i, spikes[v], outputs - i);
     }
 }

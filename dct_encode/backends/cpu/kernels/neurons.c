@@ -56,8 +56,8 @@ static void lif_forward(const struct lif_forward *arguments, Thread *thread) {
         read_span(leak, a.leak, span);
         for (Size row = 0; row < a.currents.length; row += a.neurons) {
             for (Size v = 0; v < span.vectors; v++) {
-                Vector before = membrane[v];
-                membrane[v] = lif_charge(before, get(a.currents, row, span, v), threshold[v], leak[v], a.to_zero, false);
+                Vector before = membrane[v], current = get(a.currents, row, span, v);
+                membrane[v] = lif_charge(before, current, threshold[v], leak[v], a.to_zero, false);
                 put(a.spikes, row, span, v, where((a.delay ? before : membrane[v]) > threshold[v], ONE, ZERO));
             }
         }
@@ -105,7 +105,8 @@ static void lif_backward(const struct lif_backward *arguments, Thread *thread) {
                 Vector before = membranes[t][v];
                 Vector ratio = (a.delay ? before : membranes[t + 1][v]) * inverse[v];
                 Vector triangle = maximum(ZERO, 1 - maximum(ratio - 1, 1 - ratio));
-                Vector through_spike = get(a.grad_spikes, t * a.neurons, span, v) * (float)a.gamma * triangle * inverse[v];
+                Vector grad_spike = get(a.grad_spikes, t * a.neurons, span, v);
+                Vector through_spike = grad_spike * (float)a.gamma * triangle * inverse[v];
                 // A delayed spike comes from the membrane before this step, so this step's current misses it.
                 Vector grad_current = a.delay ? grad_membrane[v] : grad_membrane[v] + through_spike;
                 put(a.grad_currents, t * a.neurons, span, v, grad_current);

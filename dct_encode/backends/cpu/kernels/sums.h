@@ -55,6 +55,24 @@ INLINE void sum_floats(const Worker *w, Window window, const Vector *bias, Vecto
     }
 }
 
+// The same with all inputs. In a narrow window, finding the events would cost more than multiplying by the zeros.
+INLINE void sum_densely(const Worker *w, Window window, const Vector *bias, Vector *currents, const int vectors) {
+    Size steps = w->c.steps, stride = w->c.tile / LANES, width = window.to - window.from;
+    for (Size step = 0; step < steps; step++) {
+        Vector sums[FLOAT_VECTORS];
+        for (int v = 0; v < vectors; v++) sums[v] = bias[v];
+        uint32_t origin = window.origin + (uint32_t)(window.from * w->c.tile);
+        for (Size line = 0; width && line < window.lines; line++, origin += window.next_origin) {
+            const float *sizes = w->sizes + ((window.first_line + line) * steps + step) * w->line + window.from;
+            const Vector *row = (const Vector *)(w->table + origin);
+            for (Size i = 0; i < width; i++, row += stride) {
+                for (int v = 0; v < vectors; v++) sums[v] = multiply_add(spread(sizes[i]), row[v], sums[v]);
+            }
+        }
+        for (int v = 0; v < vectors; v++) currents[step * stride + v] = sums[v];
+    }
+}
+
 // currents = before + sums - excess, and the sums start anew.
 INLINE void move_sums(float *currents, const float *before, Sums *sums, Sums *excess, const int vectors) {
     for (int v = 0; v < vectors; v++) {
@@ -65,15 +83,16 @@ INLINE void move_sums(float *currents, const float *before, Sums *sums, Sums *ex
     *excess = (Sums){0};
 }
 
-INLINE void sum_integers(const Worker *w, Window window, const float *bias, float *current, const bool is_signed,
+INLINE void sum_integers(const Worker *w, Window window, const Vector *bias, Vector *currents, const bool is_signed,
                          const int vectors) {
+    float *current = (float *)currents;
     static const int8_t zeros[VECTOR_BYTES];
     const int8_t *weights = w->c.integer_weights.at + w->first_output;
     int most = 255 / (int)w->largest_size;  // So many events cannot overflow 16 bits.
     Sums sums[BYTE_VECTORS], excess = {0};
     for (int v = 0; v < vectors; v++) sums[v] = excess;
     for (Size step = 0; step < w->c.steps; step++, current += w->c.tile) {
-        const float *before = bias;
+        const float *before = (const float *)bias;
         Size room = most;
         uint32_t origin = window.origin;
         for (Size line = 0; line < window.lines; line++, origin += window.next_origin) {
@@ -87,8 +106,8 @@ INLINE void sum_integers(const Worker *w, Window window, const float *bias, floa
                     uint16_t sizes;
                     memcpy(&sizes, w->integer_sizes + e, sizeof sizes);
                     sizes &= is_pair ? 0xffff : 0x00ff;
-                    for (int v = 0; v < vectors; v++) {
-                        sums[v] = add_two_rows(sums[v], first + v * VECTOR_BYTES, second + v * VECTOR_BYTES, sizes, is_signed);
+                    for (int v = 0; v < vectors; v++, first += VECTOR_BYTES, second += VECTOR_BYTES) {
+                        sums[v] = add_two_rows(sums[v], first, second, sizes, is_signed);
                     }
                     if (is_signed) excess = add_two_rows(excess, zeros, zeros, sizes, true);
                 }
@@ -105,7 +124,8 @@ INLINE void sum_integers(const Worker *w, Window window, const float *bias, floa
 
 // Calls `function(arguments..., n)` with the constant n that equals `vectors`, so that sums can stay in registers.
 #define CASE(n, function, ...) case n: function(__VA_ARGS__, n); break;
-#define FOUR_CASES(n, ...) CASE(n, __VA_ARGS__) CASE(n + 1, __VA_ARGS__) CASE(n + 2, __VA_ARGS__) CASE(n + 3, __VA_ARGS__)
+#define TWO_CASES(n, ...) CASE(n, __VA_ARGS__) CASE(n + 1, __VA_ARGS__)
+#define FOUR_CASES(n, ...) TWO_CASES(n, __VA_ARGS__) TWO_CASES(n + 2, __VA_ARGS__)
 #define FOR_BYTE_VECTORS(vectors, ...) switch (vectors) { FOUR_CASES(1, __VA_ARGS__) }
 #define FOR_FLOAT_VECTORS(vectors, ...) \
     switch (vectors) { FOUR_CASES(1, __VA_ARGS__) FOUR_CASES(5, __VA_ARGS__) FOUR_CASES(9, __VA_ARGS__) }
@@ -113,7 +133,8 @@ INLINE void sum_integers(const Worker *w, Window window, const float *bias, floa
 // Fills currents [steps, tile] with the bias and the weighted inputs of one output pixel.
 static void sum_events(const Worker *w, Window window, const Vector *bias, Vector *currents) {
     Size vectors = divide_up(w->outputs, w->integer_sizes ? VECTOR_BYTES : LANES);
-    if (!w->integer_sizes) FOR_FLOAT_VECTORS(vectors, sum_floats, w, window, bias, currents)
-    else if (w->is_signed) FOR_BYTE_VECTORS(vectors, sum_integers, w, window, (const float *)bias, (float *)currents, true)
-    else FOR_BYTE_VECTORS(vectors, sum_integers, w, window, (const float *)bias, (float *)currents, false)
+    if (w->c.is_dense) FOR_FLOAT_VECTORS(vectors, sum_densely, w, window, bias, currents)
+    else if (!w->integer_sizes) FOR_FLOAT_VECTORS(vectors, sum_floats, w, window, bias, currents)
+    else if (w->is_signed) FOR_BYTE_VECTORS(vectors, sum_integers, w, window, bias, currents, true)
+    else FOR_BYTE_VECTORS(vectors, sum_integers, w, window, bias, currents, false)
 }

@@ -66,7 +66,7 @@ INLINE void store_bytes(int8_t *to, Vector x, Size remaining) {
     typedef int8_t Narrow __attribute__((vector_size(LANES)));
     Mask whole = __builtin_convertvector(x, Mask);
 #if VECTOR_BYTES == 32  // GCC would convert one at a time.
-    __m128i shorts = _mm_packs_epi32(_mm256_castsi256_si128((__m256i)whole), _mm256_extracti128_si256((__m256i)whole, 1));
+    __m128i shorts = _mm_packs_epi32(((__m128i *)&whole)[0], ((__m128i *)&whole)[1]);
     Narrow bytes = (Narrow)_mm_cvtsi128_si64(_mm_packs_epi16(shorts, shorts));
 #else
     Narrow bytes = __builtin_convertvector(whole, Narrow);
