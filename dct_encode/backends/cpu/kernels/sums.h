@@ -56,20 +56,27 @@ INLINE void sum_floats(const Worker *w, Window window, const Vector *bias, Vecto
 }
 
 // The same with all inputs. In a narrow window, finding the events would cost more than multiplying by the zeros.
+// A sum has to wait for its last addition, so several steps go together where the registers hold them.
 INLINE void sum_densely(const Worker *w, Window window, const Vector *bias, Vector *currents, const int vectors) {
+    const int together = vectors <= FLOAT_VECTORS / 4 ? 4 : vectors <= FLOAT_VECTORS / 2 ? 2 : 1;
     Size steps = w->c.steps, stride = w->c.tile / LANES, width = window.to - window.from;
-    for (Size step = 0; step < steps; step++) {
+    for (Size first = 0; first < steps; first += together) {
         Vector sums[FLOAT_VECTORS];
-        for (int v = 0; v < vectors; v++) sums[v] = bias[v];
+        Size step[4];
+        for (int s = 0; s < together; s++) step[s] = smaller(first + s, steps - 1);
+        for (int i = 0; i < together * vectors; i++) sums[i] = bias[i % vectors];
         uint32_t origin = window.origin + (uint32_t)(window.from * w->c.tile);
         for (Size line = 0; width && line < window.lines; line++, origin += window.next_origin) {
-            const float *sizes = w->sizes + ((window.first_line + line) * steps + step) * w->line + window.from;
+            const float *sizes = w->sizes + (window.first_line + line) * steps * w->line + window.from;
             const Vector *row = (const Vector *)(w->table + origin);
-            for (Size i = 0; i < width; i++, row += stride) {
-                for (int v = 0; v < vectors; v++) sums[v] = multiply_add(spread(sizes[i]), row[v], sums[v]);
+            for (Size place = 0; place < width; place++, row += stride) {
+                for (int i = 0; i < together * vectors; i++) {
+                    Vector size = spread(sizes[step[i / vectors] * w->line + place]);
+                    sums[i] = multiply_add(size, row[i % vectors], sums[i]);
+                }
             }
         }
-        for (int v = 0; v < vectors; v++) currents[step * stride + v] = sums[v];
+        for (int i = 0; i < together * vectors; i++) currents[step[i / vectors] * stride + i % vectors] = sums[i];
     }
 }
 
@@ -83,10 +90,18 @@ INLINE void move_sums(float *currents, const float *before, Sums *sums, Sums *ex
     *excess = (Sums){0};
 }
 
+INLINE void add_pair(Sums *sums, Sums *excess, const int8_t *first, const int8_t *second, uint16_t sizes,
+                     const bool is_signed, const int vectors) {
+    static const int8_t zeros[VECTOR_BYTES];
+    for (int v = 0; v < vectors; v++, first += VECTOR_BYTES, second += VECTOR_BYTES) {
+        sums[v] = add_two_rows(sums[v], first, second, sizes, is_signed);
+    }
+    if (is_signed) *excess = add_two_rows(*excess, zeros, zeros, sizes, true);
+}
+
 INLINE void sum_integers(const Worker *w, Window window, const Vector *bias, Vector *currents, const bool is_signed,
                          const int vectors) {
     float *current = (float *)currents;
-    static const int8_t zeros[VECTOR_BYTES];
     const int8_t *weights = w->c.integer_weights.at + w->first_output;
     int most = 255 / (int)w->largest_size;  // So many events cannot overflow 16 bits.
     Sums sums[BYTE_VECTORS], excess = {0};
@@ -99,18 +114,16 @@ INLINE void sum_integers(const Worker *w, Window window, const Vector *bias, Vec
             Size e = event_at(w, window, line, step, window.from), end = event_at(w, window, line, step, window.to);
             while (true) {
                 Size stop = smaller(end, e + room);
-                for (room -= stop - e; e < stop; e += 2) {
-                    bool is_pair = e + 1 < stop;  // An odd event is paired with itself times 0.
-                    const int8_t *first = weights + (w->offsets[e] + origin);
-                    const int8_t *second = weights + (w->offsets[e + is_pair] + origin);
+                for (room -= stop - e; e + 1 < stop; e += 2) {
                     uint16_t sizes;
                     memcpy(&sizes, w->integer_sizes + e, sizeof sizes);
-                    sizes &= is_pair ? 0xffff : 0x00ff;
-                    for (int v = 0; v < vectors; v++, first += VECTOR_BYTES, second += VECTOR_BYTES) {
-                        sums[v] = add_two_rows(sums[v], first, second, sizes, is_signed);
-                    }
-                    if (is_signed) excess = add_two_rows(excess, zeros, zeros, sizes, true);
+                    const int8_t *first = weights + (w->offsets[e] + origin);
+                    add_pair(sums, &excess, first, weights + (w->offsets[e + 1] + origin), sizes, is_signed, vectors);
                 }
+                // Adding 0 where no event is left costs less than a branch that the CPU cannot foresee.
+                uint32_t is_left = -(uint32_t)(e < stop);
+                const int8_t *last = weights + ((w->offsets[e] + origin) & is_left);
+                add_pair(sums, &excess, last, last, (uint8_t)(w->integer_sizes[e] & is_left), is_signed, vectors);
                 if (stop == end) break;
                 move_sums(current, before, sums, &excess, vectors);
                 before = current;

@@ -45,8 +45,9 @@ INLINE Vector where(Mask mask, Vector yes, Vector no) { return (Vector)((mask & 
 INLINE Vector maximum(Vector a, Vector b) { return where(a > b, a, b); }
 
 INLINE Vector round_down(Vector x) {
-    Vector towards_zero = __builtin_convertvector(__builtin_convertvector(x, Mask), Vector);
-    return towards_zero - where(towards_zero > x, ONE, ZERO);
+#pragma omp simd
+    for (int i = 0; i < LANES; i++) x[i] = __builtin_floorf(x[i]);
+    return x;
 }
 
 // These three touch only the `remaining` values of a row, if those are fewer than a vector.
