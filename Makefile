@@ -60,6 +60,7 @@ $(KERNELS): setup.py $(wildcard $(dir $(KERNELS))*.[ch]) $(INSTALLED) | c-compil
 
 c-compiler:
 	.ci/install cc gcc libc6-dev
+	.ci/install c++ g++
 
 arm-tools:
 	.ci/install arm-none-eabi-gcc gcc-arm-none-eabi libnewlib-arm-none-eabi

@@ -9,6 +9,9 @@ from dct_encode.checks import warn
 from dct_encode.encoding.encoder import DCTEncoder, encode_batch, read_input, settings_for_batch
 from dct_encode.encoding.generator import GeneratorState
 from dct_encode.encoding.pipeline import encode_frames, required_thresholds
+from dct_encode.encoding.schedule import choose
+from dct_encode.encoding.settings import Settings
+from dct_encode.encoding.units import Extent, check_units, deferred_checks
 from dct_encode.torch_utils.internals import version_of
 
 LONE_STEPS = 2
@@ -27,6 +30,8 @@ class EncoderSteps:
     _step = 0
     _lone_steps = 0  # How many batches in a row were reset after their first step.
     _generator: GeneratorState | None = None  # Once the frames have changed.
+    _extents: tuple[Extent, ...] = ()  # Of the frames whose units are still to be checked,
+    _settings: Settings  # and for which encoder.
 
     def __init__(self) -> None:
         self.reset()
@@ -38,6 +43,7 @@ class EncoderSteps:
 
     def reset(self) -> None:
         """Forget the batch."""
+        was_cut_short = self._step > 1
         if self._step:
             self._lone_steps = self._lone_steps + 1 if self._step == 1 else 0
         if self._step and self._lone_steps == LONE_STEPS:
@@ -46,10 +52,30 @@ class EncoderSteps:
         self._generator = None
         self._version: int | None = None
         self._step = 0
+        if was_cut_short:
+            self._check_units()
+        self._extents = ()
 
     def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
         """The next step's spikes. None stands for the last frame again."""
         image = None if images is None else read_input(encoder, images)
+        # Only the last step shows whether the input was one batch, or frames of which none may decide alone.
+        with deferred_checks() as extents:
+            spikes = self._next_spikes(encoder, image)
+        if extents:
+            self._extents += tuple(extents)
+            self._settings = settings_for_batch(encoder, spikes.ndim)
+        if not self._step:
+            self._check_units()
+        return spikes
+
+    def _check_units(self) -> None:
+        extents = self._extents
+        self._extents = ()
+        if extents:
+            check_units(extents, self._settings, choose(self._settings, self._settings.usual_dims).period)
+
+    def _next_spikes(self, encoder: DCTEncoder, image: Tensor | None) -> Tensor:
         # Another shape starts afresh, as it does in the frameworks' neurons.
         if image is not None and not (self._step and self._batch and image.shape == self._batch[0].shape):
             self._batch = image.detach(), image.detach().clone(), encode_batch(encoder, image)

@@ -14,7 +14,15 @@ from torch import Tensor, nn
 
 from dct_encode.checks import warn
 from dct_encode.network.graph import INPUT, InputSize, SizeError
-from dct_encode.network.module import SpikingNetwork, config_of, configure, nodes_of, require_network, spike_size
+from dct_encode.network.module import (
+    SpikingNetwork,
+    config_of,
+    configure,
+    nodes_of,
+    require_network,
+    require_no_hooks,
+    spike_size,
+)
 from dct_encode.network.readout import Readout, as_outputs, unpack
 from dct_encode.neuron.base import MIN_THRESHOLD, Neuron, SpikingLayer, State, not_resumable, resume, takes_state
 from dct_encode.neuron.lif import LIF
@@ -203,6 +211,7 @@ class SpikeCheck:
 def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.Module:
     """Translated copies of the layers, without the encoder: an `nn.Sequential` if they form a chain."""
     require_network(net, "to_native")
+    require_no_hooks(net, "translate", ())
     names = {INPUT: INPUT}
     inputs = {}
     layers: OrderedDict[str, nn.Module] = OrderedDict()

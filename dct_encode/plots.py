@@ -12,7 +12,7 @@ from torch import Tensor
 from .analysis import EnergyReport
 from .checks import checked_int
 from .encoding.adaptive import usual_filter
-from .encoding.encoder import DCTEncoder, read_input, settings_of, state_layout
+from .encoding.encoder import DCTEncoder, change_settings, read_input, settings_of
 from .encoding.transform import transform_matrix
 from .encoding.whitening import whiten
 
@@ -24,6 +24,8 @@ __all__ = ["accuracy", "bases", "build_up", "raster", "spike_rates"]
 _POSITIVE = "#b2182b"
 _NEGATIVE = "#2166ac"
 MAX_BASES = 64
+
+Curve = Sequence[float] | Mapping[int, float]
 
 
 def bases(encoder: DCTEncoder) -> "Figure":
@@ -70,7 +72,7 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
         raise ValueError(f"Expected one image [C, H, W] with 1, 3 or 4 channels, but got {list(pixels.shape)}.")
     encoder = encoder.replace(on_off=False, dtype=None)
     if settings_of(encoder).stated_dims != 1:
-        state_layout(encoder, "CHW")
+        change_settings(encoder, layout="CHW")
     if encoder.thresholds is None:
         encoder.calibrate(pixels)
     if steps is None:
@@ -122,21 +124,38 @@ def raster(spikes: Tensor, neurons: int = 128) -> "Figure":
     return figure
 
 
-def accuracy(curves: Sequence[float] | Mapping[str, Sequence[float]]) -> "Figure":
-    """Accuracy (0 to 1) against steps: the result of `analysis.accuracy_per_step`, or several by name.
+def accuracy(curves: Curve | Mapping[str, Curve]) -> "Figure":
+    """Accuracy (0 to 1) against steps: one curve, or several by name.
+
+    A curve is a list from step 1 on, as `analysis.accuracy_per_step` gives, or a dict from steps to accuracy.
 
     Examples:
-        >>> accuracy({"ours": [0.2, 0.6, 0.9]}).savefig(tmp_path / "accuracy.png")
+        >>> accuracy({"ours": [0.2, 0.6, 0.9], "rate": {2: 0.4, 4: 0.8}}).savefig(tmp_path / "accuracy.png")
     """
+    are_named = isinstance(curves, Mapping) and not all(_is_number(each) for each in curves.values())
+    named: Any = curves if are_named else {"": curves}
+    points = {name: _points(curve) for name, curve in named.items()}
     figure, (axis,) = _subplots(1, 1, (5.5, 3.4))
-    for name, curve in (curves if isinstance(curves, Mapping) else {"": curves}).items():
-        axis.plot(range(1, len(curve) + 1), [100 * float(value) for value in curve], marker=".", label=name)
+    for name, curve in points.items():
+        axis.plot(list(curve), [100 * value for value in curve.values()], marker=".", label=name)
     axis.set(xlabel="steps", ylabel="accuracy (%)")
     axis.locator_params(axis="x", integer=True)
     axis.grid(alpha=0.3)
-    if isinstance(curves, Mapping):
+    if are_named:
         axis.legend()
     return figure
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) or getattr(value, "ndim", None) == 0
+
+
+def _points(curve: Curve) -> dict[int, float]:
+    pairs = sorted(curve.items()) if isinstance(curve, Mapping) else enumerate(curve, 1)
+    points = {step: float(value) for step, value in pairs}
+    if any(value < 0 or value > 1 for value in points.values()):
+        raise ValueError(f"Accuracies must be from 0 to 1, but got {[*points.values()]!s:.80}. Divide percents by 100.")
+    return points
 
 
 def spike_rates(report: EnergyReport) -> "Figure":

@@ -55,3 +55,11 @@ def test_the_frameworks_plots_take_our_spikes():
     for trains, shown in ((spikes, spikes == 1), (spikes.abs(), spikes != 0)):  # It leaves out negative spikes.
         visualizing.plot_1d_spikes(trains.flatten(1).numpy(), "spikes", "step", "neuron")
         assert sum(len(events.get_positions()) for events in plt.gcf().axes[0].collections) == shown.sum()
+
+
+def test_a_curve_may_name_its_steps():
+    for curves in ({"a": {4: 0.9, 2: 0.8}}, {2: 0.8, 4: 0.9}):
+        (line,) = plots.accuracy(curves).axes[0].lines
+        assert line.get_xydata().tolist() == [[2, 80], [4, 90]]
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        plots.accuracy([80, 90])

@@ -81,7 +81,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> Counts:
         if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
     tally = _Tally(is_phase_coded(net))
-    with counting_encoders() as encoding_cost:
+    with counting_encoders() as encoding:
         for images in batches:
             nodes = map_spikes(net, images, tally.add)[0]
 
@@ -98,7 +98,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> Counts:
     rates = {name: tally.spikes[name] / tally.images for name in (graph.INPUT, *tally.neurons)}
     fired = sum(rates[name] * count for name, count in tally.neurons.items())
     analog_ops = sum(tally.multiplications.values())
-    return Counts(layers, rates, encoding_cost() // tally.images, analog_ops, fired, sum(tally.updates.values()))
+    return Counts(layers, rates, encoding.operations() // tally.images, analog_ops, fired, sum(tally.updates.values()))
 
 
 class _Tally:

@@ -11,11 +11,14 @@ from ..checks import checked_int
 from ..data.batches import Batches
 from ..encoding import schedule
 from ..encoding.encoder import DCTEncoder, settings_of
-from ..network.graph import Node
+from ..layers.kind import is_weighted
+from ..layers.operations import Operation
+from ..network import graph
+from ..network.graph import INPUT, Node
 from ..network.module import SpikingNetwork, config_of, is_phase_coded, map_spikes, nodes_of, read_out, require_network
-from ..network.readout import logits_in, unpack
+from ..network.readout import gives_probabilities, is_function_of_each_step, logits_in, unpack
 from ..network.running import joined, run_chunk, step_outputs
-from ..neuron.base import State
+from ..neuron.base import State, Temporal
 from ..torch_utils.modules import mode
 from ..torch_utils.tensors import widen
 from ..training import evaluation
@@ -27,8 +30,8 @@ def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool =
     """The accuracy after each step, from one pass over (images, labels) batches.
 
     Examples:
-        >>> len(accuracy_per_step(net, [(images, labels)]))
-        16
+        >>> len(accuracy_per_step(net, [(images, labels)])) == net.latency
+        True
     """
     require_network(net, "accuracy_per_step")
 
@@ -86,7 +89,8 @@ def early_exit(
     """Stop each sample once its softmax reaches `confidence`; it then leaves the batch and costs nothing more.
 
     The softmax is of the output so far divided by all of `num_steps`, so confidence grows as evidence
-    gathers and a lucky first step does not end the run.
+    gathers and a lucky first step does not end the run. Where the outputs are spikes, it is the softmax of their
+    counts so far, and a sample also stops once the remaining steps cannot change its answer.
 
     With `margin`, a sample also stops once its best class leads the second by that much, in the output
     summed so far. That suits a network whose first steps already answer well.
@@ -124,6 +128,8 @@ def _exit_early(
     states: dict[str, State] = {}
     # A phase-coded network's layers are nearly all done before its output starts, so none is left to save.
     all_steps = _logits(net, step_outputs(nodes, spikes, None)) if is_phase_coded(net) else None
+    spike = None if is_phase_coded(net) else _value_of_a_spike(nodes, spikes)
+    sums_probabilities = is_function_of_each_step(nodes[-1].layer) and gives_probabilities(None, nodes[-1].layer)
     for step in range(net.latency):
         if all_steps is None:
             chunk = run_chunk(nodes, spikes[step, running][None], states)
@@ -137,7 +143,14 @@ def _exit_early(
         totals[running] += output
         steps[running] += 1
         if step + 1 >= min_steps and (confidence < 1 or margin is not None):
-            unsure = _unsure(totals[running], net.latency, confidence, margin)
+            so_far = totals[running]
+            best, second = so_far.topk(2).values.unbind(1)
+            unsure = torch.ones_like(best, dtype=torch.bool) if margin is None else best - second < margin
+            if confidence < 1:  # A softmax can round to 1.
+                evidence = so_far.log() * (step + 1) if sums_probabilities else so_far
+                unsure &= (evidence / (spike or net.latency)).softmax(1).amax(1) < confidence
+            if confidence < 1 and spike:
+                unsure &= best - second < spike * (net.latency - step - 0.5)
             if all_steps is not None:
                 unsure |= ~totals[running].any(1)  # Its output has not started.
             running = running[unsure]
@@ -157,12 +170,20 @@ def _logits(net: SpikingNetwork, outputs: Sequence[Tensor]) -> Tensor:
     return logits
 
 
-def _unsure(totals: Tensor, num_steps: int, confidence: float, margin: float | None) -> Tensor:
-    """Which of the summed outputs [N, classes] meet neither rule."""
-    unsure = torch.ones_like(totals[:, 0], dtype=torch.bool)
-    if confidence < 1:  # A softmax can round to 1.
-        unsure &= (totals / num_steps).softmax(1).amax(1) < confidence
-    if margin is not None:
-        best, second = totals.topk(2).values.unbind(1)
-        unsure &= best - second < margin
-    return unsure
+def _value_of_a_spike(nodes: list[Node], spikes: Tensor) -> float | None:
+    """Where the outputs are the last neurons' spikes, scaled or pooled: the most that an output gains in a step."""
+    by_name = {node.name: node for node in nodes}
+    node = nodes[-1]
+    if isinstance(node.layer, Operation) and node.layer.name == "log_softmax":  # It moves all outputs alike.
+        node = by_name[node.inputs[0]]
+    after: list[Node] = []
+    while not node.fires:
+        is_plain = not (is_weighted(node.layer) or isinstance(node.layer, Temporal | Operation))
+        if not is_plain or len(node.inputs) > 1 or node.inputs[0] == INPUT:
+            return None
+        after.insert(0, node)
+        node = by_name[node.inputs[0]]
+    x = spikes.new_ones(1, 1, *graph.shapes_in(nodes, spikes)[node.name][1:])
+    for each in after:
+        x = each.run([x], {})
+    return float(x.abs().amax())

@@ -1,17 +1,20 @@
 """Count the operations of a network that the user built, by watching it run."""
 
 import inspect
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..encoding.units import deferred_checks
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
 from .report import Counts, LayerCost, counting_encoders
 
@@ -22,19 +25,12 @@ PASSING = ("mean", "add", "cat", "stack", "flatten", "unflatten", "view", "resha
 
 def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any] | None) -> Counts:
     """Those of `run`, or else the network itself, on each batch."""
-    watcher = _Watcher(set(firing_modules(net)))
-    count = 0
-    with ExitStack() as hooks, counting_encoders() as encoding_cost:
-        for name, module in net.named_modules():
-            hooks.enter_context(module.register_forward_pre_hook(partial(watcher.enter, name)))
-            hooks.enter_context(module.register_forward_hook(watcher.leave))
-        for images in batches:
-            reset_all(net)
-            with watcher:
-                (run or net)(images)
-            count = count + len(images)
-            watcher.batches = watcher.batches + 1
-    reset_all(net)
+    first = next(batches)
+    with counting_encoders() as encoding:
+        watcher = _watched(net, itertools.chain([first], batches), run or net)
+    count = watcher.images
+    if run is None and not encoding.ran:
+        _require_batch_first(net, first)
     watcher.check(net, may_be_one_step=run is not None)
     layers = []
     for name, ops in watcher.ann_ops.items():
@@ -47,7 +43,38 @@ def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], A
     if layers[0].spike_rate is not None:
         rates = {"input": layers[0].spike_rate} | rates
     fired, updates = (sum(each.values()) / count for each in (watcher.fired, watcher.updates))
-    return Counts(layers, rates, encoding_cost() // count, watcher.multiplications // count, fired, updates)
+    return Counts(layers, rates, encoding.operations() // count, watcher.multiplications // count, fired, updates)
+
+
+def _watched(net: nn.Module, batches: Iterable[Tensor], run: Callable[[Tensor], Any]) -> "_Watcher":
+    watcher = _Watcher(set(firing_modules(net)))
+    with ExitStack() as hooks:
+        for name, module in net.named_modules():
+            hooks.enter_context(module.register_forward_pre_hook(partial(watcher.enter, name)))
+            hooks.enter_context(module.register_forward_hook(watcher.leave))
+        for images in batches:
+            reset_all(net)
+            with watcher:
+                run(images)
+            watcher.images += len(images)
+            watcher.batches += 1
+    reset_all(net)
+    return watcher
+
+
+def _require_batch_first(net: nn.Module, images: Tensor) -> None:
+    """Refuse a module that takes the first axis for time. One more image must add work, and no step."""
+    with deferred_checks(), torch.random.fork_rng([]):
+        fewer = _watched(net, [images], net)
+        try:
+            more = _watched(net, [torch.cat([images, images[:1]])], net)
+        except RuntimeError:  # It is written for one size of batch.
+            return
+    if fewer.steps != more.steps or (fewer.updates and fewer.updates == more.updates):
+        raise ValueError(
+            f"The module took the first axis of {list(images.shape)} for its steps, and no encoder ran. Pass the "
+            "images with a function that encodes them, such as run=lambda images: module(encoder(images))."
+        )
 
 
 def uncountable(name: str, layer: nn.Module) -> ValueError:
@@ -66,6 +93,7 @@ class _Watcher(TorchFunctionMode):
         super().__init__()
         self._neurons = neurons
         self.batches = 0
+        self.images = 0
         self.multiplications = 0  # Within neurons.
         self.ann_ops: dict[str, int] = {}
         self.analog: set[str] = set()

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -132,18 +132,24 @@ def priced(counts: Counts, add_pj: float, multiply_pj: float) -> EnergyReport:
     )
 
 
-@contextmanager
-def counting_encoders() -> Iterator[Callable[[], int]]:
-    """Gives a function for the multiply-accumulates of all encoders that ran in the block, wherever they are."""
-    encoded: list[tuple[torch.Size, Settings]] = []
+class Encoding(NamedTuple):
+    """The shape of each input that an encoder got, with that encoder's settings."""
 
-    def total() -> int:
-        calls = Counter(encoded).items()
+    ran: list[tuple[torch.Size, Settings]]
+
+    def operations(self) -> int:
+        """The multiply-accumulates of them all."""
+        calls = Counter(self.ran).items()
         return sum(count * _operations(torch.empty(shape, device="meta"), own) for (shape, own), count in calls)
 
-    token = ENCODED.set(encoded)
+
+@contextmanager
+def counting_encoders() -> Iterator[Encoding]:
+    """Notes all encoders that run in the block, wherever they are."""
+    encoding = Encoding([])
+    token = ENCODED.set(encoding.ran)
     try:
-        yield total
+        yield encoding
     finally:
         ENCODED.reset(token)
 
@@ -152,11 +158,11 @@ def _operations(image: Tensor, settings: Settings) -> int:
     """The multiply-accumulates of any whitening and colour change, and of the block transform there and back once."""
     dims = settings.dims_for(image.ndim)
     whitened = whitening.operations(image, settings) if settings.whiten else 0
-    if without_idle_blocks(settings, dims).block_size == 1 and whitened:
-        return whitened
+    converted = 3 * image.numel() if settings.ycbcr and is_colour(image, settings) else 0
+    if without_idle_blocks(settings, dims).block(dims)[0] == 1:  # Each pixel goes straight to its generator.
+        return whitened + converted
     transform = transform_for(recolour(image, settings), settings)
     places, blocks = transform.blocks.source.shape
     planes = image.numel() // int(np.prod(transform.blocks.image_shape))
     terms = transform.schedule.frequencies + np.count_nonzero(transform.schedule.weights)
-    converted = settings.ycbcr and is_colour(image, settings)
-    return whitened + int(planes * blocks * places * terms + (3 * image.numel() if converted else 0))
+    return whitened + converted + int(planes * blocks * places * terms)

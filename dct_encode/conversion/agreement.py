@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..checks import warn
 from ..data.statistics import SIGNIFICANT_Z, lead
 from ..encoding.encoder import DCTEncoder
-from ..network.module import SpikingNetwork
+from ..network.module import Agreement, SpikingNetwork
 from ..network.readout import leaves
 
 MISMATCH = (
@@ -35,6 +35,9 @@ MIN_INFORMATION = 0.2  # In nats. An untrained ANN has less on any input.
 HELD_OUT = 128
 NOTABLE_ERROR = 0.2  # As a share of how much the ANN's output varies between samples, so a constant output has 1.
 CHANGED_ANSWERS = 0.1
+KEPT_ANSWERS = 0.99
+KEPT_ERROR = 0.1
+CHUNK_IMAGES = 64
 CHUNK_VALUES = 2**19
 MIN_CHECKED = 16
 CHECKED_VALUES = 2**21
@@ -116,31 +119,53 @@ def hold_out(images: Tensor, samples: int, always: bool) -> tuple[Tensor, Tensor
     return images[order[count:].sort().values], images[order[:count]]
 
 
-def check_agreement(
-    ann: nn.Module, net: SpikingNetwork, images: Tensor, has_classes: bool, recipe: str, tolerance: float
-) -> None:
-    """Report any of the network's outputs that is far from the ANN's. With `has_classes`, the first is logits."""
-    if recipe == "phase":  # It was measured as it was fitted, so this only looks for the unexpected.
-        images = images[: max(MIN_CHECKED, CHECKED_VALUES // images[0].numel())]
-    chunks = images.split(max(1, min(16, CHUNK_VALUES // (images[0].numel() * net.encoder.num_steps))))
+def compare(ann: nn.Module, net: SpikingNetwork, images: Tensor, margin: float = 1) -> list[Agreement]:
+    """One for each of the network's outputs. An answer counts as the same if it survives `margin` times its error."""
+    chunks = images.split(max(1, min(CHUNK_IMAGES, CHUNK_VALUES // (images[0].numel() * net.encoder.num_steps))))
     expected = _all_outputs(ann(net.encoder.ann_input(chunk)) for chunk in chunks)
     found = _all_outputs(net(chunk) for chunk in chunks)
-    for index, (ours, theirs) in enumerate(zip(found, expected, strict=True)):
-        error = _error(ours, theirs)
-        changed = _changed_answers(ours, theirs) if _may_be_classes(theirs) else None
+    outputs = []
+    for ours, theirs in zip(found, expected, strict=True):
+        exaggerated = ours + (margin - 1) * (ours - theirs)
+        same_answers = 1 - _changed_answers(exaggerated, theirs) if _may_be_classes(theirs) else None
+        outputs.append(Agreement(same_answers, _error(ours, theirs), len(images)))
+    return outputs
+
+
+def keeps_answers(outputs: list[Agreement], has_classes: bool) -> bool:
+    """Whether more steps would gain next to nothing. With `has_classes`, the first output is known to be logits."""
+
+    def is_kept(output: Agreement, is_logits: bool) -> bool:
+        if output.same_answers is None:
+            return output.error <= KEPT_ERROR
+        return output.same_answers >= KEPT_ANSWERS and (is_logits or output.error <= NOTABLE_ERROR)
+
+    return all(is_kept(output, has_classes and index == 0) for index, output in enumerate(outputs))
+
+
+def check_agreement(
+    ann: nn.Module, net: SpikingNetwork, images: Tensor, has_classes: bool, recipe: str, tolerance: float
+) -> Agreement:
+    """Measure it, and report any output that is far from the ANN's."""
+    if recipe == "phase":  # It was measured as it was fitted, so this only looks for the unexpected.
+        images = images[: max(MIN_CHECKED, CHECKED_VALUES // images[0].numel())]
+    outputs = compare(ann, net, images)
+    for index, (same_answers, error, _) in enumerate(outputs):
+        changed = None if same_answers is None else 1 - same_answers
         is_far = error > max(NOTABLE_ERROR, 2 * tolerance)
         if recipe == "paper":  # Its logits have a scale of their own, and it is meant to be trained further.
             is_far = changed is not None and changed > 0.5
         elif has_classes and index == 0 and changed is not None:
             is_far = is_far and changed > CHANGED_ANSWERS
         if is_far:
-            subject = "The converted network" + f"'s output number {index + 1}" * (len(found) > 1)
+            subject = "The converted network" + f"'s output number {index + 1}" * (len(outputs) > 1)
             answers = "" if changed is None else f", and picks another class for {changed:.0%} of them"
             warn(
                 f"{subject} differs from the ANN by {error:.0%} of the output's spread on {len(images)} samples"
                 f"{answers}. {REMEDIES[recipe]}"
             )
-            return
+            break
+    return outputs[0]._replace(error=max(each.error for each in outputs))
 
 
 def _changed_answers(found: Tensor, expected: Tensor) -> float:

@@ -1,6 +1,8 @@
 """`convert`: a trained ANN in, a spiking network out."""
 
+import math
 import re
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import torch
@@ -9,15 +11,19 @@ from torch import Tensor, nn
 from ..checks import checked_int, one_of
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.preprocessing import Preprocessing
-from ..encoding.encoder import DCTEncoder, set_encoder_preprocessing, settings_of, state_batch_layout
-from ..encoding.ranges import finite_peak
+from ..encoding import pipeline
+from ..encoding.encoder import DCTEncoder, change_settings, set_encoder_preprocessing, settings_of, state_batch_layout
+from ..encoding.ranges import within_range
+from ..encoding.settings import USUAL_STEPS
+from ..encoding.units import deferred_checks, finite_peak
+from ..network import graph
 from ..network.graph import Node
 from ..network.module import NetworkConfig, SpikingNetwork, output_count, reader_for
 from ..neuron.lif import RESETS, Reset
 from ..torch_utils.internals import calibrating, is_compiled
 from ..torch_utils.modules import deep_copy, require_finite
 from ..torch_utils.tensors import widen
-from .agreement import HELD_OUT, check_agreement, check_input, check_match, hold_out
+from .agreement import HELD_OUT, check_agreement, check_input, check_match, compare, hold_out, keeps_answers
 from .balancing import check_percentile
 from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
@@ -25,6 +31,11 @@ from .phase_recipe import DEFAULT_TOLERANCE, convert_to_phase
 from .rate_recipes import Conversion, is_quantized, needs_signed
 from .recorder import write_out_attention
 from .tracing import Traced, has_qcfs, needing_totals, trace
+
+MAX_STEPS = 256
+MAX_WORK = 2**31  # Activations times samples times steps, which take a CPU a few minutes to convert.
+ENOUGH_SAMPLES = 300  # Fewer cannot show that only one answer in a hundred changes.
+LEAST_GAIN = 0.9  # Twice the steps must leave at most this share of the error.
 
 
 class _RateOptions(NamedTuple):
@@ -53,14 +64,16 @@ def convert(
 ) -> SpikingNetwork:
     """Convert a trained network to a spiking one, in eval mode. Neither `ann` nor `encoder` is changed.
 
-    It warns if the result is far from the ANN on samples that it held out.
+    It compares the result with the ANN on samples that it held out. `net.agreement` has the figures, and it warns if
+    the two are far apart.
 
     Args:
         ann: A model from one tensor [N, ...] to tensors, alone or in tuples or dicts. It must not branch on values.
         batches: Training images, scaled as for the ANN: a DataLoader, a Dataset, an iterable of images
             or (images, labels) pairs, or one tensor. It is read once. A folder's pictures are read as [0, 1].
         encoder: The network gets a copy, calibrated on the images unless it already is or it whitens.
-            By default `DCTEncoder(16)`, or `DCTEncoder.paper()` for the paper's.
+            By default `DCTEncoder(16)`, whose steps are doubled, up to 256, until the network keeps 99% of the ANN's
+            answers. A large network keeps 16. The paper's recipe has `DCTEncoder.paper()`.
             The phase-coded recipe sets its schedule to "phase", and by default picks its steps too.
         recipe: "auto" is "calibrated" with an encoder or an option that only rate coding has, and for networks of
             `QCFS` or of up to 12 ReLUs in a row. Otherwise it is "phase".
@@ -105,7 +118,9 @@ def convert(
     preprocessing = Preprocessing.of(images)
     state_batch_layout(encoder, images.ndim)
     if settings_of(encoder).peak is None and not settings_of(encoder).whiten:  # The ANN was trained on its gains.
-        encoder.calibrate(images)
+        images = within_range(images, settings_of(encoder.calibrate(images)))
+    pipeline.check_input(images, settings_of(encoder))
+    images = within_range(images, settings_of(encoder))  # No layer should be fitted to what the spikes cannot carry.
     traced = _traced(ann, encoder, images, recipe)
     check_match(ann, encoder, images, labels)
     if recipe == "auto":
@@ -113,19 +128,56 @@ def convert(
 
     # 2. Put neurons in. The paper's recipe fits one number a layer, and is checked as well on the images that it saw.
     images, unseen = hold_out(images, samples, always=recipe != "paper")
-    if recipe == "phase":
-        tolerance = tolerance or DEFAULT_TOLERANCE
-        encoder = encoder.replace(schedule="phase")
-        nodes, encoder = convert_to_phase(traced.nodes, encoder, images, tolerance, may_set_steps, progress)
-        min_steps = 1
-    else:
-        nodes, min_steps = _rate_coded(traced.nodes, encoder, images, recipe, options, progress)
-    net = _assembled(traced, encoder, nodes, min_steps, preprocessing)
-    net.classes = _class_names(ann, net)
 
-    # 3. Compare it with the ANN.
-    check_agreement(ann, net, unseen if len(unseen) else images[:HELD_OUT], labels is not None, recipe, tolerance or 0)
+    def rate_coded(encoder: DCTEncoder) -> SpikingNetwork:
+        nodes, min_steps = _rate_coded(traced.nodes, encoder, images, recipe, options, progress)
+        return _assembled(traced, encoder, nodes, min_steps, preprocessing)
+
+    with deferred_checks():  # The units were checked on all samples, and a few alone could mislead.
+        if recipe == "phase":
+            tolerance = tolerance or DEFAULT_TOLERANCE
+            encoder = encoder.replace(schedule="phase")
+            nodes, encoder = convert_to_phase(traced.nodes, encoder, images, tolerance, may_set_steps, progress)
+            net = _assembled(traced, encoder, nodes, 1, preprocessing)
+        elif may_set_steps and recipe == "calibrated":
+            samples_seen = torch.cat([unseen, images])
+            net = _with_enough_steps(rate_coded, encoder, ann, traced.nodes, samples_seen, labels is not None)
+        else:
+            net = rate_coded(encoder)
+
+        # 3. Compare it with the ANN.
+        checked = unseen if len(unseen) else images[:HELD_OUT]
+        net.agreement = check_agreement(ann, net, checked, labels is not None, recipe, tolerance or 0)
+    net.classes = _class_names(ann, net)
     return net
+
+
+def _with_enough_steps(
+    convert_for: Callable[[DCTEncoder], SpikingNetwork],
+    encoder: DCTEncoder,
+    ann: nn.Module,
+    nodes: list[Node],
+    images: Tensor,
+    has_classes: bool,
+) -> SpikingNetwork:
+    """Double the encoder's steps until the network keeps the ANN's answers, or more steps no longer help."""
+    activations = sum(shape[1:].numel() for shape in graph.shapes_in(nodes, images[None]).values())
+    most_steps = min(MAX_STEPS, MAX_WORK // (activations * len(images)))
+    net = best = convert_for(encoder)
+    best_error = math.inf
+    while net.latency > USUAL_STEPS or 2 * net.latency <= most_steps:
+        outputs = compare(ann, net, images, margin=2 if len(images) < ENOUGH_SAMPLES else 1)
+        error = max(each.error for each in outputs)
+        is_kept = keeps_answers(outputs, has_classes)
+        if error > LEAST_GAIN * best_error and not is_kept:
+            break
+        best = net
+        best_error = error
+        if is_kept or 2 * net.latency > most_steps:
+            break
+        net = convert_for(encoder.replace(num_steps=2 * net.latency))
+    change_settings(best.encoder, has_chosen_steps=True)
+    return best
 
 
 @calibrating()
@@ -205,7 +257,7 @@ def _check_options(recipe: str, options: _RateOptions, tolerance: float | None) 
 def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
     if encoder is None:
         # With its schedule stated, it keeps that whichever state dict is loaded.
-        return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(16, schedule="progressive")
+        return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(USUAL_STEPS, schedule="progressive")
     if not isinstance(encoder, DCTEncoder):
         raise TypeError(
             f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."

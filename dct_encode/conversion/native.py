@@ -15,12 +15,16 @@ from ..checks import refuse
 from ..data.batches import Batches, sample_images
 from ..data.preprocessing import Preprocessing
 from ..encoding.encoder import DCTEncoder, set_encoder_preprocessing, settings_of, state_batch_layout
+from ..encoding.pipeline import check_input
+from ..encoding.units import deferred_checks
+from ..layers.activation import RateActivation
 from ..layers.arithmetic import Affine
 from ..layers.reading import UnsupportedOpError
 from ..layers.shape import Reshape
 from ..network import graph
 from ..network.graph import INPUT, InputSize, Node
-from ..network.module import SpikingNetwork, reader_for
+from ..network.module import NetworkConfig, SpikingNetwork, reader_for
+from ..network.readout import LAST_FUNCTIONS
 from ..neuron.base import Neuron, SpikingLayer, threshold_for
 from ..neuron.foreign import FRAMEWORKS, comes_from, reset_all, takes_one_step
 from ..neuron.general import GeneralLIF, Potential
@@ -78,13 +82,19 @@ def from_native(module: nn.Module, encoder: Any, images: Batches, read_layer: Re
     state_batch_layout(encoder, images.ndim)
     native = _Native(twin, encoder, read_layer)
 
-    nodes, neurons = native.record(images)
-    nodes = fold(nodes)
-    for part in images[:: math.ceil(len(images) / CHECKED_IMAGES)].split(8):
-        native.compare(nodes, neurons, part)
+    check_input(images, settings_of(encoder))
+    with deferred_checks():  # A few images alone could mislead.
+        nodes, neurons = native.record(images)
+        nodes = fold(nodes)
+        for part in images[:: math.ceil(len(images) / CHECKED_IMAGES)].split(8):
+            native.compare(nodes, neurons, part)
+    readout = None
+    if isinstance(last := nodes[-1].layer, RateActivation) and last.name in LAST_FUNCTIONS:  # It follows the mean.
+        readout = {"nesting": 0, "outputs": [{"last": [last.name, *last.settings.values()]}]}
+        nodes = nodes[:-1]
     size = InputSize(tuple(images.shape[1:]), fixed=True)
-    net = SpikingNetwork(encoder, nodes, images.ndim, input_size=size, preprocessing=Preprocessing.of(images))
-    return net.to(device_of(module)).eval()
+    config = NetworkConfig(images.ndim, readout=readout, input_size=size, preprocessing=Preprocessing.of(images))
+    return SpikingNetwork(encoder, nodes, *config).to(device_of(module)).eval()
 
 
 class _Native:
@@ -184,14 +194,15 @@ class _Native:
             raise _difference(f"its output, from '{nodes[-1].name}'")
 
     def _runs_one_step(self, x: Tensor) -> bool:
-        """Whether a call on this input takes each layer of neurons through one step."""
+        """Whether each call on this input takes each layer of neurons through one step."""
         reset_all(self.module)
         try:
             with self._calls_of(self.neurons) as calls:
-                self.module(x.clone())
+                for _ in range(2):  # An encoder layer that is reset after one step would warn.
+                    self.module(x.clone())
         except Exception:  # A module may refuse a shape in any way.
             return False
-        return all(len(each) == 1 and takes_one_step(layer) for layer, each in calls.items())
+        return all(len(each) == 2 and takes_one_step(layer) for layer, each in calls.items())
 
     @contextmanager
     def _calls_of(self, layers: Iterable[nn.Module]) -> Iterator[dict[nn.Module, list[tuple[Tensor, ...]]]]:
@@ -209,11 +220,13 @@ class _Native:
 
 
 def _read(layer: Any, read_layer: ReadLayer) -> Dynamics | nn.Module | None:
-    if isinstance(layer, SpikingLayer):
-        return deep_copy(layer.as_neuron())  # Without the hooks that are about to be put on the module.
     if isinstance(inner := getattr(layer, "encoder", None), DCTEncoder) and comes_from(layer, FRAMEWORKS):
         return inner
-    return layer if isinstance(layer, DCTEncoder) else read_layer(layer)
+    if isinstance(layer, DCTEncoder):
+        return layer
+    read = layer.as_neuron() if isinstance(layer, SpikingLayer) else read_layer(layer)
+    # A copy lacks the hooks that are about to be put on the module.
+    return deep_copy(read) if isinstance(read, nn.Module) else read
 
 
 def running_sum() -> Potential:

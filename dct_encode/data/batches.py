@@ -62,8 +62,9 @@ def labelled(
 
 def with_labels(batches: Batches) -> Batches:
     """`opened`, for a caller that needs labels. A list of two arrays can then only be a pair."""
+    batches = opened(batches)
     is_pair = isinstance(batches, list) and len(batches) == 2 and all(map(_is_array, batches))
-    return tuple(batches) if is_pair else opened(batches)
+    return tuple(batches) if is_pair else batches
 
 
 def raw_batches(batches: Batches, shuffle: bool = False) -> Iterator[tuple[Any, Any]]:

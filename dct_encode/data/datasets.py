@@ -11,14 +11,19 @@ import numpy as np
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
 
 from .pictures import open_picture, picture_files
-from .preprocessing import as_float_tensor
+from .preprocessing import as_float_tensor, is_table, table_values
 
 IMAGE_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
 LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 
 
 def opened(data: Any) -> Any:
-    """A folder's path as a data set, or a copy of the data that reads files as `open_picture` does."""
+    """A folder's path as a data set, a table as an array, or a copy that reads files as `open_picture` does."""
+    if is_table(data):
+        return table_values(data)
+    if isinstance(data, tuple | list) and len(data) == 2 and any(map(is_table, data)):
+        rows, labels = data
+        return opened(rows), labels.to_numpy() if is_table(labels) else labels
     if isinstance(data, str | os.PathLike):
         return PictureFolder(Path(data).expanduser())
     if isinstance(data, ConcatDataset):

@@ -50,13 +50,33 @@ def has_full_scale(data: Any) -> bool:
     """Whether the data is unsigned integers, of which `as_float_tensor` makes black 0 and white 1."""
     if isinstance(data, Tensor):
         return data.dtype in FULL_SCALE
+    if is_table(data):
+        return False
     return data.dtype.kind in "bu" if isinstance(data, np.ndarray) else data.mode not in ("F", "I")
+
+
+def is_table(data: Any) -> bool:
+    """Whether it is a DataFrame or a Series, of pandas or the like."""
+    return hasattr(data, "to_numpy") and hasattr(data, "shape")
+
+
+def table_values(table: Any) -> NDArray[np.float32]:
+    """Its numbers, in their own units."""
+    try:
+        return np.asarray(table.to_numpy(), np.float32)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"The table holds something other than numbers ({error}). Drop or fill in such columns, or turn "
+            "categories into numbers with pandas.get_dummies."
+        ) from error
 
 
 def _from_other_library(data: Any, find_channels: bool) -> Tensor:
     pillow = sys.modules.get("PIL.Image")
     if pillow and isinstance(data, pillow.Image):
         array = _from_pillow(data)
+    elif is_table(data):
+        array = table_values(data)
     elif isinstance(data, np.ndarray):
         array = _channels_first(data) if find_channels else data
     else:

@@ -12,10 +12,11 @@ from ..data.batches import Batches, Read, pairs
 from ..data.statistics import Reservoir
 from . import whitening
 from .generator import percentile_thresholds
-from .ranges import ChannelStatistics, finite_peak, recolour, to_common_range
+from .ranges import ChannelStatistics, recolour, to_common_range
 from .schedule import choose
 from .settings import SCHEDULES, Settings
 from .transform import blocks_for, transform_for
+from .units import finite_peak
 
 CURRENTS_KEPT = 2**24
 PIXELS_KEPT = 2**22
@@ -40,6 +41,8 @@ NOTED = (
     "frequencies",
     "threshold (times the cycle)",
     "percentiles",
+    "plain drawings",
+    "chosen steps",
 )
 STATE_MARK = -2  # The first number of a state, which tells its layout.
 AUTO = -1  # In place of a gain, for whiten="auto".
@@ -53,7 +56,7 @@ def calibrated(settings: Settings, batches: Batches, read: Read, per_channel: bo
         raise ValueError("per_channel=True does not go with threshold, percentiles or ycbcr. Scale the input yourself.")
     if per_channel and settings.adaptive:
         raise ValueError('whiten="auto" scales each image on its own, and has no ranges to fit. Leave out per_channel.')
-    statistics = None if in_own_units or per_channel is False or settings.adaptive else ChannelStatistics()
+    statistics = None if in_own_units or settings.adaptive else ChannelStatistics()
     settings = replace(settings, **UNFITTED)
     sample: Reservoir | None = None
     whole: Reservoir | None = None
@@ -88,9 +91,10 @@ def calibrated(settings: Settings, batches: Batches, read: Read, per_channel: bo
 
     settings = replace(settings, peak=peak or 1.0)
     if statistics:
-        settings = statistics.fitted(settings, always=bool(per_channel))
+        settings = statistics.fitted(settings, per_channel)
     if whole:
-        settings = whitening.fitted(settings, to_common_range(whole.columns[0], settings))
+        in_range = to_common_range(whole.columns[0], settings).clamp(-(settings.peak or 1), settings.peak)
+        settings = whitening.fitted(settings, in_range)
     if settings.basis == "pca":
         covariance = products / count - np.outer(sums, sums) / count**2
         by_falling_variance = np.linalg.eigh(covariance).eigenvectors[:, ::-1]
@@ -118,6 +122,8 @@ def to_state(settings: Settings) -> Tensor:
         "frequencies": frequencies < side**settings.usual_dims and frequencies,
         "threshold (times the cycle)": [each * period for each in settings.threshold or [0]],
         "percentiles": settings.percentiles or 0,
+        "plain drawings": settings.plain_drawings,
+        "chosen steps": settings.has_chosen_steps and settings.num_steps,
     }
     return packed([*(getattr(settings, name) for name in FITTED), *(options[name] for name in NOTED)])
 

@@ -17,8 +17,9 @@ from . import pipeline, schedule
 from .calibration import FITTED, calibrated, noted_options, to_state, with_state
 from .generator import fixed_thresholds, spike_shape
 from .ranges import recolour
-from .settings import CYCLIC_IF_IT_FITS, Settings, layout_of_batch
+from .settings import CYCLIC_IF_IT_FITS, USUAL_STEPS, Settings, layout_of_batch
 from .transform import blocks_for, transform_for
+from .units import saturated
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -47,7 +48,8 @@ class DCTEncoder(nn.Module):
     Args:
         num_steps: The number of steps.
         whiten: Give fine detail as many spikes as brightness, which is far more accurate at few steps. "auto" adapts
-            to each image's range, noise and blur, and needs no setting. True, or a number that multiplies them, has
+            to each image's range, noise and blur, sends a grey drawing on a plain ground as it is, and needs no
+            setting. It takes images and signals of at least 8 values. True, or a number that multiplies them, has
             fixed gains for clean images in [-1, 1], and keeps the absolute brightness.
         block_size: A block's side. By default 4 for images and 16 for 1-D signals.
         stride: The distance between blocks; by default `block_size`. Overlapping blocks are laid
@@ -124,6 +126,7 @@ class DCTEncoder(nn.Module):
                 whiten=whiten,
                 differentiable=bool(differentiable),
                 layout=layout,
+                plain_drawings=True,
             )
         )
 
@@ -190,7 +193,8 @@ class DCTEncoder(nn.Module):
         """
         image = self._conditioned(images)
         pipeline.check_size(spike_shape(image, self._settings), image.dtype, image.device)
-        return transform_for(image, self._settings).currents(image)
+        transform = transform_for(image, self._settings)
+        return transform.currents(saturated(image, self._settings, transform.schedule.period))
 
     def ann_input(self, images: Any) -> Tensor:
         """The images in this encoder's colours and block layout, and whitened if it whitens: what to train an ANN on.
@@ -228,6 +232,8 @@ class DCTEncoder(nn.Module):
     def calibrate(self, batches: Batches, *, per_channel: bool | None = None) -> "Self":
         """Fit the input range, whitening gains, percentile thresholds and PCA basis; `state_dict` keeps them.
 
+        The range leaves out samples that lie so far out that the others would be rounded coarsely.
+
         Args:
             batches: A DataLoader, a Dataset, an iterable of images or (images, labels) pairs, or one tensor.
             per_channel: Give each channel or feature C of batches [N, C, ...] its own range and offset. By
@@ -255,13 +261,17 @@ class DCTEncoder(nn.Module):
         """
         copy = DCTEncoder(**options_of(self._settings) | options)
         copy._preprocessing = self._preprocessing
+        kept: dict[str, Any] = {
+            "plain_drawings": self._settings.plain_drawings or not self._settings.adaptive,
+            "has_chosen_steps": self._settings.has_chosen_steps and "num_steps" not in options,
+        }
         alike = all(getattr(copy._settings, name) == getattr(self._settings, name) for name in CALIBRATED_FOR)
         if alike and copy._settings.has_fixed_gains == self._settings.has_fixed_gains:
-            fitted = {name: getattr(self._settings, name) for name in FITTED}
-            if fitted["fitted_threshold"]:
+            kept |= {name: getattr(self._settings, name) for name in FITTED}
+            if kept["fitted_threshold"]:
                 ratio = self._period() / copy._period()
-                fitted["fitted_threshold"] = tuple(charge * ratio for charge in fitted["fitted_threshold"])
-            copy._adopt(dataclasses.replace(copy._settings, **fitted))
+                kept["fitted_threshold"] = tuple(charge * ratio for charge in kept["fitted_threshold"])
+        copy._adopt(dataclasses.replace(copy._settings, **kept))
         return copy
 
     def get_extra_state(self) -> Tensor:
@@ -277,6 +287,10 @@ class DCTEncoder(nn.Module):
             settings = dataclasses.replace(settings, schedule=saved_schedule)
         if settings.schedule == "phase" and noted.get("phase steps"):  # Conversion chose them with the layers' timing.
             settings = dataclasses.replace(settings, num_steps=round(noted["phase steps"]))
+        chosen_steps = round(noted.pop("chosen steps", 0))
+        if settings.has_chosen_steps or chosen_steps == settings.num_steps:
+            settings = dataclasses.replace(settings, num_steps=chosen_steps or USUAL_STEPS, has_chosen_steps=True)
+        settings = dataclasses.replace(settings, plain_drawings=bool(noted.pop("plain drawings", False)))
         own = noted_options(to_state(settings).to(state.dtype))
         if differing := {name: value for name, value in noted.items() if value != own[name]}:
             listed = ", ".join(f"{name}={value!r}" for name, value in differing.items())
@@ -348,18 +362,19 @@ def state_batch_layout(encoder: DCTEncoder, ndim: int) -> None:
             f"{encoder} reads {sample_axes} axes as one sample, so it would mix the samples of a batch with {ndim} "
             'axes. Give the encoder a layout for one sample, such as "L" or "C".'
         )
-    state_layout(encoder, layout)
+    change_settings(encoder, layout=layout)
 
 
-def state_layout(encoder: DCTEncoder, layout: str | None) -> None:
-    """Set the layout in place, and keep the calibration."""
-    encoder._adopt(dataclasses.replace(encoder._settings, layout=layout))
+def change_settings(encoder: DCTEncoder, **changes: Any) -> None:
+    """Change them in place, and keep the calibration."""
+    encoder._adopt(dataclasses.replace(encoder._settings, **changes))
 
 
 def options_of(settings: Settings) -> dict[str, Any]:
     """The arguments that build an uncalibrated encoder with these settings."""
+    names = ("num_steps", *(DCTEncoder.__init__.__kwdefaults__ or {}))
     options = {
-        field.name: getattr(settings, field.name) for field in dataclasses.fields(settings) if field.name not in FITTED
+        field.name: getattr(settings, field.name) for field in dataclasses.fields(settings) if field.name in names
     }
     if not isinstance(basis := options["basis"], str):
         options["basis"] = np.reshape(basis, (math.isqrt(len(basis)), -1))

@@ -6,6 +6,7 @@ Each of those has a file. `decode` goes the whole way back.
 """
 
 import inspect
+import math
 from collections.abc import Iterator
 from contextvars import ContextVar
 from functools import partial
@@ -18,7 +19,7 @@ from ..checks import fits_in_memory, warn
 from ..dispatch import fastest
 from ..torch_utils.internals import is_exported, is_traced, is_transformed
 from ..torch_utils.tensors import widen
-from . import adaptive, schedule, whitening
+from . import adaptive, drawings, schedule, whitening
 from .generator import (
     GeneratorState,
     Thresholds,
@@ -30,13 +31,15 @@ from .generator import (
     thresholds_for,
     to_output,
 )
-from .ranges import check_values, from_common_range, recolour, to_common_range, to_rgb
+from .ranges import from_common_range, recolour, to_common_range, to_rgb
 from .settings import Settings, is_colour, on_off_axis
 from .transform import Transform, blocks_over, distinct_currents, original_length, transform_for, without_idle_blocks
+from .units import check_values, saturated
 
 ENCODED: ContextVar[list[tuple[torch.Size, Settings]] | None] = ContextVar("encoded", default=None)
 """While `analysis.energy` runs a network: the shape of each input that any encoder got, and its settings."""
 
+MIN_WHITENED = 8  # Without their mean and their range, little is left of fewer values.
 IDLE_BLOCKS = (
     "Whitening takes the DCT of the whole image and sends all frequencies at once, so basis and block_size do not "
     "change its spikes. Leave them out, or leave out whiten."
@@ -95,15 +98,16 @@ def encode_frames(
     """[T, ...] -> [T, ...], with each step's current from its own frame, and the state that later frames go on from."""
     if settings.schedule == "phase":
         raise ValueError('schedule="phase" sends one image, and takes no frame for each step. Use another schedule.')
-    period = schedule.choose(settings, settings.dims_for(frames.ndim - 1)).period
+    dims = settings.dims_for(frames.ndim - 1)
+    period = schedule.choose(settings, dims).period
     if is_new:
         in_range = [to_common_range(recolour(frame, settings), settings) for frame in frames.detach()]
-        check_values(torch.stack(in_range), settings, period)
+        check_values(torch.stack(in_range), settings, period, dims)
     currents = []
     for step, frame in enumerate(frames.detach(), first_step):
         if is_new:
             note_encoding(frame, settings)
-        image, transform = _prepare(frame, settings)
+        image, transform = _prepare(frame, settings, is_frame=True)
         distinct = fastest(distinct_currents, image, settings.fused)(image, transform)
         currents.append(distinct[transform.schedule.row(step)].clone())
     thresholds = fixed_thresholds(settings, period)
@@ -145,30 +149,50 @@ def decode(spikes: Tensor, settings: Settings) -> Tensor:
     side, stride, _ = settings.block(dims)
     shape = tuple(original_length(int(length), side, stride) for length in charge.shape[-dims:])
     image = blocks_over(shape, side, stride, charge.device).merge(charge) if stride < side else charge
-    if settings.whiten:
+    if drawings.applies_to(image, settings):
+        image = drawings.with_plain_drawings(adaptive.unwhiten(image, settings), image, settings)
+    elif settings.whiten:
         image = (adaptive.unwhiten if settings.adaptive else whitening.unwhiten)(image, settings)
     image = from_common_range(image, settings)
     return to_rgb(image) if settings.ycbcr and is_colour(image, settings) else image
 
 
+def check_input(image: Tensor, settings: Settings) -> None:
+    """The checks of `encode` alone, for a caller that goes on to encode these samples a few at a time."""
+    dims = settings.dims_for(image.ndim)
+    in_range = to_common_range(recolour(image, settings), settings)
+    check_values(in_range, settings, schedule.choose(settings, dims).period, dims)
+
+
 def condition(image: Tensor, settings: Settings, is_new: bool = False) -> Tensor:
     """The image as it is cut into blocks: recoloured, in the common range, and whitened. A new one is checked."""
     image = to_common_range(recolour(image, settings), settings)
+    dims = settings.dims_for(image.ndim)
     if is_new:
-        check_values(image, settings, schedule.choose(settings, settings.dims_for(image.ndim)).period)
+        check_values(image, settings, schedule.choose(settings, dims).period, dims)
         note_encoding(image, settings)
-    if settings.adaptive:
-        return fastest(adaptive.whiten, image, settings.fused)(image, settings)
-    return whitening.whiten(image, settings) if settings.whiten else image
+    if not settings.adaptive:
+        return whitening.whiten(image, settings) if settings.whiten else image
+    if settings.plain_drawings and (length := math.prod(map(int, image.shape[-dims:]))) < MIN_WHITENED:
+        raise ValueError(
+            f'whiten="auto" needs a spectrum, but each image or signal in input of shape {list(image.shape)} has only '
+            f"{length} of at least {MIN_WHITENED} values. Leave out whiten, and divide the input by its largest "
+            "magnitude or call DCTEncoder.calibrate(batches)."
+        )
+    whitened = fastest(adaptive.whiten, image, settings.fused)(image, settings)
+    return drawings.with_plain_drawings(whitened, image, settings) if drawings.applies_to(image, settings) else whitened
 
 
-def _prepare(image: Tensor, settings: Settings, is_new: bool = False) -> tuple[Tensor, Transform]:
+def _prepare(
+    image: Tensor, settings: Settings, is_new: bool = False, is_frame: bool = False
+) -> tuple[Tensor, Transform]:
     without_blocks = without_idle_blocks(settings, settings.dims_for(image.ndim))
     has_own_blocks = settings.basis != "dct" or (settings.block_size or 1) > 1
     if is_new and settings.whiten and has_own_blocks and without_blocks != settings:
         warn(IDLE_BLOCKS)
     image = condition(image, settings, is_new)
-    return image, transform_for(image, without_blocks)
+    transform = transform_for(image, without_blocks)
+    return saturated(image, settings, transform.schedule.period, is_frame), transform
 
 
 def _with_gradient(spikes: Tensor, image: Tensor, settings: Settings, first_step: int | None = None) -> Tensor:
@@ -185,7 +209,7 @@ def _with_gradient(spikes: Tensor, image: Tensor, settings: Settings, first_step
     else:
         rows = []
         for step, frame in enumerate(image, first_step):
-            frame, transform = _prepare(frame, settings)
+            frame, transform = _prepare(frame, settings, is_frame=True)
             rows.append(transform.distinct_currents(frame)[transform.schedule.row(step)])
         currents = distinct = torch.stack(rows)
     negative, positive, *_ = thresholds_for(settings, transform.schedule, distinct.detach)

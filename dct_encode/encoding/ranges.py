@@ -1,18 +1,15 @@
-"""Bring the input to the colours and the range that are encoded, and catch input that leaves that range.
+"""Bring the input to the colours and the range that are encoded.
 
 in the common range = (x - offset) * gain
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import warn
 from ..data.statistics import Reservoir
-from ..torch_utils.internals import is_captured
 from ..torch_utils.tensors import cached_tables, widen
 from .settings import Settings, is_colour
 from .transform import sum_of_products
@@ -24,13 +21,7 @@ MIN_ROWS = 16
 MIN_IMAGES = 4  # Fewer samples say little about a range.
 MIN_VARYING = 1 / 4  # The share of samples in which a channel must vary; the rim of a digit does not count.
 VALUES_KEPT = 2**22
-
-# Bicubic resizing overshoots a little; unseen images exceed a calibration sample by more.
-NOMINAL_SLACK = 1.1
-CALIBRATED_SLACK = 1.5
-CHANNEL_SLACK = 3  # One of many narrow ranges is soon exceeded, and matters less.
-FAINT = 0.1  # Of the range.
-OTHER_UNITS = 'For other units, call DCTEncoder.calibrate(batches) on data like this, or pass whiten="auto".'
+LEVELS = 256  # That a range should be able to tell apart, given enough steps.
 
 
 def recolour(image: Tensor, settings: Settings) -> Tensor:
@@ -85,16 +76,21 @@ class ChannelStatistics:
             seen = torch.cat([low, high, *self._extremes])
             self._extremes = [seen.amin(0, keepdim=True), seen.amax(0, keepdim=True)]
 
-    def fitted(self, settings: Settings, always: bool) -> Settings:
-        """The settings with an offset and a gain for each channel, if any is too narrow for the common peak."""
+    def fitted(self, settings: Settings, per_channel: bool | None) -> Settings:
+        """The settings with a peak that leaves out outliers, and each channel's offset and gain if those are needed."""
         if not self._consistent():
-            if always:
+            if per_channel:
                 raise ValueError("per_channel=True needs batches [N, C, ...] that all have the same channels.")
             return settings
+        assert self._sample is not None
         ((ndim, _),) = self._layouts
-        low, high = torch.cat(self._extremes).cpu().double()
-        peak = settings.peak or 1.0
-        if not (always or self._unlike(high - low < NARROW * peak, MIN_IMAGES if ndim > 3 else MIN_ROWS)):
+        lows, highs = (column.cpu().double() for column in self._sample.columns)
+        low, high = _best_ranges(lows, highs, torch.cat(self._extremes).cpu().double())
+        peak = float(torch.maximum(-low, high).amax()) or 1.0
+        settings = replace(settings, peak=peak)
+        if per_channel is None:
+            per_channel = self._unlike(high - low < NARROW * peak, MIN_IMAGES if ndim > 3 else MIN_ROWS)
+        if not per_channel:
             return settings
         # An offset makes 0 spike, so only channels that stay far from 0 get one.
         reach = torch.maximum(-low, high)
@@ -117,6 +113,27 @@ class ChannelStatistics:
         varying = torch.minimum((high > low.amin(0)).sum(0), (low < high.amax(0)).sum(0)) / len(low)
         mostly_narrow = narrow[varying > 0].sum() > (varying > 0).sum() / 2
         return len(low) >= least_samples and bool(mostly_narrow or (narrow & (varying >= MIN_VARYING)).any())
+
+
+def _best_ranges(lows: Tensor, highs: Tensor, extremes: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's least and greatest value [C], without outliers.
+
+    It takes the samples' own ranges [N, C], and that of all the data [2, C]. A wide range rounds every sample coarsely,
+    and a narrow one clips a few. Both count as squared errors, in units of the channel's typical distance from its
+    median, and a sample can lose no more than 1. The range with the least error wins.
+    """
+    ends = torch.cat([lows, highs])
+    median = ends.median(0).values
+    distances = (ends - median).abs()
+    typical = distances.where(distances > 0, torch.nan).nanmedian(0).values.nan_to_num(1)
+    # Row k is the reach that clips k samples.
+    reaches = torch.maximum(highs - median, median - lows).sort(0, descending=True).values
+    reaches[0] = (extremes - median).abs().amax(0)
+    rounding = ((2 * reaches / LEVELS / typical).square() / 12).clamp(max=1)
+    clipping = torch.arange(len(reaches), device="cpu")[:, None] / len(reaches)
+    reach = reaches.gather(0, (rounding + clipping).argmin(0, keepdim=True))
+    candidates = torch.cat([ends, extremes])
+    return candidates.where((candidates - median).abs() <= reach, median).aminmax(dim=0)
 
 
 def to_common_range(image: Tensor, settings: Settings) -> Tensor:
@@ -151,47 +168,10 @@ def _tables(settings: Settings, dtype: torch.dtype, device: torch.device) -> tup
     return tuple(torch.tensor(each, dtype=dtype, device=device).view(shape) for each in values)
 
 
-def finite_peak(image: Tensor) -> float:
-    """The largest magnitude in a non-empty image, which must hold no NaN or infinity."""
-    return max(map(abs, _finite_extremes(image)))
-
-
-def _finite_extremes(image: Tensor) -> list[float]:
-    pair = image.new_empty(2)
-    torch.aminmax(image.detach(), out=pair.unbind())  # One launch.
-    extremes = pair.tolist()
-    if not all(map(math.isfinite, extremes)):
-        raise ValueError(
-            "The input holds NaN or infinity. Look for a division by zero in its preprocessing, "
-            "or replace such values with torch.nan_to_num."
-        )
-    return extremes
-
-
-def check_values(image: Tensor, settings: Settings, period: int) -> None:
-    """Check a batch before any whitening. That reads one pair of values off its device."""
-    if not image.numel() or image.is_meta or is_captured(image.device):
-        return
-    least, most = _finite_extremes(image)
-    peak = max(-least, most)
-    if settings.adaptive or (settings.percentiles and not settings.peak):  # Those follow the input's units.
-        return
-    limit = settings.peak or 1
-    slack = CHANNEL_SLACK if settings.channel_gains else CALIBRATED_SLACK if settings.peak else NOMINAL_SLACK
-    has_own_threshold = settings.threshold and not settings.whiten
-    if settings.threshold and has_own_threshold:
-        limit = max(settings.threshold[1], -settings.threshold[0]) * period
-    # The messages are the same for each batch, so that Python shows them once.
-    if peak > slack * (max(1, limit) if has_own_threshold else limit):
-        if settings.peak and image.abs().mean() > slack * max(limit, settings.peak):
-            raise ValueError(
-                f"The encoder was calibrated on values up to {settings.peak:.3g}, but this input is beyond that on "
-                f"average, and reaches {peak:.3g}. Scale it as the calibration images were, or calibrate anew."
-            )
-        as_bytes = " If these are pixels in 0..255, divide them by 255." * (least >= 0)
-        warn(f"The input leaves [{-limit:.3g}, {limit:.3g}], where spikes saturate.{as_bytes} {OTHER_UNITS}")
-    elif 0 < peak < limit * max(FAINT, 1 / (2 * period)) and settings.schedule != "phase":  # That has levels to spare.
-        warn(
-            f"The input fills little of [{-limit:.3g}, {limit:.3g}], and makes few spikes or none. uint8 is read as "
-            f"0..255, so pass counts as data.float(). {OTHER_UNITS}"
-        )
+def within_range(images: Tensor, settings: Settings) -> Tensor:
+    """The images in their own units, with each value beyond the calibrated range at that range's end."""
+    if not settings.peak or settings.whiten or settings.ycbcr or settings.threshold or settings.percentiles:
+        return images
+    common = to_common_range(images, settings)
+    clipped = from_common_range(common.clamp(-settings.peak, settings.peak), settings)
+    return torch.where(common.abs() > settings.peak, clipped, images)

@@ -32,6 +32,11 @@ class Schedule:
         """The distinct rows of the weight matrix."""
         raise NotImplementedError
 
+    @property
+    def is_all_at_once(self) -> bool:
+        """Whether all frequencies have the same share of each step, so that each current is a share of its pixel."""
+        return False
+
     def row(self, step: int) -> int:
         """The row of `weights` that this step uses."""
         raise NotImplementedError
@@ -77,6 +82,10 @@ class Progressive(Schedule):
         entries = np.array(self._entries)
         return (entries <= np.array(self._changes)[:, None]) / (self.steps - entries)
 
+    @property
+    def is_all_at_once(self) -> bool:
+        return self._changes == [0]
+
     def row(self, step: int) -> int:
         return bisect.bisect_right(self._changes, step) - 1
 
@@ -106,6 +115,10 @@ class AllAtOnce(Schedule):
         """The distinct rows: the first step's, and that of all others."""
         shares = [self.first, (1 - self.first) / (self.steps - 1)] if self.steps > 1 else [self.first]
         return np.outer(shares, np.ones(self.frequencies))
+
+    @property
+    def is_all_at_once(self) -> bool:
+        return True
 
     def row(self, step: int) -> int:
         return min(step, 1)

@@ -20,6 +20,7 @@ NAMED_BASES = ("dct", "pca", "orthonormal", "random")
 LAYOUTS = ("CHW", "HW", "CL", "L", "C", "NCHW", "NHW", "NCL", "NL", "NC")
 CYCLIC_IF_IT_FITS = "cyclic if it fits"  # Else progressive. Only stored encoders have it.
 SCHEDULES = (None, "cyclic", "progressive", "phase", CYCLIC_IF_IT_FITS)
+USUAL_STEPS = 16  # The first that `convert` tries.
 MAX_PHASE_STEPS = 24  # The bits of a float32.
 MAX_AXES = 16
 FITTED_GAINS = 24  # At 12 frequencies, for brightness and for colour.
@@ -58,6 +59,8 @@ class Settings:
     channel_offsets: tuple[float, ...] | None = None
     channel_gains: tuple[float, ...] | None = None
     fitted_gains: tuple[float, ...] | None = None
+    plain_drawings: bool = False  # See drawings.py. Only stored encoders are without it.
+    has_chosen_steps: bool = False  # `convert` chose `num_steps`, so a state dict may bring its own.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_steps", checked_int("num_steps", self.num_steps))

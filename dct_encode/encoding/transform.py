@@ -195,7 +195,9 @@ def distinct_currents(image: Tensor, transform: Transform) -> Tensor:
 def without_idle_blocks(settings: Settings, dims: int) -> Settings:
     """Whole blocks that do not overlap change nothing if all their frequencies enter at once: use single pixels."""
     side, stride, frequencies = settings.block(dims)
-    if not (settings.whiten or settings.schedule == "phase") or stride < side or frequencies < side**dims:
+    if not schedule.choose(settings, dims).is_all_at_once or stride < side or frequencies < side**dims:
+        return settings
+    if settings.percentiles:  # They are taken from the frequencies' own currents.
         return settings
     return replace(settings, block_size=1, stride=None, frequencies=None, basis="dct", fitted_basis=None)
 

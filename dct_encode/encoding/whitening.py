@@ -35,7 +35,7 @@ MAX_GAIN_RATIO = 100  # Between two gains, so that a band with nothing in it is 
 SPIKE_RATE = 0.4
 
 # For each value: 2 to normalise, 5 for the noise, 3 for the rings' power, 4 for the gain and 3 for the spike rate.
-# A grey image takes 2 more for its skewness, and a colour image 6 for its colours.
+# A grey image takes 2 more for its skewness and 4 as a possible drawing, and a colour image 6 for its colours.
 ADAPTIVE_OPERATIONS = 17
 
 
@@ -54,9 +54,8 @@ def operations(image: Tensor, settings: Settings) -> int:
     dims = settings.dims_for(image.ndim)
     transforms = 2 * sum(image.shape[-dims:])
     if settings.adaptive:
-        return image.numel() * (
-            transforms + ADAPTIVE_OPERATIONS + (6 if is_colour(image, settings) else 2 * (dims - 1))
-        )
+        for_planes = 6 if is_colour(image, settings) else 2 * (dims - 1) + 4 * settings.plain_drawings
+        return image.numel() * (transforms + ADAPTIVE_OPERATIONS + for_planes)
     return image.numel() * (transforms + (3 if is_colour(image, settings) else 1))
 
 

@@ -32,6 +32,7 @@ def with_hard_reset(net: SpikingNetwork, batches: Batches) -> SpikingNetwork:
     """
     require_network(net, "with_hard_reset")
     twin = deep_copy(net).eval()
+    twin.agreement = None
     places = [index for index, layer in enumerate(twin.layers) if isinstance(layer, SpikingLayer)]
     others: dict[str, list[str]] = {}
     for name, layer in twin.named_layers().items():

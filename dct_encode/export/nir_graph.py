@@ -20,7 +20,15 @@ from ..layers.pooling import Mean, Sum
 from ..layers.shape import Pack, Reshape
 from ..layers.weighted import bias_of, padding_of
 from ..network import graph
-from ..network.module import SpikingNetwork, example_spikes, is_phase_coded, nodes_of, reader_for, require_network
+from ..network.module import (
+    SpikingNetwork,
+    example_spikes,
+    is_phase_coded,
+    nodes_of,
+    reader_for,
+    require_network,
+    require_no_hooks,
+)
 from ..neuron.base import MIN_THRESHOLD, SpikingLayer, has_dynamics_of
 from ..neuron.general import GeneralLIF
 from ..neuron.lif import LIF, IntegerLIF, leak_of
@@ -75,6 +83,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
             'recipe="calibrated" and reset="zero".'
         )
     require_finite(net)
+    require_no_hooks(net, "export", net.layers.modules())
     if not 0 < dt < math.inf:
         raise ValueError(f"dt is the length of a step in seconds and must be positive, but got {dt}.")
     spikes = example_spikes(net, reader_for(net)(images))[:1]

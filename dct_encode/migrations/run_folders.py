@@ -1,4 +1,4 @@
-"""Run folders of release 0.3.0's `fit`."""
+"""Run folders of releases 0.3.0 and 0.4.0's `fit`."""
 
 import zlib
 from pathlib import Path
@@ -11,10 +11,13 @@ from .state_dicts import before_loading
 
 
 def _resume_fit(folder: Path, conventions: Conventions) -> Conventions:
-    """Such a run goes on with the choices that release made, and is known by what it noted of its data."""
+    """Such a run goes on with the choices that its release made, and is known by what it noted of its data."""
     path = folder / "settings.json"
     text = path.read_bytes() if path.is_file() and any(folder.glob("*.pt")) else b""
-    if b'"augment"' not in text or b'"layers"' in text:
+    if b'"augment"' not in text or b'"plain_drawings"' in text:
+        return conventions
+    conventions = conventions._replace(plain_drawings=False)
+    if b'"layers"' in text:  # 0.4.0
         return conventions
     return conventions._replace(
         whiten=conventions.whiten or "auto", choose_form=_form_of_first_images, identify=_checksum

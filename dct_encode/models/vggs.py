@@ -148,7 +148,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     ]
     try:
         with torch.serialization.safe_globals(harmless):
-            saved = torch.load(path, map_location="cpu", weights_only=True)
+            saved = torch.load(os.path.expanduser(path), map_location="cpu", weights_only=True)
     except FileNotFoundError:
         raise
     except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:

@@ -1,7 +1,7 @@
 """The network that `convert` and `load` return, and the functions through which the library uses one."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -16,9 +16,11 @@ from ..data.pictures import is_picture, picture_files
 from ..data.preprocessing import Preprocessing, as_float_tensor, picture_shape_for, read_pixels, resized
 from ..encoding.encoder import DCTEncoder, encode_batch, set_encoder_preprocessing, settings_of
 from ..encoding.generator import spike_shape
+from ..encoding.pipeline import check_input
+from ..encoding.units import deferred_checks
 from ..layers.kind import is_weighted
 from ..neuron.base import State
-from ..torch_utils.internals import is_traced, is_transformed
+from ..torch_utils.internals import has_user_hooks, is_traced, is_transformed
 from ..torch_utils.modules import device_of, mode
 from ..torch_utils.tensors import upload
 from . import graph, running, state_dicts
@@ -43,6 +45,14 @@ class NetworkConfig(NamedTuple):
     preprocessing: Preprocessing | None = None
 
 
+class Agreement(NamedTuple):
+    """How closely a network followed its ANN when it was converted, on samples that it was not fitted to."""
+
+    same_answers: float | None  # The share of samples that get the ANN's class. None if the output has no classes.
+    error: float  # As a share of how much the ANN's output varies between samples. Of several outputs, the largest.
+    samples: int
+
+
 class SpikingNetwork(nn.Module):
     """An encoder and a graph of layers: images [N, ...] -> logits [N, classes]. Keeps no state.
 
@@ -54,6 +64,8 @@ class SpikingNetwork(nn.Module):
             maps images [N, ...] to spikes [num_steps, N, ...]; such a network cannot be saved.
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
             chunk in the backward pass, so that memory follows this number and not `num_steps`.
+        agreement: What `convert` measured against the ANN: the share of `same_answers`, the output's `error` as a
+            share of its spread, and the number of `samples`. It is None after `load` or `finetune`.
 
     Examples:
         >>> ann = nn.Sequential(nn.Flatten(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
@@ -62,6 +74,7 @@ class SpikingNetwork(nn.Module):
         torch.Size([5, 10])
     """
 
+    agreement: Agreement | None = None
     _config: NetworkConfig
     _named_layers: list[nn.Module]  # The last layer when `classes` were set. In a list, it is no second child.
 
@@ -101,6 +114,7 @@ class SpikingNetwork(nn.Module):
             3
         """
         count = 1 if top is None else checked_int("top", top)
+        are_probabilities = gives_probabilities(self._config.readout, self.layers[-1])
         answers: list[Any] = []
         with mode(self, training=False):
             for batch in _in_own_size(self, images):
@@ -109,7 +123,7 @@ class SpikingNetwork(nn.Module):
                     raise ValueError("classify needs a network with a logit for each class. Call this one directly.")
                 names = self.classes or range(logits.shape[1])
                 order = logits.argsort(dim=1, descending=True, stable=True)[:, :count]
-                chances = logits.float() if gives_probabilities(self._config.readout) else logits.float().softmax(1)
+                chances = logits.float() if are_probabilities else logits.float().softmax(1)
                 for indices, values in zip(order.tolist(), chances.gather(1, order).tolist(), strict=True):
                     pairs = [(str(names[index]), value) for index, value in zip(indices, values, strict=True)]
                     answers.append(pairs[0][0] if top is None else pairs)
@@ -122,8 +136,8 @@ class SpikingNetwork(nn.Module):
         That is the encoder's `num_steps`, unless the network is phase-coded. Then silence follows the encoder's spikes.
 
         Examples:
-            >>> net.latency
-            16
+            >>> net.latency == net.encoder.num_steps
+            True
         """
         return graph.phase_latency(nodes_of(self)) or self.encoder.num_steps
 
@@ -133,8 +147,8 @@ class SpikingNetwork(nn.Module):
         A last softmax or the like belongs after that mean, and is not applied.
 
         Examples:
-            >>> net.outputs(images).shape
-            torch.Size([16, 32, 10])
+            >>> net.outputs(images).shape == (net.latency, 32, 10)
+            True
         """
         return unpack(self._config.readout, joined(map_spikes(self, images, running.step_outputs), 1), finish=False)
 
@@ -235,6 +249,18 @@ def require_network(net: object, function: str) -> None:
         raise TypeError(f"{function} takes a network from dct_encode.convert or load, but got {type(net).__name__}.")
 
 
+def require_no_hooks(net: SpikingNetwork, function: str, parts: Iterable[nn.Module] | None = None) -> None:
+    """Refuse code that was added to the network or to its `parts`, by default all, as the function would lose it."""
+    lost = {net, *(net.modules() if parts is None else parts)}
+    for name, part in net.named_modules(prefix="net"):
+        if part in lost and "forward" in vars(part):
+            raise ValueError(f"Cannot {function} {name}, whose forward was replaced. Restore it, and try again.")
+        if part in lost and has_user_hooks(part):
+            raise ValueError(
+                f"Cannot {function} the hooks of {name}. Remove them with each handle's remove(), and try again."
+            )
+
+
 def output_count(net: SpikingNetwork) -> int | None:
     """The logits of one image, or the channels of its map. None if the network gives several outputs and no logits."""
     if isinstance(net.layers[-1], nn.Linear) or not (size := spike_size(net)):
@@ -279,13 +305,17 @@ def map_spikes(net: SpikingNetwork, data: Any, run: OnSpikes[Result]) -> list[Re
 
 
 def example_spikes(net: SpikingNetwork, images: Tensor) -> Tensor:
-    """The first image's spikes [T, 1, ...], once its size is known to fit the layers."""
+    """The first image's spikes [T, 1, ...], once its size is known to fit the layers. All images' units are checked."""
 
     def checked(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> Tensor:
         graph.shapes_in(nodes, spikes)
         return spikes
 
-    return map_spikes(net, images[:1], checked)[0]
+    with deferred_checks():
+        spikes = map_spikes(net, images[:1], checked)[0]
+    if isinstance(net.encoder, DCTEncoder):
+        check_input(_read(net, images), settings_of(net.encoder))
+    return spikes
 
 
 def read_out(net: SpikingNetwork, means: Sequence[Tensor]) -> Tensor:

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..layers.shape import Pack
 from ..layers.totals import Accumulator, Increments
-from ..neuron.base import SpikingLayer, prepare, resume
+from ..neuron.base import SpikingLayer, has_dynamics_of, prepare, resume
 from ..neuron.phase import PhaseNeuron
-from ..torch_utils.tensors import widen
+from ..torch_utils.internals import has_hooks, is_exported
+from ..torch_utils.tensors import narrow, widen
 from . import graph
 from .graph import Node
 
@@ -53,6 +54,8 @@ def run_node(node: Node, inputs: Sequence[Segment]) -> Segment:
         return _fire(layer, inputs[0], node.name)
     if isinstance(layer, Accumulator):
         x = inputs[0].values[: layer.length]
+        if is_exported() and not has_hooks(layer):
+            return Segment(_exported_totals(layer, x), start)
         totals, _ = resume(layer, x, (widen(layer.bias), widen(x.new_zeros(x.shape[1])) + layer.start))
         return Segment(totals, start)
     end = max(start + 1, *(each.end for each in inputs[: len(node.value_inputs)]))
@@ -88,9 +91,34 @@ def _fire(layer: SpikingLayer, targets: Segment, name: str) -> Segment:
     if not isinstance(neuron, PhaseNeuron) or neuron.start < targets.start:
         raise ValueError(f"Layer '{name}' must be phase-coded neurons that start no sooner than their input.")
     x = targets.totals(neuron.start, neuron.start + neuron.length)
+    if is_exported() and has_dynamics_of(layer, PhaseNeuron) and not has_hooks(layer):
+        return Segment(_exported_spikes(neuron, x), neuron.start)
     state: Any = prepare(neuron, widen(x[0]), ())[0]
     spikes, _ = resume(layer, x, (state.sent, state.clock + neuron.start))
     return Segment(spikes, neuron.start)
+
+
+def _exported_spikes(neuron: PhaseNeuron, targets: Tensor) -> Tensor:
+    """`phase_step` over the neuron's own steps. An exporter's time grows faster than the number of operations."""
+    x = widen(targets).detach()
+    levels = neuron.range.to(x) * _halvings(x, first=0.5)
+    sent = neuron.centre.to(x)
+    spikes = []
+    for target, level in zip(x.unbind(), levels.unbind(), strict=True):
+        spikes.append(((target - sent) / level).round().clamp(-1, 1))  # Exactly a half rounds to 0.
+        sent = sent + spikes[-1] * level
+    return narrow(torch.stack(spikes), targets)
+
+
+def _exported_totals(layer: Accumulator, x: Tensor) -> Tensor:
+    """Likewise an `Accumulator` from its start on."""
+    weighted = widen(x) * _halvings(widen(x), first=2.0 ** (layer.fraction_bits - 1))
+    return narrow(weighted.cumsum(0) + layer.bias.to(weighted), layer.bias)
+
+
+def _halvings(x: Tensor, first: float) -> Tensor:
+    """A number for each step of x [T, ...], shaped to broadcast over it."""
+    return x.new_tensor([first / 2**step for step in range(x.shape[0])]).view(-1, *[1] * (x.ndim - 1))
 
 
 def _appended(first: Tensor, second: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ very last call it is noted in the `Readout`. With more layers after it, it and t
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..layers.activation import RateActivation
 from ..layers.kind import is_known, is_weighted
+from ..layers.operations import Operation
 from ..layers.shape import Pack
 from ..neuron.base import SpikingLayer
 from ..torch_utils.internals import is_traced
@@ -46,10 +47,22 @@ def logits_in(output: Any) -> Any:
     return output
 
 
-def gives_probabilities(readout: Readout | None) -> bool:
-    """Whether the output that `logits_in` picks has been through a softmax or a sigmoid."""
+def last_function(readout: Readout | None, last_layer: nn.Module) -> str:
+    """Which of `LAST_FUNCTIONS` the output that `logits_in` picks has been through, after the mean or at each step."""
+    if isinstance(last_layer, Operation | RateActivation) and last_layer.name in LAST_FUNCTIONS:
+        return str(last_layer.name)
     lasts: Any = [(output["last"] or [""])[0] for output in readout["outputs"]] if readout else [""]
-    return logits_in(unpack(readout, lasts, finish=False)) in ("softmax", "sigmoid")
+    return logits_in(unpack(readout, lasts, finish=False))
+
+
+def gives_probabilities(readout: Readout | None, last_layer: nn.Module) -> bool:
+    """Whether that is a softmax or a sigmoid."""
+    return last_function(readout, last_layer) in ("softmax", "sigmoid")
+
+
+def is_function_of_each_step(layer: nn.Module) -> bool:
+    """Whether it is one of `LAST_FUNCTIONS` that an imported module applies before the mean over the steps."""
+    return isinstance(layer, Operation) and layer.name in LAST_FUNCTIONS
 
 
 class Parts(NamedTuple):

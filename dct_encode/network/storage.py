@@ -3,8 +3,6 @@
 import hashlib
 import json
 import os
-import shutil
-import uuid
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -15,20 +13,20 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from ..atomic_files import write_atomically
 from ..data.preprocessing import Preprocessing
 from ..encoding.encoder import DCTEncoder, options_of, settings_of, state_batch_layout
 from ..layers.kind import KINDS, NeuronKind, kind_of
 from ..neuron.base import NEURON_KINDS, SpikingLayer
-from ..torch_utils.internals import has_user_hooks
 from ..torch_utils.modules import mode
 from . import validation
 from .graph import InputSize, Node
-from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network
+from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network, require_no_hooks
 
 _MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 USE_STATE = "Save its state_dict() instead."
 FORMAT = "dct_encode"
-VERSION = 4
+VERSION = 5
 
 UPGRADES: dict[int, Callable[[dict[str, Any], dict[str, Tensor]], None]] = {}
 """For each earlier version, what brings its description and tensors to the present one, in place."""
@@ -60,7 +58,7 @@ def save(net: SpikingNetwork, path: str | os.PathLike[str]) -> None:
             flaw = error
             continue
         metadata = {"format": FORMAT, "format_version": str(VERSION), "network": text, "sha256": _digest(text, tensors)}
-        return write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
+        return write_atomically({Path(path).expanduser(): safetensors.torch.save(tensors, metadata)})
     raise ValueError(f"This network was changed in a way that load could not restore ({flaw}). {USE_STATE}") from flaw
 
 
@@ -72,7 +70,7 @@ def load(path: str | os.PathLike[str]) -> SpikingNetwork:
         >>> torch.equal(load(tmp_path / "net.safetensors")(images), net(images))
         True
     """
-    description, tensors, version = _read(Path(path))
+    description, tensors, version = _read(Path(path).expanduser())
     try:
         return _put_together(description, tensors, version)
     except _MALFORMED as error:
@@ -94,20 +92,16 @@ def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]
         nodes.append({"name": name, "inputs": inputs, "type": kind.name, "options": described})
         tensors |= {f"layers.{index}.{key}": value for key, value in kind.saved_tensors(layer).items()}
     tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
-    return {"encoder": options, "nodes": nodes, "tensors": sorted(tensors), **config_of(net)._asdict()}, tensors
+    # The checksum covers the tensors' bytes and this description, so it says how to read those bytes.
+    listed = {"tensors": sorted(tensors), "types": validation.types_of(tensors)}
+    return {"encoder": options, "nodes": nodes, **listed, **config_of(net)._asdict()}, tensors
 
 
 def _check_unaltered(net: SpikingNetwork) -> None:
     """A file holds no code, so code that was added to the network would be lost."""
     if getattr(type(net.encoder), "forward", None) is not DCTEncoder.forward:
         raise ValueError(f"Cannot save an encoder of type {type(net.encoder).__name__}. {USE_STATE}")
-    for name, part in net.named_modules(prefix="net"):
-        if "forward" in vars(part):
-            raise ValueError(f"Cannot save {name}, whose forward was replaced. Restore it, or save the state_dict.")
-        if has_user_hooks(part):
-            raise ValueError(
-                f"Cannot save the hooks of {name}. Remove them with each handle's remove(), and save again."
-            )
+    require_no_hooks(net, "save")
 
 
 def _put_together(description: str, tensors: dict[str, Tensor], version: int = VERSION) -> SpikingNetwork:
@@ -198,23 +192,3 @@ def _read(path: Path) -> tuple[str, dict[str, Tensor], int]:
             f"{path} is damaged: its contents do not match its version or checksum. Copy or save it again."
         )
     return description, tensors, int(version)
-
-
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    """Replace the file, and keep its mode. After an error it is as it was."""
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path.name}: the folder {path.parent} does not exist. Create it first.")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, partial)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, f"{error.strerror or error}, so this file was left as it was", str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)

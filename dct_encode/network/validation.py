@@ -49,6 +49,11 @@ _RULES: dict[str, Callable[[Any], bool]] = {
 }
 
 
+def types_of(tensors: dict[str, Tensor]) -> dict[str, str]:
+    """Each tensor's dtype and shape, as in "float32[64, 3]"."""
+    return {key: f"{str(each.dtype).removeprefix('torch.')}{list(each.shape)}" for key, each in sorted(tensors.items())}
+
+
 def check_description(network: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """What can be told before the layers are built."""
     if not 0 < len(network["nodes"]) <= MAX_NODES:
@@ -59,6 +64,9 @@ def check_description(network: dict[str, Any], tensors: dict[str, Tensor]) -> No
         raise ValueError("min_steps is not an integer")
     if changed := tensors.keys() ^ set(network.get("tensors", tensors)):
         raise ValueError(f"tensors are missing or unexpected: {sorted(changed)!s:.200}")
+    for key, found in types_of(tensors).items():
+        if (saved := network["types"][key]) != found:
+            raise ValueError(f"the tensor {key!r:.80} was saved as {saved!s:.80}, but is labelled {found}")
     known = {INPUT}
     for entry in network["nodes"]:
         name = entry["name"]

@@ -29,7 +29,9 @@ from ..network.module import (
     nodes_of,
     reader_for,
     require_network,
+    require_no_hooks,
 )
+from ..network.readout import is_function_of_each_step
 from ..neuron.base import MIN_THRESHOLD, Neuron
 from ..neuron.general import GeneralSettings
 from ..neuron.lif import LEAK_STEPS, LIF, IntegerLIF, leak_of
@@ -71,6 +73,7 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     if checked_int("bits", bits, minimum=BITS[0]) not in BITS:
         raise ValueError(f"bits must be from {BITS[0]} to {BITS[-1]}, but got {bits}.")
     require_finite(net)
+    require_no_hooks(net, "quantize", net.layers.modules())
     device = device_of(net)
     source = deep_copy(net).float().eval()
     images = sample_images(batches, reader_for(net), MAX_SAMPLES)[0].float()
@@ -78,6 +81,7 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     example = example_spikes(source, images)
     shapes = graph.shapes_in(nodes_of(source), example)
     own = graph.at_one_size(nodes_of(source), example)
+    last_function = [own.pop()] if is_function_of_each_step(own[-1].layer) else []  # It follows the output's scale.
 
     # 1. Turn averages into sums, and refuse what has no integer form.
     nodes = prepared(own, shapes, example)
@@ -98,6 +102,7 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     nodes = to_integers(nodes, shapes, units, moments, bits, progress)
     if not is_phase_coded(net):
         _require_exact(nodes, shapes[INPUT][1:], steps)
+    nodes += [node._replace(inputs=(nodes[-1].name,)) for node in last_function]
 
     config = config_of(net)
     before = config.input_size or InputSize(())

@@ -109,6 +109,7 @@ def finetune(
             losses = train(net, [optimizer], shuffled, objective, epochs=epochs, rate=rate, progress=progress)
         _warn_if_unmoved(integer_layers, first_weights)
     if isinstance(net, SpikingNetwork):
+        net.agreement = None
         _follow_scale(net, sample[0])
         _adopt_names(net, list(class_names_of(batches).values()))
     return losses

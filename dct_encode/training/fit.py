@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ..checks import checked_int
 from ..conversion.convert import convert_trained_on_spikes
 from ..data.batches import BATCH_SIZE, Batches
-from ..encoding.encoder import DCTEncoder, settings_of
+from ..encoding.encoder import DCTEncoder, change_settings, settings_of
 from ..layers.kind import kind_of
 from ..network.graph import INPUT
 from ..network.module import SpikingNetwork, nodes_of
@@ -72,6 +72,7 @@ class Conventions(NamedTuple):
     whiten: bool | float | Literal["auto"] | None
     choose_form: Callable[..., Form] = typical_form
     identify: Callable[..., dict[str, Any]] = _identity
+    plain_drawings: bool = True
 
 
 EARLIER_RUNS: list[Callable[[Path, Conventions], Conventions]] = []
@@ -130,10 +131,11 @@ def fit(
     if whiten is not None and not whiten:
         raise ValueError('fit trains on whitened spikes. Pass whiten="auto", True or a number.')
     encoder = DCTEncoder(num_steps, whiten=whiten or "auto", layout="CHW")
-    folder = None if checkpoints is None else Path(checkpoints)
+    folder = None if checkpoints is None else Path(checkpoints).expanduser()
     conventions = Conventions(whiten)
     for recognise in EARLIER_RUNS:
         conventions = recognise(folder, conventions) if folder else conventions
+    change_settings(encoder, plain_drawings=conventions.plain_drawings)
     returns_to_cpu = device is None
     device = _found_device() if device is None else torch.device(device)
     accelerators = [] if device.type == "cpu" else [device]
@@ -168,6 +170,8 @@ def fit(
             "whiten": conventions.whiten,
             "batch_size": batch_size,
         }
+        if conventions.plain_drawings:
+            settings["plain_drawings"] = True
         run = Run(folder, settings, seed, device, progress=progress, stages=Epochs._fields)
         ann.to(run.device)
         trainer = Trainer(run, data, training, held_out, augment, plan.cropped + plan.whole)

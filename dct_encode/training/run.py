@@ -18,7 +18,7 @@ import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..network.storage import write_atomically
+from ..atomic_files import write_atomically
 
 Batch = tuple[Tensor, Tensor]
 
@@ -172,7 +172,7 @@ class Run:
 
     def _write(self, name: str, content: bytes | memoryview) -> None:
         if self._folder and self.rank == 0:
-            write_atomically(self._folder / name, content)
+            write_atomically({self._folder / name: content})
 
 
 def _json(path: Path) -> Any:

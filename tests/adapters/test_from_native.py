@@ -206,3 +206,62 @@ def test_the_kernels_give_what_plain_torch_gives(name, bits, images, monkeypatch
     torch.testing.assert_close(net(images), fast)
     monkeypatch.setattr(dispatch, "BACKENDS", [])
     torch.testing.assert_close(net(images), fast)
+
+
+class WithLastFunction(nn.Module):
+    def __init__(self, function, of_the_mean):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Flatten(), nn.Linear(192, 16), leaky(), nn.Linear(16, 5))
+        self.layers[-1].weight.data *= 20
+        self.function, self.of_the_mean = function, of_the_mean
+
+    def forward(self, spikes):
+        utils.reset(self.layers)
+        outputs = torch.stack([self.layers(step) for step in spikes])
+        return self.function(outputs.mean(0), dim=1) if self.of_the_mean else self.function(outputs, dim=2)
+
+
+@pytest.mark.parametrize("of_the_mean", [True, False])
+@pytest.mark.parametrize("function", [F.softmax, F.log_softmax])
+def test_a_last_softmax_is_applied_once_and_survives_quantisation(function, of_the_mean, images, tmp_path):
+    module = WithLastFunction(function, of_the_mean)
+    expected = mean_output(module, "steps", images)
+    net = dct_snn.from_native(module, ENCODER, images)
+    torch.testing.assert_close(net(images), expected)
+    chances = expected if function is F.softmax else expected.softmax(1)
+    assert [top[0][1] for top in net.classify(images, top=1)] == pytest.approx(chances.amax(1).tolist(), abs=1e-5)
+    small = dct_encode.quantize(net, images, progress=False)
+    assert logit_error(small(images), expected) < 0.2
+    dct_encode.save(small, tmp_path / "net")
+    assert dct_encode.load(tmp_path / "net")(images).equal(small(images))
+    assert analysis.early_exit(net, images, 0.25)[1].min() < STEPS
+    if of_the_mean or function is F.log_softmax:
+        assert dct_encode.export.to_c(small, tmp_path).flash
+    else:
+        with pytest.raises(ValueError, match="softmax"):
+            dct_encode.export.to_c(small, tmp_path)
+
+
+@pytest.mark.parametrize("bits", [None, 8])
+def test_spikes_as_outputs_exit_early_once_their_counts_decide(bits):
+    module = nn.Sequential(nn.Linear(10, 10, bias=False), snn.Leaky(0.5, init_hidden=True))
+    module[0].weight.data = 1.5 * torch.eye(10)
+    rows = torch.cat([torch.eye(10), torch.ones(1, 10)])
+    net = dct_snn.from_native(module, dct_encode.DCTEncoder(16, layout="C"), rows)
+    net = dct_encode.quantize(net, rows, progress=False) if bits else net
+    logits, steps = analysis.early_exit(net, rows, confidence=0.9)
+    assert logits[:10].argmax(1).tolist() == list(range(10))
+    assert steps.tolist() == [5] * 10 + [16]  # e^5 / (e^5 + 9) is the first above 0.9.
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_encoder_layer_inside_draws_no_warning(images):
+    module = nn.Sequential(dct_snn.DCTEncoder(ENCODER), nn.Flatten(), nn.Linear(192, 5), leaky())
+    assert dct_snn.from_native(module, ENCODER, images)(images).shape == (24, 5)
+
+
+@pytest.mark.parametrize("adapter", [dct_snn, dct_sj], ids=["snntorch", "spikingjelly"])
+def test_a_layer_of_ours_inside_the_module_comes_back_without_hooks(adapter):
+    rows = torch.randn(64, 12)
+    net = dct_encode.convert(nn.Sequential(nn.Linear(12, 8), nn.ReLU()), rows, ENCODER, progress=False)
+    torch.testing.assert_close(adapter.from_native(adapter.to_native(net), net.encoder, rows)(rows), net(rows))

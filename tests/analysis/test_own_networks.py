@@ -74,7 +74,7 @@ def test_analog_input_and_an_encoder_inside(images):
     layers = nn.Flatten(2), nn.Linear(192, 9), LIF(0.3), nn.Linear(9, 2)
     net = nn.Sequential(DCTEncoder(4), *layers)
     report = analysis.energy(net, images)
-    assert (report.encoder_ops, report.neuron_updates) == (2 * 16 * 192, 4 * 9)
+    assert (report.encoder_ops, report.neuron_updates) == (0, 4 * 9)
     assert report.spikes == pytest.approx(net[:4](images).sum().item() / 24)
     analog = analysis.energy(net, images, run=lambda x: net[1:](x.expand(4, *x.shape)))
     assert (analog.layers[0].spike_rate, analog.multiplications) == (None, 4 * 192 * 9)
@@ -95,7 +95,7 @@ def test_every_encoder_that_runs_is_counted(images, whiten):
     own = nn.Sequential(nn.Conv2d(3, 4, 3), snn.Leaky(0.9, init_hidden=True))
     encoder, layer = dct_encode.DCTEncoder(4, whiten=whiten), dct_snn.DCTEncoder(4, whiten=whiten)
     once = analysis.energy(dct_encode.convert(own[:1], images, encoder), images).encoder_ops
-    assert once == 192 * (2 * 16 + 17 + 6 if whiten else 2 * 16)
+    assert once == 192 * (2 * 16 + 17 + 6 if whiten else 0)
     for count, encode in [
         (1, lambda x: spikegen(x, 4, whiten=whiten)),
         (1, encoder),
@@ -107,3 +107,31 @@ def test_every_encoder_that_runs_is_counted(images, whiten):
     ]:
         report = analysis.energy(own, images.split(10), run=lambda x: [own(step) for step in encode(x)])  # noqa: B023
         assert report.encoder_ops == count * once
+
+
+class Looping(nn.Module):
+    """snnTorch's usual form: [T, N, ...] in."""
+
+    def __init__(self, steps):
+        super().__init__()
+        self.steps, self.linear, self.leaky = steps, nn.Linear(64, 5), snn.Leaky(0.9, init_hidden=True)
+
+    def forward(self, spikes):
+        return torch.stack([self.leaky(self.linear(step.flatten(1))) for step in spikes[: self.steps]])
+
+
+@pytest.mark.parametrize("steps", [None, 4])
+def test_a_module_that_takes_the_batch_for_time_is_refused(steps):
+    images, module = torch.rand(24, 1, 8, 8), Looping(steps)
+    with pytest.raises(ValueError, match="no encoder ran"):
+        analysis.energy(module, images)
+    assert analysis.energy(module, images, run=lambda x: module(DCTEncoder(4)(x))).neuron_updates == 4 * 5
+
+
+@pytest.mark.parametrize(("steps", "is_billed"), [(1, False), (4, False), (5, True)])
+def test_a_transform_that_changes_nothing_is_neither_done_nor_billed(images, steps, is_billed):
+    net = nn.Sequential(DCTEncoder(steps), nn.Flatten(2), nn.Linear(192, 9), LIF(0.3))
+    assert bool(analysis.energy(net, images).encoder_ops) == is_billed
+    if not is_billed:
+        halves = torch.full((1, 1, 4, 4), 0.5 / steps).tril()  # On the threshold, unless a transform rounds it.
+        assert not net[0](halves).any()

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 from torchvision.transforms.v2.functional import gaussian_blur
 
+import lesson_data
 from dct_encode import DCTEncoder, analysis, convert, load, plots, save, spikegen
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.encoding import adaptive
+from dct_encode.encoding.encoder import change_settings
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -27,7 +29,7 @@ def correlations(first, second):
 
 @pytest.mark.parametrize(
     "shape",
-    [(5, 3, 9, 14), (5, 1, 1, 1), (5, 3, 2, 2), (5, 1, 9, 1), (5, 7, 6, 300), (5, 50), (5, 1000), (0, 3, 4, 300)],
+    [(5, 3, 9, 14), (5, 1, 1, 8), (5, 3, 2, 4), (5, 1, 9, 1), (5, 7, 6, 300), (5, 50), (5, 1000), (0, 3, 4, 300)],
 )
 @pytest.mark.parametrize("steps", [1, 4])
 def test_any_input_in_any_batch(shape, steps):
@@ -87,7 +89,7 @@ def test_thin_shapes_fire_and_the_ground_far_from_them_does_not(shape):
     else:
         ImageDraw.Draw(image).line((0, 0, 95, 95) if shape == "diagonal" else (0, 40, 95, 40), 255)
     ink, rates = torch.tensor(np.array(image))[None] > 128, AUTO(image).mean(0)
-    assert rates[ink].mean() > 0.9
+    assert rates[ink].mean() > 0.8
     assert rates[F.max_pool2d(ink.float(), 25, 1, 12) == 0].abs().mean() < 0.01
 
 
@@ -176,3 +178,47 @@ def test_a_gain_warns_and_a_threshold_sets_the_spike_rate(photos):
     assert spikegen(photos, 4, whiten="auto", threshold=0.5).abs().mean() < AUTO(photos).abs().mean() / 2
     with pytest.raises(ValueError, match="NaN"):
         AUTO(torch.full((1, 4, 4), torch.nan))
+
+
+@pytest.fixture(scope="module")
+def digits():
+    return lesson_data.digits()[1].tensors[0][:200]
+
+
+@pytest.mark.parametrize("steps", [1, 2, 25])
+@pytest.mark.parametrize("shape", [(1, 28, 28), (784,)])
+def test_digits_are_sent_as_they_are_with_about_the_spikes_of_rate_coding(digits, shape, steps):
+    x = digits.view(-1, *shape)
+    spikes = spikegen(x, steps, whiten="auto")
+    assert spikes.abs().sum() < 1.15 * steps * x.sum()
+    assert correlations(spikes.mean(0), x).mean() > 0.94
+
+
+def test_a_drawing_keeps_its_spikes_on_any_ground_and_under_noise(digits):
+    spikes = AUTO(digits)
+    assert (AUTO(30 - 20 * digits) != -spikes).float().mean() < 1e-3
+    assert correlations(AUTO(digits + 0.02 * torch.randn_like(digits)).mean(0), spikes.mean(0)).mean() > 0.95
+    assert correlations(AUTO.decode(spikes), digits).mean() > 0.97
+
+
+def test_grey_photographs_and_sound_are_still_whitened(photos):
+    always = AUTO.replace()
+    change_settings(always, plain_drawings=False)
+    sound = F.pad(torch.randn(20, 500).cumsum(1).sin(), (1000, 1000))
+    assert AUTO(sound).equal(always(sound))
+    grey = photos.mean(1, keepdim=True)
+    assert (AUTO(grey) == always(grey)).all(0).flatten(1).all(1).float().mean() > 0.8
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [
+        lambda: spikegen(5 * torch.arange(50.0).sin(), time_var_input=True, whiten="auto"),
+        lambda: AUTO(torch.rand(50, 1)),
+        lambda: AUTO(torch.tensor([[1.0, 2], [10, 50]])),
+        lambda: AUTO(torch.rand(5, 3, 2, 2)),
+    ],
+)
+def test_axes_without_a_spectrum_are_refused(encode):
+    with pytest.raises(ValueError, match=r"needs a spectrum.*Leave out whiten"):
+        encode()

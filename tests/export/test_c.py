@@ -1,5 +1,6 @@
 """`to_c`, compiled and run."""
 
+import os
 import random
 import re
 import shutil
@@ -17,6 +18,7 @@ from wirings import WIRINGS, Model
 
 import dct_encode
 from dct_encode import DCTEncoder, convert, quantize
+from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.export import to_c
 from dct_encode.export.c import files
 from dct_encode.network import graph
@@ -38,12 +40,12 @@ def call(*command, stdin=None):
     return done
 
 
-def in_c(net, inputs, spikes, folder, flags=SANITISED):
+def in_c(net, inputs, spikes, folder, flags=SANITISED, channel_axis=1):
     """The outputs from the inputs and from the spikes, the classes, and their names."""
     to_c(net, folder)
     pixel = "-DPIXEL=" + ("uint8_t" if inputs.dtype == torch.uint8 else "float")
     call("cc", *STRICT, *flags, pixel, "-I", folder, HERE / "host.c", folder / "net.c", "-lm", "-o", folder / "host")
-    pairs = zip(inputs.movedim(1, -1), spikes.char().unbind(1), strict=True)
+    pairs = zip(inputs.movedim(channel_axis, -1), spikes.char().unbind(1), strict=True)
     done = call(folder / "host", stdin=b"".join(each.numpy().tobytes() for pair in pairs for each in pair))
     out = torch.tensor(np.frombuffer(done.stdout, np.int32)).view(len(inputs), -1)
     return *out[:, :-1].chunk(2, 1), out[:, -1], done.stderr.decode().split("\0")[:-1]
@@ -151,6 +153,7 @@ ENCODERS = {
     "calibrated gains": ((2, 16, 9), lambda x: DCTEncoder(4, whiten=True).calibrate(x, per_channel=True)),
     "auto": ((3, 16, 20), lambda x: DCTEncoder(4, whiten="auto")),
     "auto, grey and large": ((1, 70, 30), lambda x: DCTEncoder(4, whiten="auto")),
+    "auto, grey drawings": ((1, 12, 12), lambda x: DCTEncoder(4, whiten="auto")),
     "auto, signals": ((2, 100), lambda x: DCTEncoder(4, whiten="auto", dims=1)),
     "features": ((50,), lambda x: DCTEncoder(8, dims=1, on_off=True)),
 }
@@ -163,6 +166,7 @@ def test_the_encoder_gives_the_librarys_spikes(name, photos, tmp_path):
     images = F.interpolate(photos[::4, :channels], (1, *sides)[-2:], mode="bilinear").reshape(-1, *shape) * 2 - 1
     images[0] = 0.2
     images[1] = (images[1] > images[1].quantile(0.9)) * 2.0 - 1
+    images = images.abs() ** 8 * (-1) ** torch.arange(len(images)).view(-1, 1, 1, 1) if "drawings" in name else images
     encoder = build(images)
     features = encoder.ann_input(images)[0].numel()
     net = convert(nn.Sequential(nn.Flatten(), nn.Linear(features, 7)), images, encoder, progress=False)
@@ -270,3 +274,87 @@ def test_on_a_cortex_m7(source, bits, flash, ram, photos, tmp_path):
     text, data, bss = map(int, call("arm-none-eabi-size", tmp_path / "net.o").stdout.split()[6:9])
     assert text + data <= report.flash <= min(flash, text + data + files.CODE_BYTES)
     assert data + bss + stack <= report.ram <= min(ram, data + bss + files.STACK_BYTES + 64)
+
+
+@pytest.mark.parametrize(
+    ("first", "options", "sizes"),
+    [
+        (lambda: nn.Identity(), {}, "[6][8][1]"),
+        (lambda: nn.Identity(), {"layout": "HW"}, "[6][8][1]"),
+        (lambda: nn.Identity(), {"layout": "CL"}, "[1][8][6]"),
+        (lambda: nn.Sequential(nn.Conv1d(6, 6, 1), nn.ReLU()), {}, "[1][8][6]"),
+    ],
+)
+def test_the_inputs_order_follows_the_layout(first, options, sizes, tmp_path):
+    x = torch.rand(24, 6, 8)
+    net = convert(nn.Sequential(first(), nn.Flatten(), nn.Linear(48, 5)), x, DCTEncoder(8, **options), progress=False)
+    net = quantize(net, x, progress=False)
+    x[0, 0, 0] = 90  # It saturates alike.
+    found, expected, *_ = in_c(net, x, net.encoder(x), tmp_path, ["-O1"], -1 if sizes.endswith("[1]") else 1)
+    assert logit_error(found.float(), expected.float()) < 0.01
+    assert found[0].equal(expected[0])
+    assert f"here {sizes}" in (tmp_path / "net.h").read_text()
+
+
+def compiles(*arguments):
+    return subprocess.run(["cc", "-fsyntax-only", *map(str, arguments)], capture_output=True, text=True, check=False)
+
+
+def test_a_failed_export_changes_neither_file_and_a_mixed_pair_does_not_compile(small, tmp_path, monkeypatch):
+    header, source = to_c(small, tmp_path).files
+    before = header.read_text(), source.read_text()
+    small.encoder = small.encoder.replace(num_steps=20)
+    with monkeypatch.context() as patch:
+        flushes = iter([os.fsync, lambda descriptor: os.close(-1)])
+        patch.setattr(os, "fsync", lambda descriptor: next(flushes)(descriptor))
+        with pytest.raises(OSError, match="left as it was"):
+            to_c(small, tmp_path)
+    assert (header.read_text(), source.read_text()) == before
+    to_c(small, tmp_path)
+    source.write_text(before[1])
+    assert "different exports" in compiles(source).stderr
+
+
+def test_names_that_differ_in_case_have_their_own_macros(small, tmp_path):
+    for name, steps in (("eye", 16), ("Eye", 20), ("EYE", 24)):
+        small.encoder = small.encoder.replace(num_steps=steps)
+        to_c(small, tmp_path / str(steps), name)
+    both = '#include "16/eye.h"\n#include "20/Eye.h"\n_Static_assert(EYE_STEPS == 16 && Eye_STEPS == 20, "");\n'
+    (tmp_path / "both.c").write_text(both)
+    assert compiles("-Werror", tmp_path / "both.c").returncode == 0
+    (tmp_path / "all.c").write_text(f'{both}#include "24/EYE.h"\n')
+    assert "same macros" in compiles(tmp_path / "all.c").stderr
+
+
+@pytest.mark.parametrize("name", ["progressive", "auto", "auto, grey drawings", "paper"])
+@pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+def test_it_is_also_cpp_and_refuses_a_16_bit_int(name, tmp_path):
+    shape, build = ENCODERS[name]
+    x = torch.rand(8, *shape)
+    ann = nn.Sequential(nn.Conv2d(shape[0], 4, 3), nn.ReLU(), nn.MaxPool2d(2), nn.AdaptiveMaxPool2d(1), nn.Flatten())
+    source = to_c(quantize(convert(ann, x, build(x), progress=False), x, progress=False), tmp_path).files[1]
+    call("c++", "-x", "c++", "-std=c++11", *STRICT[1:], "-fsyntax-only", source)
+    assert "at least 32 bits" in compiles("-U__INT_MAX__", "-D__INT_MAX__=32767", source).stderr
+
+
+def test_one_output_is_a_class_only_behind_a_sigmoid(tmp_path):
+    x, linear = torch.randn(32, 5), nn.Linear(5, 1, bias=False)
+    net = quantize(convert(nn.Sequential(linear, nn.Sigmoid()), x, progress=False), x, progress=False)
+    *_, classes, names = in_c(net, x, net.encoder(x), tmp_path, ["-O1"])
+    assert classes.equal((net(x)[:, 0] > 0.5).int())
+    assert (classes.unique().tolist(), names) == ([0, 1], ["0", "1"])
+    to_c(quantize(convert(nn.Sequential(linear), x, progress=False), x, progress=False), tmp_path)
+    assert "net_classify" not in (tmp_path / "net.h").read_text() + (tmp_path / "net.c").read_text()
+
+
+def test_a_hook_is_never_dropped_silently(net, small, images, tmp_path):
+    for part, use in [
+        (small, lambda: to_c(small, tmp_path)),
+        (small.encoder, lambda: to_c(small, tmp_path)),
+        (net, lambda: quantize(net, images)),
+        (net.layers[0], lambda: quantize(net, images)),
+        (net, lambda: dct_encode.export.to_nir(net, images)),
+        (net, lambda: dct_snn.to_native(net)),
+    ]:
+        with part.register_forward_hook(lambda *call: -call[2]), pytest.raises(ValueError, match="hooks of net"):
+            use()

@@ -38,12 +38,15 @@ CASES = {
     "attention": lambda x: convert(Tokens(BLOCKS["fused attention"]).eval(), x, recipe="phase"),
     "paper": lambda x: convert(Model(WIRINGS["size"]), x, DCTEncoder.paper(4, stride=4), "paper", percentile=90),
 }
-QUANTISED = {"quantised": lambda x: quantize(convert(small_ann(), x, DCTEncoder(3)), x)}
+QUANTISED = {
+    "quantised": lambda x: quantize(convert(small_ann(), x, DCTEncoder(3)), x),
+    "quantised, phase": lambda x: quantize(convert(small_ann(), x, recipe="phase"), x),
+}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("dynamo", [True, False])
+@pytest.mark.parametrize("dynamo", [pytest.param(True, marks=pytest.mark.long), False])
 @pytest.mark.parametrize("case", CASES | QUANTISED)
 def test_onnxruntime_gives_the_same_answers_for_any_batch(images, case, dynamo):
     net = (CASES | QUANTISED)[case](images)
@@ -88,7 +91,7 @@ class Norms(nn.Module):
 @pytest.mark.parametrize("channels", [1, 3])
 def test_grey_flat_and_black_images_keep_their_spikes(photos, channels):
     encoder, some = DCTEncoder(4, whiten="auto"), photos[::8, :channels]
-    x = torch.cat([some, some[:, :1].expand_as(some), torch.full_like(some[:1], 0.3), 0 * some[:1]])
+    x = torch.cat([some, some**12, some[:, :1].expand_as(some), torch.full_like(some[:1], 0.3), 0 * some[:1]])
     differing = through_onnx(encoder.eval(), x[:3], dynamo=True)(x) != encoder(x)
     assert differing.float().mean((0, 2, 3, 4)).max() < 1e-3
 
@@ -98,3 +101,11 @@ def test_grey_flat_and_black_images_keep_their_spikes(photos, channels):
 def test_a_norms_tiny_epsilon_is_kept(images):
     net, x = convert(Norms(), images), torch.cat([images[:1], 0 * images[:1]])
     torch.testing.assert_close(through_onnx(net, images[:3], dynamo=True)(x), net(x), atol=0.02, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.newest_frameworks
+def test_a_phase_coded_step_is_few_operations_to_export(images):
+    net = convert(small_ann(), images, recipe="phase", progress=False)
+    steps = sum(layer.length for layer in net.layers if hasattr(layer, "centre")) + net.encoder.num_steps
+    assert len(torch.export.export(net, (images,), strict=False).graph.nodes) < 20 * steps

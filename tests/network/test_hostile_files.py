@@ -38,7 +38,7 @@ def reloaded(path, description, tensors):
     text = json.dumps(description)
     metadata = {
         "format": "dct_encode",
-        "format_version": "4",
+        "format_version": "5" if "types" in description else "4",
         "network": text,
         "sha256": storage._digest(text, tensors),
     }
@@ -62,7 +62,9 @@ def test_any_altered_description_is_refused_or_runs(files, data):
     path, originals = files
     description, tensors = originals[data.draw(st.integers(0, len(originals) - 1))]
     description = copy.deepcopy(description)
-    everywhere = [place for place in places(description) if place[0] is not description["tensors"]]
+    everywhere = [
+        place for place in places(description) if place[0] not in (description["tensors"], description["types"])
+    ]
     holder, key = everywhere[data.draw(st.integers(0, len(everywhere) - 1))]
     if data.draw(st.integers(0, 5)):
         holder[key] = data.draw(st.sampled_from(ODD))
@@ -99,6 +101,7 @@ def test_known_damage(files, change, message, as_released):
     description, tensors = copy.deepcopy(originals[0])
     if as_released:
         del description["tensors"], description["input_size"]
+    del description["types"]  # As version 4 has none, only the other checks can tell.
     change(description, tensors)
     with pytest.raises(ValueError, match=message):
         reloaded(path, description, tensors)

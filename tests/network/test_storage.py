@@ -3,13 +3,14 @@ import os
 import pytest
 import safetensors.torch
 import torch
+from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from wirings import WIRINGS, Model
 
-from dct_encode import LIF, DCTEncoder, convert, finetune, load, save
+from dct_encode import LIF, DCTEncoder, convert, finetune, load, quantize, save
 
 ENCODERS = [
     {},
@@ -73,8 +74,8 @@ def test_a_flipped_bit(path):
 
 
 def test_foreign_newer_and_missing(path):
-    path.write_bytes(path.read_bytes().replace(b'"format_version":"4"', b'"format_version":"5"'))
-    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
+    path.write_bytes(path.read_bytes().replace(b'"format_version":"5"', b'"format_version":"6"'))
+    with pytest.raises(ValueError, match=r"version 6.*Upgrade"):
         load(path)
     safetensors.torch.save_file({"weight": torch.ones(1)}, path)
     with pytest.raises(ValueError, match="not a network"):
@@ -170,3 +171,27 @@ def test_a_file_keeps_its_mode(net, path, mode):
     path.chmod(mode)
     save(net, path)
     assert path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("source", ["new", "release4/packed.safetensors"])
+def test_integers_that_are_relabelled_as_floats_are_refused(net, images, path, source):
+    save(quantize(net, images, progress=False), path)
+    content = (path if source == "new" else ROOT / "tests" / "releases" / source).read_bytes()
+    assert b'threshold":{"dtype":"I32"' in content
+    path.write_bytes(content.replace(b'threshold":{"dtype":"I32"', b'threshold":{"dtype":"F32"', 1))
+    with pytest.raises(ValueError, match=r"threshold.*labelled float32"):
+        load(path)
+
+
+def test_a_read_only_file_is_left_alone(net, path):
+    before = path.read_bytes()
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        save(net.double(), path)
+    assert path.read_bytes() == before
+
+
+def test_a_tilde_is_the_home_folder(net, images, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    save(net, "~/net")
+    assert load(tmp_path / "net")(images).equal(load("~/net")(images))

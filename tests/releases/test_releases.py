@@ -218,7 +218,10 @@ def test_an_output_keeps_its_fields_as_attributes():
 @pytest.mark.parametrize(("folder", "name"), [(SECOND, "whitened"), (THIRD, "attention")], ids=["second", "third"])
 def test_a_pickled_report_keeps_its_counts(folder, name):
     report = dct_encode.analysis.energy(dct_encode.load(folder / f"{name}.safetensors"), outputs(folder)[0])
-    assert str(torch.load(folder / "report.pickle", weights_only=False)) == str(report)
+    pickled = torch.load(folder / "report.pickle", weights_only=False)
+    changed = set(str(pickled).splitlines()) - set(str(report).splitlines())
+    assert len(changed) == (3 if folder == THIRD else 0)  # That release billed a transform that phase coding skips.
+    assert f"{pickled.encoder_ops:,}" in str(pickled)
 
 
 def test_a_version_1_file_still_opens():

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ...data.preprocessing import Preprocessing
-from ...encoding import adaptive, whitening
+from ...encoding import adaptive, drawings, whitening
 from ...encoding.generator import spike_shape
 from ...encoding.pipeline import required_thresholds
 from ...encoding.ranges import CHROMA_OFFSET, TO_YCBCR
 from ...encoding.settings import Settings, is_colour, on_off_axis
 from ...encoding.transform import laid_out_length, transform_for, without_idle_blocks
-from .source import Tables, constants, function
+from ...encoding.units import saturation
+from .source import Tables, constants, function, literal
 
 ADAPTIVE_CONSTANTS = (
     *("ADAPTATION", "BLURRED", "COLOUR_EXPONENT", "COLOUR_GAIN", "DEBLURRING", "DRAWING_SKEWNESS", "EXPONENT"),
@@ -33,9 +34,9 @@ class Encoder(NamedTuple):
 
 
 def encoder_in_c(
-    settings: Settings, shape: Sequence[int], preprocessing: Preprocessing | None, tables: Tables
+    settings: Settings, shape: Sequence[int], channels: int, preprocessing: Preprocessing | None, tables: Tables
 ) -> Encoder:
-    """For samples of this shape. It adds to the `tables`."""
+    """For samples of this shape, whose `channels` come last. It adds to the `tables`."""
     image = torch.empty(1, *shape, dtype=torch.float32, device="cpu")
     dims = settings.dims_for(image.ndim)
     rows, columns = (1, *shape[-dims:])[-2:]
@@ -64,16 +65,21 @@ def encoder_in_c(
     if settings.adaptive:
         numbers |= _adaptive_tables(image, settings, tables)
 
-    takes_bytes = len(shape) == 3 and preprocessing is not None and preprocessing.black is not None
-    calls = [_reading(shape, preprocessing if takes_bytes else None, tables), *_conditioning(image, settings, tables)]
+    takes_bytes = (
+        len(shape) == 3 and channels == shape[0] and preprocessing is not None and preprocessing.black is not None
+    )
+    calls = [_reading(channels, preprocessing if takes_bytes else None, tables)]
+    calls += _conditioning(image, settings, tables)
+    if (bound := saturation(settings, schedule.period)) < math.inf:
+        calls.append(f"saturate({literal(float(bound))});")
     encode = function("encode(const pixel *pixels, int8_t *spikes)", [*calls, "encode_blocks(spikes);"])
     ram = {"image": 4 * image.numel(), "dct": 4 * (rows * columns + max(rows, columns)), "generate": 8 * frequencies}
+    ram["drawing"] = 4 * rows * columns
     return Encoder(constants(**sizes, **numbers), encode, takes_bytes, ram)
 
 
-def _reading(shape: Sequence[int], preprocessing: Preprocessing | None, tables: Tables) -> str:
+def _reading(channels: int, preprocessing: Preprocessing | None, tables: Tables) -> str:
     """Floats come in the network's own units."""
-    channels = shape[0] if len(shape) > 1 else 1
     black, white = np.array([preprocessing.black, preprocessing.white] if preprocessing else [[0], [1]])
     tables.add("black", np.broadcast_to(black, channels), "float32")
     tables.add("range", np.broadcast_to(white - black, channels), "float32")
@@ -92,7 +98,9 @@ def _conditioning(image: Tensor, settings: Settings, tables: Tables) -> Iterator
         tables.add("channel_offsets", settings.channel_offsets, "float32")
         tables.add("channel_gains", settings.channel_gains, "float32")
         yield f"scale_channels({len(settings.channel_gains)}, channel_offsets, channel_gains);"
-    if settings.adaptive:
+    if drawings.applies_to(image, settings):
+        yield from (each_image, f"    whiten_unless_drawing(first, {settings.dims_for(image.ndim) == 2:d});")
+    elif settings.adaptive:
         opponent = tables.add("opponent_colours", adaptive.OPPONENT_COLOURS, "float32") if together == 3 else "NULL"
         may_be_drawing = together == 1 and settings.dims_for(image.ndim) == 2
         yield from (each_image, f"    whiten_auto(first, {opponent}, {may_be_drawing:d});")
@@ -113,7 +121,9 @@ def _adaptive_tables(image: Tensor, settings: Settings, tables: Tables) -> dict[
     tables.add("typical_power", known.typical_power, "float32")
     tables.add("finest_rings", known.finest_mean, "float32")
     tables.add("reference_rings", known.reference_mean, "float32")
-    return {name: getattr(adaptive, name) for name in ADAPTIVE_CONSTANTS} | {
+    return {
+        **{name: getattr(adaptive, name) for name in ADAPTIVE_CONSTANTS},
+        **{name: getattr(drawings, name) for name in ("GROUND_WIDTH", "LEAST_GROUND", "GROUND_FADE", "PLAIN_GROUND")},
         "ROUNDING": adaptive.ROUNDING_EPSILONS * torch.finfo(torch.float32).eps,
         "RINGS": len(adaptive.RINGS),
         "GRID_ROWS": known.grid_shape[0],

@@ -1,7 +1,6 @@
 """`to_c`: put the runtime and a network's tables together in two files, and say what they need."""
 
 import hashlib
-import math
 import os
 import re
 from dataclasses import dataclass
@@ -11,8 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...atomic_files import write_atomically
 from ...data.batches import Batches, sample_images
 from ...encoding.encoder import DCTEncoder, settings_for_batch
+from ...encoding.units import deferred_checks
 from ...layers.integer import IntegerWeights
 from ...layers.kind import is_weighted
 from ...layers.weighted import apply_weights
@@ -26,16 +27,18 @@ from ...network.module import (
     nodes_of,
     reader_for,
     require_network,
+    require_no_hooks,
 )
-from ...network.storage import write_atomically
+from ...network.readout import is_function_of_each_step
 from ...torch_utils.internals import calibrating
 from ...torch_utils.modules import deep_copy
 from .encoder import encoder_in_c
+from .interface import class_names, header_and_source, input_order
 from .layers import Layers
 from .lowering import lowered
-from .source import Tables, constants, runtime_file, string, without_unused
+from .source import Tables, runtime_file, without_unused
 
-HEADERS = ("math", "stdint", "string")
+HEADERS = ("limits", "math", "stdint", "string")
 MARK = "/* Written by dct_encode, which replaces it only while the rest has the SHA-256 {}. */\n"
 COUNTED_IMAGES = 64
 # Allowances for what the compiler decides, above what gcc -O2 takes on a Cortex-M7.
@@ -53,9 +56,10 @@ class CReport:
         flash: Bytes of tables and code, without libm.
         ram: Bytes of static buffers and stack.
         additions: Of weights, for one image: the mean over any images that were given, and else the most possible.
+        is_worst_case: Whether no images were given.
 
     Examples:
-        >>> dct_encode.export.to_c(dct_encode.quantize(net, images), tmp_path).ram < 20_000
+        >>> dct_encode.export.to_c(dct_encode.quantize(net, images), tmp_path).flash < 50_000
         True
     """
 
@@ -63,16 +67,22 @@ class CReport:
     flash: int
     ram: int
     additions: int
+    is_worst_case: bool = False
 
     def __str__(self) -> str:
-        return f"{self.flash / 1e3:,.1f} kB of flash, {self.ram / 1e3:,.1f} kB of RAM, {self.additions:,} additions"
+        memory = f"{self.flash / 1e3:,.1f} kB of flash, {self.ram / 1e3:,.1f} kB of RAM"
+        if self.is_worst_case:
+            return f"{memory}, at most {self.additions:,} additions (the worst case; pass images= for the usual number)"
+        return f"{memory}, {self.additions:,} additions"
 
 
 @calibrating()
 def to_c(
     net: SpikingNetwork, folder: str | os.PathLike[str], name: str = "net", *, images: Batches | None = None
 ) -> CReport:
-    """Write `<name>.h` and `<name>.c`: C99 from pixels [H, W, C] to a class, in integers after the encoder.
+    """Write `<name>.h` and `<name>.c`: C99 from an input to a class, in integers after the encoder.
+
+    The header spells out the input's order: that of the tensor, with any channels moved last.
 
     Args:
         net: From `quantize`, and rate-coded. The C takes images of the size that it was quantised on.
@@ -90,35 +100,26 @@ def to_c(
     config = config_of(net)
     assert config.input_size
     shape = tuple(config.input_size.shape)
+    order = input_order(net, shape)
+    settings = settings_for_batch(net.encoder, len(shape) + 1)
+    own = nodes_of(net)
+    if is_function_of_each_step(own[-1].layer) and own[-1].layer.name == "log_softmax":  # It moves all outputs alike.
+        own.pop()
     tables = Tables()
     with torch.device("cpu"):
-        encoder = encoder_in_c(settings_for_batch(net.encoder, len(shape) + 1), shape, config.preprocessing, tables)
-        spikes = example_spikes(net, torch.zeros(1, *shape))
-        shapes = graph.shapes_in(nodes_of(net), spikes)
-        nodes = lowered(nodes_of(net), shapes)
+        encoder = encoder_in_c(settings, shape, order.channels, config.preprocessing, tables)
+        with deferred_checks():  # Only its shape matters.
+            spikes = example_spikes(net, torch.zeros(1, *shape))
+        shapes = graph.shapes_in(own, spikes)
+        nodes = lowered(own, shapes)
         layers = Layers(nodes, shapes, len(spikes), tables)
-    if images is not None:
-        samples = sample_images(images, reader_for(net), COUNTED_IMAGES)[0]
-    inputs = [None] if images is None else [example_spikes(net, sample[None]) for sample in samples]
+    inputs = [None] if images is None else _spikes_of_each(net, images)
     additions = sum(_additions(nodes, shapes, layers, len(spikes), each) for each in inputs) // len(inputs)
 
-    outputs = shapes[nodes_of(net)[-1].name][1:].numel()
-    classes = config.classes if config.classes and len(config.classes) == outputs else list(map(str, range(outputs)))
-    channels, *sides = shape if len(shape) > 1 else (1, *shape)
-    last: Any = net.layers[-1]
-    sizes = {"HEIGHT": math.prod(sides[:-1]), "WIDTH": sides[-1], "CHANNELS": channels, "STEPS": len(spikes)}
-    sizes |= {"SPIKES": spikes[0].numel(), "OUTPUTS": outputs, "LOGIT_SCALE": last.factor / len(spikes)}
-
-    def named(file: str) -> str:
-        text = re.sub(r"\bpixel\b", "uint8_t" if encoder.takes_bytes else "float", runtime_file(file))
-        return re.sub(r"\b(net|NET)_", lambda found: f"{name if found[1] == 'net' else name.upper()}_", text)
-
-    header = named("interface.h").replace(
-        "/* SIZES */", constants(**{f"{name.upper()}_{k}": v for k, v in sizes.items()})
-    )
+    pixel_type = "uint8_t" if encoder.takes_bytes else "float"
     parts = [
-        "\n".join([f'#include "{name}.h"', "", *(f"#include <{each}.h>" for each in HEADERS)]),
-        f"typedef {'uint8_t' if encoder.takes_bytes else 'float'} pixel;",
+        "\n".join(f"#include <{each}.h>" for each in HEADERS),
+        f"typedef {pixel_type} pixel;",
         layers.constants(),
         encoder.constants,
         *tables.definitions,
@@ -126,17 +127,22 @@ def to_c(
         encoder.function,
         runtime_file("layers.c"),
         *layers.definitions(),
-        f"const char *const {name}_class_names[] = {{\n" + "".join(f"    {string(each)},\n" for each in classes) + "};",
-        named("interface.c"),
     ]
-    source, used = without_unused("\n\n".join(parts))
+    output_shape = shapes[own[-1].name][1:]
+    outputs = output_shape.numel()
+    classes = class_names(net, output_shape)
+    last: Any = own[-1].layer
+    sizes: dict[str, float] = {"STEPS": len(spikes), "SPIKES": spikes[0].numel(), "OUTPUTS": outputs}
+    sizes["LOGIT_SCALE"] = last.factor / len(spikes)
+    header, source = header_and_source(name, "\n\n".join(parts), sizes, order, classes, pixel_type)
+    source, used = without_unused(source)
 
     files = Path(folder).expanduser() / f"{name}.h", Path(folder).expanduser() / f"{name}.c"
-    _write(dict(zip(files, (header, source), strict=True)))
+    _write({files[1]: source, files[0]: header})
     flash = sum(size for table, size in tables.bytes.items() if table in used)
     flash += sum(5 + len(each.encode()) for each in classes) + CODE_BYTES + BYTES_PER_NODE * len(nodes)
     ram = sum(size for array, size in (encoder.ram | layers.ram()).items() if array in used)
-    return CReport(files, flash, ram + spikes.numel() + 4 * outputs + STACK_BYTES, additions)
+    return CReport(files, flash, ram + spikes.numel() + 4 * outputs + STACK_BYTES, additions, images is None)
 
 
 def _require_exportable(net: SpikingNetwork, name: str) -> None:
@@ -154,6 +160,14 @@ def _require_exportable(net: SpikingNetwork, name: str) -> None:
         raise ValueError("to_c takes no float network. Pass dct_encode.quantize(net, images).")
     if getattr(type(net.encoder), "forward", None) is not DCTEncoder.forward:
         raise ValueError(f"to_c takes no encoder of type {type(net.encoder).__name__}. Give the network a DCTEncoder.")
+    require_no_hooks(net, "export")
+
+
+def _spikes_of_each(net: SpikingNetwork, images: Batches) -> list[Tensor]:
+    samples = sample_images(images, reader_for(net), COUNTED_IMAGES)[0]
+    example_spikes(net, samples)  # It checks the units of all.
+    with deferred_checks():
+        return [example_spikes(net, sample[None]) for sample in samples]
 
 
 def _additions(nodes: list[Node], shapes: dict[str, Any], layers: Layers, steps: int, spikes: Tensor | None) -> int:
@@ -178,9 +192,8 @@ def _write(texts: dict[Path, str]) -> None:
                 f"{path} was not written by to_c, or was edited since, so nothing was written. Move it, or choose "
                 "another folder or name."
             )
-    for path, text in texts.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, (_mark(text) + text).encode())
+    next(iter(texts)).parent.mkdir(parents=True, exist_ok=True)
+    write_atomically({path: (_mark(text) + text).encode() for path, text in texts.items()})
 
 
 def _mark(text: str) -> str:

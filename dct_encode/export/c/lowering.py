@@ -23,13 +23,12 @@ from ...neuron.base import SpikingLayer
 from ...neuron.general import GeneralLIF, Potential
 from ...neuron.lif import IntegerLIF
 from ...neuron.signed import IntegerSignedIF
-from ...torch_utils.internals import has_user_hooks
 
 Shapes = dict[str, torch.Size]
 NEURONS = (IntegerLIF, IntegerSignedIF, GeneralLIF, Potential)
 MOVES = (nn.Flatten, nn.ChannelShuffle, nn.PixelShuffle, nn.PixelUnshuffle, Reshape, Permute, Slice, Expand, Concat)
 MOVES += (Pad, Interpolate, nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d)  # type: ignore[assignment]  # As quantised.
-COVERED = "It has no form in C, which covers what quantize gives in 1-D and 2-D, with one output and no hooks."
+COVERED = "It has no form in C, which covers what quantize gives in 1-D and 2-D, with one output."
 
 
 class Axis(NamedTuple):
@@ -76,7 +75,7 @@ def lowered(nodes: list[Node], shapes: Shapes) -> list[Node]:
     blockers: dict[str, dict[str, list[str]]] = {}
     for node in nodes:
         is_end = node is nodes[-1] and isinstance(node.layer, OutputScale)
-        if has_user_hooks(node.layer) or not (is_end or _is_covered(node, shapes)):
+        if not (is_end or _is_covered(node, shapes)):
             blockers.setdefault(COVERED, {}).setdefault(type(node.layer).__name__, []).append(node.name)
     refuse("Cannot export", blockers)
     result = []

@@ -10,10 +10,14 @@ int main(void)
     while (fread(pixels, sizeof pixels, 1, stdin) && fread(spikes, sizeof spikes, 1, stdin)) {
         net_logits(pixels, out);
         net_run(spikes, out + NET_OUTPUTS);
+#if NET_CLASSES
         out[2 * NET_OUTPUTS] = net_classify(pixels);
+#endif
         fwrite(out, sizeof out, 1, stdout);
     }
-    for (int i = 0; i < NET_OUTPUTS; i++)
+#if NET_CLASSES
+    for (int i = 0; i < NET_CLASSES; i++)
         fprintf(stderr, "%s%c", net_class_names[i], 0);
+#endif
     return 0;
 }

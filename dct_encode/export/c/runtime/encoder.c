@@ -65,6 +65,13 @@ static float clamp(float x, float least, float most)
     return x < least ? least : x > most ? most : x;
 }
 
+/* A larger value's charge would spread over its block. */
+static void saturate(float bound)
+{
+    for (int i = 0; i < PLANES * AREA; i++)
+        image[i / AREA][i % AREA] = clamp(image[i / AREA][i % AREA], -bound, bound);
+}
+
 /* Whitening with fixed gains, for a plane or for three of RGB. Their mean has other gains than the rest. */
 static void whiten_fixed(int first, int planes, const float *brightness_gains, const float *colour_gains)
 {
@@ -271,6 +278,36 @@ static void whiten_auto(int first, const float *opponent, int may_be_drawing)
     if (opponent)
         mix_colours(first, opponent, 1, NULL);
     scale_to_spike_rate(first, planes);
+}
+
+/* The same for one plane, unless it is a drawing: most of its values are alike, and at one end of its range. */
+static void whiten_unless_drawing(int plane, int is_picture)
+{
+    static float drawing[AREA];
+    float low = image[plane][0], high = low, ground = 0, deviation = 0;
+    int dark = 0, on_ground = 0, deviation = 0;
+    for (int i = 0; i < AREA; i++) {
+        low = fminf(low, image[plane][i]);
+        high = fmaxf(high, image[plane][i]);
+    }
+    for (int i = 0; i < AREA; i++) {
+        drawing[i] = high - low > ROUNDING * fmaxf(-low, high) ? (image[plane][i] - low) / (high - low) : 0;
+        dark += drawing[i] < 0.5f;
+    }
+    for (int i = 0; i < AREA; i++)
+        if ((2 * dark > AREA ? drawing[i] : 1 - drawing[i]) < GROUND_WIDTH) {
+            ground += drawing[i];
+            on_ground++;
+        }
+    ground /= on_ground;
+    for (int i = 0; i < AREA; i++)
+        if ((2 * dark > AREA ? drawing[i] : 1 - drawing[i]) < GROUND_WIDTH)
+            deviation += fabsf(drawing[i] - ground) / on_ground;
+    const float is_wide = clamp(((float)on_ground / AREA - LEAST_GROUND) / GROUND_FADE, 0, 1);
+    const float likeness = is_wide * clamp(2 - deviation / PLAIN_GROUND, 0, 1), ink = fmaxf(ground, 1 - ground);
+    whiten_auto(plane, NULL, is_picture);
+    for (int i = 0; i < AREA; i++)
+        image[plane][i] = likeness * (drawing[i] - ground) / ink + (1 - likeness) * image[plane][i];
 }
 
 /* One pixel's signed integrate-and-fire generator. Each step's current is a mix of the frequencies' components. */

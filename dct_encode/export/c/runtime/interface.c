@@ -10,14 +10,3 @@ void net_logits(const pixel *pixels, int32_t *out)
     encode(pixels, spikes);
     net_run(spikes, out);
 }
-
-int net_classify(const pixel *pixels)
-{
-    static int32_t out[NET_OUTPUTS];
-    int best = 0;
-    net_logits(pixels, out);
-    for (int i = 1; i < NET_OUTPUTS; i++)
-        if (out[i] > out[best])
-            best = i;
-    return best;
-}

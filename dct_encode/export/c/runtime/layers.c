@@ -10,8 +10,9 @@ typedef struct {
 } Map;
 
 /* How a window moves along the rows or the columns of its input. */
+typedef enum { PLAIN, TRANSPOSED, ADAPTIVE } AxisKind;
 typedef struct {
-    enum { PLAIN, TRANSPOSED, ADAPTIVE } kind;
+    AxisKind kind;
     int inputs, outputs, taps, stride, dilation, padding;
 } Axis;
 
@@ -35,9 +36,11 @@ typedef struct Weights {
     const uint8_t *nibbles; /* In its place: each weight plus 8, with a row's first half in the low nibbles. */
 } Weights;
 
+typedef enum { SUBTRACT, TO_ZERO, NO_RESET, AT_ONCE, REFRACTORY } Reset;
+typedef enum { SPIKE, DELAYED_SPIKE, POTENTIAL } Output;
 typedef struct {
-    enum { SUBTRACT, TO_ZERO, NO_RESET, AT_ONCE, REFRACTORY } reset;
-    enum { SPIKE, DELAYED_SPIKE, POTENTIAL } output;
+    Reset reset;
+    Output output;
     const int32_t *threshold, *initial, *leak; /* For each channel. The leak is in 4096ths. */
 } Neurons;
 
