@@ -121,7 +121,14 @@ def lenet():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["shufflenet_v2_x0_5", "mobilenet_v3_small", "efficientnet_b0", "regnet_y_400mf", "googlenet"]
+    "name",
+    [
+        "shufflenet_v2_x0_5",
+        "mobilenet_v3_small",
+        pytest.param("efficientnet_b0", marks=pytest.mark.long),
+        "regnet_y_400mf",
+        "googlenet",
+    ],
 )
 @pytest.mark.filterwarnings("ignore")
 @torch.no_grad()
@@ -160,7 +167,7 @@ SMALL = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", SMALL)
 def test_briefly_trained_models_follow_their_anns(name):
     x, y = map(torch.tensor, load_digits(return_X_y=True))
