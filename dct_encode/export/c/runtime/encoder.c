@@ -285,7 +285,7 @@ static void whiten_unless_drawing(int plane, int is_picture)
 {
     static float drawing[AREA];
     float low = image[plane][0], high = low, ground = 0, deviation = 0;
-    int dark = 0, on_ground = 0, deviation = 0;
+    int dark = 0, on_ground = 0;
     for (int i = 0; i < AREA; i++) {
         low = fminf(low, image[plane][i]);
         high = fmaxf(high, image[plane][i]);
