@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from ..checks import one_of
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..network.graph import Node
-from ..network.module import SpikingNetwork, is_phase_coded, map_spikes, nodes_of, read_out, require_network
-from ..network.readout import logits_in, run_head, split_head
+from ..network.module import SpikingNetwork, config_of, is_phase_coded, map_spikes, nodes_of, read_out, require_network
+from ..network.readout import last_function, logits_in, run_head, split_head
 from ..network.running import joined, time_chunks
 from .evaluation import Loss, call_from_rest, check_logits, cross_entropy, targets_for
 
@@ -92,6 +92,8 @@ class Objective:
         # The user's own loss gets a dict whole.
         if self.loss is None or getattr(self.loss, "__module__", "").startswith("torch."):
             answers = [logits_in(answer) for answer in answers]
+        if self.loss is None and self._ends_in_softmax():  # Cross-entropy would apply a second one.
+            answers = [answer.clamp(min=torch.finfo(answer.dtype).tiny).log() for answer in answers]
         targets = targets_for(self.loss, labels, answers[0])
         value: Any = sum((self.loss or cross_entropy)(answer, targets) for answer in answers) / len(answers)
         if self.teacher:
@@ -99,6 +101,10 @@ class Objective:
             distance = sum(_distance(logits_in(answer), taught) for answer in answers) / len(answers)
             value = (1 - TEACHER_SHARE) * value + TEACHER_SHARE * distance
         return value + self.spike_penalty * rate if self.spike_penalty else value
+
+    def _ends_in_softmax(self) -> bool:
+        net = self.net
+        return isinstance(net, SpikingNetwork) and last_function(config_of(net).readout, net.layers[-1]) == "softmax"
 
     def _answers(self, images: Tensor) -> tuple[list[Tensor], Any]:
         """The logits to score, and the mean over the layers of the share of neurons that fire in a step."""

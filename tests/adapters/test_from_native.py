@@ -230,6 +230,10 @@ def test_a_last_softmax_is_applied_once_and_survives_quantisation(function, of_t
     torch.testing.assert_close(net(images), expected)
     chances = expected if function is F.softmax else expected.softmax(1)
     assert [top[0][1] for top in net.classify(images, top=1)] == pytest.approx(chances.amax(1).tolist(), abs=1e-5)
+    labels = chances.argmax(1)
+    assert dct_encode.finetune(net, [(images, labels)], lr=0) == [
+        pytest.approx(-chances.amax(1).log().mean(), abs=1e-4)
+    ]
     small = dct_encode.quantize(net, images, progress=False)
     assert logit_error(small(images), expected) < 0.2
     dct_encode.save(small, tmp_path / "net")
