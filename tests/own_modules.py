@@ -92,6 +92,17 @@ class WithOurLIF(nn.Module):
         return self.fc(self.lif(self.conv(x.flatten(0, 1)).unflatten(0, x.shape[:2])).flatten(2))
 
 
+class OneLIFTwice(WithOurLIF):
+    def forward(self, x):
+        return self.lif(super().forward(x))
+
+
+class ResetAtOnce(Tutorial):
+    def __init__(self):
+        super().__init__(lambda spikes, membranes: torch.stack(membranes))
+        self.lif2 = snn.Leaky(beta=0.8, threshold=0.2, reset_mechanism="zero", reset_delay=False)
+
+
 def _encoder_layer(adapter):
     return adapter.DCTEncoder(STEPS, whiten="auto")
 
@@ -106,6 +117,9 @@ SNNTORCH = {
     "tutorial": ("steps", Tutorial),
     "membranes": ("steps", lambda: Tutorial(lambda spikes, membranes: torch.stack(membranes))),
     "mean of spikes": ("steps", lambda: Tutorial(lambda spikes, membranes: sum(spikes) / STEPS)),
+    "mean over axis": ("steps", lambda: Tutorial(lambda spikes, membranes: torch.stack(spikes).mean(axis=0))),
+    "one LIF twice": ("steps", OneLIFTwice),
+    "membrane that is reset at once": ("steps", ResetAtOnce),
     "our LIF": ("steps", WithOurLIF),
     "our layers": (
         "images",

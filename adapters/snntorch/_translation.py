@@ -46,24 +46,28 @@ def to_native(net: SpikingNetwork) -> nn.Module:
     return as_module(net, _native_layer)
 
 
-def from_native(module: nn.Module, encoder: DCTEncoder, images: Any) -> SpikingNetwork:
+def from_native(
+    module: nn.Module, encoder: DCTEncoder, images: Any, *, output: int | str | None = None
+) -> SpikingNetwork:
     """Your own snnTorch network as a `SpikingNetwork`: images [N, ...] -> logits. The reverse of `to_native`.
 
-    The logits are the mean over the steps of the module's output, or of the first of its outputs. The result is
-    compared with the module on the images, and a difference is an error. The module is left as it was.
+    The logits are the mean over the steps of the module's output. The result is compared with the module on the
+    images, and a difference is an error. The module is left as it was.
 
     Args:
         module: It takes one step of spikes [N, ...] or all steps [T, N, ...], or images if an encoder layer is inside.
             Its neurons are `Leaky` or `Lapicque`, or this library's.
         encoder: The one that the module learned on.
         images: Some of its training images, in any form that `convert` takes. The network takes only their size.
+        output: The index or key of the output to take, where the module returns several. By default it is the first,
+            which must not be 0 for all of the images.
 
     Examples:
         >>> own = nn.Sequential(nn.Flatten(), nn.Linear(64, 10), snn.Leaky(beta=0.9, init_hidden=True))
         >>> from_native(own, dct_encode.DCTEncoder(8), images)(images).shape
         torch.Size([32, 10])
     """
-    return native.from_native(module, encoder, images, _read_layer)
+    return native.from_native(module, encoder, images, _read_layer, output)
 
 
 def _read_layer(layer: Any) -> Dynamics | nn.Module | None:
@@ -84,8 +88,9 @@ def _read_layer(layer: Any) -> Dynamics | nn.Module | None:
     if kind is snn.Lapicque:
         share = layer.time_step / (layer.R * layer.C)
         return Dynamics(layer.threshold, 1 - share, "refractory" if reset == "zero" else reset, gain=layer.R * share)
-    is_at_once = reset == "subtract" and not layer.reset_delay
-    return Dynamics(layer.threshold, layer.beta.clamp(0, 1), "at once" if is_at_once else reset)
+    if not layer.reset_delay:
+        reset = {"subtract": "at once", "zero": "zero at once"}.get(reset, reset)
+    return Dynamics(layer.threshold, layer.beta.clamp(0, 1), reset)
 
 
 def _cell(neuron: Any) -> PaperLeaky | NeuronLeaky:

@@ -3,8 +3,8 @@
 import inspect
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -64,7 +64,9 @@ ReadLayer = Callable[[Any], Dynamics | nn.Module | None]
 
 
 @calibrating()
-def from_native(module: nn.Module, encoder: Any, images: Batches, read_layer: ReadLayer) -> SpikingNetwork:
+def from_native(
+    module: nn.Module, encoder: Any, images: Batches, read_layer: ReadLayer, output: int | str | None
+) -> SpikingNetwork:
     """Record one step of a copy, fold it, and compare the result with the copy layer by layer."""
     encoder = getattr(encoder, "encoder", encoder)  # An adapter's layer keeps one.
     if not isinstance(module, nn.Module) or not isinstance(encoder, DCTEncoder):
@@ -74,20 +76,27 @@ def from_native(module: nn.Module, encoder: Any, images: Batches, read_layer: Re
         raise ValueError(
             'schedule="phase" goes only with convert(recipe="phase"). Pass the encoder that it learned on.'
         )
+    _refuse_infinite_thresholds(module)
     twin = own_copy(module).cpu()
     like = next(twin.parameters(), torch.empty(0))
     images = sample_images(images, reader_for(twin), 512)[0].to(like)
     encoder = encoder.replace()
     set_encoder_preprocessing(encoder, None)
     state_batch_layout(encoder, images.ndim)
-    native = _Native(twin, encoder, read_layer)
+    native = _Native(twin, encoder, read_layer, output)
 
     check_input(images, settings_of(encoder))
     with deferred_checks():  # A few images alone could mislead.
         nodes, neurons = native.record(images)
         nodes = fold(nodes)
-        for part in images[:: math.ceil(len(images) / CHECKED_IMAGES)].split(8):
-            native.compare(nodes, neurons, part)
+        parts = images[:: math.ceil(len(images) / CHECKED_IMAGES)].split(8)
+        outputs = [native.compare(nodes, neurons, part) for part in parts]
+    if output is None and native.output_count > 1 and not any(each.any() for each in outputs):
+        raise ValueError(
+            f"The module returns {native.output_count} outputs, and the first is 0 for all of these images, so every "
+            "logit would be 0. Pick the one that it was trained on, such as output=1 for the membranes of "
+            "(spikes, membranes)."
+        )
     readout = None
     if isinstance(last := nodes[-1].layer, RateActivation) and last.name in LAST_FUNCTIONS:  # It follows the mean.
         readout = {"nesting": 0, "outputs": [{"last": [last.name, *last.settings.values()]}]}
@@ -100,8 +109,10 @@ def from_native(module: nn.Module, encoder: Any, images: Batches, read_layer: Re
 class _Native:
     """The user's module, and how to call it."""
 
-    def __init__(self, module: nn.Module, encoder: DCTEncoder, read_layer: ReadLayer) -> None:
+    def __init__(self, module: nn.Module, encoder: DCTEncoder, read_layer: ReadLayer, output: int | str | None) -> None:
         self.module = module
+        self.output = output
+        self.output_count = 1
         self.encoder = encoder
         self.read: dict[nn.Module, Any] = {}  # None for an encoder.
         self.takes_one_step = False
@@ -121,13 +132,15 @@ class _Native:
         if not self.neurons:
             raise ValueError("The module has no spiking neurons of this framework. For an ANN, use dct_encode.convert.")
 
-    def record(self, images: Tensor) -> tuple[list[Node], dict[nn.Module, str]]:
-        """The nodes of one step, and the name of the node of each module of neurons."""
+    def record(self, images: Tensor) -> tuple[list[Node], dict[nn.Module, list[str]]]:
+        """The nodes of one step, and the names of the nodes that each module of neurons became."""
         steps = self.encoder.num_steps
         batch = 5 if steps == 3 else 3  # So that the two axes can be told apart.
         images = images[torch.arange(batch) % len(images)]
         spikes = self.encoder(images).to(images.dtype)
         self.takes_one_step = self._runs_one_step(images if self.has_encoder else spikes[0])
+        if not self.takes_one_step:
+            self._require_all_steps(images if self.has_encoder else spikes)
         whole = {layer: None if read is None else partial(_layers, read, images) for layer, read in self.read.items()}
         recorder = StepRecorder(whole, steps, batch)
         x, time = (spikes[0].clone(), Time.FIRST) if self.takes_one_step else (spikes, Time.SEQUENCE)
@@ -141,11 +154,12 @@ class _Native:
         except (RuntimeError, IndexError, TypeError, ValueError, AssertionError) as error:
             given = f"this encoder's {steps} steps of {list(spikes.shape[1:])}"
             raise ValueError(f"The module does not run on {given} ({error}). {FORMS}") from error
-        output = next(tensors_in(returned), None)
+        self.output_count = len(list(tensors_in(returned)))
+        output = self._picked(returned)
         name = recorder.name_of(output)
         if output is None or not name or recorder.time_of(output) is Time.LATER or name == INPUT:
             raise ValueError(
-                f"The module's first output must be that of each step, or their mean or sum over the encoder's {steps} "
+                f"The module's output must be that of each step, or their mean or sum over the encoder's {steps} "
                 f"steps. Return torch.stack(outputs), for example. {FORMS}"
             )
         blockers: dict[str, dict[str, list[str]]] = {}
@@ -156,15 +170,17 @@ class _Native:
         refuse("Cannot import", blockers)
         return graph.needed_for(recorder.nodes, {name}), recorder.neurons
 
-    def compare(self, nodes: list[Node], neurons: dict[nn.Module, str], images: Tensor) -> None:
-        """Each layer gets the module's own spikes, so that a rounding tie in one cannot spread to the next."""
+    def compare(self, nodes: list[Node], neurons: dict[nn.Module, list[str]], images: Tensor) -> Tensor:
+        """Returns the module's output. Each layer gets its spikes, so that a rounding tie cannot spread to the next."""
         spikes = self.encoder(images).to(images.dtype)
         reset_all(self.module)
         with self._calls_of(neurons) as calls:
             inputs = [images if self.has_encoder else each for each in (spikes if self.takes_one_step else [spikes])]
-            outputs = [next(tensors_in(self.module(each.clone()))).clone() for each in inputs]
+            outputs = [cast(Tensor, self._picked(self.module(each.clone()))).clone() for each in inputs]
         theirs: dict[str, Any] = {
-            name: (layer, *map(torch.cat, zip(*calls[layer], strict=True))) for layer, name in neurons.items()
+            name: (layer, *map(torch.cat, zip(*calls[layer][use :: len(names)], strict=True)))
+            for layer, names in neurons.items()
+            for use, name in enumerate(names)
         }
         if INPUT in theirs and not torch.equal(theirs[INPUT][2].to(spikes).flatten(), spikes.flatten()):
             raise ValueError(
@@ -192,6 +208,30 @@ class _Native:
         found = ours if expected.ndim == ours.ndim else ours.mean(0)
         if found.numel() != expected.numel() or not _are_close(found, expected.reshape(found.shape)):
             raise _difference(f"its output, from '{nodes[-1].name}'")
+        return expected
+
+    def _picked(self, returned: Any) -> Tensor | None:
+        """The output that the user chose, or else the first."""
+        if self.output is not None:
+            choices = [returned] if isinstance(returned, Tensor) else returned
+            try:
+                returned = choices[self.output]
+            except (LookupError, TypeError) as error:
+                keys = list(choices) if isinstance(choices, Mapping) else list(range(len(choices or ())))
+                raise ValueError(f"The module has no output {self.output!r}. Pass one of {keys} as output.") from error
+        return next(tensors_in(returned), None)
+
+    def _require_all_steps(self, x: Tensor) -> None:
+        """Refuse a module that has another number of steps written into it than the encoder has."""
+        reset_all(self.module)
+        with self._calls_of(self.neurons) as calls, suppress(Exception):  # Recording says what else is wrong.
+            self.module(x.clone())
+        counts = {len(each) if takes_one_step(layer) else len(each[0][0]) for layer, each in calls.items()}
+        if counts and max(counts) > 1 and all(count % self.encoder.num_steps for count in counts):
+            raise ValueError(
+                f"The module takes its neurons through {max(counts)} steps, but the encoder has "
+                f"{self.encoder.num_steps}. Pass the encoder that it learned on, with num_steps={max(counts)}."
+            )
 
     def _runs_one_step(self, x: Tensor) -> bool:
         """Whether each call on this input takes each layer of neurons through one step."""
@@ -217,6 +257,16 @@ class _Native:
             for layer in layers:
                 hooks.enter_context(layer.register_forward_hook(note, with_kwargs=True))
             yield calls
+
+
+def _refuse_infinite_thresholds(module: nn.Module) -> None:
+    for name, layer in module.named_modules():
+        threshold = getattr(layer, "v_threshold", getattr(layer, "threshold", 0))
+        if comes_from(layer, FRAMEWORKS) and torch.as_tensor(threshold).isinf().any():
+            raise ValueError(
+                f"Cannot import '{name}' ({type(layer).__name__}), whose threshold is infinite. For neurons that only "
+                'integrate, give them a finite one and reset_mechanism="none", or use the adapter\'s Accumulator.'
+            )
 
 
 def _read(layer: Any, read_layer: ReadLayer) -> Dynamics | nn.Module | None:
@@ -265,9 +315,10 @@ def _layers(read: Dynamics | nn.Module, like: Tensor, shape: torch.Size) -> list
     before: list[nn.Module] = [nn.Flatten()] * is_flattened
     if (gain != 1).any() or shift.any():
         before.append(Affine(gain, shift))
-    neurons: Neuron = GeneralLIF(threshold, leak, initial, read.reset)
-    if read.reset in RESETS and not leak.ndim and leak >= 0:
-        neurons = LIF(threshold, float(leak), initial=initial / threshold, reset=cast(Reset, read.reset))
+    reset = read.reset.replace("zero at once", "zero")  # The two differ in their potential, and not in their spikes.
+    neurons: Neuron = GeneralLIF(threshold, leak, initial, reset)
+    if reset in RESETS and not leak.ndim and leak >= 0:
+        neurons = LIF(threshold, float(leak), initial=initial / threshold, reset=cast(Reset, reset))
     ends = neurons, Potential(threshold, leak, initial, read.reset)
     return [[*map(deep_copy, before), each, *[Reshape(shape)] * is_flattened] for each in ends]
 

@@ -25,6 +25,7 @@ RESHAPES = ("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze")
 # Where a function's axes are among its arguments.
 AXES_AT = dict.fromkeys(("cat", "concat", "mean", "sum", "amax", "softmax", "log_softmax", "narrow"), slice(1, 2))
 AXES_AT |= {"chunk": slice(2, 3), "split": slice(2, 3), "transpose": slice(1, 3), "movedim": slice(1, 3)}
+NUMPY_NAMES = {"axis": "dim", "keepdims": "keepdim"}  # Torch takes these too.
 MIXES_STEPS = "It mixes the steps. Within a step, use only what the same step computed."
 
 
@@ -54,7 +55,7 @@ class StepRecorder(Recorder):
         self._steps = steps
         self._batch = batch
         self._times: dict[int, Time] = {}
-        self.neurons: dict[nn.Module, str] = {}  # The node of each module of neurons.
+        self.neurons: dict[nn.Module, list[str]] = {}  # The node of each use of a module of neurons.
 
     def run_on(self, model: nn.Module, x: Tensor, time: Time | None) -> Any:
         """The model's output for x. Without a `time`, x is images."""
@@ -67,6 +68,7 @@ class StepRecorder(Recorder):
 
     def _note_function(self, name: str, signals: list[Tensor], result: Any, args: Any, kwargs: dict[str, Any]) -> None:
         x = signals[0]
+        kwargs = {NUMPY_NAMES.get(key, key): value for key, value in kwargs.items()}
         times = [self.time_of(each) for each in signals]
         joins_steps = name in ("stack", "cat") and len(signals) == self._steps and len(result) == self._steps
         is_index = name in ("getitem", "setitem") and isinstance(args[1], int)
@@ -136,8 +138,8 @@ class StepRecorder(Recorder):
         if self._read_whole.get(module, True) is None:  # The encoder
             time = Time.SEQUENCE if parts[0].shape[:2] == (self._steps, self._batch) else Time.FIRST
             self._alias(parts[0], self.example, Time.LATER if module in self.neurons else time)
-            self.neurons[module] = INPUT
-        elif signals and (module in self.neurons or self.time_of(signals[0]) is Time.LATER):
+            self.neurons[module] = [INPUT]
+        elif signals and (self._goes_on(module) or self.time_of(signals[0]) is Time.LATER):
             for part in parts:
                 self._alias(part, signals[0], Time.LATER)
         elif signals and module in self._read_whole:
@@ -146,10 +148,16 @@ class StepRecorder(Recorder):
             for part, layers in zip(parts, self._read_whole[module](self._sample(signals[0])), strict=False):
                 self._chain(layers, signals, part, self.time_of(signals[0]))
                 if any(isinstance(layer, Neuron) for layer in layers):
-                    self.neurons[module] = next(node.name for node in reversed(self.nodes) if node.fires)
+                    self.neurons.setdefault(module, []).append(
+                        next(node.name for node in self.nodes[::-1] if node.fires)
+                    )
         elif signals:
             super()._note_module(module, signals, output)
             self._times |= dict.fromkeys(map(id, parts), self.time_of(signals[0]))
+
+    def _goes_on(self, module: nn.Module) -> bool:
+        """Whether a call continues from the module's last one. Our own neurons keep no state, and start anew."""
+        return module in self.neurons and not isinstance(module, Neuron)
 
     def _add(self, call: Call, layer: nn.Module, hint: str | None = None) -> str:
         is_of_mean = self._times.get(id(call.x)) is Time.MEAN

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from ..checks import refuse, warn
 from ..layers.arithmetic import Add, Affine, LockedDropout, Scale
 from ..layers.integer import SumPool
+from ..layers.kind import title_of
 from ..layers.pooling import Mean, Sum
 from ..layers.shape import Pack, Reshape
 from ..layers.weighted import bias_of, padding_of
@@ -110,7 +111,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
             try:
                 parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], dt, for_sinabs)
             except UnsupportedNodeError as error:
-                blockers.setdefault(str(error), {}).setdefault(type(layer).__name__, []).append(name)
+                blockers.setdefault(str(error), {}).setdefault(title_of(layer), []).append(name)
                 continue
             if isinstance(layer, nn.AvgPool1d | SumPool) and len(shapes[inputs[0]]) == 1:
                 shapes[name] = shapes[name][1:]

@@ -163,6 +163,11 @@ def is_known(layer: nn.Module) -> bool:
     return kind_of(layer) is not _UNKNOWN
 
 
+def title_of(layer: nn.Module) -> str:
+    """What a message calls the layer: its function, if it stands for one, or else its class."""
+    return getattr(layer, "name", type(layer).__name__)
+
+
 def is_weighted(layer: nn.Module) -> bool:
     """Whether the layer is a convolution or a linear layer."""
     return kind_of(layer).weighted

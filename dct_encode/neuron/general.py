@@ -10,7 +10,7 @@ from ..torch_utils.tensors import channel_values, narrow, per_channel, widen
 from .base import Neuron, State, Step, Temporal, checked_threshold, neuron_kind, threshold_for
 from .lif import GAMMA, LEAK_STEPS, RESETS, LIFConstants, LIFState, fire, integer_lif_step, leaked, lif_step
 
-RESET_RULES = ("subtract", "zero", "none", "at once", "refractory")
+RESET_RULES = ("subtract", "zero", "none", "at once", "refractory", "zero at once")
 
 
 class GeneralConstants(NamedTuple):
@@ -32,7 +32,7 @@ def general_step(current: Tensor, state: LIFState, constants: GeneralConstants) 
         spike[t] = u[t] > threshold
 
     "at once" is `Leaky` with reset_delay=False. It fires as "subtract" does, but then
-    u[t] = kept + x[t] - threshold * spike[t].
+    u[t] = kept + x[t] - threshold * spike[t]. Likewise "zero at once" has u[t] = (kept + x[t]) * (1 - spike[t]).
     """
     threshold, leak, reset, is_integer = constants
     before = state.membrane.expand_as(current)
@@ -43,6 +43,8 @@ def general_step(current: Tensor, state: LIFState, constants: GeneralConstants) 
         charged = charged * ~above
     membrane = charged - threshold * above if reset in ("subtract", "at once") else charged
     spike = fire(membrane - threshold, threshold, GAMMA)
+    if reset == "zero at once":
+        return spike, LIFState(membrane * (1 - spike.detach()))
     return spike, LIFState(charged - threshold * spike.detach() if reset == "at once" else membrane)
 
 

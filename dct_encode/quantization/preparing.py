@@ -11,7 +11,7 @@ from ..checks import refuse
 from ..layers.activation import ClippedReLU
 from ..layers.arithmetic import Add, Affine, LockedDropout, Scale, Subtract
 from ..layers.integer import INTEGER_TYPES, IntegerWeights, SumPool
-from ..layers.kind import KINDS, is_weighted, kind_of
+from ..layers.kind import KINDS, is_weighted, kind_of, title_of
 from ..layers.operations import Operation
 from ..layers.pooling import Mean, RateMaxPool, Sum
 from ..layers.shape import Concat, Expand, Interpolate, Pack, Pad, Permute, Reshape, Slice
@@ -50,8 +50,7 @@ def prepared(nodes: list[Node], shapes: dict[str, torch.Size], like: Tensor) -> 
         try:
             parts = _parts(layer, shapes[inputs[0]], shapes.get(name), like)
         except NoIntegerFormError as error:
-            kind = getattr(layer, "name", type(layer).__name__)
-            blockers.setdefault(str(error), {}).setdefault(kind, []).append(name)
+            blockers.setdefault(str(error), {}).setdefault(title_of(layer), []).append(name)
             continue
         for part, part_name in zip(parts, [*[f"{name}:sum", f"{name}:flat"][: len(parts) - 1], name], strict=True):
             result.append(Node(part_name, part.eval(), inputs))

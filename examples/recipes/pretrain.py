@@ -81,7 +81,6 @@ def main() -> None:
         checkpoints=out,
     )
     net.classes = class_names(args.name, train)
-    net = pretrained.as_successor(net)
     dct_encode.save(net, out / f"{args.name}.safetensors")
 
     # 2. Measure it in both frameworks.

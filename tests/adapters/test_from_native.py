@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from helpers import assert_works_everywhere, logit_error, with_statistics
 from own_modules import ENCODER, MODULES, STEPS, Tutorial, around, jelly, leaky, multi_step
 from snntorch import utils
+from snntorch.functional import quant
 from spikingjelly.activation_based import functional, layer, neuron
 from spikingjelly.activation_based.model import sew_resnet, spiking_resnet, spiking_vgg
 from torch import nn
@@ -17,10 +18,12 @@ import dct_encode
 from dct_encode import analysis, dispatch
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
+from dct_encode.layers.kind import is_weighted
 
 VARIED = [
     "snntorch: tutorial",
     "snntorch: membranes",
+    "snntorch: membrane that is reset at once",
     "snntorch: each channel",
     "snntorch: Leaky subtract False",
     "snntorch: Lapicque zero",
@@ -67,6 +70,7 @@ def test_it_is_quantised(name, images, tmp_path):
     net, expected = imported(name, images)
     quantised = dct_encode.quantize(net, images)
     assert logit_error(quantised(images), expected) < 0.5
+    assert all(layer.weight.abs().max() > 63 for layer in quantised.layers if is_weighted(layer))  # All 8 bits serve.
     dct_encode.save(quantised, tmp_path / "net.safetensors")
     assert dct_encode.load(tmp_path / "net.safetensors")(images).equal(quantised(images))
 
@@ -76,6 +80,8 @@ def test_it_is_fine_tuned(name, images):
     net, _ = imported(name, images)
     labels = torch.arange(len(images)) % 10
     before = F.cross_entropy(net(images), labels)
+    weights = [layer.weight for layer in net.layers if is_weighted(layer)]
+    assert all(grad.any() for grad in torch.autograd.grad(before, weights))  # The surrogate lets it reach each layer.
     dct_encode.finetune(net, [(images, labels)] * 10, epochs=1, lr=0.01, progress=False)
     assert F.cross_entropy(net(images), labels) < before
 
@@ -232,7 +238,7 @@ def test_a_last_softmax_is_applied_once_and_survives_quantisation(function, of_t
     assert [top[0][1] for top in net.classify(images, top=1)] == pytest.approx(chances.amax(1).tolist(), abs=1e-5)
     labels = chances.argmax(1)
     assert dct_encode.finetune(net, [(images, labels)], lr=0) == [
-        pytest.approx(-chances.amax(1).log().mean(), abs=1e-4)
+        pytest.approx(-chances.amax(1).log().mean().item(), abs=1e-4)
     ]
     small = dct_encode.quantize(net, images, progress=False)
     assert logit_error(small(images), expected) < 0.2
@@ -269,3 +275,57 @@ def test_a_layer_of_ours_inside_the_module_comes_back_without_hooks(adapter):
     rows = torch.randn(64, 12)
     net = dct_encode.convert(nn.Sequential(nn.Linear(12, 8), nn.ReLU()), rows, ENCODER, progress=False)
     torch.testing.assert_close(adapter.from_native(adapter.to_native(net), net.encoder, rows)(rows), net(rows))
+
+
+def test_other_spikes_from_the_same_currents_are_noticed(images):
+    module = around(leaky())
+    module[1].register_forward_hook(lambda layer, inputs, spikes: spikes.zero_(), prepend=True)
+    with pytest.raises(ValueError, match="first differs from the module in the spikes of '1'"):
+        dct_snn.from_native(module, ENCODER, images)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"state_quant": quant.state_quant(4)}, "state_quant"),
+        ({"inhibition": True}, "inhibition"),
+        ({"graded_spikes_factor": 2.0}, "graded spikes"),
+        ({"threshold": torch.inf}, "threshold is infinite"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Inhibition")
+def test_options_that_change_the_spikes_are_refused_with_their_cause(options, cause, images):
+    with pytest.raises(ValueError, match=rf"'1' \(Leaky\).*{cause}"):
+        dct_snn.from_native(around(leaky(**options)), ENCODER, images)
+
+
+@pytest.mark.parametrize("output", [1, -1, "membranes"])
+def test_output_picks_among_several(output, images):
+    def finish(*records):
+        stacked = tuple(map(torch.stack, records))
+        return dict(zip(("spikes", "membranes"), stacked, strict=True)) if isinstance(output, str) else stacked
+
+    module = Tutorial(finish)
+    module.lif2.threshold.fill_(1000)
+    with pytest.raises(ValueError, match=r"the first is 0.*output=1"):
+        dct_snn.from_native(module, ENCODER, images)
+    with pytest.raises(ValueError, match="no output 2"):
+        dct_snn.from_native(module, ENCODER, images, output=2)
+    net = dct_snn.from_native(module, ENCODER, images, output=output)
+    torch.testing.assert_close(net(images), module(ENCODER(images))[output].mean(0))
+
+
+@pytest.mark.parametrize("own_steps", [4, 8])
+def test_a_wrong_number_of_steps_is_named(own_steps, images):
+    class FixedSteps(Tutorial):
+        def forward(self, x):
+            return super().forward(torch.stack([x[step % len(x)] for step in range(own_steps)]))
+
+    with pytest.raises(ValueError, match=f"through {own_steps} steps, but the encoder has {STEPS}"):
+        dct_snn.from_native(FixedSteps(), ENCODER, images)
+
+
+def test_a_layer_that_nir_lacks_is_called_by_its_function(images):
+    module = nn.Sequential(nn.MaxPool2d(2), nn.Flatten(), nn.Linear(48, 3), leaky(reset_mechanism="zero"))
+    with pytest.raises(ValueError, match=r"'0' \(max_pool2d\)"):
+        dct_encode.export.to_nir(dct_snn.from_native(module, ENCODER, images), images)

@@ -136,6 +136,7 @@ def test_wirings_are_exact(name, images, tmp_path):
     [
         *(f"snntorch: {each}" for each in ("tutorial", "membranes", "our layers", "each channel", "each neuron")),
         *(f"snntorch: {each}" for each in ("Leaky subtract False", "Leaky none True", "Lapicque zero")),
+        "snntorch: membrane that is reset at once",
         *(f"spikingjelly: {each}" for each in ("voting", "membrane shortcut", "LIFNode None True")),
     ],
 )

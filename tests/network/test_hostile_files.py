@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 
 import pytest
 import safetensors.torch
@@ -53,6 +54,7 @@ def places(value):
             yield from places(value[key])
 
 
+EXPECTED_AT_RUN_TIME = "this machine has|were fitted to|converted for input of shape|takes batches with|calibrated"
 ODD = [None, 0, -1, 1, 3, 10**12, -(10**12), 0.5, float("nan"), True, "", "input", "LIF", [], [0], [[]], {}, {"a": 1}]
 
 
@@ -76,8 +78,8 @@ def test_any_altered_description_is_refused_or_runs(files, data):
         return
     try:
         assert len(flat(net(torch.rand(2, 3, 8, 8)))) == 2
-    except ValueError as error:  # Such as too many steps for the memory.
-        assert len(str(error)) > 60  # noqa: PT017
+    except ValueError as error:  # The file is sound, but not for this machine or this input.
+        assert re.search(EXPECTED_AT_RUN_TIME, str(error)), error  # noqa: PT017
 
 
 @pytest.mark.parametrize("as_released", [False, True])

@@ -39,6 +39,7 @@ RESETS = {
     "none": "NO_RESET",
     "at once": "AT_ONCE",
     "refractory": "REFRACTORY",
+    "zero at once": "TO_ZERO_AT_ONCE",
 }
 
 

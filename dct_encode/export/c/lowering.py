@@ -13,7 +13,7 @@ from ...checks import refuse
 from ...layers.activation import ClippedReLU
 from ...layers.arithmetic import Add, Affine, LockedDropout, Subtract
 from ...layers.integer import IntegerConv1d, IntegerConv2d, OutputScale, SumPool
-from ...layers.kind import is_weighted, kind_of
+from ...layers.kind import is_weighted, kind_of, title_of
 from ...layers.operations import Operation
 from ...layers.pooling import RateMaxPool, Sum
 from ...layers.shape import Concat, Expand, Interpolate, Pad, Permute, Reshape, Slice
@@ -76,7 +76,7 @@ def lowered(nodes: list[Node], shapes: Shapes) -> list[Node]:
     for node in nodes:
         is_end = node is nodes[-1] and isinstance(node.layer, OutputScale)
         if not (is_end or _is_covered(node, shapes)):
-            blockers.setdefault(COVERED, {}).setdefault(type(node.layer).__name__, []).append(node.name)
+            blockers.setdefault(COVERED, {}).setdefault(title_of(node.layer), []).append(node.name)
     refuse("Cannot export", blockers)
     result = []
     skipped: dict[str, str] = {}

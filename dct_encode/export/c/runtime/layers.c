@@ -36,7 +36,7 @@ typedef struct Weights {
     const uint8_t *nibbles; /* In its place: each weight plus 8, with a row's first half in the low nibbles. */
 } Weights;
 
-typedef enum { SUBTRACT, TO_ZERO, NO_RESET, AT_ONCE, REFRACTORY } Reset;
+typedef enum { SUBTRACT, TO_ZERO, NO_RESET, AT_ONCE, REFRACTORY, TO_ZERO_AT_ONCE } Reset;
 typedef enum { SPIKE, DELAYED_SPIKE, POTENTIAL } Output;
 typedef struct {
     Reset reset;
@@ -370,7 +370,7 @@ static int32_t leaked(int32_t u, int32_t leak)
     return (int32_t)((((int64_t)u * leak + 2048 + (offset << 12)) >> 12) - offset);
 }
 
-/* Leaky neurons: u = leak * u + x; spike = u > threshold. The reset follows at the next step, unless it is AT_ONCE. */
+/* Leaky neurons: u = leak * u + x; spike = u > threshold. The reset follows at the next step, unless it is at once. */
 static void fire_lif(const Neurons *neurons, int channels)
 {
     const Neurons n = *neurons;
@@ -382,7 +382,7 @@ static void fire_lif(const Neurons *neurons, int channels)
             int32_t u = n.reset == REFRACTORY && fired ? 0 : charged;
             u -= n.reset == SUBTRACT || n.reset == AT_ONCE ? fired * threshold : 0;
             const int32_t spike = u > threshold;
-            membranes[c] = n.reset == AT_ONCE ? charged - spike * threshold : u;
+            membranes[c] = n.reset == AT_ONCE ? charged - spike * threshold : n.reset == TO_ZERO_AT_ONCE && spike ? 0 : u;
             values[t][c] = n.output == POTENTIAL ? membranes[c] : n.output == DELAYED_SPIKE ? fired : spike;
         }
 }

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import re
-
 import torch
 from torch import Tensor, nn
 
 from dct_encode import SpikingNetwork
-from dct_encode.network.graph import Node
-from dct_encode.network.module import config_of, nodes_of
 from dct_encode.training.ann import QuantizedResNet
 
 VALIDATION_IMAGES = 2000  # The last of the training set. No pretrained network has learned from them.
@@ -39,14 +35,3 @@ def take_weights(ann: QuantizedResNet, net: SpikingNetwork, images: Tensor) -> N
     for hook in hooks:
         hook.remove()
     ann.last.load_state_dict(layers["last"].state_dict())
-
-
-def as_successor(net: SpikingNetwork) -> SpikingNetwork:
-    """With the layer names of the shipped networks, which users look layers up by."""
-
-    def renamed(name: str) -> str:
-        return re.sub(r"_(\d+)$", r"#\1", name).replace("lif", "hardtanh")
-
-    nodes = [Node(renamed(node.name), node.layer, tuple(map(renamed, node.inputs))) for node in nodes_of(net)]
-    config = config_of(net)._replace(input_size=None)
-    return SpikingNetwork(net.encoder, nodes, *config).eval()
