@@ -213,7 +213,7 @@ class _Native:
     def _picked(self, returned: Any) -> Tensor | None:
         """The output that the user chose, or else the first."""
         if self.output is not None:
-            choices = [returned] if isinstance(returned, Tensor) else returned
+            choices: Any = [returned] if isinstance(returned, Tensor) else returned
             try:
                 returned = choices[self.output]
             except (LookupError, TypeError) as error:
