@@ -180,7 +180,9 @@ def condition(image: Tensor, settings: Settings, is_new: bool = False) -> Tensor
             "magnitude or call DCTEncoder.calibrate(batches)."
         )
     whitened = fastest(adaptive.whiten, image, settings.fused)(image, settings)
-    return drawings.with_plain_drawings(whitened, image, settings) if drawings.applies_to(image, settings) else whitened
+    if not drawings.applies_to(image, settings):
+        return whitened
+    return fastest(drawings.with_plain_drawings, image, settings.fused)(whitened, image, settings)
 
 
 def _prepare(

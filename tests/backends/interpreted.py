@@ -142,11 +142,11 @@ def test_whitening_follows_the_reference(size, channels, photos):
     expected = encoder.replace(fused=False).ann_input(images)
     found = encoder.ann_input(images.contiguous(memory_format=torch.channels_last))
     torch.testing.assert_close(found, expected, atol=3e-5, rtol=0)
-    assert "whitening" in launching.in_use()
+    assert {"whitening", *["drawings"] * (channels == 1)} <= set(launching.in_use())
     assert encoder.ann_input(images[1:2]).equal(found[1:2])
 
 
-@pytest.mark.parametrize(("channels", "side", "most"), [(1, 64, 3), (3, 32, 3), (1, 65, 25), (3, 65, 25)])
+@pytest.mark.parametrize(("channels", "side", "most"), [(1, 64, 4), (3, 32, 3), (1, 65, 25), (3, 65, 25)])
 def test_few_launches_lead_from_images_to_spikes(side, most, channels, monkeypatch):
     launched = []
 

@@ -101,7 +101,7 @@ def test_whitening_compiles(planes, side):
         return "constexpr" if argument.isupper() else "i32" if is_number else "*fp64" if is_wide else "*fp32"
 
     values = {"PLANES": planes, "SIDE": side, "BLOCK": whitening.BLOCK, "PRECISION": whitening.PRECISION}
-    for name in ("whiten_small", "to_opponent", "ring_gains", "from_opponent"):
+    for name in ("whiten_small", "to_opponent", "ring_gains", "from_opponent", "plain_drawings"):
         kernel = getattr(whitening_kernels, name)
         signature = {argument: type_of(argument) for argument in kernel.arg_names}
         source = triton.compiler.ASTSource(kernel, signature, {key: values[key] for key in signature if key in values})

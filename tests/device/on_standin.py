@@ -194,7 +194,7 @@ def test_converting_a_resnet_keeps_the_work_on_the_device():
     ann, images = resnet.ResNet(3).eval().to(GPU), torch.rand(2, 3, 8, 8).to(GPU)
     with counted() as work, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        dct_encode.convert(ann, images, recipe="calibrated", progress=False)
+        dct_encode.convert(ann, images, dct_encode.DCTEncoder(16), progress=False)
     assert work["syncs"] < 20 * 12, work
     assert work["launches"] < 220_000, work
     assert work["bytes down"] < 4000, work

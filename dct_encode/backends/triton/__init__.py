@@ -19,7 +19,7 @@ from ...neuron.signed import SignedConstants, SignedState, signed_step
 from ...torch_utils.tensors import cached_tables
 from .. import neurons
 from .launching import DTYPES, accepts, if_trusted, launch
-from .whitening import whiten
+from .whitening import whiten, with_plain_drawings
 
 MAX_PHASE_LENGTH = 126  # A later spike's weight is no normal float32.
 TRIAL_SHAPE = (5, 3, 7, 31)  # More than a block, and no multiple of one.
@@ -127,4 +127,12 @@ def _generator_matches(device: torch.device, dtype: torch.dtype, halving: bool) 
     return _signed_spikes(currents, schedule, False, thresholds, dtype).equal(expected.to(dtype))
 
 
-BACKEND = Backend(accepts, {"run_steps": run_steps, "spike_trains": spike_trains, "whiten": whiten})
+BACKEND = Backend(
+    accepts,
+    {
+        "run_steps": run_steps,
+        "spike_trains": spike_trains,
+        "whiten": whiten,
+        "with_plain_drawings": with_plain_drawings,
+    },
+)

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...encoding import adaptive
+from ...encoding import adaptive, drawings
 from ...encoding.settings import Settings
 from ...encoding.transform import dct_matrix
 from ...torch_utils.internals import without_autocast
@@ -34,6 +34,28 @@ def whiten(image: Tensor, settings: Settings) -> Tensor:
         matches = partial(_matches, count, side, image.device)
         result = if_trusted("whitening", image.device, (count, side), matches, partial(_by_kernels, planes))
     return adaptive.whiten(image, settings) if result is None else result.view(image.shape)
+
+
+def with_plain_drawings(whitened: Tensor, image: Tensor, settings: Settings) -> Tensor:
+    """Replaces `encoding.drawings.with_plain_drawings`."""
+
+    def by_kernel(whitened: Tensor, image: Tensor) -> Tensor:
+        planes = adaptive.as_planes(image, settings).contiguous()
+        out = planes.new_empty(image.shape)
+        _start("plain_drawings", len(planes), planes, whitened.contiguous(), planes[0].numel(), out, BLOCK)
+        return out
+
+    def matches() -> bool:
+        """On noise, a drawing and a flat image."""
+        noise = torch.rand(99, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device=CPU)
+        trial = torch.stack([noise, noise**32, noise**0]).view(3, 1, 1, 99)
+        found = by_kernel(-trial.to(image.device), trial.to(image.device)).cpu()
+        return bool((found - drawings.with_plain_drawings(-trial, trial, settings)).abs().amax() <= TOLERANCE)
+
+    result = None
+    if not (image.requires_grad and torch.is_grad_enabled()):
+        result = if_trusted("drawings", image.device, None, matches, partial(by_kernel, whitened, image))
+    return drawings.with_plain_drawings(whitened, image, settings) if result is None else result
 
 
 def _by_kernels(planes: Tensor) -> Tensor:

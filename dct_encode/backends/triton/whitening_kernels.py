@@ -9,7 +9,7 @@ import math
 import triton
 import triton.language as tl
 
-from ...encoding import adaptive
+from ...encoding import adaptive, drawings
 
 RINGS = tl.constexpr(len(adaptive.RINGS))
 RING_SLOTS = tl.constexpr(16)
@@ -31,6 +31,10 @@ TINY = tl.constexpr(adaptive.TINY)
 ROUNDING = tl.constexpr(adaptive.ROUNDING_EPSILONS * 2.0**-23)
 NOISE_POWER = tl.constexpr(math.pi / 2 / 36)
 HALF, THIRD, SIXTH = (tl.constexpr(share**-0.5) for share in (2, 3, 6))  # Their square roots.
+GROUND_WIDTH = tl.constexpr(drawings.GROUND_WIDTH)
+LEAST_GROUND = tl.constexpr(drawings.LEAST_GROUND)
+GROUND_FADE = tl.constexpr(drawings.GROUND_FADE)
+PLAIN_GROUND = tl.constexpr(drawings.PLAIN_GROUND)
 INFINITY = tl.constexpr(math.inf)
 
 
@@ -273,3 +277,47 @@ def from_opponent(
         inside = start + tl.arange(0, BLOCK) < pixels
         planes = _rgb(_load(filtered + first + start, pixels, inside, PLANES), PLANES)
         _store(out + first + start, pixels, inside, _at_spike_rate(planes, magnitude, moment), PLANES)
+
+
+@triton.jit
+def plain_drawings(
+    images: tl.tensor, whitened: tl.tensor, pixels: tl.tensor, out: tl.tensor, BLOCK: tl.constexpr
+) -> None:
+    """Follows `encoding.drawings.with_plain_drawings`. Each pass over the image needs the result of the one before."""
+    first = tl.program_id(0).to(tl.int64) * pixels + tl.arange(0, BLOCK)
+    low = tl.full([BLOCK], INFINITY, tl.float32)
+    high = -low
+    for start in range(0, pixels, BLOCK):
+        inside = start + tl.arange(0, BLOCK) < pixels
+        low = tl.minimum(low, tl.load(images + first + start, inside, INFINITY))
+        high = tl.maximum(high, tl.load(images + first + start, inside, -INFINITY))
+    least = tl.min(low)
+    scale = _inverse_range(least + tl.zeros([1], tl.float32), tl.max(high) + tl.zeros([1], tl.float32))
+    dark = 0.0
+    for start in range(0, pixels, BLOCK):
+        inside = start + tl.arange(0, BLOCK) < pixels
+        x = (tl.load(images + first + start, inside, 0.0) - least) * scale
+        dark += tl.sum(tl.where(inside & (x < 0.5), 1.0, 0.0))
+    end = tl.where(2 * dark > pixels, 0.0, 1.0)  # Of the range, at which the ground lies.
+    count = 0.0
+    total = 0.0
+    for start in range(0, pixels, BLOCK):
+        inside = start + tl.arange(0, BLOCK) < pixels
+        x = (tl.load(images + first + start, inside, 0.0) - least) * scale
+        is_ground = inside & (tl.abs(x - end) < GROUND_WIDTH)
+        count += tl.sum(tl.where(is_ground, 1.0, 0.0))
+        total += tl.sum(tl.where(is_ground, x, 0.0))
+    ground = total / count
+    deviation = 0.0
+    for start in range(0, pixels, BLOCK):
+        inside = start + tl.arange(0, BLOCK) < pixels
+        x = (tl.load(images + first + start, inside, 0.0) - least) * scale
+        deviation += tl.sum(tl.where(inside & (tl.abs(x - end) < GROUND_WIDTH), tl.abs(x - ground), 0.0)) / count
+    likeness = tl.clamp((count / pixels - LEAST_GROUND) / GROUND_FADE, 0.0, 1.0)
+    likeness *= tl.clamp(2 - deviation / PLAIN_GROUND, 0.0, 1.0)
+    for start in range(0, pixels, BLOCK):
+        inside = start + tl.arange(0, BLOCK) < pixels
+        x = (tl.load(images + first + start, inside, 0.0) - least) * scale
+        drawing = (x - ground) / tl.maximum(ground, 1 - ground)
+        other = tl.load(whitened + first + start, inside, 0.0)
+        tl.store(out + first + start, likeness * drawing + (1 - likeness) * other, inside)
