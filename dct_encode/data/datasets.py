@@ -22,8 +22,9 @@ def opened(data: Any) -> Any:
     if is_table(data):
         return table_values(data)
     if isinstance(data, tuple | list) and len(data) == 2 and any(map(is_table, data)):
-        rows, labels = data
-        return opened(rows), labels.to_numpy() if is_table(labels) else labels
+        # As arrays, they meet the one rule that tells rows with their labels from two batches.
+        arrays = [_as_array(each) for each in data]
+        return tuple(arrays) if isinstance(data, tuple) else arrays
     if isinstance(data, str | os.PathLike):
         return PictureFolder(Path(data).expanduser())
     if isinstance(data, ConcatDataset):
@@ -40,6 +41,13 @@ def opened(data: Any) -> Any:
         if getattr(data, "transform", None) is not None:
             data.transform = partial(_transformed, data.transform)
     return data
+
+
+def _as_array(part: Any) -> Any:
+    """A single column may be labels, which can be text."""
+    if not is_table(part):
+        return part
+    return part.to_numpy() if len(part.shape) == 1 else table_values(part)
 
 
 def split(item: Any) -> tuple[Any, Any]:

@@ -90,6 +90,8 @@ def test_a_data_frame_is_its_numbers():
     net = convert(ann, frame)
     assert net(frame).equal(convert(ann, rows)(rows))
     assert evaluate(net, (frame, series)) == evaluate(net, (rows, labels))
+    assert evaluate(net, [frame, series]) == evaluate(net, (rows, labels))
+    assert convert(ann, [frame[:60], frame[60:]])(rows).equal(convert(ann, [rows[:60], rows[60:]])(rows))
     with pytest.raises(TypeError, match=r"other than numbers.*red"):
         convert(ann, frame.assign(x0="red"))
 
