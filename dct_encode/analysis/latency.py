@@ -16,7 +16,7 @@ from ..layers.operations import Operation
 from ..network import graph
 from ..network.graph import INPUT, Node
 from ..network.module import SpikingNetwork, config_of, is_phase_coded, map_spikes, nodes_of, read_out, require_network
-from ..network.readout import gives_probabilities, is_function_of_each_step, logits_in, unpack
+from ..network.readout import gives_probabilities, is_function_of_each_step, logits_in, unpack, without_last_log_softmax
 from ..network.running import joined, run_chunk, step_outputs
 from ..neuron.base import State, Temporal
 from ..torch_utils.modules import mode
@@ -128,7 +128,7 @@ def _exit_early(
     states: dict[str, State] = {}
     # A phase-coded network's layers are nearly all done before its output starts, so none is left to save.
     all_steps = _logits(net, step_outputs(nodes, spikes, None)) if is_phase_coded(net) else None
-    spike = None if is_phase_coded(net) else _value_of_a_spike(nodes, spikes)
+    spike_value = None if is_phase_coded(net) else _value_of_a_spike(nodes, spikes)
     sums_probabilities = is_function_of_each_step(nodes[-1].layer) and gives_probabilities(None, nodes[-1].layer)
     for step in range(net.latency):
         if all_steps is None:
@@ -144,13 +144,13 @@ def _exit_early(
         steps[running] += 1
         if step + 1 >= min_steps and (confidence < 1 or margin is not None):
             so_far = totals[running]
-            best, second = so_far.topk(2).values.unbind(1)
-            unsure = torch.ones_like(best, dtype=torch.bool) if margin is None else best - second < margin
+            unsure = torch.ones_like(running, dtype=torch.bool) if margin is None else _lead(so_far) < margin
             if confidence < 1:  # A softmax can round to 1.
                 evidence = so_far.log() * (step + 1) if sums_probabilities else so_far
-                unsure &= (evidence / (spike or net.latency)).softmax(1).amax(1) < confidence
-            if confidence < 1 and spike:
-                unsure &= best - second < spike * (net.latency - step - 0.5)
+                unsure &= (evidence / (spike_value or net.latency)).softmax(1).amax(1) < confidence
+            if confidence < 1 and spike_value:
+                steps_left = net.latency - step - 1
+                unsure &= _lead(so_far) < spike_value * (steps_left + 0.5)  # The half allows for rounding.
             if all_steps is not None:
                 unsure |= ~totals[running].any(1)  # Its output has not started.
             running = running[unsure]
@@ -170,12 +170,16 @@ def _logits(net: SpikingNetwork, outputs: Sequence[Tensor]) -> Tensor:
     return logits
 
 
+def _lead(totals: Tensor) -> Tensor:
+    """By how much each sample's best class leads its second, for summed outputs [N, classes]."""
+    best, second = totals.topk(2).values.unbind(1)
+    return best - second
+
+
 def _value_of_a_spike(nodes: list[Node], spikes: Tensor) -> float | None:
     """Where the outputs are the last neurons' spikes, scaled or pooled: the most that an output gains in a step."""
     by_name = {node.name: node for node in nodes}
-    node = nodes[-1]
-    if isinstance(node.layer, Operation) and node.layer.name == "log_softmax":  # It moves all outputs alike.
-        node = by_name[node.inputs[0]]
+    node = without_last_log_softmax(nodes)[-1]
     after: list[Node] = []
     while not node.fires:
         is_plain = not (is_weighted(node.layer) or isinstance(node.layer, Temporal | Operation))

@@ -132,6 +132,11 @@ def compare(ann: nn.Module, net: SpikingNetwork, images: Tensor, margin: float =
     return outputs
 
 
+def largest_error(outputs: list[Agreement]) -> float:
+    """That of the output that is farthest from the ANN's."""
+    return max(output.error for output in outputs)
+
+
 def keeps_answers(outputs: list[Agreement], has_classes: bool) -> bool:
     """Whether more steps would gain next to nothing. With `has_classes`, the first output is known to be logits."""
 
@@ -165,7 +170,7 @@ def check_agreement(
                 f"{answers}. {REMEDIES[recipe]}"
             )
             break
-    return outputs[0]._replace(error=max(each.error for each in outputs))
+    return outputs[0]._replace(error=largest_error(outputs))
 
 
 def _changed_answers(found: Tensor, expected: Tensor) -> float:

@@ -1,6 +1,5 @@
 """`convert`: a trained ANN in, a spiking network out."""
 
-import math
 import re
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -11,8 +10,8 @@ from torch import Tensor, nn
 from ..checks import checked_int, one_of
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.preprocessing import Preprocessing
-from ..encoding import pipeline
 from ..encoding.encoder import DCTEncoder, change_settings, set_encoder_preprocessing, settings_of, state_batch_layout
+from ..encoding.pipeline import check_samples
 from ..encoding.ranges import within_range
 from ..encoding.settings import USUAL_STEPS
 from ..encoding.units import deferred_checks, finite_peak
@@ -23,7 +22,16 @@ from ..neuron.lif import RESETS, Reset
 from ..torch_utils.internals import calibrating, is_compiled
 from ..torch_utils.modules import deep_copy, require_finite
 from ..torch_utils.tensors import widen
-from .agreement import HELD_OUT, check_agreement, check_input, check_match, compare, hold_out, keeps_answers
+from .agreement import (
+    HELD_OUT,
+    check_agreement,
+    check_input,
+    check_match,
+    compare,
+    hold_out,
+    keeps_answers,
+    largest_error,
+)
 from .balancing import check_percentile
 from .fitting import Style
 from .folding import fold, fold_input_offset, take_on_off
@@ -117,10 +125,7 @@ def convert(
     require_variety(images)
     preprocessing = Preprocessing.of(images)
     state_batch_layout(encoder, images.ndim)
-    if settings_of(encoder).peak is None and not settings_of(encoder).whiten:  # The ANN was trained on its gains.
-        images = within_range(images, settings_of(encoder.calibrate(images)))
-    pipeline.check_input(images, settings_of(encoder))
-    images = within_range(images, settings_of(encoder))  # No layer should be fitted to what the spikes cannot carry.
+    images = _calibrate_and_clip(encoder, images)
     traced = _traced(ann, encoder, images, recipe)
     check_match(ann, encoder, images, labels)
     if recipe == "auto":
@@ -152,6 +157,18 @@ def convert(
     return net
 
 
+def _calibrate_and_clip(encoder: DCTEncoder, images: Tensor) -> Tensor:
+    """The images within the encoder's range, since no layer should be fitted to what the spikes cannot carry."""
+    # The ANN was trained on a whitening encoder's gains, so those must stay.
+    needs_calibration = settings_of(encoder).peak is None and not settings_of(encoder).whiten
+    if needs_calibration:
+        encoder.calibrate(images)
+    clipped = within_range(images, settings_of(encoder))
+    # Outliers that calibration has just left out say nothing about the units.
+    check_samples(clipped if needs_calibration else images, settings_of(encoder))
+    return clipped
+
+
 def _with_enough_steps(
     convert_for: Callable[[DCTEncoder], SpikingNetwork],
     encoder: DCTEncoder,
@@ -163,19 +180,19 @@ def _with_enough_steps(
     """Double the encoder's steps until the network keeps the ANN's answers, or more steps no longer help."""
     activations = sum(shape[1:].numel() for shape in graph.shapes_in(nodes, images[None]).values())
     most_steps = min(MAX_STEPS, MAX_WORK // (activations * len(images)))
-    net = best = convert_for(encoder)
-    best_error = math.inf
-    while net.latency > USUAL_STEPS or 2 * net.latency <= most_steps:
-        outputs = compare(ann, net, images, margin=2 if len(images) < ENOUGH_SAMPLES else 1)
-        error = max(each.error for each in outputs)
-        is_kept = keeps_answers(outputs, has_classes)
-        if error > LEAST_GAIN * best_error and not is_kept:
-            break
-        best = net
-        best_error = error
-        if is_kept or 2 * net.latency > most_steps:
-            break
-        net = convert_for(encoder.replace(num_steps=2 * net.latency))
+    margin = 2 if len(images) < ENOUGH_SAMPLES else 1
+
+    best = convert_for(encoder)
+    if 2 * best.latency <= most_steps:
+        outputs = compare(ann, best, images, margin)
+        while not keeps_answers(outputs, has_classes) and 2 * best.latency <= most_steps:
+            longer = convert_for(encoder.replace(num_steps=2 * best.latency))
+            longer_outputs = compare(ann, longer, images, margin)
+            has_improved = largest_error(longer_outputs) <= LEAST_GAIN * largest_error(outputs)
+            if not (has_improved or keeps_answers(longer_outputs, has_classes)):
+                break
+            best = longer
+            outputs = longer_outputs
     change_settings(best.encoder, has_chosen_steps=True)
     return best
 

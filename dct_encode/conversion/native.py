@@ -15,16 +15,15 @@ from ..checks import refuse
 from ..data.batches import Batches, sample_images
 from ..data.preprocessing import Preprocessing
 from ..encoding.encoder import DCTEncoder, set_encoder_preprocessing, settings_of, state_batch_layout
-from ..encoding.pipeline import check_input
+from ..encoding.pipeline import check_samples
 from ..encoding.units import deferred_checks
-from ..layers.activation import RateActivation
 from ..layers.arithmetic import Affine
 from ..layers.reading import UnsupportedOpError
 from ..layers.shape import Reshape
 from ..network import graph
 from ..network.graph import INPUT, InputSize, Node
 from ..network.module import NetworkConfig, SpikingNetwork, reader_for
-from ..network.readout import LAST_FUNCTIONS
+from ..network.readout import as_last_function
 from ..neuron.base import Neuron, SpikingLayer, threshold_for
 from ..neuron.foreign import FRAMEWORKS, comes_from, reset_all, takes_one_step
 from ..neuron.general import GeneralLIF, Potential
@@ -85,7 +84,7 @@ def from_native(
     state_batch_layout(encoder, images.ndim)
     native = _Native(twin, encoder, read_layer, output)
 
-    check_input(images, settings_of(encoder))
+    check_samples(images, settings_of(encoder))
     with deferred_checks():  # A few images alone could mislead.
         nodes, neurons = native.record(images)
         nodes = fold(nodes)
@@ -98,8 +97,8 @@ def from_native(
             "(spikes, membranes)."
         )
     readout = None
-    if isinstance(last := nodes[-1].layer, RateActivation) and last.name in LAST_FUNCTIONS:  # It follows the mean.
-        readout = {"nesting": 0, "outputs": [{"last": [last.name, *last.settings.values()]}]}
+    if last := as_last_function(nodes[-1].layer):
+        readout = {"nesting": 0, "outputs": [{"last": last}]}
         nodes = nodes[:-1]
     size = InputSize(tuple(images.shape[1:]), fixed=True)
     config = NetworkConfig(images.ndim, readout=readout, input_size=size, preprocessing=Preprocessing.of(images))
@@ -315,7 +314,8 @@ def _layers(read: Dynamics | nn.Module, like: Tensor, shape: torch.Size) -> list
     before: list[nn.Module] = [nn.Flatten()] * is_flattened
     if (gain != 1).any() or shift.any():
         before.append(Affine(gain, shift))
-    reset = read.reset.replace("zero at once", "zero")  # The two differ in their potential, and not in their spikes.
+    # These two differ in their potential, and not in their spikes.
+    reset = "zero" if read.reset == "zero at once" else read.reset
     neurons: Neuron = GeneralLIF(threshold, leak, initial, reset)
     if reset in RESETS and not leak.ndim and leak >= 0:
         neurons = LIF(threshold, float(leak), initial=initial / threshold, reset=cast(Reset, reset))

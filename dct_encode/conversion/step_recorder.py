@@ -139,7 +139,7 @@ class StepRecorder(Recorder):
             time = Time.SEQUENCE if parts[0].shape[:2] == (self._steps, self._batch) else Time.FIRST
             self._alias(parts[0], self.example, Time.LATER if module in self.neurons else time)
             self.neurons[module] = [INPUT]
-        elif signals and (self._goes_on(module) or self.time_of(signals[0]) is Time.LATER):
+        elif signals and (self._keeps_state(module) or self.time_of(signals[0]) is Time.LATER):
             for part in parts:
                 self._alias(part, signals[0], Time.LATER)
         elif signals and module in self._read_whole:
@@ -148,15 +148,14 @@ class StepRecorder(Recorder):
             for part, layers in zip(parts, self._read_whole[module](self._sample(signals[0])), strict=False):
                 self._chain(layers, signals, part, self.time_of(signals[0]))
                 if any(isinstance(layer, Neuron) for layer in layers):
-                    self.neurons.setdefault(module, []).append(
-                        next(node.name for node in self.nodes[::-1] if node.fires)
-                    )
+                    name = next(node.name for node in reversed(self.nodes) if node.fires)
+                    self.neurons.setdefault(module, []).append(name)
         elif signals:
             super()._note_module(module, signals, output)
             self._times |= dict.fromkeys(map(id, parts), self.time_of(signals[0]))
 
-    def _goes_on(self, module: nn.Module) -> bool:
-        """Whether a call continues from the module's last one. Our own neurons keep no state, and start anew."""
+    def _keeps_state(self, module: nn.Module) -> bool:
+        """Whether these are neurons that go on from an earlier call. Our own start anew at each."""
         return module in self.neurons and not isinstance(module, Neuron)
 
     def _add(self, call: Call, layer: nn.Module, hint: str | None = None) -> str:

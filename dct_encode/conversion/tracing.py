@@ -13,7 +13,7 @@ from ..layers.operations import ONLY_PHASE, Operation
 from ..layers.shape import Pack
 from ..network import graph
 from ..network.graph import InputSize, Node
-from ..network.readout import LAST_FUNCTIONS, Readout, after_last_weights, as_outputs, leaves, nesting_of, unpack
+from ..network.readout import Readout, after_last_weights, as_last_function, as_outputs, leaves, nesting_of, unpack
 from ..neuron.qcfs import QCFS
 from .recorder import Recorder
 from .sizing import follow_sizes, sizes_read_by, with_sizes
@@ -109,9 +109,7 @@ def _outputs(recorder: Recorder, returned: Any) -> tuple[list[str], Readout]:
                 f"returns {value!r:.60}. Wrap it in a module that picks them out."
             )
         layer = by_name[name].layer if name in by_name else None
-        last = None
-        if isinstance(layer, RateActivation) and layer.name in LAST_FUNCTIONS:
-            last = [layer.name, *layer.settings.values()]
+        last = as_last_function(layer)
         results.append(by_name[name].inputs[0] if last else name)
         outputs.append({"last": last})
         return len(results) - 1

@@ -102,7 +102,7 @@ def encode_frames(
     period = schedule.choose(settings, dims).period
     if is_new:
         in_range = [to_common_range(recolour(frame, settings), settings) for frame in frames.detach()]
-        check_values(torch.stack(in_range), settings, period, dims)
+        check_values(torch.stack(in_range), settings, dims)
     currents = []
     for step, frame in enumerate(frames.detach(), first_step):
         if is_new:
@@ -157,11 +157,10 @@ def decode(spikes: Tensor, settings: Settings) -> Tensor:
     return to_rgb(image) if settings.ycbcr and is_colour(image, settings) else image
 
 
-def check_input(image: Tensor, settings: Settings) -> None:
+def check_samples(image: Tensor, settings: Settings) -> None:
     """The checks of `encode` alone, for a caller that goes on to encode these samples a few at a time."""
-    dims = settings.dims_for(image.ndim)
     in_range = to_common_range(recolour(image, settings), settings)
-    check_values(in_range, settings, schedule.choose(settings, dims).period, dims)
+    check_values(in_range, settings, settings.dims_for(image.ndim))
 
 
 def condition(image: Tensor, settings: Settings, is_new: bool = False) -> Tensor:
@@ -169,14 +168,15 @@ def condition(image: Tensor, settings: Settings, is_new: bool = False) -> Tensor
     image = to_common_range(recolour(image, settings), settings)
     dims = settings.dims_for(image.ndim)
     if is_new:
-        check_values(image, settings, schedule.choose(settings, dims).period, dims)
+        check_values(image, settings, dims)
         note_encoding(image, settings)
     if not settings.adaptive:
         return whitening.whiten(image, settings) if settings.whiten else image
-    if settings.plain_drawings and (length := math.prod(map(int, image.shape[-dims:]))) < MIN_WHITENED:
+    length = math.prod(map(int, image.shape[-dims:]))
+    if length < MIN_WHITENED and settings.plain_drawings:  # A stored encoder without that step keeps its spikes.
         raise ValueError(
             f'whiten="auto" needs a spectrum, but each image or signal in input of shape {list(image.shape)} has only '
-            f"{length} of at least {MIN_WHITENED} values. Leave out whiten, and divide the input by its largest "
+            f"{length} values, where {MIN_WHITENED} are needed. Leave out whiten, and divide the input by its largest "
             "magnitude or call DCTEncoder.calibrate(batches)."
         )
     whitened = fastest(adaptive.whiten, image, settings.fused)(image, settings)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..checks import warn
 from ..torch_utils.internals import is_captured
+from . import schedule
 from .ranges import CHROMA_OFFSET
 from .settings import Settings
 
@@ -66,13 +67,14 @@ def _finite_extremes(image: Tensor) -> list[float]:
     return extremes
 
 
-def check_values(image: Tensor, settings: Settings, period: int, dims: int) -> None:
+def check_values(image: Tensor, settings: Settings, dims: int) -> None:
     """Check samples or frames whose last `dims` axes are encoded. That reads one pair of values off their device."""
     if not image.numel() or image.is_meta or is_captured(image.device):
         return
     least, most = _finite_extremes(image)
     if settings.adaptive or (settings.percentiles and not settings.peak):  # Those follow the input's units.
         return
+    period = schedule.choose(settings, dims).period
     far = _slack(settings) * max(_limit(settings, period), settings.peak) if settings.peak else math.inf
     # By the median, one sample or frame cannot decide.
     is_mostly_beyond = max(-least, most) > far and bool(image.abs().reshape(len(image), -1).mean(1).median() > far)

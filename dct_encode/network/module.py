@@ -16,7 +16,7 @@ from ..data.pictures import is_picture, picture_files
 from ..data.preprocessing import Preprocessing, as_float_tensor, picture_shape_for, read_pixels, resized
 from ..encoding.encoder import DCTEncoder, encode_batch, set_encoder_preprocessing, settings_of
 from ..encoding.generator import spike_shape
-from ..encoding.pipeline import check_input
+from ..encoding.pipeline import check_samples
 from ..encoding.units import deferred_checks
 from ..layers.kind import is_weighted
 from ..neuron.base import State
@@ -314,7 +314,7 @@ def example_spikes(net: SpikingNetwork, images: Tensor) -> Tensor:
     with deferred_checks():
         spikes = map_spikes(net, images[:1], checked)[0]
     if isinstance(net.encoder, DCTEncoder):
-        check_input(_read(net, images), settings_of(net.encoder))
+        check_samples(_read(net, images), settings_of(net.encoder))
     return spikes
 
 

@@ -60,6 +60,19 @@ def gives_probabilities(readout: Readout | None, last_layer: nn.Module) -> bool:
     return last_function(readout, last_layer) in ("softmax", "sigmoid")
 
 
+def as_last_function(layer: nn.Module | None) -> list[Any] | None:
+    """The layer as a `Readout` notes it, if it is one of `LAST_FUNCTIONS` that follows the mean over the steps."""
+    if isinstance(layer, RateActivation) and layer.name in LAST_FUNCTIONS:
+        return [layer.name, *layer.settings.values()]
+    return None
+
+
+def without_last_log_softmax(nodes: list[Node]) -> list[Node]:
+    """One at each step moves all outputs alike, so it changes neither the class nor its probability."""
+    last = nodes[-1].layer
+    return nodes[:-1] if isinstance(last, Operation) and last.name == "log_softmax" else nodes
+
+
 def is_function_of_each_step(layer: nn.Module) -> bool:
     """Whether it is one of `LAST_FUNCTIONS` that an imported module applies before the mean over the steps."""
     return isinstance(layer, Operation) and layer.name in LAST_FUNCTIONS

@@ -29,7 +29,7 @@ from ...network.module import (
     require_network,
     require_no_hooks,
 )
-from ...network.readout import is_function_of_each_step
+from ...network.readout import without_last_log_softmax
 from ...torch_utils.internals import calibrating
 from ...torch_utils.modules import deep_copy
 from .encoder import encoder_in_c
@@ -102,9 +102,7 @@ def to_c(
     shape = tuple(config.input_size.shape)
     order = input_order(net, shape)
     settings = settings_for_batch(net.encoder, len(shape) + 1)
-    own = nodes_of(net)
-    if is_function_of_each_step(own[-1].layer) and own[-1].layer.name == "log_softmax":  # It moves all outputs alike.
-        own.pop()
+    own = without_last_log_softmax(nodes_of(net))
     tables = Tables()
     with torch.device("cpu"):
         encoder = encoder_in_c(settings, shape, order.channels, config.preprocessing, tables)
