@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dct_encode.checks import warn
-from dct_encode.encoding.encoder import DCTEncoder, encode_batch, read_input, settings_for_batch
+from dct_encode.encoding.encoder import DCTEncoder, settings_for_batch
 from dct_encode.encoding.generator import GeneratorState
 from dct_encode.encoding.pipeline import encode_frames, required_thresholds
 from dct_encode.encoding.schedule import choose
@@ -58,7 +58,7 @@ class EncoderSteps:
 
     def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
         """The next step's spikes. None stands for the last frame again."""
-        image = None if images is None else read_input(encoder, images)
+        image = None if images is None else encoder.read(images)
         # Only the last step shows whether the input was one batch, or frames of which none may decide alone.
         with deferred_checks() as extents:
             spikes = self._next_spikes(encoder, image)
@@ -78,7 +78,7 @@ class EncoderSteps:
     def _next_spikes(self, encoder: DCTEncoder, image: Tensor | None) -> Tensor:
         # Another shape starts afresh, as it does in the frameworks' neurons.
         if image is not None and not (self._step and self._batch and image.shape == self._batch[0].shape):
-            self._batch = image.detach(), image.detach().clone(), encode_batch(encoder, image)
+            self._batch = image.detach(), image.detach().clone(), encoder.encode_batch(image)
             self._version = version_of(image)
             self._generator = None
             self._step = 0

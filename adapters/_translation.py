@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from dct_encode.checks import warn
+from dct_encode.encoding.base import as_encoder
 from dct_encode.network.graph import INPUT, InputSize, SizeError
 from dct_encode.network.module import (
     SpikingNetwork,
@@ -25,7 +26,9 @@ from dct_encode.network.module import (
 )
 from dct_encode.network.readout import Readout, as_outputs, unpack
 from dct_encode.neuron.base import MIN_THRESHOLD, Neuron, SpikingLayer, State, not_resumable, resume, takes_state
+from dct_encode.neuron.general import GeneralLIF
 from dct_encode.neuron.lif import LIF
+from dct_encode.neuron.surrogates import SHAPES
 from dct_encode.torch_utils.internals import is_captured, is_traced, is_transformed
 from dct_encode.torch_utils.modules import deep_copy, exclusive
 
@@ -146,6 +149,14 @@ def is_stock_lif(lif: LIF) -> bool:
     return not (lif.threshold.ndim or isinstance(lif.threshold, nn.Parameter) or lif.initial.any() or lif.delay)
 
 
+def is_first_order(neuron: Any) -> bool:
+    """Whether these are imported neurons with no more than a leak and a threshold, each one value for the layer."""
+    if type(neuron) is not GeneralLIF or neuron.surrogate.is_relative or neuron.surrogate.shape not in SHAPES:
+        return False
+    has_more = neuron.w is not None or neuron.decay is not None or neuron.initial.any()
+    return not (has_more or neuron.threshold.ndim or neuron.leak.ndim or neuron.leak < 0)
+
+
 def with_neurons(net: SpikingNetwork, to_cell: Callable[[Neuron], Cell]) -> SpikingNetwork:
     """A copy of the network in which each layer of neurons is a framework's."""
     require_network(net, "from_network")
@@ -188,16 +199,16 @@ class Unpack(nn.Module):
 class SpikeCheck:
     """A hook before a module without an encoder: refuse a size that it may not follow, and point out analog input."""
 
-    def __init__(self, size: InputSize | None) -> None:
+    def __init__(self, size: InputSize | None, expects_spikes: bool) -> None:
         self._size = size if size and (size.fixed or size.conditions) else None
-        self._calls_left = CHECKED_CALLS
+        self._calls_left = CHECKED_CALLS if expects_spikes else 0
 
     def __call__(self, module: nn.Module, inputs: tuple[Any, ...]) -> None:
         if is_traced() or is_transformed() or not inputs or type(inputs[0]) is not Tensor or inputs[0].is_meta:
             return
         x = inputs[0].detach()
         if self._size and list(shape := x.shape[-len(self._size.shape) :]) != list(self._size.shape):
-            raise SizeError.of(self._size, (0, *shape), "what the ANN does depends on its input's size")
+            raise SizeError.of(self._size, (0, *shape), "what the original model does depends on its input's size")
         if self._calls_left and x.numel() and not is_captured(x.device) and not torch.overrides.has_torch_function([x]):
             self._calls_left -= 1
             if (x.amax() > MAX_EVENTS) | (x.is_floating_point() and (x != x.round()).any()):
@@ -227,5 +238,5 @@ def as_module(net: SpikingNetwork, translate: Callable[[Any], nn.Module]) -> nn.
     chain = list(inputs.values()) == [(name,) for name in [INPUT, *layers][:-1]]
     module = nn.Sequential(layers) if chain else Wired(layers, inputs)
     module.training = net.training
-    module.register_forward_pre_hook(SpikeCheck(spike_size(net)))
+    module.register_forward_pre_hook(SpikeCheck(spike_size(net), as_encoder(net.encoder).fires))
     return module

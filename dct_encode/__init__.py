@@ -9,6 +9,7 @@ from .conversion.balancing import balance_thresholds
 from .conversion.convert import convert
 from .data.batches import collate_time_first
 from .encoding.encoder import DCTEncoder
+from .encoding.plain import DirectEncoder, FrameEncoder
 from .encoding.spikegen import spikegen
 from .network.module import SpikingNetwork
 from .network.storage import load, save
@@ -25,6 +26,8 @@ __all__ = [
     "LIF",
     "QCFS",
     "DCTEncoder",
+    "DirectEncoder",
+    "FrameEncoder",
     "SpikingNetwork",
     "analysis",
     "balance_thresholds",

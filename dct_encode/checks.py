@@ -5,7 +5,9 @@ import math
 import operator
 import os
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -41,7 +43,35 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def listed(names_by_type: dict[str, list[str]]) -> str:
+class UnsupportedError(Exception):
+    """A layer cannot be converted, imported, quantised or exported. The message says why, and what to do instead."""
+
+
+class Refusals:
+    """Collects the layers that are in the way, so that one error can name them all."""
+
+    def __init__(self) -> None:
+        self._names: defaultdict[str, defaultdict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+
+    def add(self, name: str, kind: str, reason: str) -> None:
+        """Note one layer."""
+        self._names[reason][kind].append(name)
+
+    @contextmanager
+    def catching(self, name: str, kind: str) -> Iterator[None]:
+        """Note this layer if the block raises `UnsupportedError`, and go on after the block."""
+        try:
+            yield
+        except UnsupportedError as error:
+            self.add(name, kind, str(error))
+
+    def raise_if_any(self, lead: str) -> None:
+        """Raise a `ValueError` with a line for each reason."""
+        if self._names:
+            raise ValueError("\n".join(f"{lead} {listed(names)}. {reason}" for reason, names in self._names.items()))
+
+
+def listed(names_by_type: Mapping[str, list[str]]) -> str:
     """Layers for a message: a few by name, and many by their number and the first one's name."""
     if sum(map(len, names_by_type.values())) <= _NAMES_SHOWN:
         return ", ".join(f"'{name}' ({kind})" for kind, names in names_by_type.items() for name in names)
@@ -49,12 +79,6 @@ def listed(names_by_type: dict[str, list[str]]) -> str:
         f"'{names[0]}' ({kind})" + f" and {len(names) - 1} more like it" * (len(names) > 1)
         for kind, names in names_by_type.items()
     )
-
-
-def refuse(lead: str, blockers: dict[str, dict[str, list[str]]]) -> None:
-    """Raise one error for all layers that are in the way, if any. They come by the reason, and then by their type."""
-    if blockers:
-        raise ValueError("\n".join(f"{lead} {listed(names)}. {reason}" for reason, names in blockers.items()))
 
 
 def fits_in_memory(shape: Sequence[int], item_bytes: int, advice: str) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .analysis import EnergyReport
 from .checks import checked_int
 from .encoding.adaptive import usual_filter
-from .encoding.encoder import DCTEncoder, change_settings, read_input, settings_of
+from .encoding.encoder import DCTEncoder, change_settings, settings_of
 from .encoding.transform import transform_matrix
 from .encoding.whitening import whiten
 
@@ -66,7 +66,7 @@ def build_up(encoder: DCTEncoder, image: Any, steps: Sequence[int] | None = None
     Examples:
         >>> build_up(dct_encode.DCTEncoder(16), torch.rand(3, 32, 32)).savefig(tmp_path / "steps.png")
     """
-    pixels = read_input(encoder, image).detach().float().cpu()
+    pixels = encoder.read(image).detach().float().cpu()
     pixels = pixels[None] if pixels.ndim == 2 else pixels
     if pixels.ndim != 3 or len(pixels) not in (1, 3, 4):
         raise ValueError(f"Expected one image [C, H, W] with 1, 3 or 4 channels, but got {list(pixels.shape)}.")
@@ -124,18 +124,21 @@ def raster(spikes: Tensor, neurons: int = 128) -> "Figure":
     return figure
 
 
-def accuracy(curves: Curve | Mapping[str, Curve]) -> "Figure":
+def accuracy(curves: Curve | Mapping[str, Curve], *, steps: Sequence[int] | None = None, ax: Any = None) -> "Figure":
     """Accuracy (0 to 1) against steps: one curve, or several by name.
 
-    A curve is a list from step 1 on, as `analysis.accuracy_per_step` gives, or a dict from steps to accuracy.
+    Args:
+        curves: A curve is a list, as `analysis.accuracy_per_step` gives, or a dict from steps to accuracy.
+        steps: Those that a list's values belong to. By default they are 1, 2, 3 and so on.
+        ax: The matplotlib axes to draw on, in place of a new figure.
 
     Examples:
         >>> accuracy({"ours": [0.2, 0.6, 0.9], "rate": {2: 0.4, 4: 0.8}}).savefig(tmp_path / "accuracy.png")
     """
     are_named = isinstance(curves, Mapping) and not all(_is_number(each) for each in curves.values())
     named: Any = curves if are_named else {"": curves}
-    points = {name: _points(curve) for name, curve in named.items()}
-    figure, (axis,) = _subplots(1, 1, (5.5, 3.4))
+    points = {name: _points(curve, steps) for name, curve in named.items()}
+    figure, (axis,) = _subplots(1, 1, (5.5, 3.4)) if ax is None else (ax.figure, [ax])
     for name, curve in points.items():
         axis.plot(list(curve), [100 * value for value in curve.values()], marker=".", label=name)
     axis.set(xlabel="steps", ylabel="accuracy (%)")
@@ -150,8 +153,11 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) or getattr(value, "ndim", None) == 0
 
 
-def _points(curve: Curve) -> dict[int, float]:
-    pairs = sorted(curve.items()) if isinstance(curve, Mapping) else enumerate(curve, 1)
+def _points(curve: Curve, steps: Sequence[int] | None) -> dict[int, float]:
+    steps = range(1, len(curve) + 1) if steps is None else steps
+    if not isinstance(curve, Mapping) and len(steps) != len(curve):
+        raise ValueError(f"A curve has {len(curve)} values, but there are {len(steps)} steps. Give one for each.")
+    pairs = sorted(curve.items()) if isinstance(curve, Mapping) else zip(steps, curve, strict=True)
     points = {step: float(value) for step, value in pairs}
     if any(value < 0 or value > 1 for value in points.values()):
         raise ValueError(f"Accuracies must be from 0 to 1, but got {[*points.values()]!s:.80}. Divide percents by 100.")

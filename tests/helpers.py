@@ -14,7 +14,7 @@ from dct_encode import analysis, load, save
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.layers.kind import is_weighted
-from dct_encode.network.readout import leaves
+from dct_encode.torch_utils.modules import tensors_in
 
 ROOT = Path(__file__).parent.parent
 SLOW_IMPORTS = ["torchvision", "torch._dynamo", "snntorch", "spikingjelly.activation_based.layer", "sklearn"]
@@ -60,7 +60,8 @@ def with_statistics(ann):
             module.running_mean.normal_(0, 0.2)
             module.running_var.uniform_(0.1, 0.5)
             nn.init.uniform_(module.weight, 0.5, 1.5)
-            nn.init.normal_(module.bias, 0, 0.2)
+            if module.bias is not None:
+                nn.init.normal_(module.bias, 0, 0.2)
     return ann.eval()
 
 
@@ -93,7 +94,7 @@ def gradients(output, inputs):
 
 
 def flat(outputs):
-    return torch.cat([each.flatten(1) for each in leaves(outputs)], 1)
+    return torch.cat([each.flatten(1) for each in tensors_in(outputs)], 1)
 
 
 def with_silence(net, images):
@@ -112,7 +113,7 @@ def assert_works_everywhere(net, x, path):
     assert report.spike_rates["input"] == pytest.approx(net.encoder(x).abs().sum(0).mean().item())
     assert len(report.layers) == sum(map(is_weighted, net.layers))
     net, x = net.double(), x.double()  # So that no tie moves a spike.
-    expected, steps = flat(net(x)), [each.flatten(0, 1) for each in leaves(net.outputs(x))]
+    expected, steps = flat(net(x)), [each.flatten(0, 1) for each in tensors_in(net.outputs(x))]
     for adapter in (dct_snn, dct_sj):
         torch.testing.assert_close(flat(adapter.from_network(net)(x)), expected)
         native = adapter.to_native(net)

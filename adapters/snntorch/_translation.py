@@ -1,5 +1,6 @@
 """A `SpikingNetwork` made of snnTorch's neurons: inside a copy of itself, or as an ordinary snnTorch module."""
 
+from functools import partial
 from typing import Any
 
 import snntorch as snn
@@ -7,19 +8,17 @@ from torch import nn
 
 from dct_encode import SpikingNetwork
 from dct_encode.conversion import native
-from dct_encode.conversion.native import Dynamics, require_stock, running_sum
-from dct_encode.encoding.encoder import DCTEncoder
-from dct_encode.layers.arithmetic import LockedDropout
+from dct_encode.layers.arithmetic import LockedDropout, StepDropout
 from dct_encode.layers.kind import kind_of
 from dct_encode.layers.pooling import AvgPool2d
-from dct_encode.layers.reading import UnsupportedOpError
 from dct_encode.neuron.base import Neuron, SpikingLayer, Temporal, has_dynamics_of
-from dct_encode.neuron.foreign import NEURON_MODULES, comes_from
-from dct_encode.neuron.lif import LIF
+from dct_encode.neuron.lif import LIF, RESETS
+from dct_encode.neuron.surrogates import fire
 
-from .._translation import Cell, as_module, is_stock_lif, lif_options, with_neurons
-from ._layers import Accumulator, Dropout, Stepwise
+from .._translation import as_module, is_first_order, is_stock_lif, lif_options, with_neurons
+from ._layers import Dropout, Stepwise
 from ._neuron import EnlistsCopies, NeuronLeaky, PaperLeaky, lif, triangle
+from ._reading import read_layer
 
 
 def from_network(net: SpikingNetwork) -> SpikingNetwork:
@@ -46,51 +45,29 @@ def to_native(net: SpikingNetwork) -> nn.Module:
     return as_module(net, _native_layer)
 
 
-def from_native(
-    module: nn.Module, encoder: DCTEncoder, images: Any, *, output: int | str | None = None
-) -> SpikingNetwork:
-    """Your own snnTorch network as a `SpikingNetwork`: images [N, ...] -> logits. The reverse of `to_native`.
+def from_native(module: nn.Module, encoder: Any, images: Any, *, output: int | str | None = None) -> SpikingNetwork:
+    """Your own snnTorch network as a `SpikingNetwork`: inputs [N, ...] -> logits. The reverse of `to_native`.
 
-    The logits are the mean over the steps of the module's output. The result is compared with the module on the
-    images, and a difference is an error. The module is left as it was.
+    The logits are the mean over the steps of the module's output. If the module itself returns a mean, a sum or its
+    last step, they are that. The result is compared with the module on the inputs, and a difference is an error. The
+    module is left as it was.
 
     Args:
-        module: It takes one step of spikes [N, ...] or all steps [T, N, ...], or images if an encoder layer is inside.
-            Its neurons are `Leaky` or `Lapicque`, or this library's.
-        encoder: The one that the module learned on.
-        images: Some of its training images, in any form that `convert` takes. The network takes only their size.
+        module: It takes one step [N, ...] and keeps its state, or all steps as [T, N, ...] or [N, T, ...], or a still
+            input that it repeats itself. It may expect its input flattened, and may have an encoder layer inside.
+            Its neurons are `Leaky`, `Lapicque`, `Synaptic`, `Alpha`, `RLeaky` or `RSynaptic`, or this library's.
+        encoder: The one that the module learned on. That is `DirectEncoder` for analog input, and `FrameEncoder` for
+            input that has a frame for each step.
+        images: Some of its training inputs, with or without labels, in any form that `convert` takes.
         output: The index or key of the output to take, where the module returns several. By default it is the first,
-            which must not be 0 for all of the images.
+            which must not be 0 for all of the inputs.
 
     Examples:
         >>> own = nn.Sequential(nn.Flatten(), nn.Linear(64, 10), snn.Leaky(beta=0.9, init_hidden=True))
         >>> from_native(own, dct_encode.DCTEncoder(8), images)(images).shape
         torch.Size([32, 10])
     """
-    return native.from_native(module, encoder, images, _read_layer, output)
-
-
-def _read_layer(layer: Any) -> Dynamics | nn.Module | None:
-    if isinstance(layer, Cell):
-        return layer.as_neuron()
-    if isinstance(layer, Stepwise):
-        return layer.layer
-    if isinstance(layer, Dropout):
-        return LockedDropout(layer.p)
-    if isinstance(layer, Accumulator):
-        return running_sum()
-    if not comes_from(layer, NEURON_MODULES):
-        return None
-    kind = require_stock(layer, (snn.Leaky, snn.Lapicque))
-    if layer.inhibition or layer.state_quant or (layer.graded_spikes_factor != 1).any():
-        raise UnsupportedOpError("It has inhibition, state_quant or graded spikes. Train it without those.")
-    reset = layer.reset_mechanism
-    if kind is snn.Lapicque:
-        share = layer.time_step / (layer.R * layer.C)
-        return Dynamics(layer.threshold, 1 - share, "refractory" if reset == "zero" else reset, gain=layer.R * share)
-    if not layer.reset_delay:
-        reset = {"subtract": "at once", "zero": "zero at once"}.get(reset, reset)
-    return Dynamics(layer.threshold, layer.beta.clamp(0, 1), reset)
+    return native.from_native(module, encoder, images, read_layer, output)
 
 
 def _cell(neuron: Any) -> PaperLeaky | NeuronLeaky:
@@ -110,12 +87,33 @@ def _private_cell(neuron: Neuron) -> PaperLeaky | NeuronLeaky:
 
 def _native_layer(layer: Any) -> nn.Module:
     if isinstance(layer, SpikingLayer):
-        return _simplified(_cell(layer.as_neuron()))
+        neuron = layer.as_neuron()
+        return _stock_leaky(neuron) if _is_leaky(neuron) else _simplified(_cell(neuron))
     if isinstance(layer, LockedDropout) and not layer.channels:
-        return Dropout(layer.p)
+        return nn.Dropout(layer.p) if isinstance(layer, StepDropout) else Dropout(layer.p)
     if type(layer) is AvgPool2d:
         return nn.AvgPool2d(**{name: getattr(layer, name) for name in kind_of(layer).options})
     return Stepwise(layer) if isinstance(layer, Temporal) else layer
+
+
+def _is_leaky(neuron: Any) -> bool:
+    """Whether these are imported neurons whose spikes and gradients a stock `Leaky` has."""
+    return is_first_order(neuron) and neuron.reset_rule in RESETS and neuron.detach_reset
+
+
+def _stock_leaky(neuron: Any) -> snn.Leaky:
+    shape, sharpness, height, _ = neuron.surrogate
+    stock = snn.Leaky(
+        neuron.leak.detach(),
+        neuron.threshold.detach(),
+        partial(fire, threshold=1.0, gamma=height, shape=shape, sharpness=sharpness),
+        reset_mechanism=neuron.reset_rule,
+        learn_beta=neuron.leak.requires_grad,
+        learn_threshold=neuron.threshold.requires_grad,
+        init_hidden=True,
+    )
+    stock.listing = EnlistsCopies(stock)
+    return stock.to(neuron.threshold.device)
 
 
 def _simplified(cell: PaperLeaky | NeuronLeaky) -> nn.Module:

@@ -7,7 +7,7 @@ from spikingjelly.activation_based import base
 from torch import Tensor, nn
 
 import dct_encode
-from dct_encode.encoding.encoder import encode_batch, read_input, settings_for_batch, settings_of
+from dct_encode.encoding.encoder import settings_for_batch, settings_of
 from dct_encode.encoding.pipeline import encode_frames
 from dct_encode.neuron.base import Temporal, each_step
 
@@ -64,16 +64,16 @@ class DCTEncoder(Remembers):
 
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
-        x = read_input(self.encoder, x)
+        x = self.encoder.read(x)
         if not self._has_steps(x):
-            return encode_batch(self.encoder, x)
+            return self.encoder.encode_batch(x)
         if x.ndim < 2 or len(x) != self.T:
             raise ValueError(
                 f"Input of shape {list(x.shape)} is read as [T, N, ...], so it must repeat one batch T={self.T} "
                 "times, or hold that many frames. For a plain batch, pass repeated=False."
             )
         if not x.stride(0) or x[1:].equal(x[:-1]):
-            return encode_batch(self.encoder, x[0])
+            return self.encoder.encode_batch(x[0])
         return encode_frames(x, settings_for_batch(self.encoder, x.ndim - 1))[0]
 
     def _has_steps(self, x: Tensor) -> bool:

@@ -1,30 +1,35 @@
 """A `SpikingNetwork` made of SpikingJelly's neurons: inside a copy of itself, or as an ordinary module."""
 
+import math
 from typing import Any
 
-from spikingjelly.activation_based import layer
-from spikingjelly.activation_based.neuron import IFNode, LIFNode, ParametricLIFNode
+from spikingjelly.activation_based import layer, surrogate
+from spikingjelly.activation_based.neuron import IFNode, LIFNode
 from torch import nn
 
 from dct_encode import SpikingNetwork
 from dct_encode.checks import warn
 from dct_encode.conversion import native
-from dct_encode.conversion.native import Dynamics, require_stock, running_sum
-from dct_encode.encoding.encoder import DCTEncoder
 from dct_encode.layers.arithmetic import LockedDropout
 from dct_encode.layers.pooling import AvgPool2d
-from dct_encode.layers.reading import UnsupportedOpError
 from dct_encode.neuron.base import Neuron, SpikingLayer, has_dynamics_of
-from dct_encode.neuron.foreign import NEURON_MODULES, comes_from
 from dct_encode.neuron.lif import LIF
+from dct_encode.neuron.surrogates import measured
 
-from .._translation import Cell, as_module, lif_options, with_neurons
-from ._layers import Accumulator, Stepped
+from .._translation import as_module, is_first_order, lif_options, with_neurons
+from ._layers import Stepped
 from ._neuron import NeuronNode, PaperNode, lif, paper_node
+from ._reading import read_layer
 
 _FAMILIES = ("Conv", "ConvTranspose", "AvgPool", "AdaptiveAvgPool")
 _NAMES = ("Linear", "Flatten", *(f"{family}{axes}d" for family in _FAMILIES for axes in (1, 2, 3)))
 _STOCK = {getattr(nn, name): getattr(layer, name) for name in _NAMES} | {AvgPool2d: layer.AvgPool2d}
+_SURROGATES = {
+    "triangle": surrogate.PiecewiseQuadratic,
+    "arctangent": lambda sharpness: surrogate.ATan(sharpness * 2 / math.pi),
+    "sigmoid": surrogate.Sigmoid,
+    "fast sigmoid": surrogate.SoftSign,
+}
 
 
 def from_network(net: SpikingNetwork) -> SpikingNetwork:
@@ -53,51 +58,29 @@ def to_native(net: SpikingNetwork) -> nn.Module:
     return as_module(net, _native_layer)
 
 
-def from_native(
-    module: nn.Module, encoder: DCTEncoder, images: Any, *, output: int | str | None = None
-) -> SpikingNetwork:
-    """Your own SpikingJelly network as a `SpikingNetwork`: images [N, ...] -> logits. The reverse of `to_native`.
+def from_native(module: nn.Module, encoder: Any, images: Any, *, output: int | str | None = None) -> SpikingNetwork:
+    """Your own SpikingJelly network as a `SpikingNetwork`: inputs [N, ...] -> logits. The reverse of `to_native`.
 
-    The logits are the mean over the steps of the module's output. The result is compared with the module on the
-    images, and a difference is an error. The module is left as it was.
+    The logits are the mean over the steps of the module's output. If the module itself returns a mean, a sum or its
+    last step, they are that. The result is compared with the module on the inputs, and a difference is an error. The
+    module is left as it was.
 
     Args:
-        module: It takes one step of spikes [N, ...] or all steps [T, N, ...], or images if an encoder layer is inside.
-            Its neurons are `IFNode`, `LIFNode` or `ParametricLIFNode`, or this library's.
-        encoder: The one that the module learned on.
-        images: Some of its training images, in any form that `convert` takes. The network takes only their size.
+        module: It takes one step [N, ...] and keeps its state, or all steps as [T, N, ...] or [N, T, ...], or a still
+            input that it repeats itself. It may expect its input flattened, and may have an encoder layer inside.
+            Its neurons are `IFNode`, `LIFNode` or `ParametricLIFNode`, also in recurrent containers, or this library's.
+        encoder: The one that the module learned on. That is `DirectEncoder` for analog input, and `FrameEncoder` for
+            input that has a frame for each step.
+        images: Some of its training inputs, with or without labels, in any form that `convert` takes.
         output: The index or key of the output to take, where the module returns several. By default it is the first,
-            which must not be 0 for all of the images.
+            which must not be 0 for all of the inputs.
 
     Examples:
         >>> own = nn.Sequential(layer.Flatten(), layer.Linear(64, 10), LIFNode())
         >>> from_native(own, dct_encode.DCTEncoder(8), images)(images).shape
         torch.Size([32, 10])
     """
-    return native.from_native(module, encoder, images, _read_layer, output)
-
-
-def _read_layer(own: Any) -> Dynamics | nn.Module | None:
-    if isinstance(own, Cell):
-        return own.as_neuron()
-    if isinstance(own, Stepped):
-        return own.layer
-    if isinstance(own, layer.Dropout):
-        return LockedDropout(own.p, channels=isinstance(own, layer.Dropout2d))
-    if isinstance(own, Accumulator):
-        return running_sum()
-    if isinstance(own, layer.ElementWiseRecurrentContainer | layer.LinearRecurrentContainer):
-        raise UnsupportedOpError("It is recurrent. Train the network without it.")
-    if not comes_from(own, NEURON_MODULES):
-        return None
-    kind = require_stock(own, (IFNode, LIFNode, ParametricLIFNode))
-    lost = 0 if kind is IFNode else 1 / own.tau if kind is LIFNode else own.w.sigmoid().item()
-    gain = lost if getattr(own, "decay_input", False) else 1
-    if own.v_reset is not None:  # The potential is counted from v_reset.
-        return Dynamics(own.v_threshold - own.v_reset, 1 - lost, "zero", gain, inclusive=True)
-    # It subtracts before the leak, and so takes off only `leak * v_threshold`. Counted from the rest, that is ours.
-    rest = lost * own.v_threshold
-    return Dynamics(own.v_threshold - rest, 1 - lost, "subtract", gain, -lost * rest, -rest, inclusive=True)
+    return native.from_native(module, encoder, images, read_layer, output)
 
 
 def _cell(neuron: Any) -> PaperNode | NeuronNode:
@@ -124,14 +107,29 @@ def _multi_step_cell(neuron: Neuron) -> PaperNode | NeuronNode:
 
 def _native_layer(own: Any) -> nn.Module:
     if isinstance(own, SpikingLayer):
-        return _simplified(_cell(own.as_neuron()))
-    if isinstance(own, LockedDropout) and not own.channels and own.p < 1:
+        return _stock_node(own.as_neuron()) or _simplified(_cell(own.as_neuron()))
+    if type(own) is LockedDropout and not own.channels and own.p < 1:
         return layer.Dropout(own.p)
     if type(own) not in _STOCK:
         return Stepped(own)
     own.__class__ = _STOCK[type(own)]  # SpikingJelly's subclass adds only the step mode.
     own.step_mode = "s"
     return own
+
+
+def _stock_node(neuron: Any) -> nn.Module | None:
+    """For imported neurons, the stock node that has their spikes and gradients, if there is one."""
+    if not is_first_order(neuron) or any(True for _ in neuron.parameters()) or not neuron.leak:
+        return None
+    leak = float(neuron.leak)
+    shape, sharpness, height, _ = neuron.surrogate
+    function = _SURROGATES[shape](sharpness)
+    has_reset = neuron.reset_rule == "zero" or (neuron.reset_rule == "subtract" and leak == 1)
+    if not has_reset or not math.isclose(measured(function).height, height, rel_tol=1e-4):
+        return None
+    above = float(neuron.threshold.nextafter(2 * neuron.threshold))  # The next number up turns its >= into our >.
+    options = above, 0.0 if neuron.reset_rule == "zero" else None, function, neuron.detach_reset
+    return IFNode(*options) if leak == 1 else LIFNode(1 / (1 - leak), False, *options)
 
 
 def _simplified(cell: PaperNode | NeuronNode) -> nn.Module:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..layers.arithmetic import Affine, LockedDropout, Subtract
-from ..layers.integer import IntegerWeights
+from ..layers.arithmetic import Affine, LockedDropout, StepAffine, Subtract
+from ..layers.integer import LARGEST_BYTE, IntegerWeights, Rounding
 from ..layers.kind import is_weighted
 from ..layers.operations import Operation
 from ..layers.pooling import RateMaxPool
@@ -19,15 +19,17 @@ from ..network.graph import INPUT, Node
 from ..network.module import SpikingNetwork, nodes_of, require_network, spike_size
 from ..neuron.base import SpikingLayer
 from ..neuron.general import Potential
-from ..neuron.phase import PhaseNeuron
 from ..torch_utils.modules import deep_copy
 from ..torch_utils.tensors import per_channel
+
+ENDLESS = 2**31  # Stands for the steps of a stream.
 
 
 def membrane_bits(net: SpikingNetwork) -> dict[str, int]:
     """For each layer of neurons in a network from `quantize`, the bits of a signed membrane that cannot overflow.
 
-    That holds for any input spikes over `net.latency` steps. Real input needs fewer.
+    That holds for any input spikes over `net.latency` steps. Real input needs fewer. Membranes that saturate, as
+    those with analog input or a synapse do, need at most 25.
 
     Examples:
         >>> bits = membrane_bits(dct_encode.quantize(net, images))
@@ -39,9 +41,10 @@ def membrane_bits(net: SpikingNetwork) -> dict[str, int]:
     if not size or not all(isinstance(layer, IntegerWeights) for layer in net.layers if is_weighted(layer)):
         raise ValueError("Only a quantised network's membranes have bits. Pass dct_encode.quantize(net, batches).")
     nodes = nodes_of(deep_copy(net).cpu())
-    bounds = bounds_of(nodes, size.shape, net.latency)
+    steps = net.latency or ENDLESS
+    bounds = bounds_of(nodes, size.shape, steps)
     return {
-        name: math.ceil(largest_membrane(layer.as_neuron(), bounds[inputs[0]], net.latency)).bit_length() + 1
+        name: math.ceil(largest_membrane(layer.as_neuron(), bounds[inputs[0]], steps)).bit_length() + 1
         for name, layer, inputs in nodes
         if isinstance(layer, SpikingLayer)
     }
@@ -68,8 +71,9 @@ def bounds_of(nodes: Sequence[Node], input_shape: Sequence[int], steps: int) -> 
     for name, layer, inputs in nodes:
         if isinstance(layer, Potential):
             x = found[inputs[0]]
-            reach = per_channel(layer.initial, x.low.shape).abs() + steps * torch.maximum(-x.low, x.high)
-            reach = reach + per_channel(layer.threshold, x.low.shape)
+            reach = layer.largest_state(torch.maximum(-x.low, x.high), steps) + per_channel(
+                layer.threshold, x.low.shape
+            )
             found[name] = Bounds(-reach, reach)
         elif not isinstance(layer, Pack):
             found[name] = _through(layer, *(found[source] for source in inputs))
@@ -91,6 +95,12 @@ def _through(layer: Any, x: Bounds, *others: Bounds) -> Bounds:
     if isinstance(layer, Affine):
         ends = layer(x.low), layer(x.high)
         return Bounds(torch.minimum(*ends), torch.maximum(*ends))
+    if isinstance(layer, Rounding):
+        return Bounds(torch.full_like(x.low, -LARGEST_BYTE), torch.full_like(x.low, LARGEST_BYTE))
+    if isinstance(layer, StepAffine):
+        scale, shift = (per_channel(each.abs().amax(0), x.low.shape) for each in (layer.scale, layer.shift))
+        reach = torch.maximum(-x.low, x.high) * scale + shift
+        return Bounds(-reach, reach)
     if isinstance(layer, Subtract):
         return Bounds(x.low - others[0].high, x.high - others[0].low)
     if isinstance(layer, Operation) and layer.name == "mul":
@@ -106,7 +116,4 @@ def _through(layer: Any, x: Bounds, *others: Bounds) -> Bounds:
 
 def largest_membrane(neurons: Any, currents: Bounds, steps: int) -> float:
     """The largest magnitude that the membranes of integer neurons reach in this many steps."""
-    if isinstance(neurons, PhaseNeuron):  # It holds its input less what it has sent.
-        return float(currents.peak.amax() + (neurons.centre.abs() + neurons.range).amax())
-    start = per_channel(neurons.initial, currents.low.shape).abs()
-    return float((start + steps * torch.maximum(-currents.low, currents.high)).amax())
+    return float(neurons.largest_state(torch.maximum(-currents.low, currents.high), steps).amax())

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import checked_int
 from ..data.batches import Batches
@@ -15,28 +15,54 @@ from ..layers.kind import is_weighted
 from ..layers.operations import Operation
 from ..network import graph
 from ..network.graph import INPUT, Node
-from ..network.module import SpikingNetwork, config_of, is_phase_coded, map_spikes, nodes_of, read_out, require_network
+from ..network.module import (
+    SpikingNetwork,
+    config_of,
+    is_phase_coded,
+    map_spikes,
+    read_out,
+    require_network,
+    with_encoder,
+)
 from ..network.readout import gives_probabilities, is_function_of_each_step, logits_in, unpack, without_last_log_softmax
-from ..network.running import joined, run_chunk, step_outputs
+from ..network.running import answers_so_far, concatenated, run_chunk, step_outputs
 from ..neuron.base import State, Temporal
 from ..torch_utils.modules import mode
 from ..torch_utils.tensors import widen
 from ..training import evaluation
 from ..training.evaluation import check_logits, evaluate
+from ..training.own_modules import OwnModule, as_classifier
 
 
 @torch.no_grad()
-def accuracy_per_step(net: SpikingNetwork, batches: Batches, *, progress: bool = True) -> list[float]:
-    """The accuracy after each step, from one pass over (images, labels) batches.
+def accuracy_per_step(
+    net: nn.Module, batches: Batches, *, encoder: Any = None, output: int | str | None = None, progress: bool = True
+) -> list[float]:
+    """The accuracy after each step, from one pass over (inputs, labels) batches.
+
+    `net` is a `SpikingNetwork` or your own spiking module. `encoder` and `output` are those of `evaluate`.
 
     Examples:
         >>> len(accuracy_per_step(net, [(images, labels)])) == net.latency
         True
     """
-    require_network(net, "accuracy_per_step")
+    net = as_classifier(net, encoder, output)
+    if not isinstance(net, SpikingNetwork | OwnModule):
+        raise TypeError(f"accuracy_per_step takes a spiking network, but got a {type(net).__name__} without neurons.")
+    step_counts = set()
 
-    def answers(images: Tensor) -> tuple[Tensor, ...]:
-        return widen(_logits(net, joined(map_spikes(net, images, step_outputs), 1))).cumsum(0).unbind()
+    def answers(inputs: Tensor) -> tuple[Tensor, ...]:
+        if isinstance(net, OwnModule):
+            so_far = net.answers_so_far(inputs)
+        else:
+            outputs = widen(_logits(net, concatenated(map_spikes(net, inputs, step_outputs), 1)))
+            so_far = answers_so_far(outputs, config_of(net).reduction)
+        step_counts.add(len(so_far))
+        if len(step_counts) > 1:
+            raise ValueError(
+                f"The batches have {min(step_counts)} and {max(step_counts)} steps. Pad them to one length."
+            )
+        return so_far.unbind()
 
     return evaluation.accuracies(net, answers, batches, "accuracy per step", progress)
 
@@ -75,9 +101,7 @@ def accuracy_per_frequency(
     batches = list(batches) if isinstance(batches, Iterator) else batches
     accuracies = {}
     for count in range(1, settings.block(dims)[2] + 1) if frequencies is None else frequencies:
-        # A second network on the same layers, as another thread may be using this one.
-        variant = SpikingNetwork(encoder.replace(schedule=kind, **{option: count}), nodes_of(net), *config_of(net))
-        variant.checkpoint_steps = net.checkpoint_steps
+        variant = with_encoder(net, encoder.replace(schedule=kind, **{option: count}))
         accuracies[count] = evaluate(variant, batches, progress=progress)
     return accuracies
 
@@ -110,7 +134,7 @@ def early_exit(
     if margin is not None and not margin >= 0:
         raise ValueError(f"margin is a lead in logits and must be at least 0, but got {margin}.")
     with mode(net, training=False):
-        logits, steps = joined(map_spikes(net, images, partial(_exit_early, net, confidence, min_steps, margin)))
+        logits, steps = concatenated(map_spikes(net, images, partial(_exit_early, net, confidence, min_steps, margin)))
     return logits, steps
 
 
@@ -126,11 +150,13 @@ def _exit_early(
     running = torch.arange(spikes.shape[1], device=spikes.device)
     steps = torch.zeros_like(running)
     states: dict[str, State] = {}
+    latency = net.latency or len(spikes)
+    reduction = config_of(net).reduction
     # A phase-coded network's layers are nearly all done before its output starts, so none is left to save.
     all_steps = _logits(net, step_outputs(nodes, spikes, None)) if is_phase_coded(net) else None
-    spike_value = None if is_phase_coded(net) else _value_of_a_spike(nodes, spikes)
+    spike_value = None if is_phase_coded(net) or reduction == "last" else _value_of_a_spike(nodes, spikes)
     sums_probabilities = is_function_of_each_step(nodes[-1].layer) and gives_probabilities(None, nodes[-1].layer)
-    for step in range(net.latency):
+    for step in range(latency):
         if all_steps is None:
             chunk = run_chunk(nodes, spikes[step, running][None], states)
             output = _logits(net, chunk.outputs)[0]
@@ -140,16 +166,19 @@ def _exit_early(
         if step == 0:
             check_logits(output)
             totals = torch.zeros_like(widen(output))
-        totals[running] += output
+        # Where the last step's output is the answer, the latest stands for all steps.
+        totals[running] = widen(output) * latency if reduction == "last" else totals[running] + output
         steps[running] += 1
         if step + 1 >= min_steps and (confidence < 1 or margin is not None):
             so_far = totals[running]
             unsure = torch.ones_like(running, dtype=torch.bool) if margin is None else _lead(so_far) < margin
             if confidence < 1:  # A softmax can round to 1.
                 evidence = so_far.log() * (step + 1) if sums_probabilities else so_far
-                unsure &= (evidence / (spike_value or net.latency)).softmax(1).amax(1) < confidence
+                unsure &= (evidence / (spike_value or (1 if reduction == "sum" else latency))).softmax(1).amax(
+                    1
+                ) < confidence
             if confidence < 1 and spike_value:
-                steps_left = net.latency - step - 1
+                steps_left = latency - step - 1
                 unsure &= _lead(so_far) < spike_value * (steps_left + 0.5)  # The half allows for rounding.
             if all_steps is not None:
                 unsure |= ~totals[running].any(1)  # Its output has not started.
@@ -158,7 +187,8 @@ def _exit_early(
         if not len(running):
             break
     # A phase-coded network's sum is its estimate so far times the latency, however many steps it took.
-    means = (totals / (steps[:, None] if all_steps is None else net.latency)).to(output.dtype)
+    divisor = latency if all_steps is not None or reduction == "last" else 1 if reduction == "sum" else steps[:, None]
+    means = (totals / divisor).to(output.dtype)
     readout = config_of(net).readout
     return logits_in(read_out(net, [means] * (len(readout["outputs"]) if readout else 1))), steps
 

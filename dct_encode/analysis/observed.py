@@ -16,6 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..encoding.units import deferred_checks
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
+from ..neuron.general import GeneralLIF, GeneralSettings
 from .report import Counts, LayerCost, counting_encoders
 
 WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)))
@@ -103,20 +104,27 @@ class _Watcher(TorchFunctionMode):
         self.updates = defaultdict[str, float](float)
         self.steps = defaultdict[str, float](float)
         self._running: list[str] = []
+        self._is_in_our_neurons = False  # Their recurrence is counted from their spikes, as a kernel would hide it.
         self._called: set[str] = set()
         self._from_spikes = WeakIdKeyDictionary()
 
     def enter(self, name: str, module: nn.Module, inputs: Any) -> None:
         self._running.append(name)
         self._called.add(name)
+        self._is_in_our_neurons = isinstance(module, GeneralLIF)
 
     def leave(self, module: nn.Module, inputs: Any, output: Any) -> None:
         name = self._running.pop()
+        self._is_in_our_neurons = False
         if module in self._neurons:
             spikes = output[0] if isinstance(output, tuple) else output
             self.fired[name] += int(spikes.count_nonzero())
             self.updates[name] += spikes.numel()
             self.steps[name] += 1 if takes_one_step(module) else len(spikes)
+            if isinstance(own := getattr(module, "layer", module), GeneralLIF) and own.is_recurrent:
+                shape = spikes.shape[1 if takes_one_step(module) else 2 :]
+                self.ann_ops[f"{name}.recurrent"] = own.recurrent_operations(shape)
+                self.arriving[f"{name}.recurrent"] += int(spikes.count_nonzero()) / shape.numel()
             if type(module).__name__.endswith("PSN"):  # Each potential is a weighted sum over steps.
                 self.multiplications += spikes.numel() * module.get_parameter("weight").shape[-1]
 
@@ -131,7 +139,7 @@ class _Watcher(TorchFunctionMode):
                 "such as run=lambda images: [net(step) for step in encoder(images)]. For one step, pass run=net."
             )
         for name, module in net.named_modules():
-            if type(module).__name__.endswith("PSN"):
+            if type(module).__name__.endswith("PSN") or isinstance(module, GeneralSettings):
                 continue
             weights = [
                 each for key, each in module.named_parameters(recurse=False) if "weight" in key and each.ndim > 1
@@ -143,7 +151,7 @@ class _Watcher(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **kwargs or {})
         name = function.__name__.strip("_")
-        if name in WEIGHING:
+        if name in WEIGHING and not self._is_in_our_neurons:
             x, weight = (*args, *((kwargs or {})[key] for key in ("input", "weight")[len(args) :]))[:2]
             self._weigh(x, weight, result, transposed="transpose" in name)
         elif (name in PASSING or "pool" in name) and isinstance(result, Tensor) and args:

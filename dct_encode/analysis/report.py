@@ -27,8 +27,8 @@ class LayerCost:
     Attributes:
         name: The layer's name.
         ann_ops: Its multiply-accumulates in the ANN.
-        spike_rate: Spikes per neuron feeding it, over all steps. None where another weighted layer feeds
-            it directly: it then multiplies at every step.
+        spike_rate: Spikes per neuron feeding it, over all steps. None where its input is analog: it then
+            multiplies at every step.
         snn_ops: Its additions, `spike_rate * ann_ops`, or else its multiply-accumulates.
 
     Examples:

@@ -24,7 +24,7 @@ STEPS_WITH_KERNELS = (lif_step, signed_step, phase_step)
 
 def run_steps(launch: Launch, step: base.Step, currents: Tensor, state: Any, constants: Any) -> tuple[Tensor, Any]:
     """What `neuron.base.run_steps` gives, for one of `STEPS_WITH_KERNELS`."""
-    order = _MemoryOrder(currents)
+    order = MemoryOrder(currents)
     x = order.flat(currents)
     if step is lif_step:
         patterns = map(order.pattern, (state.membrane, constants.threshold, constants.leak))
@@ -53,7 +53,7 @@ def run_steps(launch: Launch, step: base.Step, currents: Tensor, state: Any, con
     return order.shaped(spikes) + (growth - growth.detach()).to(spikes.dtype), end
 
 
-class _MemoryOrder:
+class MemoryOrder:
     """Channels last if the currents [T, N, C, ...] lie so, and else as their axes come."""
 
     def __init__(self, x: Tensor) -> None:
@@ -61,9 +61,11 @@ class _MemoryOrder:
         self._step = (x.movedim(2, -1) if self._is_last else x).shape[1:]
 
     def flat(self, x: Tensor) -> Tensor:
+        """[T, neurons] in that order."""
         return (x.movedim(2, -1) if self._is_last else x).reshape(x.shape[0], -1).contiguous()
 
     def shaped(self, flat: Tensor) -> Tensor:
+        """The inverse of `flat`."""
         x = flat.view(flat.shape[0], *self._step)
         return x.movedim(-1, 2) if self._is_last else x
 

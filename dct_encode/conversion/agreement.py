@@ -11,7 +11,7 @@ from ..checks import warn
 from ..data.statistics import SIGNIFICANT_Z, lead
 from ..encoding.encoder import DCTEncoder
 from ..network.module import Agreement, SpikingNetwork
-from ..network.readout import leaves
+from ..torch_utils.modules import tensors_in
 
 MISMATCH = (
     "This encoder changes the images' size, colours or spectrum, so the ANN must be trained on "
@@ -92,7 +92,7 @@ def _observe(ann: nn.Module, batches: Iterable[Tensor]) -> _Observed:
         moments.append(torch.stack([channels.mean(1), channels.square().mean(1)]))
 
     with norm.register_forward_pre_hook(note) if norm else nullcontext():
-        output = torch.cat([_thinned(leaves(ann(batch))[0]) for batch in batches])
+        output = torch.cat([_thinned(tensors_in(ann(batch))[0]) for batch in batches])
     if not (norm and moments and getattr(norm, "num_batches_tracked", None)):
         return _Observed(output, None)
     mean, square = torch.stack(moments).mean(0)
@@ -183,7 +183,7 @@ def _error(found: Tensor, expected: Tensor) -> float:
 
 
 def _all_outputs(results: Iterable[Any]) -> list[Tensor]:
-    rows = [[_thinned(output) for output in leaves(result)] for result in results]
+    rows = [[_thinned(output) for output in tensors_in(result)] for result in results]
     return [torch.cat(column) for column in zip(*rows, strict=True)]
 
 

@@ -10,14 +10,15 @@ from torch import Tensor, nn
 from ..checks import checked_int, one_of
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.preprocessing import Preprocessing
-from ..encoding.encoder import DCTEncoder, change_settings, set_encoder_preprocessing, settings_of, state_batch_layout
+from ..encoding.encoder import DCTEncoder, change_settings, settings_of
 from ..encoding.pipeline import check_samples
 from ..encoding.ranges import within_range
 from ..encoding.settings import USUAL_STEPS
 from ..encoding.units import deferred_checks, finite_peak
 from ..network import graph
+from ..network.config import NetworkConfig
 from ..network.graph import Node
-from ..network.module import NetworkConfig, SpikingNetwork, output_count, reader_for
+from ..network.module import SpikingNetwork, output_count, reader_for
 from ..neuron.lif import RESETS, Reset
 from ..torch_utils.internals import calibrating, is_compiled
 from ..torch_utils.modules import deep_copy, require_finite
@@ -124,7 +125,7 @@ def convert(
     finite_peak(images)
     require_variety(images)
     preprocessing = Preprocessing.of(images)
-    state_batch_layout(encoder, images.ndim)
+    encoder.set_batch_axes(images.ndim)
     images = _calibrate_and_clip(encoder, images)
     traced = _traced(ann, encoder, images, recipe)
     check_match(ann, encoder, images, labels)
@@ -280,7 +281,7 @@ def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
             f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."
         )
     encoder = encoder.replace()
-    set_encoder_preprocessing(encoder, None)  # It may be another network's.
+    encoder.set_preprocessing(None)  # It may be another network's.
     settings = settings_of(encoder)
     if recipe != "phase":
         if settings.schedule == "phase":

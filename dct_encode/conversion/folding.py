@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from ..layers.activation import Product, RateActivation
-from ..layers.arithmetic import Affine
+from ..layers.arithmetic import Affine, LockedDropout, StepDropout
 from ..layers.kind import KINDS, is_weighted, kind_of
 from ..layers.operations import Operation
 from ..layers.pooling import RateMaxPool
 from ..layers.sized import SizeDependent
 from ..layers.weighted import absorb_before, absorb_shift_before, add_negated_inputs, has_rows, pads_with_zeros
-from ..network.graph import INPUT, Node
+from ..network.graph import INPUT, Node, rewired
 
 
 def fold(nodes: list[Node]) -> list[Node]:
@@ -59,7 +59,7 @@ def _fold_backward(nodes: list[Node], name: str) -> list[Node]:
         return nodes
     if not kind_of(before).absorb_after(before, affine.scale, affine.shift):
         return nodes
-    return [_rewired(node, name, source) for node in nodes if node.name != name]
+    return [rewired(node, name, source) for node in nodes if node.name != name]
 
 
 def _fold_forward(nodes: list[Node], name: str) -> list[Node]:
@@ -72,8 +72,8 @@ def _fold_forward(nodes: list[Node], name: str) -> list[Node]:
         if layers is not None:
             for layer in layers:
                 absorb_before(layer, affine.scale.flatten())
-            nodes = [_rewired(node, name, source) if node is reader else node for node in nodes]
-    return nodes if _readers(nodes, name) else [_rewired(node, name, source) for node in nodes if node.name != name]
+            nodes = [rewired(node, name, source) if node is reader else node for node in nodes]
+    return nodes if _readers(nodes, name) else [rewired(node, name, source) for node in nodes if node.name != name]
 
 
 def _weights_behind(nodes: list[Node], node: Node, scale: Tensor) -> list[nn.Module] | None:
@@ -96,15 +96,13 @@ def _readers(nodes: list[Node], name: str) -> list[Node]:
     return [node for node in nodes if name in node.value_inputs]
 
 
-def _rewired(node: Node, old: str, new: str) -> Node:
-    return node._replace(inputs=tuple(new if source == old else source for source in node.inputs))
-
-
 def for_each_step(layer: Any) -> nn.Module:
     """In place of a layer that works on rates, the one that applies its function to each step's own values."""
     if isinstance(layer, RateActivation):
         slopes = dict(zip(["operand1"], layer.buffers(), strict=False))  # A PReLU has them.
         return Operation(layer.name, layer.settings, **slopes)
+    if type(layer) is LockedDropout:
+        return StepDropout(layer.p, layer.channels)
     if isinstance(layer, Product):
         return Operation("mul", {})
     if isinstance(layer, RateMaxPool):

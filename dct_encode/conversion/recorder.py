@@ -13,8 +13,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ..checks import UnsupportedError
 from ..layers import reading
-from ..layers.reading import KEEP_BATCH, Call, UnsupportedOpError, require
+from ..layers.reading import KEEP_BATCH, Call, require
 from ..layers.shape import PartsFirst, Permute, Slice
 from ..layers.symbolic import SizeLog, map_leaves, symbolic
 from ..network.graph import INPUT, Node
@@ -51,12 +52,15 @@ class Recorder(TorchFunctionMode):
 
     def run(self, model: nn.Module, x: Tensor) -> Any:
         """The model's output."""
-        if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
-            raise ValueError("Cannot trace a TorchScript module. Convert the nn.Module that it was made from.")
-        root = nn.Sequential(model) if self._is_one_layer(model) else model
         self._signals[id(x)] = x, INPUT
         self.example = x
         self.shapes[INPUT] = x.shape
+        return self._run(model, x)
+
+    def _run(self, model: nn.Module, x: Tensor) -> Any:
+        if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
+            raise ValueError("Cannot trace a TorchScript module. Convert the nn.Module that it was made from.")
+        root = nn.Sequential(model) if self._is_one_layer(model) else model
         with ExitStack() as hooks:
             hooks.callback(setattr, self.size_log, "active", False)
             for name, module in root.named_modules():
@@ -100,7 +104,7 @@ class Recorder(TorchFunctionMode):
 
     def _note_function(self, name: str, signals: list[Tensor], result: Any, args: Any, kwargs: dict[str, Any]) -> None:
         sizes = self._sizes(signals[0])
-        parts = list(tensors_in(result))
+        parts = tensors_in(result)
         for index, part in enumerate(parts):
             self._note(Call(name, signals, part, sizes, index), lambda call: reading.read_function(call, args, kwargs))
         if not parts:
@@ -164,7 +168,7 @@ class Recorder(TorchFunctionMode):
             require(not moved or len(call.signals) == 1, KEEP_BATCH)
             layer = self._read_part(call) if moved else read(call)
             name = self._signals[id(call.x)][1] if layer is None else self._add(call, layer.eval())
-        except UnsupportedOpError as error:
+        except UnsupportedError as error:
             name = self._add(call, nn.Identity(), str(error))
         self._signals[id(call.result)] = call.result, name
 

@@ -43,7 +43,7 @@ def follow_sizes(nodes: list[Node], recorder: Recorder, example: Tensor, agrees:
     seen: list[Shapes] = []
     fixed = False
     for other in _other_sizes(example):
-        with contextlib.suppress(RuntimeError, IndexError, ZeroDivisionError):
+        with contextlib.suppress(RuntimeError, IndexError, ValueError, ZeroDivisionError):
             if not conditions_hold(conditions, graph.shapes_in(following, other[None])):
                 continue
         verdict = agrees(following, other)

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from ..checks import refuse
+from ..checks import Refusals
 from ..layers.activation import BOUNDED, ClippedReLU, QuantizedReLU, RateActivation, clipping
 from ..layers.kind import is_weighted
 from ..layers.operations import ONLY_PHASE, Operation
 from ..layers.shape import Pack
 from ..network import graph
 from ..network.graph import InputSize, Node
-from ..network.readout import Readout, after_last_weights, as_last_function, as_outputs, leaves, nesting_of, unpack
+from ..network.readout import Readout, after_last_weights, as_last_function, as_outputs, nesting_of, unpack
 from ..neuron.qcfs import QCFS
+from ..torch_utils.modules import tensors_in
 from .recorder import Recorder
 from .sizing import follow_sizes, sizes_read_by, with_sizes
 
@@ -45,6 +46,8 @@ def trace(ann: nn.Module, example: Tensor, recipe: str = "calibrated") -> Traced
     results, readout = _outputs(recorder, returned)
     nodes = [node._replace(inputs=(*node.inputs, *sizes_read_by(node))) for node in recorder.nodes]
     nodes = graph.needed_for(nodes, {*results, *recorder.escapes})
+    for node in nodes:
+        node.layer.requires_grad_()  # Also where the ANN was frozen for inference.
     _require_convertible(ann, nodes, recorder, recipe)
     if len(results) > 1:
         nodes.append(Node(":outputs", Pack(), tuple(results)))
@@ -133,14 +136,14 @@ def _require_convertible(ann: nn.Module, nodes: list[Node], recorder: Recorder, 
     """Name every operation that is in the way, grouped by its hint."""
     may_be_phase = recipe == "phase" or (recipe == "auto" and not has_qcfs(nodes))
     only_phase = needing_totals([node for node in nodes if node.name not in recorder.blockers])
-    blocked: dict[str, dict[str, list[str]]] = {}
+    refusals = Refusals()
     for node in nodes:
         hint = ONLY_PHASE if node.name in only_phase and not may_be_phase else recorder.blockers.get(node.name)
         if recipe == "phase" and isinstance(node.layer, QuantizedReLU):
             hint = 'QCFS stands for spikes of equal weight. Use recipe="calibrated", which maps it exactly.'
         if hint:
-            blocked.setdefault(hint, {}).setdefault(recorder.operations[node.name], []).append(node.name)
-    refuse("Cannot convert", blocked)
+            refusals.add(node.name, recorder.operations[node.name], hint)
+    refusals.raise_if_any("Cannot convert")
     if not any(is_weighted(node.layer) for node in nodes):
         raise ValueError(f"{type(ann).__name__} has no convolution or linear layer, so there is nothing to convert.")
 
@@ -161,7 +164,7 @@ def _without_rounding(*modules: nn.Module) -> Iterator[None]:
 def _agrees(ann: nn.Module, nodes: list[Node], readout: Readout, images: Tensor) -> bool | None:
     """Whether the nodes give the ANN's output; None if the ANN does not take the images."""
     try:
-        expected = leaves(ann(images.clone()))
+        expected = tensors_in(ann(images.clone()))
     except Exception:  # A model may refuse a size in any way.
         return None
     try:
@@ -170,7 +173,7 @@ def _agrees(ann: nn.Module, nodes: list[Node], readout: Readout, images: Tensor)
         outputs = []
     if not all(each.shape[:1] == images.shape[:1] for each in expected):  # `view(-1, 400)` at another size.
         return None
-    found = leaves(unpack(readout, outputs, finish=True)) if outputs else []
+    found = tensors_in(unpack(readout, outputs, finish=True)) if outputs else []
     return [each.shape for each in found] == [each.shape for each in expected] and not any(
         (ours - theirs).abs().max() > TOLERANCE * theirs.abs().max()
         for ours, theirs in zip(found, expected, strict=True)

@@ -121,11 +121,17 @@ def count_batches(data: Batches, shuffle: bool = False) -> int | None:
     return -(-count // BATCH_SIZE) if streams_samples else count
 
 
-def sample_images(batches: Batches, read: Read, count: int) -> tuple[Tensor, Tensor | None]:
-    """At most `count` images drawn evenly from all batches, and their labels if each has a class index."""
+def sample_images(batches: Batches, read: Read, count: int, any_length: bool = False) -> tuple[Tensor, Tensor | None]:
+    """At most `count` images drawn evenly from all batches, and their labels if each has a class index.
+
+    Recordings may be of `any_length`. Only the batches that are as long as the first are drawn from.
+    """
     sample = Reservoir(checked_int("samples", count))
     for images, labels in pairs(batches, read):
-        if images.ndim < 2 or (sample.columns and images.shape[1:] != sample.columns[0].shape[1:]):
+        has_other_size = bool(sample.columns) and images.shape[1:] != sample.columns[0].shape[1:]
+        if has_other_size and any_length:
+            continue
+        if images.ndim < 2 or has_other_size:
             raise ValueError(f"Expected batches of equally sized images, but got {list(images.shape)}. {RESIZE}")
         sample.add(images.detach(), _class_indices(labels, len(images)).to(images.device))
     if not sample.columns or not len(sample.columns[0]):

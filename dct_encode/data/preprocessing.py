@@ -46,6 +46,12 @@ def as_float_tensor(
     return data.float() / FULL_SCALE[data.dtype]
 
 
+def in_own_units(data: Any) -> Tensor:
+    """A tensor or an array as floats, with its axes and values as they are."""
+    tensor = data if isinstance(data, Tensor) else _from_other_library(data, find_channels=False)
+    return tensor if tensor.is_floating_point() else tensor.float()
+
+
 def has_full_scale(data: Any) -> bool:
     """Whether the data is unsigned integers, of which `as_float_tensor` makes black 0 and white 1."""
     if isinstance(data, Tensor):

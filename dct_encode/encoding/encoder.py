@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..data.batches import Batches
 from ..data.pictures import is_picture, open_picture
-from ..data.preprocessing import Preprocessing
 from ..torch_utils.internals import is_traced
 from . import pipeline, schedule
+from .base import Encoder, encoder_kind
 from .calibration import FITTED, calibrated, noted_options, to_state, with_state
 from .generator import fixed_thresholds, spike_shape
 from .ranges import recolour
@@ -38,7 +38,8 @@ CALIBRATED_FOR = (
 )
 
 
-class DCTEncoder(nn.Module):
+@encoder_kind
+class DCTEncoder(Encoder):
     """Encode images as signed spikes, coarse to fine: [..., H, W] -> [num_steps, ..., H, W].
 
     Each block is split into frequencies, which feed one integrate-and-fire generator per pixel.
@@ -81,6 +82,8 @@ class DCTEncoder(nn.Module):
         torch.Size([16, 8, 3, 32, 32])
     """
 
+    fires = True
+
     def __init__(
         self,
         num_steps: int,
@@ -104,7 +107,6 @@ class DCTEncoder(nn.Module):
         layout: str | None = None,
     ) -> None:
         super().__init__()
-        self._preprocessing: Preprocessing | None = None  # That of the network whose encoder this is.
         charges = _floats(threshold)
         self._adopt(
             Settings(
@@ -158,7 +160,7 @@ class DCTEncoder(nn.Module):
 
     def forward(self, images: Any, *others: Any) -> Any:
         """[...] -> [num_steps, ...] spikes in {-1, 0, 1}. Any `others`, such as a label, come back after them."""
-        spikes = pipeline.encode(read_input(self, images), self._settings, self._settings_json)
+        spikes = pipeline.encode(self.read(images), self._settings, self._settings_json)
         return (spikes, *others) if others else spikes
 
     def stream(self, images: Any) -> Iterator[Tensor]:
@@ -168,7 +170,7 @@ class DCTEncoder(nn.Module):
             >>> next(DCTEncoder(10**9).stream(torch.rand(8, 1, 28, 28))).shape
             torch.Size([8, 1, 28, 28])
         """
-        image = read_input(self, images)
+        image = self.read(images)
         if self._settings.differentiable and image.requires_grad and torch.is_grad_enabled():
             return iter(self(image).unbind())  # The backward pass needs all steps anyway.
         return pipeline.stream(image, self._settings)
@@ -203,9 +205,7 @@ class DCTEncoder(nn.Module):
             >>> DCTEncoder.paper().ann_input(torch.rand(2, 3, 32, 32)).shape
             torch.Size([2, 3, 60, 60])
         """
-        image = (
-            self._conditioned(images) if self._settings.whiten else recolour(read_input(self, images), self._settings)
-        )
+        image = self._conditioned(images) if self._settings.whiten else recolour(self.read(images), self._settings)
         side, stride, _ = self._settings.block(self._settings.dims_for(image.ndim))
         return blocks_for(image, self._settings).lay_out(image) if stride < side else image.clone()
 
@@ -245,7 +245,7 @@ class DCTEncoder(nn.Module):
         """
 
         def read(data: Any) -> Tensor:
-            return read_input(self, open_picture(data) if is_picture(data) else data)
+            return self.read(open_picture(data) if is_picture(data) else data)
 
         self._adopt(calibrated(self._settings, batches, read, per_channel))
         return self
@@ -273,6 +273,60 @@ class DCTEncoder(nn.Module):
                 kept["fitted_threshold"] = tuple(charge * ratio for charge in kept["fitted_threshold"])
         copy._adopt(dataclasses.replace(copy._settings, **kept))
         return copy
+
+    @property
+    def is_deterministic(self) -> bool:  # type: ignore[override]
+        """Internal: not while each batch decides its own thresholds."""
+        return self.thresholds is not None
+
+    def as_floats(self, data: Any) -> Tensor:
+        """Internal: the user's input as a float tensor."""
+        return self._settings.read(data)
+
+    def set_batch_axes(self, ndim: int) -> None:
+        """Internal: state the layout that never reads the first of these axes as channels."""
+        layout = layout_of_batch(ndim, self._settings)
+        sample_axes = len(layout.removeprefix("N")) if layout else self._settings.dims_for(ndim)
+        if sample_axes >= ndim:
+            raise ValueError(
+                f"{self} reads {sample_axes} axes as one sample, so it would mix the samples of a batch with {ndim} "
+                'axes. Give the encoder a layout for one sample, such as "L" or "C".'
+            )
+        change_settings(self, layout=layout)
+
+    def encode_batch(self, inputs: Tensor) -> Tensor:
+        """Internal: `forward`, such that the samples along the first axis never mix."""
+        if self._settings.layout or layout_of_batch(inputs.ndim, self._settings) != "HW":
+            return self(inputs)
+        return self(inputs[:, None]).flatten(2, 3)
+
+    def step_shape(self, sample_shape: Sequence[int]) -> Sequence[int]:
+        """Internal: overlapping blocks and OFF channels enlarge it."""
+        batch = torch.empty(0, *sample_shape, device="cpu")
+        return spike_shape(batch, self._settings if self._settings.layout else settings_for_batch(self, batch.ndim))[2:]
+
+    def check_samples(self, inputs: Tensor) -> None:
+        """Internal: check the units."""
+        pipeline.check_samples(inputs, self._settings)
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Internal: the options and tensors to save."""
+        options = options_of(self._settings) | {"dtype": self._settings.dtype}
+        tensors = {"calibration": self.get_extra_state()}
+        if not isinstance(options["basis"], str):
+            tensors["basis"] = torch.from_numpy(options.pop("basis"))
+        return options, tensors
+
+    @classmethod
+    def build(cls, options: dict[str, Any], tensors: dict[str, Tensor]) -> "DCTEncoder":
+        """Internal: the encoder that `describe` described."""
+        if tensors.keys() != ({"calibration"} if "basis" in options else {"calibration", "basis"}):
+            raise ValueError(f"the encoder has the tensors {sorted(tensors)!s:.200}")
+        dtype = options["dtype"] and getattr(torch, options["dtype"])
+        arguments: dict[str, Any] = {"basis": tensors.get("basis")} | options | {"dtype": dtype}
+        encoder = cls(**arguments)
+        encoder.set_extra_state(tensors["calibration"])
+        return encoder
 
     def get_extra_state(self) -> Tensor:
         """Calibration, and the options that a network's weights are tied to, for `state_dict`."""
@@ -317,7 +371,7 @@ class DCTEncoder(nn.Module):
         self._settings_json = settings.to_json()
 
     def _conditioned(self, images: Any) -> Tensor:
-        image = read_input(self, images)
+        image = self.read(images)
         if not is_traced():
             pipeline.note_encoding(image, self._settings)
         return pipeline.condition(image, self._settings)
@@ -328,41 +382,9 @@ def settings_of(encoder: DCTEncoder) -> Settings:
     return encoder._settings
 
 
-def read_input(encoder: DCTEncoder, data: Any) -> Tensor:
-    """The user's input as floats. A network's own encoder scales and resizes it as that network does."""
-    image = encoder._settings.read(data)
-    return encoder._preprocessing.apply(data, image) if encoder._preprocessing else image
-
-
-def set_encoder_preprocessing(encoder: DCTEncoder, preprocessing: Preprocessing | None) -> None:
-    """Give the encoder its network's size, black and white."""
-    encoder._preprocessing = preprocessing
-
-
-def encode_batch(encoder: DCTEncoder, images: Tensor) -> Tensor:
-    """`encoder(images)` for a caller that knows the first axis to be the batch, so that samples never mix."""
-    settings = encoder._settings
-    if settings.layout or layout_of_batch(images.ndim, settings) != "HW":
-        return encoder(images)
-    return encoder(images[:, None]).flatten(2, 3)
-
-
 def settings_for_batch(encoder: DCTEncoder, ndim: int) -> Settings:
-    """The settings with which `encode_batch` reads a batch with `ndim` axes."""
+    """The settings with which `DCTEncoder.encode_batch` reads a batch with `ndim` axes."""
     return dataclasses.replace(encoder._settings, layout=layout_of_batch(ndim, encoder._settings))
-
-
-def state_batch_layout(encoder: DCTEncoder, ndim: int) -> None:
-    """Tell a network's own encoder that its input is a batch with `ndim` axes."""
-    settings = encoder._settings
-    layout = layout_of_batch(ndim, settings)
-    sample_axes = len(layout.removeprefix("N")) if layout else settings.dims_for(ndim)
-    if sample_axes >= ndim:
-        raise ValueError(
-            f"{encoder} reads {sample_axes} axes as one sample, so it would mix the samples of a batch with {ndim} "
-            'axes. Give the encoder a layout for one sample, such as "L" or "C".'
-        )
-    change_settings(encoder, layout=layout)
 
 
 def change_settings(encoder: DCTEncoder, **changes: Any) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..torch_utils.internals import is_captured
+from ..torch_utils.internals import is_captured, is_traced, is_transformed
 from . import schedule
 from .ranges import CHROMA_OFFSET
 from .settings import Settings
@@ -48,6 +48,17 @@ def deferred_checks() -> Iterator[list[Extent]]:
         yield extents
     finally:
         _deferred.reset(token)
+
+
+def can_be_read(x: Tensor) -> bool:
+    """Whether a check can look at the values."""
+    return not (is_traced() or is_transformed() or x.is_meta or is_captured(x.device)) and x.numel() > 0
+
+
+def require_finite_input(x: Tensor) -> None:
+    """Refuse NaN and infinity, which would silence neurons without a word."""
+    if can_be_read(x):
+        _finite_extremes(x)
 
 
 def finite_peak(image: Tensor) -> float:

@@ -6,18 +6,17 @@ names any that it cannot avoid.
 
 import math
 import re
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import refuse, warn
-from ..layers.arithmetic import Add, Affine, LockedDropout, Scale
-from ..layers.integer import SumPool
+from ..checks import Refusals, UnsupportedError, warn
+from ..layers.arithmetic import Add, Affine, LockedDropout, Scale, StepAffine
+from ..layers.integer import Rounding, SumPool
 from ..layers.kind import title_of
-from ..layers.pooling import Mean, Sum
+from ..layers.pooling import ADAPTIVE_AVERAGES, AVERAGES, Mean, Sum, Window, summed_window
 from ..layers.shape import Pack, Reshape
 from ..layers.weighted import bias_of, padding_of
 from ..network import graph
@@ -30,30 +29,15 @@ from ..network.module import (
     require_network,
     require_no_hooks,
 )
-from ..neuron.base import MIN_THRESHOLD, SpikingLayer, has_dynamics_of
-from ..neuron.general import GeneralLIF
-from ..neuron.lif import LIF, IntegerLIF, leak_of
+from ..neuron.base import SpikingLayer
+from ..neuron.general import Potential
 from ..neuron.signed import SignedIF
 from ..torch_utils.internals import calibrating, current_value
 from ..torch_utils.modules import mode, require_finite
 from ..torch_utils.tensors import per_channel
+from .nir_neurons import TO_ZERO, neuron_nodes
 
-MIN_LOSS = 2**-30  # A step's leak that stands for none: float32 cannot tell the two apart.
-TO_ZERO = 'Call export.with_hard_reset on the float network, or convert the ANN with reset="zero". Then fine-tune it.'
-RETRAIN = "Use convolutions, linear layers, average pooling, flattening and sums in the ANN."
-
-
-class Kernel(NamedTuple):
-    """How a convolution moves, with one number for each axis."""
-
-    size: tuple[int, ...]
-    stride: tuple[int, ...]
-    padding: tuple[int, ...]
-    dilation: tuple[int, ...]
-
-
-class UnsupportedNodeError(Exception):
-    """NIR has no node for a layer; the message says why, and what to do instead."""
+RETRAIN = "Build the network from convolutions, linear layers, average pooling, flattening and sums."
 
 
 @calibrating()
@@ -93,10 +77,11 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
         raise ValueError("NIR importers take one output, but the network has several. Convert a model with one.")
     nodes: dict[str, Any] = {"input": nir.Input(np.array(spikes.shape[2:]))}
     edges: list[tuple[str, str]] = []
+    loops: list[tuple[str, str]] = []
     # NIR sums whatever edges meet at a node, so a value is a list of the nodes that add up to it.
     ends = {graph.INPUT: ["input"]}
     shapes = {graph.INPUT: tuple(spikes.shape[2:])}
-    blockers: dict[str, dict[str, list[str]]] = {}
+    refusals = Refusals()
     only_flattened = _read_by(layers, flatten=True) - _read_by(layers, flatten=False)
     with mode(net, training=False):
         for (name, layer, inputs), output in graph.walk(layers, spikes, {}):
@@ -108,37 +93,54 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
             if isinstance(layer, Reshape) and (name in only_flattened or is_voting):
                 shapes[name] = shapes[inputs[0]]
                 continue
-            try:
-                parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], dt, for_sinabs)
-            except UnsupportedNodeError as error:
-                blockers.setdefault(str(error), {}).setdefault(title_of(layer), []).append(name)
-                continue
+            parts = []
+            loop = None
+            with refusals.catching(name, title_of(layer)):
+                if isinstance(layer, SpikingLayer | Potential):
+                    parts, loop = _neurons(nir, layer, shapes[name], dt, for_sinabs)
+                else:
+                    parts = _translate(nir, layer, [shapes[source] for source in inputs], shapes[name], for_sinabs)
             if isinstance(layer, nn.AvgPool1d | SumPool) and len(shapes[inputs[0]]) == 1:
                 shapes[name] = shapes[name][1:]
             if len(set(ends[name])) < len(ends[name]):  # Importers drop a second edge between the same two nodes.
-                blockers.setdefault(f"It adds a value to itself. {RETRAIN}", {}).setdefault("sum", []).append(name)
+                refusals.add(name, "sum", f"It adds a value to itself. {RETRAIN}")
             for part in parts:
                 key = f"n{len(nodes)}_" + re.sub(r"\W", "_", name)  # Importers make attributes of the keys.
                 nodes[key] = part
                 edges += [(end, key) for end in ends[name]]
                 ends[name] = [key]
-    refuse("NIR cannot express", blockers)
+            if loop:  # snnTorch's importer takes what comes before a dot for the name of the whole loop.
+                nodes[f"{key}.recurrent"] = loop
+                loops += [(key, f"{key}.recurrent"), (f"{key}.recurrent", key)]
+    refusals.raise_if_any("NIR cannot express")
     nodes["output"] = nir.Output(np.array(shapes[name]))
     edges += [(end, "output") for end in ends[name]]
     _warn_of_importers(nodes, edges, for_sinabs)
-    return nir.NIRGraph(nodes, edges)
+    return nir.NIRGraph(nodes, edges + loops)
 
 
 def _read_by(nodes: list[graph.Node], flatten: bool) -> set[str]:
     return {name for node in nodes if isinstance(node.layer, nn.Flatten) == flatten for name in node.inputs}
 
 
+def _neurons(nir: Any, layer: Any, shape: tuple[int, ...], dt: float, for_sinabs: bool) -> tuple[list[Any], Any]:
+    """The nodes in a row, and any that leads from the last back to it."""
+    if isinstance(layer, SpikingLayer) and isinstance(layer.as_neuron(), SignedIF):
+        raise UnsupportedError(f"It has no negative spike. {TO_ZERO}")
+    general = layer if isinstance(layer, Potential) else layer.as_neuron().as_general()
+    scale, neurons, recurrence, delay = neuron_nodes(nir, general, shape, dt, for_sinabs)
+    first = [] if scale is None else [_per_channel(nir, scale, scale.new_zeros(()), shape)]
+    return [*first, neurons, *([delay] if delay else [])], recurrence
+
+
 def _translate(
-    nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tuple[int, ...], dt: float, for_sinabs: bool
+    nir: Any, layer: Any, inputs: list[tuple[int, ...]], output: tuple[int, ...], for_sinabs: bool
 ) -> list[Any]:
     shape = inputs[0]
-    if isinstance(layer, SpikingLayer):
-        return _neurons(nir, layer.as_neuron(), shape, dt, for_sinabs)
+    if isinstance(layer, StepAffine):
+        raise UnsupportedError("Its nodes do the same at every step. Train with one batch norm for all steps.")
+    if isinstance(layer, Rounding):
+        raise UnsupportedError("It has no node that rounds analog values. Export the float network.")
     if isinstance(layer, LockedDropout) or (type(layer) is Add and shape == inputs[1]):
         return []
     if isinstance(layer, nn.Flatten | Reshape) and len(output) == 1:
@@ -156,70 +158,16 @@ def _translate(
         return [nir.Affine(*_weights(layer))]
     if isinstance(layer, nn.Conv1d | nn.Conv2d):
         if layer.padding_mode != "zeros" and layer.padding != "valid" and any(layer.padding):
-            raise UnsupportedNodeError(
+            raise UnsupportedError(
                 f'It has padding_mode="{layer.padding_mode}", and NIR pads only with zeros. Train the ANN with '
                 'padding_mode="zeros".'
             )
         return _convolution(nir, layer, shape)
-    if window := _averaged_window(layer, shape, output):
-        # As a convolution, since snnTorch reads only average pooling, and Norse and Sinabs only sum pooling.
-        divisor = (
-            1
-            if isinstance(layer, Sum | SumPool)
-            else getattr(layer, "divisor_override", None) or math.prod(window.size)
-        )
-        weight = np.multiply.outer(np.eye(shape[0]), np.full(window.size, 1 / divisor)).astype(np.float32)
-        pool = _convolution_nodes(nir, shape, weight, np.zeros(shape[0], np.float32), window)
-        return [*pool, *(_flatten(nir, (shape[0], *[1] * len(window.size))) if len(output) == 1 else [])]
-    raise UnsupportedNodeError(RETRAIN)
-
-
-def _neurons(nir: Any, lif: Any, shape: tuple[int, ...], dt: float, for_sinabs: bool) -> list[Any]:
-    is_general = type(lif) is GeneralLIF
-    if not (is_general or type(lif) is IntegerLIF or isinstance(lif, SignedIF) or has_dynamics_of(lif, LIF)):
-        raise UnsupportedNodeError("It has no neuron with these dynamics. Use dct_encode.LIF itself.")
-    if isinstance(lif, SignedIF) or lif.options()["reset"] != "zero" or lif.initial.any():
-        raise UnsupportedNodeError(f"It has no soft reset, initial potential or negative spike. {TO_ZERO}")
-    is_integer = not lif.threshold.is_floating_point()
-    leak = lif.leak.cpu().double() if is_general else torch.tensor(leak_of(lif), dtype=torch.float64, device="cpu")
-    if (leak != 1).any() and (is_integer or for_sinabs):
-        raise UnsupportedNodeError(
-            "A leak is not rounded in NIR, nor read rightly by Sinabs. Use neurons without one, as convert's "
-            'recipe="calibrated" gives; for other importers, export the float network.'
-        )
-    # Halfway between two integers, no importer's rounding or >= can move a spike.
-    threshold = lif.threshold + 0.5 if is_integer else lif.threshold.detach().clamp(min=MIN_THRESHOLD)
-    delay = [nir.Delay(np.full(shape, dt, np.float32))] * getattr(lif, "delay", 0)
-    if for_sinabs:
-        return [_for_old_nir(nir.IF(np.ones(shape, np.float32), _spread(threshold, shape))), *delay]
-    # NIR's v is our u times the share that leaks in a step. Then r is 1, which is all that Norse reads.
-    loss = per_channel((1 - leak).clamp(min=MIN_LOSS), (1, *shape)).numpy()
-    parts = []
-    if threshold.unique().numel() > 1:  # snnTorch reads one threshold for a layer.
-        parts = [_per_channel(nir, 1 / threshold, threshold.new_zeros(()), shape)]
-        threshold = threshold.new_ones(())
-    settings = {
-        "tau": dt / loss,
-        "r": 1,
-        "v_leak": 0,
-        "v_threshold": float(threshold.flatten()[0]) * loss,
-        "v_reset": 0,
-    }
-    return [*parts, nir.LIF(**{name: np.full(shape, value, np.float32) for name, value in settings.items()}), *delay]
-
-
-def _spread(values: Tensor, shape: tuple[int, ...]) -> Any:
-    return _array(per_channel(values, (1, *shape)).expand(shape))
-
-
-def _for_old_nir(node: Any) -> Any:
-    """Sinabs needs nir 1.0.4, which cannot read a `v_reset`. Later versions take its absence for 0."""
-    node.to_dict = partial(_without_reset, node.to_dict)
-    return node
-
-
-def _without_reset(to_dict: Any) -> dict[str, Any]:
-    return {name: value for name, value in to_dict().items() if name != "v_reset"}
+    # As a convolution, since snnTorch reads only average pooling, and Norse and Sinabs only sum pooling.
+    window, divisor = _pooled_window(layer, shape[1:], output)
+    weight = np.multiply.outer(np.eye(shape[0]), np.full(window.kernel_size, 1 / divisor)).astype(np.float32)
+    pool = _convolution_nodes(nir, shape, weight, np.zeros(shape[0], np.float32), window)
+    return [*pool, *(_flatten(nir, (shape[0], *[1] * len(shape[1:]))) if len(output) == 1 else [])]
 
 
 def _flatten(nir: Any, shape: tuple[int, ...]) -> list[Any]:
@@ -235,7 +183,7 @@ def _per_channel(nir: Any, scale: Tensor, shift: Tensor, shape: tuple[int, ...])
         return nir.Conv1d(shape[1], np.diag(scales)[..., None], 1, 0, 1, 1, shifts)
     if len(shape) == 3:
         return nir.Conv2d(shape[1:], np.diag(scales)[..., None, None], (1, 1), (0, 0), (1, 1), 1, shifts)
-    raise UnsupportedNodeError(RETRAIN)
+    raise UnsupportedError(RETRAIN)
 
 
 def _convolution(nir: Any, layer: Any, shape: tuple[int, ...]) -> list[Any]:
@@ -246,35 +194,21 @@ def _convolution(nir: Any, layer: Any, shape: tuple[int, ...]) -> list[Any]:
         weight = np.einsum("goi...,gh->gohi...", grouped, groups).reshape(len(weight), shape[0], *weight.shape[2:])
     padding, after = zip(*padding_of(layer), strict=True)
     if padding != after:
-        raise UnsupportedNodeError("It pads both sides alike. Use an odd kernel, or give the padding as a number.")
-    return _convolution_nodes(nir, shape, weight, bias, Kernel(weight.shape[2:], layer.stride, padding, layer.dilation))
+        raise UnsupportedError("It pads both sides alike. Use an odd kernel, or give the padding as a number.")
+    return _convolution_nodes(nir, shape, weight, bias, Window(weight.shape[2:], layer.stride, padding, layer.dilation))
 
 
-def _averaged_window(layer: Any, shape: tuple[int, ...], output: tuple[int, ...]) -> Kernel | None:
-    """The window of a layer that weighs all of its places alike."""
-    sides = shape[1:]
-    ones = (1,) * len(sides)
-    zeros = (0,) * len(sides)
-    if len(sides) not in (1, 2):
-        return None
-    if isinstance(layer, SumPool):
-        return Kernel(layer.kernel_size, layer.stride, layer.padding, ones)
-    if isinstance(layer, Mean) and layer.dims == (2, 3)[: len(sides)]:
-        return Kernel(sides, ones, zeros, ones)
-    if isinstance(layer, nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d) and not np.mod(sides, output[1:]).any():
-        kernel = tuple(np.floor_divide(sides, output[1:]).tolist())
-        return Kernel(kernel, kernel, zeros, ones)
-    if isinstance(layer, nn.AvgPool1d | nn.AvgPool2d):
-        kernel, stride, padding = (
-            tuple(np.broadcast_to(each, len(sides)).tolist())
-            for each in (layer.kernel_size, layer.stride, layer.padding)
-        )
-        overhangs = layer.ceil_mode and ((np.add(sides, np.multiply(2, padding)) - kernel) % stride).any()
-        if not overhangs and (layer.count_include_pad or not any(padding)):
-            return Kernel(kernel, stride, padding, ones)
-    if isinstance(layer, nn.AvgPool1d | nn.AvgPool2d | nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d):
-        raise UnsupportedNodeError("Its windows differ in size. Pool with whole windows, and count any padding.")
-    return None
+def _pooled_window(layer: Any, sides: tuple[int, ...], output: tuple[int, ...]) -> tuple[Window, int]:
+    """The window of a layer that weighs all of its places alike, and the divisor of their sum."""
+    if len(sides) in (1, 2):
+        if isinstance(layer, SumPool):
+            return Window.of(vars(layer), len(sides)), 1
+        if isinstance(layer, Mean) and layer.dims == (2, 3)[: len(sides)]:
+            whole = Window.of({"kernel_size": sides, "stride": 1}, len(sides))
+            return whole, 1 if isinstance(layer, Sum) else math.prod(sides)
+        if isinstance(layer, AVERAGES + ADAPTIVE_AVERAGES):
+            return summed_window(layer, sides, output[1:])
+    raise UnsupportedError(RETRAIN)
 
 
 def _weights(layer: Any) -> tuple[Any, Any]:
@@ -294,6 +228,8 @@ def _warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]], for_
             "Norse's importer leaves out Conv1d nodes without a word. Use snnTorch's, or give the ANN signals "
             "[N, C, L, 1] and Conv2d kernels such as (5, 1)."
         )
+    if types & {"LI", "CubaLI"}:
+        warn("The membranes become LI nodes, which snnTorch's importer cannot read. Use Norse's, or return spikes.")
     if "Delay" in types:
         warn(
             "The paper's neurons become Delay nodes, which neither snnTorch's nor Norse's importer runs. Use the "
@@ -315,15 +251,15 @@ def _runs_depth_first(edges: list[tuple[str, str]]) -> bool:
     return all(order[source] < order[target] for source, target in edges)
 
 
-def _convolution_nodes(nir: Any, shape: tuple[int, ...], weight: Any, bias: Any, window: Kernel) -> list[Any]:
+def _convolution_nodes(nir: Any, shape: tuple[int, ...], weight: Any, bias: Any, window: Window) -> list[Any]:
     """The nodes for a convolution on input of `shape` [C, L] or [C, H, W].
 
     Their kernels are square, as NIR takes a kernel's height for its width too, also when it reads a file.
     """
     if len(shape) == 2:
         return [nir.Conv1d(shape[1], weight, window.stride[0], window.padding[0], window.dilation[0], 1, bias)]
-    short = int(np.argmin(window.size))
-    missing = max(window.size) - min(window.size)
+    short = int(np.argmin(window.kernel_size))
+    missing = max(window.kernel_size) - min(window.kernel_size)
     spacing = window.dilation[short]
     nodes = []
     if missing % 2:  # One more tap at the end needs as many more values there, which padding alone cannot give.

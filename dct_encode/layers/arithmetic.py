@@ -37,6 +37,31 @@ class Affine(nn.Module):
         return torch.addcmul(torch.atleast_1d(shift) if is_exported() else shift, x, per_channel(scale, x.shape))
 
 
+class StepAffine(Temporal):
+    """A scale and a shift [steps, channels] for each step, as batch norm through time has. Channels may be 1."""
+
+    scale: Tensor
+    shift: Tensor
+
+    def __init__(self, scale: Tensor, shift: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("scale", scale.detach().clone())
+        self.register_buffer("shift", shift.detach().clone())
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        # The state's length is the count of steps so far, so that no value has to be read off a GPU.
+        done = state[0].shape[1] if state else 0
+        end = done + x.shape[0]
+        if end > len(self.scale):
+            raise ValueError(
+                f"This network has a batch norm for each of {len(self.scale)} steps, and cannot run {end}. Give it "
+                f"input of {len(self.scale)} steps."
+            )
+        shape = x.shape[0], 1, -1, *[1] * (x.ndim - 3)
+        scale, shift = (each[done:end].to(x.dtype).view(shape) for each in (self.scale, self.shift))
+        return torch.addcmul(shift, x, scale), (x.new_zeros(x.shape[1], end),)
+
+
 class Scale(nn.Module):
     """A factor that the ANN computed from sizes, as in `x.sum((2, 3)) / (height * width)`."""
 
@@ -69,6 +94,10 @@ class KeepsSpikes(Kind):
         return counts[0]
 
 
+class _StepAffine(KeepsSpikes):
+    takes_integers = True
+
+
 class _Affine(KeepsSpikes):
     takes_integers = True
 
@@ -86,6 +115,7 @@ class _Subtract(Kind):
 register(
     KeepsSpikes(Scale, "factor", linear=True),
     _Affine(Affine, tensors=("scale", "shift"), in_units=True),
+    _StepAffine(StepAffine, tensors=("scale", "shift"), in_units=True),
     Kind(Add, inputs=2, in_units=True),
     _Subtract(Subtract, inputs=2, in_units=True),
 )
@@ -140,8 +170,13 @@ def _batch_norm(
     eps: float = 1e-5,
 ) -> nn.Module:
     require(not training, "It has no running statistics to fold. Train it with track_running_stats=True.")
-    scale = (running_var + eps).rsqrt() * (1 if weight is None else weight)
-    return Affine(scale, (0 if bias is None else bias) - running_mean * scale)
+    return as_affine(running_mean, running_var, weight, bias, eps)
+
+
+def as_affine(mean: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> Affine:
+    """What a batch norm with these statistics computes."""
+    scale = (variance + eps).rsqrt() * (1 if weight is None else weight)
+    return Affine(scale, (0 if bias is None else bias) - mean * scale)
 
 
 @reads("instance_norm")
@@ -194,7 +229,14 @@ class LockedDropout(Temporal):
         return f"p={self.p}, channels={self.channels}"
 
 
-register(KeepsSpikes(LockedDropout, "p", "channels", linear=True))
+class StepDropout(LockedDropout):
+    """Dropout with a new mask at each step, as torch's own has in a spiking network."""
+
+    def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        return super().advance(x.flatten(0, 1)[None], ())[0].view_as(x), ()
+
+
+register(*(KeepsSpikes(kind, "p", "channels", linear=True) for kind in (StepDropout, LockedDropout)))
 
 
 @reads("dropout", "dropout1d", "dropout2d", "dropout3d")

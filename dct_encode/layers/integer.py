@@ -19,6 +19,8 @@ from .pooling import tile_side
 from .weighted import apply_weights
 
 BITS = range(2, 9)
+LARGEST_BYTE = 127
+BYTES = ":bytes"  # The name of the node that rounds analog input.
 PACKED_BITS = 4  # Weights of at most this many share bytes, in a file and in C.
 
 
@@ -175,6 +177,15 @@ class OutputScale(Scale):
         return f"factor={self.factor:g}"
 
 
+class Rounding(OutputScale):
+    """From analog values to the bytes that integer weights take: `factor * x`, rounded, and held within ±127."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        scaled = widen(x) * self.factor
+        whole = (scaled.detach() + 0.5).floor().clamp(-LARGEST_BYTE, LARGEST_BYTE)
+        return whole + (scaled - scaled.detach()) if scaled.requires_grad else whole
+
+
 class _Integer(Kind):
     """Asks the float layer's kind for all but the tensors."""
 
@@ -230,10 +241,15 @@ def _fits(weight: Tensor, bits: int) -> bool:
     return bool(weight.float().abs().amax() <= largest_weight(bits))
 
 
+class _Rounding(Kind):
+    def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor | None:
+        return counts[0] if layer.factor == 1 else None
+
+
 class _SumPool(Kind):
     def spike_counts(self, layer: Any, *counts: Tensor) -> Tensor:
         return layer.average(*counts)  # Counted as the paper counts its average pooling.
 
 
 register(*map(_Integer, INTEGER_TYPES.values()), _SumPool(SumPool, "kernel_size", "stride", "padding"))
-register(Kind(OutputScale, "factor"))
+register(_Rounding(Rounding, "factor"), Kind(OutputScale, "factor"))

@@ -117,8 +117,8 @@ class Kind:
 class NeuronKind(Kind):
     """Any kind of neuron, which says all that is needed in its own file."""
 
-    def __init__(self, layer_type: type[Neuron]) -> None:
-        super().__init__(layer_type, tensors=layer_type.tensor_names)
+    def __init__(self, layer_type: Any, **flags: Any) -> None:
+        super().__init__(layer_type, tensors=layer_type.tensor_names, **flags)
         self.takes_integers = layer_type.takes_integers
 
     def describe(self, layer: Any) -> dict[str, Any] | None:
@@ -134,7 +134,8 @@ class NeuronKind(Kind):
 
     def build(self, options: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         arguments = inspect.signature(self.layer_type).parameters
-        return super().build(options, {name: tensor for name, tensor in tensors.items() if name in arguments})
+        taken = {name: tensor for name, tensor in tensors.items() if name in arguments or "tensors" in arguments}
+        return super().build(options, taken)
 
 
 _UNKNOWN = Kind(nn.Module)

@@ -1,18 +1,38 @@
 """Pooling for spike trains."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..checks import UnsupportedError
 from ..neuron.base import State, Temporal
 from ..torch_utils.internals import is_traced, is_transformed
 from ..torch_utils.tensors import widen
 from .kind import Kind, register
 from .reading import Call, reads, require, require_batch
+
+AVERAGES = (nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d)
+ADAPTIVE_AVERAGES = (nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d)
+
+
+class Window(NamedTuple):
+    """How a pooling or a convolution moves, with one number for each axis."""
+
+    kernel_size: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...]
+    dilation: tuple[int, ...]
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], axes: int) -> "Window":
+        """From a layer's options, in which one number may stand for all axes."""
+        given = {"padding": 0, "dilation": 1, **options}
+        return cls(*(tuple(np.broadcast_to(given[name], axes).tolist()) for name in cls._fields))
 
 
 class RateMaxPool(Temporal):
@@ -83,10 +103,7 @@ def has_own_divisor(layer: nn.Module) -> bool:
 def pool_without_divisor(layer: Any, x: Tensor) -> Tensor:
     """The same output from a plain average. The input is padded first, so that every window is whole."""
     axes = x.ndim - 2
-    kernel, stride, padding = (
-        [each] * axes if isinstance(each, int) else list(each) * (axes // len(each))
-        for each in (layer.kernel_size, layer.stride, layer.padding)
-    )
+    kernel, stride, padding, _ = Window.of(vars(layer), axes)
     sides: list[int] = []
     for length, size, step, before in zip(map(int, x.shape[2:]), kernel, stride, padding, strict=True):
         windows = (length + 2 * before - size + (step - 1) * layer.ceil_mode) // step + 1
@@ -113,6 +130,22 @@ class Sum(Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         return x.sum(self.dims, self.keepdim)
+
+
+def summed_window(layer: Any, before: Sequence[int], after: Sequence[int]) -> tuple[Window, int]:
+    """An average pooling as the sum over a window, and that sum's divisor. It is given the sides of its two maps."""
+    if isinstance(layer, ADAPTIVE_AVERAGES):
+        size = np.floor_divide(before, after)
+        window = Window.of({"kernel_size": size, "stride": size}, len(before))
+        are_whole = not np.mod(before, after).any()
+    else:
+        window = Window.of(vars(layer), len(before))
+        places = (np.add(before, np.multiply(2, window.padding)) - window.kernel_size) // window.stride + 1
+        counts_padding = has_own_divisor(layer) or layer.count_include_pad
+        are_whole = (places == after).all() and (counts_padding or not any(window.padding))
+    if not are_whole:
+        raise UnsupportedError("Its windows differ in size. Pool with whole windows, and count any padding.")
+    return window, getattr(layer, "divisor_override", None) or math.prod(window.kernel_size)
 
 
 class _Pool(Kind):

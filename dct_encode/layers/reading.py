@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
+from ..checks import UnsupportedError
 from .symbolic import plain
 
 SUPPORTED = "It is not among the operations in docs/conversion.md. Rewrite it with those, or move it out of the model."
@@ -20,10 +21,6 @@ class _Entry(NamedTuple):
 
 
 _READERS: dict[str | type[nn.Module], _Entry] = {}
-
-
-class UnsupportedOpError(Exception):
-    """An operation has no spiking form; the message says what to use instead."""
 
 
 class Call(NamedTuple):
@@ -61,7 +58,7 @@ def reads(
 def require(condition: bool, hint: str) -> None:
     """Refuse the operation being read, unless the condition holds."""
     if not condition:
-        raise UnsupportedOpError(hint)
+        raise UnsupportedError(hint)
 
 
 def require_batch(x: Tensor, spatial_dims: int) -> None:
@@ -105,12 +102,12 @@ def read_module(call: Call, module: nn.Module) -> nn.Module | None:
 
 @reads(nn.RNNBase, nn.RNNCellBase)
 def _recurrence(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnsupportedOpError("Recurrence is not converted. Use convolutions or attention.")
+    raise UnsupportedError("Recurrence is not converted. Use convolutions or attention.")
 
 
 @reads("multi_head_attention_forward", "einsum", many_signals=True)
 def _other_attention(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnsupportedOpError(
+    raise UnsupportedError(
         "Attention converts if it is written with matmul, scaled_dot_product_attention, or "
         "nn.MultiheadAttention(batch_first=True). For fixed weights, use nn.Linear."
     )

@@ -8,10 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..checks import UnsupportedError
 from ..torch_utils.internals import is_traced
 from .kind import Kind, register
 from .operations import Operation
-from .reading import KEEP_BATCH, SUPPORTED, Call, UnsupportedOpError, reads, require, require_batch_first
+from .reading import KEEP_BATCH, SUPPORTED, Call, reads, require, require_batch_first
 from .symbolic import SymbolicInt
 
 FOLDED_INTO_BATCH = (
@@ -86,6 +87,10 @@ class Pack(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         return inputs
+
+
+MOVES = (nn.Flatten, nn.ChannelShuffle, nn.PixelShuffle, nn.PixelUnshuffle, Reshape, Permute, Slice, Expand, Concat)
+"""The layers that only put values in other places."""
 
 
 class _Move(Kind):
@@ -220,7 +225,7 @@ def _index_of_part(call: Call, axis: int, arguments: list[Any]) -> Any:
 
 @reads("roll")
 def _roll(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnsupportedOpError("Write the shift as torch.cat of two slices.")
+    raise UnsupportedError("Write the shift as torch.cat of two slices.")
 
 
 @reads("cat", "concat", "concatenate", many_signals=True)

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..checks import checked_int
 from ..neuron.base import State, Temporal
-from ..neuron.general import GeneralLIF, Potential
+from ..neuron.general import Potential
 from ..neuron.phase import Timed, spike_weight
 from ..torch_utils.internals import is_traced
 from ..torch_utils.tensors import narrow, widen
-from .kind import Kind, register
+from .kind import Kind, NeuronKind, register
 
 
 class Accumulator(Timed, Temporal):
@@ -82,11 +82,9 @@ register(_Accumulator(Accumulator, "start", "length", "fraction_bits", tensors=(
 register(Kind(Increments, "start", "length", analog=True))
 
 
-class _Potential(Kind):
-    takes_integers = True
-
+class _Potential(NeuronKind):
     def describe(self, layer: Any) -> dict[str, Any] | None:
-        return {"reset": layer.reset_rule} if type(layer) is Potential else None
+        return layer.options() if type(layer) is Potential else None
 
 
-register(_Potential(Potential, tensors=GeneralLIF.tensor_names, in_units=True, analog=True))
+register(_Potential(Potential, in_units=True, analog=True))

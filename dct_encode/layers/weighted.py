@@ -23,8 +23,7 @@ class Weighted(Kind):
         return True
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
-        if layer.bias is not None or shift.any():
-            layer.bias = nn.Parameter(bias_of(layer) * scale + shift)
+        _absorb_into_bias(layer, scale, shift)
         layer.weight.mul_(scale.view(-1, *[1] * (layer.weight.ndim - 1)))
         return True
 
@@ -62,8 +61,7 @@ class _Transposed(Weighted):
     """Weights [inputs, outputs of a group, *kernel]."""
 
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
-        if layer.bias is not None or shift.any():
-            layer.bias = nn.Parameter(bias_of(layer) * scale + shift)
+        _absorb_into_bias(layer, scale, shift)
         layer.weight.mul_(input_factors(scale.flatten(), layer))
         return True
 
@@ -72,6 +70,12 @@ class _Transposed(Weighted):
 
     def operations(self, layer: Any, output: Tensor) -> int:
         return output.numel() * layer.weight.numel() // (layer.out_channels * math.prod(layer.stride))
+
+
+def _absorb_into_bias(layer: Any, scale: Tensor, shift: Tensor) -> None:
+    if layer.bias is not None or shift.any():
+        learns = (layer.weight if layer.bias is None else layer.bias).requires_grad
+        layer.bias = nn.Parameter(bias_of(layer) * scale + shift, learns)
 
 
 def has_rows(layer: Any) -> bool:
@@ -131,7 +135,7 @@ register(
 def _linear(call: Call, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> nn.Module:
     require(input is call.x and input.ndim > 1, "Its input must be the activations, with a batch axis.")
     layer_type = nn.Linear if input.ndim == 2 else PositionwiseLinear
-    return _with_weights(layer_type(weight.shape[1], len(weight), device="meta"), weight, bias)
+    return with_weights(layer_type(weight.shape[1], len(weight), device="meta"), weight, bias)
 
 
 @reads("conv1d", "conv2d", "conv3d")
@@ -150,7 +154,7 @@ def _conv(
     shape = weight.shape[1] * groups, len(weight), tuple(weight.shape[2:])
     layer_type: Any = _CONVOLUTIONS[weight.ndim - 2]
     layer = layer_type(*shape, stride, padding, dilation, groups, padding_mode=padding_mode, device="meta")
-    return _with_weights(layer, weight, bias)
+    return with_weights(layer, weight, bias)
 
 
 @reads(*_CONVOLUTIONS.values())
@@ -175,12 +179,13 @@ def _conv_transpose(
     shape = len(weight), weight.shape[1] * groups, tuple(weight.shape[2:])
     layer_type: Any = _TRANSPOSED[weight.ndim - 2]
     layer = layer_type(*shape, stride, padding, output_padding, groups, dilation=dilation, device="meta")
-    return _with_weights(layer, weight, bias)
+    return with_weights(layer, weight, bias)
 
 
-def _with_weights(layer: nn.Module, weight: Tensor, bias: Tensor | None) -> nn.Module:
-    layer.weight = nn.Parameter(weight.detach().clone())
-    layer.register_parameter("bias", None if bias is None else nn.Parameter(bias.detach().clone()))
+def with_weights(layer: nn.Module, weight: Tensor, bias: Tensor | None) -> nn.Module:
+    """The layer with copies of these, which learn if they do."""
+    layer.weight = nn.Parameter(weight.detach().clone(), weight.requires_grad)
+    layer.register_parameter("bias", None if bias is None else nn.Parameter(bias.detach().clone(), bias.requires_grad))
     return layer
 
 

@@ -8,10 +8,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..neuron.base import MIN_THRESHOLD
-from ..neuron.lif import fire
+from ..neuron.general import GeneralLIF
 from ..neuron.signed import SignedIF
+from ..neuron.surrogates import fire
 from .pickles import GONE, after_unpickling, answer_for_old_names
-from .state_dicts import before_loading
+from .state_dicts import before_loading, upgrade_general
 
 
 def upgrade_snntorch(neurons: Any) -> None:
@@ -65,9 +66,18 @@ def _upgrade_shared(neurons: Any, neuron_cell: type) -> None:
 
     @before_loading(neuron_cell)
     def _(cell: Any, state: dict[str, Any], prefix: str) -> None:
-        if f"{prefix}threshold" in state:  # In 0.2.0 the cell itself was a signed neuron.
-            old = {key.removeprefix(prefix): state.pop(key) for key in list(state) if key.startswith(prefix)}
+        is_imported = type(cell.layer) is GeneralLIF and not cell.layer.surrogate.is_relative
+        if f"{prefix}layer.threshold" in state or not (is_imported or f"{prefix}threshold" in state):
+            return
+        old = {key.removeprefix(prefix): state.pop(key) for key in list(state) if key.startswith(prefix)}
+        if not is_imported:  # In 0.2.0 the cell itself was a signed neuron.
             state.update(_signed(old).state_dict(prefix=f"{prefix}layer."))
+            return
+        # In 0.4.0 imported neurons became the framework's own, of which SpikingJelly's store nothing.
+        threshold = old.get("threshold", cell.layer.threshold.detach())
+        state[f"{prefix}layer.threshold"] = threshold
+        state[f"{prefix}layer.initial"] = old.get("initial", cell.layer.initial / threshold)
+        upgrade_general(cell.layer, state, f"{prefix}layer.", float(old["beta"]) if "beta" in old else None)
 
     @before_loading(_over_time())
     def _(layer: Any, state: dict[str, Any], prefix: str) -> None:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ..network import storage, validation
+from ..neuron.general_step import LEAK_STEPS
+from ..neuron.surrogates import Surrogate
 from .state_dicts import upgraded_encoder_state
 
 LOG_SOFTMAX = {"nesting": 0, "outputs": [{"last": ["log_softmax", 1]}]}
@@ -39,6 +41,15 @@ def _upgrade_fourth(network: dict[str, Any], tensors: dict[str, Tensor]) -> None
         as_integers = tensor.reshape(-1).view(torch.int32).long()
         if as_integers.any() and as_integers.abs().amax() < 2**23:
             raise ValueError(f"the tensor {key!r:.80} holds integers, but is labelled float32")
+    network["encoder_type"] = "DCTEncoder"
+    for index, node in enumerate(network["nodes"]):
+        if node["type"] == "IntegerLIF":
+            leak = round(node["options"].pop("leak") * LEAK_STEPS)
+            if leak != LEAK_STEPS:
+                tensors[f"layers.{index}.leak"] = torch.tensor(leak, dtype=torch.int32)
+                network.get("tensors", []).append(f"layers.{index}.leak")
+            node["type"] = "GeneralLIF"
+            node["options"]["surrogate"] = list(Surrogate(height=node["options"].pop("gamma")))
     network["types"] = validation.types_of(tensors)
 
 

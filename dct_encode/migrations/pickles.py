@@ -12,7 +12,11 @@ from typing import Any, cast
 
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..encoding.settings import CYCLIC_IF_IT_FITS
-from ..network.module import NetworkConfig, SpikingNetwork, configure
+from ..network.config import NetworkConfig
+from ..network.module import SpikingNetwork, configure
+from ..neuron.general import GeneralLIF, GeneralSettings
+from ..neuron.general_step import LEAK_STEPS
+from ..neuron.surrogates import Surrogate
 from .files import LOG_SOFTMAX, TYPES
 
 PACKAGE = "dct_encode"
@@ -31,8 +35,6 @@ MOVED = {
     "encoding.cursor": ["adapters._encoder_steps"],
     "encoding.guard": [],
     "encoding.ranges": [],
-    "from_scratch": [],
-    "from_scratch.recipe": ["training.fit"],
     "interop": [],
     "interop.cells": ["adapters._translation"],
     "interop.encoder_steps": ["adapters._encoder_steps"],
@@ -43,8 +45,6 @@ MOVED = {
     "layers.on_rates": ["layers.activation"],
     "layers.resizing": ["layers.shape"],
     "layers.weighted": ["layers.weighted"],
-    "models.checkpoints": ["models.vggs"],
-    "models.shipped": ["models"],
     "network": ["network.module"],
     "network.class_names": [],
     "network.input_size": ["network.graph"],
@@ -52,12 +52,12 @@ MOVED = {
     "network.preprocessing": ["data.preprocessing"],
     "neuron": ["neuron.lif"],
     "neuron.integer": ["neuron.lif", "neuron.signed"],
+    "neuron.lif": [],
     "neuron.signed": ["adapters._translation"],
     "neuron.surrogate": ["neuron.lif"],
     "pooling": ["layers.pooling"],
     "storage": ["network.storage"],
     "support": [],
-    "support.collate": ["data.batches"],
     "support.deferred": [],
     "surrogate": ["neuron.lif"],
     "training": ["training.evaluation", "training.finetuning"],
@@ -144,6 +144,30 @@ def _upgrade_network(net: SpikingNetwork) -> None:
     min_steps = min(old.pop("_least_steps"), net.encoder.num_steps)  # Fewer steps only warned.
     others = {name: old.pop(f"_{name}") for name in NetworkConfig._fields if f"_{name}" in old}
     configure(net, NetworkConfig(classes=classes, min_steps=min_steps, **others))
+
+
+class IntegerLIF(GeneralLIF):
+    """The neurons of 0.3.0 and 0.4.0's quantised networks, which turn into a `GeneralLIF` as they are unpickled."""
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        self.__class__ = GeneralLIF  # type: ignore[assignment]
+        options = {"surrogate": Surrogate(height=old["gamma"]), "delay": old["delay"], "fused": old["fused"]}
+        leak = None if old["leak"] == 1 else round(old["leak"] * LEAK_STEPS)
+        _rebuild(self, old, leak=leak, reset=old["reset_mechanism"], **options)
+
+
+GONE["IntegerLIF"] = IntegerLIF
+
+
+@after_unpickling(GeneralSettings)
+def _upgrade_general(layer: GeneralSettings) -> None:
+    if "surrogate" not in vars(layer):
+        _rebuild(layer, dict(vars(layer)), reset=layer.reset_rule)
+
+
+def _rebuild(layer: GeneralSettings, old: dict[str, Any], **settings: Any) -> None:
+    GeneralSettings.__init__(layer, **old["_buffers"], **settings)
+    vars(layer).update({name: value for name, value in old.items() if "hook" in name or name == "training"})
 
 
 sys.meta_path.append(_GoneModules())

@@ -1,4 +1,4 @@
-"""State dicts of releases 0.1.0 to 0.3.0."""
+"""State dicts of releases 0.1.0 to 0.4.0."""
 
 import json
 from collections.abc import Callable
@@ -13,6 +13,8 @@ from ..encoding.encoder import DCTEncoder, settings_of
 from ..encoding.settings import CYCLIC_IF_IT_FITS, SCHEDULES
 from ..network.module import SpikingNetwork
 from ..network.state_dicts import NEURONS
+from ..neuron.general import GeneralLIF
+from ..neuron.general_step import LEAK_STEPS
 from ..neuron.lif import LIF
 from ..neuron.signed import SignedIF
 
@@ -63,6 +65,8 @@ def _upgrade_encoder(encoder: DCTEncoder, state: dict[str, Any], prefix: str) ->
 
 @before_loading(SpikingNetwork)
 def _upgrade_network(net: SpikingNetwork, state: dict[str, Any], prefix: str) -> None:
+    for index, row in enumerate(state.get(prefix + NEURONS, ())[: len(net.layers)]):
+        _note_leak(net.layers[index], state, f"{prefix}layers.{index}.", float(row[2]))
     _upgrade_encoder(net.encoder, state, f"{prefix}encoder.")
     encoder_state = state.get(f"{prefix}encoder._extra_state")
     if encoder_state is None or not isinstance(net.encoder, DCTEncoder):
@@ -87,6 +91,36 @@ def _upgrade_network(net: SpikingNetwork, state: dict[str, Any], prefix: str) ->
         )
     for index, layer in enumerate(list(net.layers) if is_before_0_3 else []):
         net.layers[index] = _as_in_0_1(layer, f"{prefix}layers.{index}.", state)
+
+
+def _note_leak(layer: nn.Module, state: dict[str, Any], stem: str, leak: float) -> None:
+    """Up to 0.4.0, most imported and quantised neurons had their leak among the settings, and not as a tensor."""
+    if isinstance(layer, GeneralLIF) and leak >= 0 and f"{stem}leak" not in state:
+        upgrade_general(layer, state, stem, leak)
+
+
+@before_loading(GeneralLIF)
+def upgrade_general(layer: GeneralLIF, state: dict[str, Any], stem: str, leak: float | None = None) -> None:
+    """Such a state holds a threshold, and in floats the initial potential as a share of that."""
+    if f"{stem}leak" in state or f"{stem}w" in state or f"{stem}threshold" not in state:
+        return
+    threshold = state[f"{stem}threshold"]
+    is_float = threshold.is_floating_point()
+    leak = float(layer.channel_constants(layer.threshold.numel()).leak.mean()) if leak is None else leak
+    if leak == 1 and not is_float:  # Such neurons have no leak among their tensors now either.
+        return
+    if layer.w is not None:  # A `ParametricLIFNode` came in with a fixed leak, and with its gain in the weights.
+        layer.w = None
+        layer.leak = threshold.new_zeros(())
+    if layer.decay_input or layer.reset_rule == "subtract first":
+        layer.decay_input = False
+        layer.reset_rule = layer.reset_rule.removesuffix(" first")
+    state[f"{stem}leak"] = threshold.new_tensor(leak if is_float else round(leak * LEAK_STEPS)).expand(getattr(layer.leak, "shape", ()))
+    if f"{stem}initial" in state and is_float:
+        state[f"{stem}initial"] = state[f"{stem}initial"] * threshold
+    for name in ("threshold", "initial"):  # A learned one was not kept for each channel while all were equal.
+        own = getattr(layer, name)
+        state[stem + name] = state.get(stem + name, own).expand_as(own) if own.ndim else state.get(stem + name, own)
 
 
 def _is_pretrained(net: SpikingNetwork) -> bool:

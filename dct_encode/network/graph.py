@@ -10,12 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from ..dispatch import fastest
+from ..layers.kind import is_known
 from ..layers.pooling import has_own_divisor, pool_without_divisor
+from ..layers.shape import Pack
 from ..layers.sized import SizeDependent
 from ..layers.symbolic import substitute
 from ..layers.totals import Increments
 from ..neuron.base import SpikingLayer, State, Temporal, each_step, resume
-from ..torch_utils.internals import is_exported, is_transformed
+from ..torch_utils.internals import has_hooks, is_exported, is_traced, is_transformed
 
 INPUT = "input"
 _SKIP_EMPTY_INPUT = (nn.PixelShuffle, nn.PixelUnshuffle)  # torch returns it as it is.
@@ -51,10 +53,22 @@ class Node(NamedTuple):
         if is_exported() and has_own_divisor(self.layer):
             return each_step(partial(pool_without_divisor, self.layer), *inputs)
         if not isinstance(self.layer, Temporal):
+            if len(inputs) == 1 and is_repeated(inputs[0]) and _may_run_once(self.layer):
+                once = each_step(self.layer, inputs[0][:1])
+                return once.expand(len(inputs[0]), *once.shape[1:])
             return each_step(self.layer, *inputs)
         x = inputs[0] if len(inputs) == 1 else tuple(inputs)
         output, states[self.name] = resume(self.layer, x, states.get(self.name, ()))
         return output
+
+
+def is_repeated(x: Tensor) -> bool:
+    """Whether all steps of x [T, N, ...] share their memory, as a `DirectEncoder`'s do. One step then serves for all."""
+    return not is_traced() and not is_transformed() and len(x) > 1 and not x.stride(0)
+
+
+def _may_run_once(layer: nn.Module) -> bool:
+    return is_known(layer) and not isinstance(layer, Pack) and not has_hooks(layer)
 
 
 class KeptNodes(list[Node]):
@@ -158,8 +172,17 @@ def needed_for(nodes: Sequence[Node], names: set[str]) -> list[Node]:
     return [node for node in nodes if node.name in needed]
 
 
+def as_input_of(net: nn.Module, spikes: Tensor) -> Tensor:
+    """`as_input` in the dtype of the network's weights."""
+    for weight in net.parameters():
+        return as_input(spikes, weight.dtype if weight.is_floating_point() else torch.float32)
+    return as_input(spikes, torch.float32)
+
+
 def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
     """Spikes [T, N, ...] in the network's dtype. Images go channels last, where convolutions are faster."""
+    if is_repeated(spikes):
+        return as_input(spikes[:1], dtype).expand_as(spikes)
     if spikes.ndim != 5 or is_transformed() or is_exported():
         return spikes.to(dtype)
     return spikes.flatten(0, 1).to(dtype, memory_format=torch.channels_last).unflatten(0, spikes.shape[:2])
@@ -168,6 +191,11 @@ def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
 def phase_latency(nodes: Sequence[Node]) -> int:
     """The steps of a phase-coded network, and 0 for any other."""
     return max((layer.start + layer.length for _, layer, _ in nodes if isinstance(layer, Increments)), default=0)
+
+
+def rewired(node: Node, old: str, new: str) -> Node:
+    """The node with another input in place of one."""
+    return node._replace(inputs=tuple(new if source == old else source for source in node.inputs))
 
 
 def readers_of(nodes: Sequence[Node]) -> defaultdict[str, list[Node]]:
@@ -194,8 +222,8 @@ class SizeError(ValueError, RuntimeError):
     def of(cls, size: InputSize, shape: Sequence[int], reason: str) -> "SizeError":
         """The error for a batch of this shape."""
         return cls(
-            f"This network was converted for input of shape {list(size.shape)}, and cannot take {list(shape[1:])}: "
-            f"{reason}. Resize the input, or convert the ANN on input of this size."
+            f"This network was made for input of shape {list(size.shape)}, and cannot take {list(shape[1:])}: "
+            f"{reason}. Resize the input, or make the network anew on input of this size."
         )
 
 
@@ -205,13 +233,13 @@ def require_size(size: InputSize, shape: Sequence[int], nodes: Sequence[Node], s
         raise SizeError.of(
             size,
             shape,
-            "it was imported or quantised at that size, or conversion could not follow how the ANN uses sizes",
+            "it was quantised at that size, or it cannot follow what the original model does at other sizes",
         )
     if size.conditions:
-        with explained(size, shape):
+        with naming_sizes(size, shape):
             holds = conditions_hold(size.conditions, shapes_in(nodes, spikes))
         if not holds:
-            raise SizeError.of(size, shape, "the ANN tests its input's size, and this one fails that test")
+            raise SizeError.of(size, shape, "the original model tests its input's size, and this one fails that test")
 
 
 def conditions_hold(conditions: Sequence[Any], shapes: dict[str, Any]) -> bool:
@@ -220,7 +248,7 @@ def conditions_hold(conditions: Sequence[Any], shapes: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def explained(size: InputSize, shape: Sequence[int]) -> Iterator[None]:
+def naming_sizes(size: InputSize, shape: Sequence[int]) -> Iterator[None]:
     """Turn a layer's error for a batch of another size into one that names both sizes."""
     try:
         yield

@@ -1,48 +1,34 @@
 """The network that `convert` and `load` return, and the functions through which the library uses one."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..checks import checked_int
-from ..data.batches import BATCH_SIZE, Read
+from ..data.batches import Batches, Read, sample_images
 from ..data.datasets import checked_names
-from ..data.pictures import is_picture, picture_files
-from ..data.preprocessing import Preprocessing, as_float_tensor, picture_shape_for, read_pixels, resized
-from ..encoding.encoder import DCTEncoder, encode_batch, set_encoder_preprocessing, settings_of
-from ..encoding.generator import spike_shape
-from ..encoding.pipeline import check_samples
+from ..data.pictures import is_picture
+from ..data.preprocessing import as_float_tensor, picture_shape_for, read_pixels, resized
+from ..encoding.base import Encoder, as_encoder
+from ..encoding.encoder import DCTEncoder, settings_of
+from ..encoding.plain import DirectEncoder
 from ..encoding.units import deferred_checks
 from ..layers.kind import is_weighted
 from ..neuron.base import State
-from ..torch_utils.internals import has_user_hooks, is_traced, is_transformed
-from ..torch_utils.modules import device_of, mode
+from ..torch_utils.internals import has_user_hooks, is_traced
+from ..torch_utils.modules import deep_copy, device_of, mode
 from ..torch_utils.tensors import upload
-from . import graph, running, state_dicts
-from .graph import InputSize, Node, explained, require_size
-from .readout import Readout, gives_probabilities, logits_in, unpack
-from .running import joined
-
-FEW_VALUES = 2**14  # A smaller batch is never split.
+from . import graph, inputs, parts, running, state_dicts
+from .config import NetworkConfig
+from .graph import InputSize, Node, naming_sizes, require_size
+from .readout import gives_probabilities, logits_in, unpack
+from .running import concatenated
 
 Result = TypeVar("Result")
 OnSpikes = Callable[[list[Node], Tensor, int | None], Result]
-
-
-class NetworkConfig(NamedTuple):
-    """What a network does before its first node and after its last."""
-
-    image_ndim: int
-    min_steps: int = 1
-    readout: Readout | None = None
-    classes: Sequence[str] | None = None
-    input_size: InputSize | None = None
-    preprocessing: Preprocessing | None = None
 
 
 class Agreement(NamedTuple):
@@ -57,11 +43,12 @@ class SpikingNetwork(nn.Module):
     """An encoder and a graph of layers: images [N, ...] -> logits [N, classes]. Keeps no state.
 
     The logits are the last layer's output, averaged over the steps; an ANN's maps, tuples and dicts come
-    back as such. Get a network from `convert`, `load` or `models`; the constructor is not public.
+    back as such. If an imported module returned their sum or the last step, so does the network. Get a network from
+    `from_native`, `convert`, `fit`, `load` or `models`; the constructor is not public.
 
     Attributes:
-        encoder: The `DCTEncoder`, which may be replaced. To compare codes, so may any module that has `num_steps` and
-            maps images [N, ...] to spikes [num_steps, N, ...]; such a network cannot be saved.
+        encoder: It may be replaced by another of this library's. To compare codes, any function from a batch
+            [N, ...] to spikes [T, N, ...] may take its place too, but such a network cannot be saved.
         checkpoint_steps: None, or the number of steps to run at a time. Training then recomputes each
             chunk in the backward pass, so that memory follows this number and not `num_steps`.
         agreement: What `convert` measured against the ANN: the share of `same_answers`, the output's `error` as a
@@ -75,10 +62,11 @@ class SpikingNetwork(nn.Module):
     """
 
     agreement: Agreement | None = None
+    _analog_steps = 0  # Of the `DirectEncoder` that the layers learned on, from its replacement until `finetune`.
     _config: NetworkConfig
     _named_layers: list[nn.Module]  # The last layer when `classes` were set. In a list, it is no second child.
 
-    def __init__(self, encoder: DCTEncoder, nodes: Sequence[Node], *config: Any, **named_config: Any) -> None:
+    def __init__(self, encoder: Any, nodes: Sequence[Node], *config: Any, **named_config: Any) -> None:
         super().__init__()
         self.encoder = encoder
         self.checkpoint_steps: int | None = None
@@ -91,9 +79,18 @@ class SpikingNetwork(nn.Module):
             args = (*args, kwargs.pop("pixel_values"))
         return super().__call__(*args, **kwargs)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "encoder" and isinstance(earlier := getattr(self, name, None), DirectEncoder):
+            self._analog_steps = self._analog_steps or earlier.num_steps
+        super().__setattr__(
+            name, as_encoder(value) if name == "encoder" and not isinstance(value, nn.Module) else value
+        )
+
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
-        return read_out(self, joined(map_spikes(self, images, running.mean_outputs)))
+        reduction = self._config.reduction
+        run = running.mean_outputs if reduction == "mean" else partial(running.reduced_outputs, reduction)
+        return read_out(self, concatenated(map_spikes(self, images, run)))
 
     @torch.no_grad()
     def classify(self, images: Any, *, top: int | None = None) -> list[Any]:
@@ -117,8 +114,8 @@ class SpikingNetwork(nn.Module):
         are_probabilities = gives_probabilities(self._config.readout, self.layers[-1])
         answers: list[Any] = []
         with mode(self, training=False):
-            for batch in _in_own_size(self, images):
-                logits = logits_in(self(batch))
+            for batch in inputs.in_batches(images, as_encoder(self.encoder), self._config):
+                logits = logits_in(self(upload(batch, device_of(self))))
                 if not isinstance(logits, Tensor) or logits.ndim != 2 or logits.shape[1] < 2:
                     raise ValueError("classify needs a network with a logit for each class. Call this one directly.")
                 names = self.classes or range(logits.shape[1])
@@ -134,6 +131,7 @@ class SpikingNetwork(nn.Module):
         """The number of steps from the first input spike to the last output.
 
         That is the encoder's `num_steps`, unless the network is phase-coded. Then silence follows the encoder's spikes.
+        It is None where the steps follow the input's length.
 
         Examples:
             >>> net.latency == net.encoder.num_steps
@@ -150,7 +148,9 @@ class SpikingNetwork(nn.Module):
             >>> net.outputs(images).shape == (net.latency, 32, 10)
             True
         """
-        return unpack(self._config.readout, joined(map_spikes(self, images, running.step_outputs), 1), finish=False)
+        return unpack(
+            self._config.readout, concatenated(map_spikes(self, images, running.step_outputs), 1), finish=False
+        )
 
     def step(self, spikes: Tensor, state: dict[str, State] | None = None) -> tuple[Tensor, dict[str, State]]:
         """One step from any spikes or event frame [N, ...]: its own output [N, classes], and the state to go on from.
@@ -166,13 +166,14 @@ class SpikingNetwork(nn.Module):
             >>> torch.allclose(output, net.outputs(images)[-1], atol=1e-5)
             True
         """
-        image_ndim = self._config.image_ndim
+        size = self._config.input_size
+        image_ndim = 1 + len(as_encoder(self.encoder).step_shape(size.shape)) if size else self._config.image_ndim
         if not isinstance(spikes, Tensor) or spikes.ndim != image_ndim:
             found = list(spikes.shape) if isinstance(spikes, Tensor) else type(spikes).__name__
             raise ValueError(f"Expected one step, a tensor [N, ...] with {image_ndim} axes, but got {found}.")
-        if any(part.shape[0] != spikes.shape[0] for parts in (state or {}).values() for part in parts):
+        if any(part.shape[0] != spikes.shape[0] for layer in (state or {}).values() for part in layer):
             raise ValueError(f"This state is not of a batch of {len(spikes)}. Start each new batch with state=None.")
-        x = _as_input(self, spikes[None])
+        x = graph.as_input_of(self, spikes[None])
         size = None if state or is_traced() else spike_size(self)
         if size and spikes.shape[1:] != tuple(size.shape):
             require_size(size, spikes.shape, nodes_of(self), x)
@@ -222,7 +223,7 @@ class SpikingNetwork(nn.Module):
 
 def nodes_of(net: SpikingNetwork) -> list[Node]:
     """The graph, with the network's own layers."""
-    return [Node(name, layer, inputs) for (name, inputs), layer in zip(net._wiring, net.layers, strict=True)]
+    return [Node(name, layer, sources) for (name, sources), layer in zip(net._wiring, net.layers, strict=True)]
 
 
 def config_of(net: SpikingNetwork) -> NetworkConfig:
@@ -230,12 +231,21 @@ def config_of(net: SpikingNetwork) -> NetworkConfig:
     return net._config._replace(classes=None if net.classes is None else [str(name) for name in net.classes])
 
 
+def analog_original(net: SpikingNetwork) -> SpikingNetwork | None:
+    """If the network's `DirectEncoder` was replaced since this was last asked: a copy that still has it."""
+    steps = net._analog_steps
+    net._analog_steps = 0
+    if not steps or isinstance(net.encoder, DirectEncoder):
+        return None
+    return with_encoder(deep_copy(net), DirectEncoder(steps)).eval()
+
+
 def configure(net: SpikingNetwork, config: NetworkConfig) -> None:
     """Replace the configuration. Its class names are tied, unchecked, to the present last layer."""
     net._config = config
     net._named_layers = [net.layers[-1]]
-    if isinstance(net.encoder, DCTEncoder):  # For `net.encoder(images)`, which `step` and `to_native` are fed from.
-        set_encoder_preprocessing(net.encoder, config.preprocessing)
+    if isinstance(net.encoder, Encoder):  # For `net.encoder(images)`, which `step` and `to_native` are fed from.
+        net.encoder.set_preprocessing(config.preprocessing)
 
 
 def is_phase_coded(net: nn.Module) -> bool:
@@ -246,12 +256,14 @@ def is_phase_coded(net: nn.Module) -> bool:
 def require_network(net: object, function: str) -> None:
     """Refuse anything but a `SpikingNetwork`."""
     if not isinstance(net, SpikingNetwork):
-        raise TypeError(f"{function} takes a network from dct_encode.convert or load, but got {type(net).__name__}.")
+        raise TypeError(
+            f"{function} takes a network from from_native, convert, fit or load, but got {type(net).__name__}."
+        )
 
 
-def require_no_hooks(net: SpikingNetwork, function: str, parts: Iterable[nn.Module] | None = None) -> None:
-    """Refuse code that was added to the network or to its `parts`, by default all, as the function would lose it."""
-    lost = {net, *(net.modules() if parts is None else parts)}
+def require_no_hooks(net: SpikingNetwork, function: str, modules: Iterable[nn.Module] | None = None) -> None:
+    """Refuse code that was added to the network or to its `modules`, by default all, as the function would lose it."""
+    lost = {net, *(net.modules() if modules is None else modules)}
     for name, part in net.named_modules(prefix="net"):
         if part in lost and "forward" in vars(part):
             raise ValueError(f"Cannot {function} {name}, whose forward was replaced. Restore it, and try again.")
@@ -278,30 +290,32 @@ def spike_size(net: SpikingNetwork) -> InputSize | None:
 
 def no_spikes(net: SpikingNetwork, image_shape: Sequence[int]) -> Tensor:
     """One step of an empty batch of such images, on the CPU and as the first node takes it."""
-    images = torch.empty(0, *image_shape, device="cpu")
-    shape = spike_shape(images, settings_of(net.encoder))[1:] if isinstance(net.encoder, DCTEncoder) else images.shape
-    return _as_input(net, images.new_empty(1, *shape))
+    return graph.as_input_of(net, torch.empty(1, 0, *as_encoder(net.encoder).step_shape(image_shape), device="cpu"))
 
 
 def map_spikes(net: SpikingNetwork, data: Any, run: OnSpikes[Result]) -> list[Result]:
-    """Encode images [N, ...], and call `run` with the nodes, the spikes [T, n, ...] and `checkpoint_steps`.
+    """Encode a batch [N, ...], and call `run` with the nodes, the spikes [T, n, ...] and `checkpoint_steps`.
 
-    This is the one way from images to a network's layers. A large batch comes in parts where nothing can tell.
+    This is the one way from input to a network's layers. A large batch is split, unless that would change the result.
     """
     nodes = running.with_memo(net, nodes_of(net))
-    if not isinstance(net.encoder, DCTEncoder):
-        return [run(nodes, _as_input(net, _foreign_spikes(net.encoder, _read(net, data))), net.checkpoint_steps)]
+    encoder = as_encoder(net.encoder)
+    batch = inputs.read_batch(data, encoder, net._config)
+    if not isinstance(data, Tensor):  # An array has no device of its own.
+        batch = upload(batch, device_of(net))
+    _require_suitable_encoder(net, encoder)
     size = net._config.input_size
+    has_own_size = is_traced() or not size or batch.shape[1:] == tuple(size.shape)
 
-    def run_part(images: Tensor) -> Result:
-        spikes = _as_input(net, encode_batch(net.encoder, images))
-        if is_traced() or not size or images.shape[1:] == tuple(size.shape):
+    def run_part(part: Tensor) -> Result:
+        spikes = graph.as_input_of(net, encoder.encode_batch(part))
+        if has_own_size or not size or spikes.shape[2:] == tuple(encoder.step_shape(size.shape)):
             return run(nodes, spikes, net.checkpoint_steps)
-        require_size(size, images.shape, nodes, spikes)
-        with explained(size, images.shape):
+        require_size(size, part.shape, nodes, spikes)
+        with naming_sizes(size, part.shape):
             return run(nodes, spikes, net.checkpoint_steps)
 
-    return [run_part(part) for part in _parts(net, nodes, _read_batch(net, data))]
+    return [run_part(part) for part in parts.split(net, encoder, nodes, batch)]
 
 
 def example_spikes(net: SpikingNetwork, images: Tensor) -> Tensor:
@@ -313,9 +327,21 @@ def example_spikes(net: SpikingNetwork, images: Tensor) -> Tensor:
 
     with deferred_checks():
         spikes = map_spikes(net, images[:1], checked)[0]
-    if isinstance(net.encoder, DCTEncoder):
-        check_samples(_read(net, images), settings_of(net.encoder))
+    as_encoder(net.encoder).check_samples(reader_for(net)(images))
     return spikes
+
+
+def sample_inputs(net: SpikingNetwork, batches: Batches, count: int) -> Tensor:
+    """At most that many of the batches' samples, as the network reads them."""
+    return sample_images(batches, reader_for(net), count, any_length=not as_encoder(net.encoder).takes_pictures)[0]
+
+
+def with_encoder(net: SpikingNetwork, encoder: Any) -> SpikingNetwork:
+    """A second network on the same layers. The first is left alone, as another thread may be using it."""
+    twin = SpikingNetwork(as_encoder(encoder).copy_for(net._config.image_ndim), nodes_of(net), *config_of(net))
+    twin.checkpoint_steps = net.checkpoint_steps
+    twin.training = net.training
+    return twin
 
 
 def read_out(net: SpikingNetwork, means: Sequence[Tensor]) -> Tensor:
@@ -331,110 +357,27 @@ def reader_for(model: nn.Module) -> Read:
         if isinstance(data, Tensor):  # Bytes are a quarter as much to upload.
             data = upload(data, device)
         if isinstance(model, SpikingNetwork):
-            images = _read(model, data)
+            images = inputs.read(data, as_encoder(model.encoder), model._config)
         elif is_picture(data):
             _, pixels = read_pixels(data)
             images = resized(pixels, picture_shape_for(model, pixels.shape))
         else:
-            images = as_float_tensor(data)
+            encoder = getattr(model, "first_encoder", None)  # A user's own module may have one.
+            images = as_float_tensor(data) if not encoder or encoder.takes_pictures else encoder.as_floats(data)
         return images if is_picture(data) else upload(images, device)
 
     return read
 
 
-def _read(net: SpikingNetwork, data: Any) -> Tensor:
-    """A picture, an array or a tensor as the floats that the encoder gets. Every entry reads its input here."""
-    preprocessing = net._config.preprocessing
-    if not isinstance(data, Tensor) and is_picture(data):
-        has_picture_shape = preprocessing and len(preprocessing.shape) == 3
-        data, images = read_pixels(data, preprocessing.shape if preprocessing and has_picture_shape else None)
-    else:
-        images = settings_of(net.encoder).read(data) if isinstance(net.encoder, DCTEncoder) else as_float_tensor(data)
-    return preprocessing.apply(data, images) if preprocessing else images
-
-
-def _read_batch(net: SpikingNetwork, data: Any) -> Tensor:
-    config = net._config
-    if not isinstance(data, Tensor) and is_picture(data):
-        raise ValueError("The network takes batches of tensors. For a file or a PIL image, call net.classify(image).")
-    images = _read(net, data)
-    if not isinstance(data, Tensor):  # An array has no device of its own.
-        images = upload(images, device_of(net))
-    if images.ndim != config.image_ndim:
-        raise ValueError(
-            f"The network takes batches with {config.image_ndim} axes, but got shape {list(images.shape)}. "
-            "Give a single image a batch axis with image[None]."
-        )
-    if (settings_of(net.encoder).schedule == "phase") != is_phase_coded(net):
+def _require_suitable_encoder(net: SpikingNetwork, encoder: Encoder) -> None:
+    sends_phases = isinstance(encoder, DCTEncoder) and settings_of(encoder).schedule == "phase"
+    if sends_phases != is_phase_coded(net):
         raise ValueError(
             'An encoder with schedule="phase" and a phase-coded network go only with each other. For another '
             'schedule, convert with recipe="calibrated".'
         )
-    if net.encoder.num_steps < config.min_steps:
+    if isinstance(encoder, DCTEncoder) and encoder.num_steps < net._config.min_steps:
         raise ValueError(
-            f"This network's neurons were fitted to {config.min_steps} steps, and may not fire in "
-            f"{net.encoder.num_steps}. Convert it with this encoder, or with anytime=True."
+            f"This network's neurons were fitted to {net._config.min_steps} steps, and may not fire in "
+            f"{encoder.num_steps}. Convert it with this encoder, or with anytime=True."
         )
-    return images
-
-
-def _in_own_size(net: SpikingNetwork, images: Any) -> Iterator[Tensor]:
-    """What `classify` takes, as small batches on the network's device."""
-    preprocessing = net._config.preprocessing
-    if isinstance(images, str | os.PathLike) and Path(images).expanduser().is_dir():
-        images = picture_files(Path(images).expanduser())
-    elif is_picture(images) or getattr(images, "ndim", None) == net._config.image_ndim - 1:
-        images = [images]
-    items = iter(images)
-    while chunk := list(islice(items, BATCH_SIZE)):
-        if not preprocessing and any(map(is_picture, chunk)):
-            raise ValueError("This network does not know its images' size and scale. Pass tensors, or convert it anew.")
-        samples = [_read(net, item) for item in chunk]
-        if preprocessing and len(preprocessing.shape) == 3:
-            samples = [resized(sample, preprocessing.shape) for sample in samples]
-        batch = torch.cat([each if each.ndim == net._config.image_ndim else each[None] for each in samples])
-        yield upload(batch, device_of(net))
-
-
-def _foreign_spikes(encoder: Any, images: Tensor) -> Tensor:
-    spikes = encoder(images)
-    if spikes.shape[:2] != (getattr(encoder, "num_steps", None), len(images)):
-        raise ValueError(
-            "net.encoder must have num_steps and give spikes [num_steps, N, ...], but this "
-            f"{type(encoder).__name__} gave {list(spikes.shape)}. An adapter's layer keeps one that does as .encoder."
-        )
-    return spikes
-
-
-def _as_input(net: SpikingNetwork, spikes: Tensor) -> Tensor:
-    for weight in net.parameters():
-        return graph.as_input(spikes, weight.dtype if weight.is_floating_point() else torch.float32)
-    return graph.as_input(spikes, torch.float32)
-
-
-def _parts(net: SpikingNetwork, nodes: list[Node], images: Tensor) -> Sequence[Tensor]:
-    """A batch in parts that suit a CPU's cache, where gradients are off and nothing can tell. Else the whole of it."""
-    if is_traced() or is_transformed() or not images.is_cpu or images.numel() < FEW_VALUES:
-        return [images]
-    if not running.is_unobserved(net, nodes):
-        return [images]
-    try:
-        widths = running.layer_widths(net, nodes, no_spikes(net, images.shape[1:]))
-    except (RuntimeError, ValueError, LookupError, ArithmeticError):  # The real call says what is wrong.
-        return [images]
-    steps = net.encoder.num_steps
-    if torch.is_grad_enabled() and (images.requires_grad or _learns(net)):
-
-        def run(some: Tensor) -> None:
-            running.mean_outputs(nodes, _as_input(net, encode_batch(net.encoder, some)), net.checkpoint_steps)
-
-        running.require_room_for_gradients(images, widths, min(steps, net.checkpoint_steps or steps), run)
-        return [images]
-    draws_masks = any(layer.training and getattr(layer, "p", 0) for layer in net.layers)
-    if draws_masks or net.encoder.thresholds is None:
-        return [images]
-    return images.tensor_split(running.part_count(net, widths, steps, len(images)))
-
-
-def _learns(net: SpikingNetwork) -> bool:
-    return not is_phase_coded(net) and any(each.requires_grad for each in net.parameters())

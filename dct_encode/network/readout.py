@@ -136,13 +136,6 @@ def nesting_of(value: Any, leaf: Callable[[Any], int]) -> Any:
     return None if value is None else leaf(value)
 
 
-def leaves(value: Any) -> list[Tensor]:
-    """The tensors in tuples, lists and dicts."""
-    found: list[Tensor] = []
-    nesting_of(value, lambda tensor: found.append(tensor) or 0)  # type: ignore[func-returns-value]
-    return found
-
-
 def unpack(readout: Readout | None, outputs: Sequence[Tensor], finish: bool) -> Any:
     """The outputs in the ANN's own nesting. With `finish`, they are means [N, ...] and get any last function."""
     if readout is None:

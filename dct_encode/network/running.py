@@ -1,8 +1,7 @@
 """Run a network's nodes on spikes [T, N, ...], in memory that follows the input and not the activations."""
 
-import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,17 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .. import checks
 from ..checks import checked_int
 from ..dispatch import fastest
-from ..layers.kind import is_known
-from ..torch_utils.internals import has_hooks, is_traced, is_transformed
+from ..torch_utils.internals import is_traced, is_transformed
 from . import graph, phase
 from .graph import LastStates, Node, States
 from .readout import as_outputs, run_head, split_head
-
-PART_VALUES = 2**23  # Of a part of the batch, in the widest layer and over all steps.
-MAX_SAVED = 8  # No layer saves more than this many copies of its output for the backward pass.
 
 # Beside each network and not in it, so that no copy or pickle takes it along.
 _memos: weakref.WeakKeyDictionary[nn.Module, dict[str, Any]] = weakref.WeakKeyDictionary()
@@ -34,12 +28,17 @@ class Chunk(NamedTuple):
     spike_rates: list[Tensor]  # If asked for: the mean of each layer of neurons' spikes.
 
 
+def memo_of(net: nn.Module) -> dict[str, Any]:
+    """What earlier calls of this network found out."""
+    return _memos.setdefault(net, {})
+
+
 def with_memo(net: nn.Module, nodes: list[Node]) -> list[Node]:
     """The network's nodes, such that later calls can replay what this one plans."""
     if is_traced():
         return nodes
     kept = graph.KeptNodes(nodes)
-    kept.memo = _memos.setdefault(net, {})
+    kept.memo = memo_of(net)
     return kept
 
 
@@ -76,7 +75,7 @@ def step_outputs(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None
     """Each of the network's outputs at each step, [latency, N, ...]."""
     if latency := graph.phase_latency(nodes):
         return [phase.step_outputs(totals, latency) for totals in fastest(phase.output_totals, spikes)(nodes, spikes)]
-    return joined([chunk.outputs for chunk in time_chunks(nodes, spikes, checkpoint_steps)])
+    return concatenated([chunk.outputs for chunk in time_chunks(nodes, spikes, checkpoint_steps)])
 
 
 def mean_outputs(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> Sequence[Tensor]:
@@ -85,61 +84,29 @@ def mean_outputs(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None
         return [totals.values[-1] for totals in fastest(phase.output_totals, spikes)(nodes, spikes)]
     parts = split_head(nodes)
     chunks = time_chunks(parts.body, spikes, checkpoint_steps)
-    sums = joined([[output.sum(0)[None] for output in chunk.outputs] for chunk in chunks])
+    sums = concatenated([[output.sum(0)[None] for output in chunk.outputs] for chunk in chunks])
     return run_head(parts, [each.sum(0) / len(spikes) for each in sums])
 
 
-def joined(parts: Sequence[Sequence[Tensor]], axis: int = 0) -> Sequence[Tensor]:
+def reduced_outputs(
+    reduction: str, nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None
+) -> Sequence[Tensor]:
+    """Their "mean", their "sum" or the "last" of them."""
+    if reduction == "last":
+        *_, last = time_chunks(nodes, spikes, checkpoint_steps)
+        return [output[-1] for output in last.outputs]
+    means = mean_outputs(nodes, spikes, checkpoint_steps)
+    return means if reduction == "mean" else [mean * len(spikes) for mean in means]
+
+
+def answers_so_far(outputs: Tensor, reduction: str) -> Tensor:
+    """The logits if the run had ended after each of the steps [T, N, ...]."""
+    if reduction != "mean":
+        return outputs if reduction == "last" else outputs.cumsum(0)
+    steps = torch.arange(1, len(outputs) + 1, device=outputs.device)
+    return outputs.cumsum(0) / steps.view(-1, *[1] * (outputs.ndim - 1))
+
+
+def concatenated(parts: Sequence[Sequence[Tensor]], axis: int = 0) -> Sequence[Tensor]:
     """Each output, from its parts along an axis."""
     return parts[0] if len(parts) == 1 else [torch.cat(each, axis) for each in zip(*parts)]  # noqa: B905
-
-
-def is_unobserved(net: nn.Module, nodes: Sequence[Node]) -> bool:
-    """Whether no hook and no layer of the user's would notice extra calls, or a batch that comes in parts."""
-    are_ours = all(node.fires or is_known(node.layer) for node in nodes)
-    return are_ours and not any(has_hooks(part) for child in net.children() for part in child.modules())
-
-
-def layer_widths(net: nn.Module, nodes: Sequence[Node], no_spikes: Tensor) -> list[int]:
-    """Each node's values for one image and step. They are remembered, as they only ever decide how to split."""
-    key = no_spikes.shape, len(nodes)
-    memo = _memos.setdefault(net, {})
-    if (known := memo.get("widths", [None]))[0] != key:
-        known = memo["widths"] = key, [shape[1:].numel() for shape in graph.shapes_in(nodes, no_spikes).values()]
-    return known[1]
-
-
-def part_count(net: nn.Module, widths: list[int], steps: int, images: int) -> int:
-    """Each part reads all weights anew, so one with fewer values than the largest layer has weights would not pay."""
-    if max(widths) * steps * images <= PART_VALUES:
-        return 1
-    values = max([PART_VALUES, *(weight.numel() for weight in net.parameters())])
-    return math.ceil(images / max(1, values // (max(widths) * steps)))
-
-
-def require_room_for_gradients(images: Tensor, widths: list[int], steps: int, run: Callable[[Tensor], Any]) -> None:
-    """Refuse a batch whose saved tensors would outgrow the machine. If in doubt, `run` one image to count them."""
-    if 4 * MAX_SAVED * sum(widths) * steps * len(images) < checks.MEMORY_BYTES:
-        return
-    needed = 4 * max(widths) * steps * len(images)
-    if needed < checks.MEMORY_BYTES and len(images) > 1:
-        one, two = (_saved_bytes(run, images[:count]) for count in (1, 2))
-        needed += one + (two - one) * (len(images) - 1)  # The weights are saved once.
-    if needed > checks.MEMORY_BYTES:
-        raise ValueError(
-            f"With gradients on, {len(images)} images need at least {needed / 1e9:,.1f} GB, but this machine has "
-            f"{checks.MEMORY_BYTES / 1e9:,.1f} GB. For inference, use torch.no_grad(). To train, use a smaller batch "
-            "or set net.checkpoint_steps."
-        )
-
-
-def _saved_bytes(run: Callable[[Tensor], Any], images: Tensor) -> int:
-    storages = {}
-
-    def note(tensor: Tensor) -> Tensor:
-        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor.detach()
-
-    with torch.random.fork_rng([]), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        run(images)
-    return sum(storages.values())

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 from ..encoding.calibration import noted_options
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..neuron.base import SpikingLayer
-from ..neuron.general import RESET_RULES, GeneralSettings
-from ..neuron.lif import LIF, IntegerLIF, leak_of
+from ..neuron.general import GeneralSettings
+from ..neuron.general_step import RESET_RULES
+from ..neuron.lif import LIF
 
 NEURONS = "_neurons"
 MIN_STEPS = "_min_steps"
-_SETTINGS = ("reset to zero", "delay", "leak")
+_SETTINGS = ("the reset rule", "delay", "leak")
 _LEARNED = -1.0  # The state then holds the leak itself.
 
 
@@ -22,7 +23,7 @@ def dynamics(layers: nn.ModuleList) -> Tensor:
     return torch.tensor([_dynamics_of(layer) for layer in layers], dtype=torch.float32, device="cpu")
 
 
-def check(encoder: DCTEncoder, layers: nn.ModuleList, state: dict[str, Any], prefix: str) -> None:
+def check(encoder: nn.Module, layers: nn.ModuleList, state: dict[str, Any], prefix: str) -> None:
     """Before any of the state is loaded."""
     encoder_state = state.get(f"{prefix}encoder._extra_state")
     if encoder_state is not None and isinstance(encoder, DCTEncoder):
@@ -56,16 +57,13 @@ def _require_same_precision(layers: nn.ModuleList, state: dict[str, Any], prefix
 
 
 def _dynamics_of(layer: nn.Module) -> list[float]:
-    neuron = layer.as_neuron() if isinstance(layer, SpikingLayer) else None
-    if isinstance(general := neuron or layer, GeneralSettings):
-        return [RESET_RULES.index(general.reset_rule), 0, 1]
-    if not isinstance(neuron, LIF | IntegerLIF):
+    neuron = layer.as_neuron() if isinstance(layer, SpikingLayer) else layer
+    if isinstance(neuron, GeneralSettings):
+        return [list(RESET_RULES).index(neuron.reset_rule), neuron.delay, _LEARNED]
+    if not isinstance(neuron, LIF):
         return [0, 0, 1]
-    return [
-        neuron.reset_mechanism == "zero",
-        neuron.delay,
-        _LEARNED if isinstance(neuron.leak, Tensor) else leak_of(neuron),
-    ]
+    leak = _LEARNED if isinstance(neuron.leak, Tensor) else neuron.leak
+    return [neuron.reset_mechanism == "zero", neuron.delay, leak]
 
 
 def _require_same(saved: Tensor, own: Tensor, prefix: str) -> None:

@@ -15,13 +15,14 @@ from torch import Tensor, nn
 
 from ..atomic_files import write_atomically
 from ..data.preprocessing import Preprocessing
-from ..encoding.encoder import DCTEncoder, options_of, settings_of, state_batch_layout
+from ..encoding.base import ENCODER_KINDS, kind_name
 from ..layers.kind import KINDS, NeuronKind, kind_of
 from ..neuron.base import NEURON_KINDS, SpikingLayer
 from ..torch_utils.modules import mode
 from . import validation
+from .config import NetworkConfig
 from .graph import InputSize, Node
-from .module import NetworkConfig, SpikingNetwork, config_of, nodes_of, require_network, require_no_hooks
+from .module import SpikingNetwork, config_of, nodes_of, require_network, require_no_hooks
 
 _MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 USE_STATE = "Save its state_dict() instead."
@@ -78,11 +79,12 @@ def load(path: str | os.PathLike[str]) -> SpikingNetwork:
 
 
 def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    _check_unaltered(net)
-    options = options_of(settings_of(net.encoder)) | {"dtype": settings_of(net.encoder).dtype}
-    tensors = {"encoder.calibration": net.encoder.get_extra_state()}
-    if not isinstance(options["basis"], str):
-        tensors["encoder.basis"] = torch.from_numpy(options.pop("basis"))
+    # A file holds no code, so code that was added to the network would be lost.
+    if not (encoder_type := kind_name(net.encoder)):
+        raise ValueError(f"Cannot save an encoder of type {type(net.encoder).__name__}. {USE_STATE}")
+    require_no_hooks(net, "save")
+    options, tensors = net.encoder.describe()
+    tensors = {f"encoder.{name}": tensor for name, tensor in tensors.items()}
     nodes = []
     for index, (name, layer, inputs) in enumerate(nodes_of(net)):
         layer = layer.as_neuron() if isinstance(layer, SpikingLayer) else layer
@@ -94,14 +96,10 @@ def _take_apart(net: SpikingNetwork) -> tuple[dict[str, Any], dict[str, Tensor]]
     tensors = {key: value.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, value in tensors.items()}
     # The checksum covers the tensors' bytes and this description, so it says how to read those bytes.
     listed = {"tensors": sorted(tensors), "types": validation.types_of(tensors)}
-    return {"encoder": options, "nodes": nodes, **listed, **config_of(net)._asdict()}, tensors
-
-
-def _check_unaltered(net: SpikingNetwork) -> None:
-    """A file holds no code, so code that was added to the network would be lost."""
-    if getattr(type(net.encoder), "forward", None) is not DCTEncoder.forward:
-        raise ValueError(f"Cannot save an encoder of type {type(net.encoder).__name__}. {USE_STATE}")
-    require_no_hooks(net, "save")
+    config = config_of(net)
+    still_frozen = [name for name, each in net.named_parameters() if name in config.frozen and not each.requires_grad]
+    config = config._replace(frozen=still_frozen)
+    return {"encoder_type": encoder_type, "encoder": options, "nodes": nodes, **listed, **config._asdict()}, tensors
 
 
 def _put_together(description: str, tensors: dict[str, Tensor], version: int = VERSION) -> SpikingNetwork:
@@ -115,8 +113,8 @@ def _put_together(description: str, tensors: dict[str, Tensor], version: int = V
     for key, tensor in tensors.items():
         owner, _, name = key.rpartition(".")
         owners[owner][name] = tensor
-    encoder = _build_encoder(network["encoder"], owners.pop("encoder"))
-    state_batch_layout(encoder, network["image_ndim"])
+    encoder = ENCODER_KINDS[network["encoder_type"]].build(network["encoder"], owners.pop("encoder", {}))
+    encoder.set_batch_axes(network["image_ndim"])
     nodes = [
         Node(entry["name"], _build(entry, owners.pop(f"layers.{index}", {})), tuple(entry["inputs"]))
         for index, entry in enumerate(network["nodes"])
@@ -129,18 +127,10 @@ def _put_together(description: str, tensors: dict[str, Tensor], version: int = V
     if config.get("preprocessing") is not None:
         config["preprocessing"] = Preprocessing(*config["preprocessing"])
     net = SpikingNetwork(encoder, nodes, **config).eval()
+    for name in config.get("frozen", ()):
+        net.get_parameter(name).requires_grad_(False)
     validation.check_network(net)
     return net
-
-
-def _build_encoder(options: dict[str, Any], tensors: dict[str, Tensor]) -> DCTEncoder:
-    if tensors.keys() != ({"calibration"} if "basis" in options else {"calibration", "basis"}):
-        raise ValueError(f"the encoder has the tensors {sorted(tensors)!s:.200}")
-    dtype = options["dtype"] and getattr(torch, options["dtype"])
-    arguments: dict[str, Any] = {"basis": tensors.get("basis")} | options | {"dtype": dtype}
-    encoder = DCTEncoder(**arguments)
-    encoder.set_extra_state(tensors["calibration"])
-    return encoder
 
 
 def _build(entry: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checks import one_of
 from ..data.preprocessing import Preprocessing
-from ..encoding.encoder import settings_of
+from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers.kind import kind_of
 from ..layers.shape import Pack
 from . import graph
@@ -82,10 +83,11 @@ def check_network(net: SpikingNetwork) -> None:
     """What can be told once they are."""
     nodes = nodes_of(net)
     config = config_of(net)
-    settings = settings_of(net.encoder)
-    dims = settings.dims_for(config.image_ndim)
-    if settings.block(dims)[0] ** dims > MAX_BLOCK:
-        raise ValueError(f"its encoder's blocks hold more than {MAX_BLOCK:,} values")
+    if isinstance(net.encoder, DCTEncoder):
+        settings = settings_of(net.encoder)
+        dims = settings.dims_for(config.image_ndim)
+        if settings.block(dims)[0] ** dims > MAX_BLOCK:
+            raise ValueError(f"its encoder's blocks hold more than {MAX_BLOCK:,} values")
     for node in nodes:
         _check_node(node, is_last=node is nodes[-1])
     outputs = len(nodes[-1].inputs) if isinstance(nodes[-1].layer, Pack) else 1
@@ -93,6 +95,7 @@ def check_network(net: SpikingNetwork) -> None:
     if len(lasts) != outputs or not all(not last or last[0] in LAST_FUNCTIONS for last in lasts):
         raise ValueError("its readout does not fit its last node")
     unpack(config.readout, [torch.empty(0)] * outputs, finish=False)
+    one_of("reduction", config.reduction, ("mean", "sum", "last"))
     if config.input_size:
         _check_size(net)
     if config.preprocessing:

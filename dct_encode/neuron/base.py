@@ -1,20 +1,25 @@
 """What every kind of neuron shares.
 
 A kind is one file: a named state, named constants, a pure step function, and a `Neuron` that holds its settings.
-Saving, analysis and both adapters need nothing else. `signed.py` is a short example.
+Saving, analysis and both adapters need nothing else, and `quantize` asks it for its `integer_form`. `signed.py` is a
+short example.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from ..checks import UnsupportedError
 from ..dispatch import fastest
 from ..torch_utils.tensors import PerChannel, channel_values, narrow, per_channel, widen, widened_like
 
 MIN_THRESHOLD = 1e-12  # Keeps a learned threshold from changing sign.
+MAX_INT32 = 2**30  # With room to spare.
+MAX_THRESHOLD = 2**22  # Of integer neurons.
+FINE_THRESHOLD = 1024
 _DYNAMICS = ("__call__", "forward", "advance", "step", "constants", "initial_state")
 
 
@@ -128,11 +133,32 @@ class Neuron(SpikingLayer):
         like = widened_like(x)
         start, constants = prepare(self, like[0], state)
         spikes, end = fastest(run_steps, like, self.fused)(self.step, x, start, constants)
-        return spikes, tuple(end)
+        return spikes, tuple(each for each in end if each is not None)
 
     def as_neuron(self) -> "Neuron":
         """Internal: the layer itself."""
         return self
+
+    def as_general(self) -> Any:
+        """Internal: a `GeneralLIF` that fires the same spikes, which is what the exporters read."""
+        raise UnsupportedError(
+            "It has other dynamics than a leaky integrate-and-fire neuron. Use dct_encode.LIF itself."
+        )
+
+    def integer_form(self, units: Tensor, bits: int, saturates: bool) -> Any:
+        """Internal: the same neurons for integer input, in which a 1 stands for `units` [C, 1, ...].
+
+        Weights of their own get `bits` bits. They need a limit on their state only if it `saturates`.
+        """
+        return self.as_general().integer_form(units, bits, saturates)
+
+    def largest_state(self, peak: Tensor, steps: int) -> Tensor:
+        """Internal: a bound on an integer form's state in this many steps, for input [1, C, ...] of at most `peak`."""
+        return per_channel(self.get_buffer("initial"), peak.shape).abs() + steps * peak
+
+    def recurrent_operations(self, shape: Sequence[int]) -> int:
+        """Internal: the multiply-accumulates that an ANN would spend on any recurrence, for one sample and step."""
+        return 0
 
 
 def run_steps(step: Step, currents: Tensor, state: Any, constants: Any) -> tuple[Tensor, Any]:
@@ -189,3 +215,20 @@ def checked_initial(initial: PerChannel) -> Tensor:
 def threshold_for(threshold: Tensor, current: Tensor) -> Tensor:
     """A layer's threshold, in the dtype of one step's current [N, C, ...] and shaped to broadcast over it."""
     return per_channel(threshold, current.shape).to(current).clamp(min=MIN_THRESHOLD)
+
+
+def as_int(x: Tensor) -> Tensor:
+    """The nearest int32."""
+    return x.float().round().clamp(-MAX_INT32, MAX_INT32).int()
+
+
+def integer_threshold(exact: Tensor) -> Tensor:
+    """Rounding down decides a tie as the float did. But a small threshold is also what a spike takes off."""
+    return as_int(torch.where(exact > FINE_THRESHOLD, (exact * (1 + 1e-8)).floor(), exact)).clamp(1, MAX_THRESHOLD)
+
+
+def match_rate(layer: Any, inputs: tuple[Tensor], rate: Tensor, reach: float, steps: slice = slice(None)) -> None:
+    """A forward pre-hook: scale the thresholds, by up to `reach` either way, until these steps have this spike rate."""
+    for halving in range(1, 8):
+        fires_more = layer.forward(inputs[0])[steps].mean() > rate
+        layer.threshold.mul_(reach ** (0.5**halving * torch.where(fires_more, 1, -1)))

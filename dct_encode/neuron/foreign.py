@@ -35,7 +35,7 @@ def takes_one_step(layer: nn.Module) -> bool:
     if hasattr(layer, "step_mode"):
         return layer.step_mode == "s"
     is_parallel = type(layer).__name__ in ("PSN", "LeakyParallel", "StateLeaky", "LinearLeaky", "AssociativeLeaky")
-    return not (isinstance(layer, Neuron) or is_parallel)
+    return not (isinstance(layer, Neuron) or is_parallel or hasattr(layer, "encode_batch"))
 
 
 def reset_all(net: nn.Module) -> None:

@@ -1,46 +1,18 @@
-"""The paper's leaky integrate-and-fire (LIF) neuron, its surrogate gradient, and its integer form."""
+"""The paper's leaky integrate-and-fire (LIF) neuron."""
 
 import math
 from typing import Any, Literal, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from ..checks import one_of
-from ..torch_utils.internals import is_exported, is_transformed
 from ..torch_utils.modules import register_tensor
 from ..torch_utils.tensors import PerChannel, per_channel
-from .base import Neuron, Step, checked_initial, checked_threshold, neuron_kind, threshold_for
+from .base import MIN_THRESHOLD, Neuron, checked_initial, checked_threshold, has_dynamics_of, neuron_kind, threshold_for
+from .general import GeneralLIF
+from .surrogates import GAMMA, Surrogate, fire
 
-GAMMA = 0.3
 LEAK = 0.9901
-LEAK_STEPS = 4096  # A leak is an integer of these.
-
-
-class _Triangle(torch.autograd.Function):
-    @staticmethod
-    def forward(excess: Tensor, gamma: float) -> Tensor:
-        return (excess > 0).to(excess.dtype)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
-        excess, ctx.gamma = inputs
-        ctx.save_for_backward(excess)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return grad * ctx.gamma * (1 - ctx.saved_tensors[0].abs()).clamp(min=0), None
-
-
-def fire(excess: Tensor, threshold: Tensor | float, gamma: float) -> Tensor:
-    """1 where `excess = u - threshold` is above 0, with slope gamma * max(0, 1 - |excess / threshold|) / threshold."""
-    ratio = excess / threshold
-    if not (is_transformed() or torch.jit.is_tracing() or is_exported()):
-        return _Triangle.apply(ratio, gamma)
-    # The same in plain operations, which cost more but can be transformed in any way.
-    near = ratio.clamp(-1, 1)
-    ramp = gamma * (near - near * near.abs() / 2)
-    return (ratio > 0).to(ratio.dtype) + (ramp - ramp.detach())
 
 
 def checked_gamma(gamma: float) -> float:
@@ -170,6 +142,14 @@ class LIF(Neuron):
             "fused": self.fused,
         }
 
+    def as_general(self) -> GeneralLIF:
+        """Internal: a `GeneralLIF` that fires the same spikes, and learns nothing."""
+        if not has_dynamics_of(self, LIF):
+            return super().as_general()
+        threshold = self.threshold.detach().clamp(min=MIN_THRESHOLD)
+        options: dict[str, Any] = {"surrogate": Surrogate(height=self.gamma), "delay": self.delay, "fused": self.fused}
+        return GeneralLIF(threshold, leak_of(self), self.initial * threshold, self.reset_mechanism, **options)
+
     def extra_repr(self) -> str:
         """The settings, for `print`."""
         threshold = f"<{len(self.threshold)} channels>" if self.threshold.ndim else f"{self.threshold.item():g}"
@@ -187,82 +167,3 @@ def checked_leak(leak: float) -> float:
     if not 0 <= leak <= 1:
         raise ValueError(f"leak is the share of the membrane kept at each step and must be in [0, 1], but got {leak}.")
     return float(leak)
-
-
-def leaked(membrane: Tensor, leak: Tensor) -> Tensor:
-    """`(membrane * k + 2048) >> 12` for `leak = k / 4096`, in two parts that each stay below 2^24."""
-    high = (membrane / LEAK_STEPS).floor()
-    low = membrane - high * LEAK_STEPS
-    k = leak * LEAK_STEPS
-    rounded = (high * k + ((low * k + LEAK_STEPS // 2) / LEAK_STEPS).floor()).detach()
-    return rounded + leak * (membrane - membrane.detach()) if membrane.requires_grad else rounded
-
-
-def integer_lif_step(current: Tensor, state: LIFState, constants: LIFConstants) -> tuple[Tensor, LIFState]:
-    """One step of integer LIF neurons, on a current x of shape [N, ...]. It is `lif_step` with a rounded leak.
-
-    u[t] = round(leak * u[t-1]) + x[t] - threshold * spike[t-1]     with a soft reset
-    u[t] = round(leak * u[t-1]) * (1 - spike[t-1]) + x[t]           with a reset to zero
-    spike[t] = u[t] > threshold
-    """
-    threshold = constants.threshold
-    before = state.membrane.expand_as(current)
-    fired_before = before > threshold
-    kept = leaked(before, constants.leak)
-    membrane = kept * ~fired_before + current if constants.reset_to_zero else kept - threshold * fired_before + current
-    firing = before if constants.delay else membrane
-    return fire(firing - threshold, threshold, constants.gamma), LIFState(membrane)
-
-
-@neuron_kind
-class IntegerLIF(Neuron):
-    """Integer LIF neurons over all steps: [T, ...] -> [T, ...]. `integer_lif_step` has the equation.
-
-    They compute in float32, which holds every integer up to 2^24 exactly.
-
-    Args:
-        threshold: An integer, or one for each channel.
-        initial: The membrane before the first step, likewise. It is not a share of the threshold.
-        leak: The share of the membrane kept at each step. It is rounded to 4096ths.
-        gamma, delay, reset, fused: As for `LIF`.
-    """
-
-    State = LIFState
-    tensor_names = ("threshold", "initial")
-    takes_integers = True
-
-    threshold: Tensor
-    initial: Tensor
-
-    def __init__(
-        self, threshold: Tensor, initial: Tensor, leak: float, gamma: float, delay: bool, reset: Reset, fused: bool
-    ) -> None:
-        super().__init__()
-        one_of("reset", reset, RESETS)
-        self.register_buffer("threshold", checked_threshold(threshold).int())
-        self.register_buffer("initial", initial.int())
-        self.leak = round(checked_leak(leak) * LEAK_STEPS) / LEAK_STEPS
-        self.gamma = checked_gamma(gamma)
-        self.delay = bool(delay)
-        self.reset_mechanism = reset
-        self.fused = bool(fused)
-
-    @property
-    def step(self) -> Step:
-        """Without a leak there is nothing to round, and the LIF's kernels serve."""
-        return lif_step if self.leak == 1 else integer_lif_step
-
-    def constants(self, current: Tensor) -> LIFConstants:
-        threshold = threshold_for(self.threshold, current)
-        leak = current.new_full((), self.leak)
-        return LIFConstants(threshold, leak, self.gamma, self.delay, self.reset_mechanism == "zero")
-
-    def initial_state(self, current: Tensor, constants: LIFConstants) -> LIFState:
-        return LIFState(per_channel(self.initial, current.shape).to(current))
-
-    def options(self) -> dict[str, Any]:
-        options = {"leak": self.leak, "gamma": self.gamma, "delay": self.delay, "reset": self.reset_mechanism}
-        return options | {"fused": self.fused}
-
-    def extra_repr(self) -> str:
-        return f"leak={self.leak:g}, delay={self.delay}, reset={self.reset_mechanism!r}"

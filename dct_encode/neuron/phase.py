@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import checked_int
-from .base import Neuron, neuron_kind
+from .base import MAX_INT32, Neuron, as_int, neuron_kind
 
 TRIGGER = 0.5
 MAX_STEP = 2**14
@@ -112,6 +112,14 @@ class PhaseNeuron(Timed, Neuron):
 
     def initial_state(self, current: Tensor, constants: PhaseConstants) -> PhaseState:
         return PhaseState(self.centre.to(current), current.new_zeros(current.shape[0]))
+
+    def integer_form(self, units: Tensor, bits: int, saturates: bool) -> "PhaseNeuron":
+        levels = 2**self.length  # The range stays whole however often it is halved.
+        reach = as_int(self.range / units / levels).clamp(1, MAX_INT32 // levels) * levels
+        return PhaseNeuron(reach, as_int(self.centre / units), self.start, self.length, self.fused)
+
+    def largest_state(self, peak: Tensor, steps: int) -> Tensor:
+        return peak + (self.centre.abs() + self.range).amax()  # It holds its input less what it has sent.
 
     def options(self) -> dict[str, Any]:
         return {"start": self.start, "length": self.length, "fused": self.fused}

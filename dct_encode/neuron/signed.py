@@ -9,8 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..checks import UnsupportedError
 from ..torch_utils.tensors import PerChannel, per_channel
-from .base import Neuron, checked_initial, checked_threshold, neuron_kind, threshold_for
+from .base import (
+    MIN_THRESHOLD,
+    Neuron,
+    as_int,
+    checked_initial,
+    checked_threshold,
+    integer_threshold,
+    neuron_kind,
+    threshold_for,
+)
 
 
 class SignedState(NamedTuple):
@@ -82,6 +92,12 @@ class SignedIF(Neuron):
     def initial_state(self, current: Tensor, constants: SignedConstants) -> SignedState:
         total = per_channel(self.initial, current.shape).to(current) * constants.threshold
         return SignedState(total, current.new_zeros(()))
+
+    def integer_form(self, units: Tensor, bits: int, saturates: bool) -> "IntegerSignedIF":
+        if saturates:
+            raise UnsupportedError("Its total cannot saturate, as analog or endless input needs. Use a DCTEncoder.")
+        threshold = integer_threshold(self.threshold.clamp(min=MIN_THRESHOLD) / units.flatten())
+        return IntegerSignedIF(threshold, as_int(self.initial * threshold), self.fused)
 
     def extra_repr(self) -> str:
         threshold = f"<{len(self.threshold)} channels>" if self.threshold.ndim else f"{self.threshold.item():g}"

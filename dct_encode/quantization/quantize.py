@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..analysis.bits import bounds_of, largest_membrane
-from ..checks import checked_int
-from ..data.batches import Batches, require_variety, sample_images
+from ..checks import Refusals, checked_int
+from ..data.batches import Batches, require_variety
+from ..encoding.base import ForeignEncoder, as_encoder
 from ..layers.activation import ClippedReLU
-from ..layers.arithmetic import Affine
-from ..layers.integer import BITS, OutputScale, with_integer_weights
+from ..layers.arithmetic import Affine, StepAffine
+from ..layers.integer import BITS, BYTES, LARGEST_BYTE, OutputScale, Rounding, with_integer_weights
 from ..layers.kind import is_weighted
 from ..layers.operations import Operation
 from ..layers.shape import Pack
@@ -26,27 +27,24 @@ from ..network.module import (
     config_of,
     example_spikes,
     is_phase_coded,
+    map_spikes,
     nodes_of,
-    reader_for,
     require_network,
     require_no_hooks,
+    sample_inputs,
 )
 from ..network.readout import is_function_of_each_step
-from ..neuron.base import MIN_THRESHOLD, Neuron
-from ..neuron.general import GeneralSettings
-from ..neuron.lif import LEAK_STEPS, LIF, IntegerLIF, leak_of
+from ..neuron.base import Neuron, as_int
+from ..neuron.general import Potential
 from ..neuron.phase import PhaseNeuron
-from ..neuron.signed import IntegerSignedIF, SignedIF
 from ..torch_utils.internals import calibrating
 from ..torch_utils.modules import deep_copy, device_of, require_finite
 from .preparing import pools_by_size, prepared
 from .rounding import input_moments, rounded, rows_of
-from .units import EXACT, choose_units, fraction_bits_of
+from .units import EXACT, choose_units, fraction_bits_of, is_integer_filter
 
 MAX_SAMPLES = 512
-FINE_THRESHOLD = 1024
 MAX_VALUES = 2**22  # In all calibration images together.
-MAX_INT32 = 2**30  # With room to spare.
 
 
 @calibrating()
@@ -58,8 +56,9 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
 
     Args:
         net: From `pretrained`, `fit` or `from_native`, or converted from a ReLU network by any recipe.
-        batches: Some images, in any form that `convert` takes. Below 8 bits, each weight's rounding error is made up
-            for by the others on these. A network with a global average then takes only their size.
+        batches: Some inputs, in any form that `convert` takes. Below 8 bits, each weight's rounding error is made up
+            for by the others on these. Analog input is rounded to 8 bits over their range, and clipped beyond it. A
+            network with a global average then takes only their size.
         bits: Of each weight, with its sign: 2 to 8.
         progress: Show a progress bar.
 
@@ -76,15 +75,17 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     require_no_hooks(net, "quantize", net.layers.modules())
     device = device_of(net)
     source = deep_copy(net).float().eval()
-    images = sample_images(batches, reader_for(net), MAX_SAMPLES)[0].float()
+    images = sample_inputs(net, batches, MAX_SAMPLES).float()
     images = images[:: math.ceil(images.numel() / MAX_VALUES)]
     example = example_spikes(source, images)
-    shapes = graph.shapes_in(nodes_of(source), example)
     own = graph.at_one_size(nodes_of(source), example)
     last_function = [own.pop()] if is_function_of_each_step(own[-1].layer) else []  # It follows the output's scale.
 
-    # 1. Turn averages into sums, and refuse what has no integer form.
-    nodes = prepared(own, shapes, example)
+    # 1. Turn analog input into bytes and averages into sums, and refuse what has no integer form.
+    peaks, are_whole = _analog_peaks(source, own, images)
+    if INPUT in peaks:
+        own = _reading_bytes(own, peaks.pop(INPUT), are_whole, example)
+    nodes = prepared(own, graph.shapes_in(own, example), example, peaks)
     shapes = graph.shapes_in(nodes, example)
 
     # 2. See what each weighted layer reads.
@@ -95,12 +96,15 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     # 3. Choose what a 1 stands for in each channel. Currents that are added must agree on that.
     for node in nodes:
         node.layer.cpu()
-    steps = 1 if is_phase_coded(net) else net.latency
+    # The worst case bounds the membranes only for a few steps of spikes. Elsewhere they get a limit, and saturate.
+    has_other_input = not net.latency or any(isinstance(node.layer, Rounding) for node in nodes)
+    saturates = has_other_input or any(getattr(node.layer, "decay", None) is not None for node in nodes)
+    steps = 1 if is_phase_coded(net) or saturates else net.latency
     units = choose_units(nodes, shapes, bits, steps)
 
     # 4. Round.
-    nodes = to_integers(nodes, shapes, units, moments, bits, progress)
-    if not is_phase_coded(net):
+    nodes = to_integers(nodes, shapes, units, moments, bits, saturates, progress)
+    if not (is_phase_coded(net) or saturates):
         _require_exact(nodes, shapes[INPUT][1:], steps)
     nodes += [node._replace(inputs=(nodes[-1].name,)) for node in last_function]
 
@@ -108,7 +112,36 @@ def quantize(net: SpikingNetwork, batches: Batches, bits: int = 8, *, progress: 
     before = config.input_size or InputSize(())
     follows_size = any(isinstance(layer, SizeDependent) or pools_by_size(layer) for layer in net.layers)
     size = InputSize(tuple(images.shape[1:]), before.fixed or follows_size or bool(before.conditions))
-    return SpikingNetwork(source.encoder, nodes, *config._replace(input_size=size)).to(device).eval()
+    return SpikingNetwork(source.encoder, nodes, *config._replace(input_size=size, frozen=())).to(device).eval()
+
+
+def _analog_peaks(net: SpikingNetwork, nodes: list[Node], images: Tensor) -> tuple[dict[str, float], bool]:
+    """The largest magnitude of any synapse filter, and of the input unless that is spikes; and whether it is whole."""
+    encoder = as_encoder(net.encoder)
+    filters = {node.name for node in nodes if getattr(node.layer, "reset_rule", "") == "hold"}
+    if encoder.fires and not filters:
+        return {}, True
+    peaks = dict.fromkeys([INPUT, *filters], 0.0)
+
+    def measure(float_nodes: list[Node], x: Tensor, checkpoint_steps: int | None) -> bool:
+        outputs = {node.name: output for node, output in graph.walk(graph.needed_for(nodes, filters), x, {})}
+        peaks.update({name: max(peak, float(outputs.get(name, x).abs().amax())) for name, peak in peaks.items()})
+        return x.equal(x.round())
+
+    are_whole = all(map_spikes(net, images, measure))
+    if encoder.fires or (isinstance(encoder, ForeignEncoder) and are_whole and peaks[INPUT] <= 1):
+        del peaks[INPUT]
+    elif not peaks[INPUT]:
+        raise ValueError("The inputs are all 0, which says nothing about their range. Pass real training inputs.")
+    return peaks, are_whole
+
+
+def _reading_bytes(nodes: list[Node], peak: float, are_whole: bool, like: Tensor) -> list[Node]:
+    """Counts of events stay as they are. Other values are spread over a byte."""
+    factor = 1.0 if are_whole and peak <= LARGEST_BYTE else LARGEST_BYTE / peak
+    rounding = Node(BYTES, Rounding(factor), (INPUT,))
+    unit = Node(":unit", Affine(like.new_tensor(1 / factor), like.new_zeros(())), (rounding.name,))
+    return [rounding, unit, *(graph.rewired(node, INPUT, unit.name) for node in nodes)]
 
 
 def _require_exact(nodes: list[Node], input_shape: torch.Size, steps: int) -> None:
@@ -124,6 +157,7 @@ def to_integers(
     units: dict[str, Tensor],
     moments: dict[str, Tensor],
     bits: int,
+    saturates: bool,
     progress: bool,
 ) -> list[Node]:
     """New nodes under the same names. Each output ends in a scale, back to the float network's values."""
@@ -131,6 +165,7 @@ def to_integers(
     fraction_bits = fraction_bits_of(nodes)
     outputs = nodes[-1].inputs if isinstance(nodes[-1].layer, Pack) else (nodes[-1].name,)
     result = []
+    refusals = Refusals()
     skipped: dict[str, str] = {}
     for name, layer, inputs in tqdm(nodes, "quantize", unit="layer", disable=not progress, leave=False):
         before = units[inputs[0]]
@@ -138,33 +173,30 @@ def to_integers(
         inputs = tuple(skipped.get(source, source) for source in inputs)
         if is_weighted(layer):
             layer = _weights(layer, before, units[name], moments.pop(name, None), bits)
-        elif isinstance(layer, LIF | SignedIF | GeneralSettings):
-            layer = _neurons(layer, before)
-        elif isinstance(layer, PhaseNeuron):
-            reach = layer.range / before.view(over_step)
-            integer_reach = _as_int(reach / 2**layer.length).clamp(1, MAX_INT32 >> layer.length) * 2**layer.length
-            units[name] = (integer_reach / reach).flatten()  # The weights after it make up for that rounding.
-            centre = _as_int(layer.centre / before.view(over_step))
-            layer = PhaseNeuron(integer_reach, centre, layer.start, layer.length, layer.fused)
+        elif isinstance(layer, Neuron | Potential) and not is_integer_filter(layer):
+            with refusals.catching(name, type(layer).__name__):
+                integer = layer.integer_form(before.view(over_step), bits, saturates)
+                if isinstance(layer, PhaseNeuron):  # The weights after it make up for the rounding of its range.
+                    units[name] = (integer.range / (layer.range / before.view(over_step))).flatten()
+                layer = integer
+        elif isinstance(layer, StepAffine):
+            layer = StepAffine(as_int(layer.scale), as_int(layer.shift / before))
         elif isinstance(layer, Accumulator):
             layer = Accumulator(
-                _as_int(layer.bias / units[name].view(over_step)), layer.start, layer.length, fraction_bits
+                as_int(layer.bias / units[name].view(over_step)), layer.start, layer.length, fraction_bits
             )
         elif isinstance(layer, Affine):
-            layer = Affine(_as_int(layer.scale * before / units[name]), _as_int(layer.shift / units[name]))
+            layer = Affine(as_int(layer.scale * before / units[name]), as_int(layer.shift / units[name]))
             if (layer.scale == 1).all() and not layer.shift.any() and name not in outputs:  # Only the unit changes.
                 skipped[name] = inputs[0]
                 continue
         elif isinstance(layer, ClippedReLU) and layer.ceiling is not None:
             result.append(Node(f"{name}:relu", ClippedReLU(None), inputs))
             inputs = (f"{name}:relu",)
-            layer = Operation("minimum", {}, operand1=_as_int(layer.ceiling / before.view(over_step)).float())
+            layer = Operation("minimum", {}, operand1=as_int(layer.ceiling / before.view(over_step)).float())
         result.append(Node(name, layer, inputs))
+    refusals.raise_if_any("Cannot quantize")
     return _with_output_scales(result, outputs, units)
-
-
-def _as_int(x: Tensor) -> Tensor:
-    return x.float().round().clamp(-MAX_INT32, MAX_INT32).int()
 
 
 def _weights(layer: Any, before: Tensor, after: Tensor, moments: Tensor | None, bits: int) -> nn.Module:
@@ -176,21 +208,7 @@ def _weights(layer: Any, before: Tensor, after: Tensor, moments: Tensor | None, 
         weight = rows.reshape(layer.weight.transpose(0, 1).shape).transpose(0, 1)
     else:
         weight = rows.reshape(layer.weight.shape)
-    return with_integer_weights(layer, weight, None if layer.bias is None else _as_int(layer.bias / after), bits)
-
-
-def _neurons(layer: LIF | SignedIF | GeneralSettings, units: Tensor) -> nn.Module:
-    exact = layer.threshold.clamp(min=MIN_THRESHOLD) / units
-    # Rounding down decides a tie as the float did. But a small threshold is also what a spike takes off.
-    threshold = _as_int(torch.where(exact > FINE_THRESHOLD, (exact * (1 + 1e-8)).floor(), exact)).clamp(1, EXACT // 4)
-    if isinstance(layer, GeneralSettings):
-        return type(layer)(
-            threshold, _as_int(layer.leak * LEAK_STEPS), _as_int(layer.initial / units), layer.reset_rule
-        )
-    initial = _as_int(layer.initial * threshold)
-    if isinstance(layer, SignedIF):
-        return IntegerSignedIF(threshold, initial, layer.fused)
-    return IntegerLIF(threshold, initial, leak_of(layer), layer.gamma, layer.delay, layer.reset_mechanism, layer.fused)
+    return with_integer_weights(layer, weight, None if layer.bias is None else as_int(layer.bias / after), bits)
 
 
 def _with_output_scales(nodes: list[Node], outputs: tuple[str, ...], units: dict[str, Tensor]) -> list[Node]:

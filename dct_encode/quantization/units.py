@@ -5,7 +5,7 @@ channel gets a variable, sums tie variables together, and each group takes the f
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -13,17 +13,17 @@ from torch import Tensor
 
 from ..analysis.bits import bounds_of
 from ..layers.activation import ClippedReLU
-from ..layers.arithmetic import Add, Affine, LockedDropout, Subtract
-from ..layers.integer import SumPool
+from ..layers.arithmetic import Add, Affine, LockedDropout, StepAffine, Subtract
+from ..layers.integer import Rounding, SumPool
 from ..layers.kind import is_weighted
 from ..layers.operations import Operation
-from ..layers.pooling import RateMaxPool, Sum
+from ..layers.pooling import ADAPTIVE_AVERAGES, RateMaxPool, Sum
 from ..layers.shape import Pack
 from ..layers.totals import Accumulator, Increments
 from ..network.graph import INPUT, Node
 from ..neuron.base import Neuron
 from ..neuron.general import Potential
-from .preparing import ADAPTIVE_AVERAGES, ONLY_RELU
+from .preparing import ONLY_RELU
 from .rounding import rows_of, step_sizes
 
 EXACT = 2**24  # float32 holds every integer up to here.
@@ -32,7 +32,8 @@ MAX_FACTOR = 2**12  # By which a shortcut multiplies its spikes.
 MAX_FACTOR_BEFORE_WEIGHTS = 255
 MAX_INPUT_RATIO = 32  # Between a layer's input channels. Beyond that, the weights of the largest would round to 0.
 FACTOR = ":factor"  # In the name of a node that multiplies spikes.
-KEEP_CHANNELS = (SumPool, RateMaxPool, ClippedReLU, Operation, LockedDropout, Increments, Potential, *ADAPTIVE_AVERAGES)
+POOLS = (SumPool, RateMaxPool, *ADAPTIVE_AVERAGES)
+KEEP_CHANNELS = (*POOLS, ClippedReLU, Operation, LockedDropout, Increments, Potential, StepAffine)
 
 SPIKE = 0  # The variable whose unit is 1.
 ZERO = -1  # In place of a variable, for a channel that is always 0.
@@ -77,6 +78,18 @@ class _Variables:
         self._least[root] = max(self._least[root], self._least[child] / self._factors[child])
         return True
 
+    def tie_all(self, pairs: Iterable[Sequence[int]]) -> bool:
+        """Tie each pair, and say whether all could be."""
+        tied = [self.tie(*pair) for pair in pairs]
+        return all(tied)
+
+    def coarsen(self, variables: list[int], least: Sequence[float]) -> None:
+        """Keep these units from becoming finer than this, where they are still free."""
+        for variable, unit in zip(variables, least, strict=True):
+            root, factor = self._root(max(variable, SPIKE))
+            if root != SPIKE:
+                self._least[root] = max(self._least[root], unit / factor)
+
     def settle(self, variables: list[int]) -> None:
         """Fix these units as they are now."""
         for root in {self._root(variable)[0] for variable in variables if variable != ZERO} - {SPIKE}:
@@ -99,62 +112,105 @@ class _Variables:
 def choose_units(nodes: list[Node], shapes: dict[str, torch.Size], bits: int, steps: int) -> dict[str, Tensor]:
     """The units [C] of each node's output, in float64. Where a sum reads spikes, a factor is put into `nodes`."""
     _with_factors(nodes, shapes)
-    bounds = bounds_of(nodes, shapes[INPUT][1:], steps)
-    fraction_bits = fraction_bits_of(nodes)
-    before_weights = _leading_to(nodes, is_weighted)
-    before_neurons = _leading_to(nodes, lambda layer: isinstance(layer, Neuron | Potential))
-    currents = _fed_by(nodes, _makes_currents)
-    own_units = _fed_by(nodes, _has_own_unit)
-    variables = _Variables()
+    chooser = _Chooser(nodes, shapes, bits, steps)
     found = {INPUT: [SPIKE] * shapes[INPUT][1]}
-    for name, layer, inputs in nodes:
-        sources = [found[source] for source in inputs]
-        if isinstance(layer, Pack):
-            continue
-        channels = shapes[name][1]
-        coarsest_sum = bounds[name].peak * (steps if name in before_neurons else 1) * MARGIN / EXACT
-        if isinstance(layer, Neuron):
-            found[name] = [SPIKE] * channels
-        elif is_weighted(layer):
-            if inputs[0] in currents:
-                raise _refusal(name, 'It reads currents, and not spikes. Convert with recipe="phase".')
-            variables.settle(sources[0])
-            largest = bounds[inputs[0]].peak / variables.units(sources[0])
-            if largest.amax() > MAX_INPUT_RATIO * largest[largest > 0].amin():
-                raise _refusal(name, 'It reads spikes beside far larger sums of them. Convert with recipe="phase".')
-            wanted = step_sizes(rows_of(layer, variables.units(sources[0])), bits)
-            found[name] = variables.new(torch.maximum(wanted, coarsest_sum).tolist())
-        elif isinstance(layer, Affine) and name in own_units and inputs[0] not in own_units:
-            limit = MAX_FACTOR_BEFORE_WEIGHTS if name in before_weights else MAX_FACTOR
-            largest = torch.maximum(layer.scale.abs() * variables.units(sources[0]), layer.shift.abs())
-            unit = torch.maximum(largest / limit, coarsest_sum)
-            is_logical_not = (layer.scale == -1).all() and (layer.shift == 1).all() and set(sources[0]) == {SPIKE}
-            found[name] = sources[0] if is_logical_not and name not in before_neurons else variables.new(unit.tolist())
-        elif isinstance(layer, Affine):
-            factors = torch.where(layer.scale == 0, 1, layer.scale.abs()).expand(channels)
-            found[name] = variables.scaled(sources[0], factors.tolist())
-        elif isinstance(layer, Accumulator):
-            found[name] = variables.scaled(sources[0], [2.0**-fraction_bits] * channels)
-        elif isinstance(layer, Add | Subtract):
-            pairs = list(zip(*(each * (channels // len(each)) for each in sources), strict=True))
-            if not all([variables.tie(*pair) for pair in pairs]):  # noqa: C419  # Each is to be tied.
-                raise _refusal(name, "Its two inputs cannot share one scale.")
-            found[name] = [max(pair) for pair in pairs]
-        elif isinstance(layer, Operation) and layer.name == "mul":
-            if not currents.isdisjoint(inputs):
-                raise _refusal(name, f"It multiplies currents. {ONLY_RELU}")
-            variables.settle([*sources[0], *sources[1]])
-            product = variables.units(sources[0]) * variables.units(sources[1])
-            found[name] = variables.scaled([SPIKE] * channels, product.tolist())
-        elif isinstance(layer, KEEP_CHANNELS) or (isinstance(layer, Sum) and 1 not in layer.dims):
-            found[name] = sources[0]
-        else:
-            found[name] = _moved(Node(name, layer, inputs), sources, shapes, variables)
+    for node in nodes:
+        if not isinstance(node.layer, Pack):
+            found[node.name] = chooser.variables_of(node, [found[source] for source in node.inputs])
     last = nodes[-1]
     for name in last.inputs if isinstance(last.layer, Pack) else [last.name]:
-        if not all([variables.tie(max(found[name]), each) for each in found[name]]):  # noqa: C419
+        if not chooser.variables.tie_all((max(found[name]), each) for each in found[name]):
             raise _refusal(name, "Its channels cannot share one scale.")
-    return {name: variables.units(each) for name, each in found.items()}
+    return {name: chooser.variables.units(each) for name, each in found.items()}
+
+
+class _Chooser:
+    """Gives each channel of a node's output a variable, from those of its inputs."""
+
+    def __init__(self, nodes: list[Node], shapes: dict[str, torch.Size], bits: int, steps: int) -> None:
+        self.variables = _Variables()
+        self._shapes = shapes
+        self._bits = bits
+        self._steps = steps
+        self._bounds = bounds_of(nodes, shapes[INPUT][1:], steps)
+        self._fraction_bits = fraction_bits_of(nodes)
+        self._before_weights = _leading_to(nodes, is_weighted)
+        self._before_neurons = _leading_to(nodes, lambda layer: isinstance(layer, Neuron | Potential))
+        self._currents = _fed_by(nodes, _makes_currents)
+        self._own_units = _fed_by(nodes, _has_own_unit)
+
+    def variables_of(self, node: Node, sources: list[list[int]]) -> list[int]:
+        name, layer, _ = node
+        channels = self._shapes[name][1]
+        if isinstance(layer, Neuron | Rounding):
+            return [SPIKE] * channels
+        if is_weighted(layer):
+            return self._of_weights(node, sources[0])
+        if isinstance(layer, Affine):
+            return self._of_affine(node, sources[0])
+        if isinstance(layer, Accumulator):
+            return self.variables.scaled(sources[0], [2.0**-self._fraction_bits] * channels)
+        if isinstance(layer, Potential) and not is_integer_filter(layer):  # Its integer form leaves out any gain.
+            gain = layer.channel_constants(channels).gain
+            return sources[0] if gain is None else self.variables.scaled(sources[0], gain.expand(channels).tolist())
+        if isinstance(layer, Add | Subtract):
+            return self._of_sum(name, [each * (channels // len(each)) for each in sources])
+        if isinstance(layer, Operation) and layer.name == "mul":
+            return self._of_product(node, sources)
+        if isinstance(layer, StepAffine):
+            self.variables.coarsen(sources[0], self._finest_exact_unit(name).tolist())
+        if isinstance(layer, KEEP_CHANNELS) or (isinstance(layer, Sum) and 1 not in layer.dims):
+            return sources[0]
+        return _moved(node, sources, self._shapes, self.variables)
+
+    def _finest_exact_unit(self, name: str) -> Tensor:
+        """With a finer one, the node's output or a membrane that sums it could be rounded in float32."""
+        steps = self._steps if name in self._before_neurons else 1
+        return self._bounds[name].peak * steps * MARGIN / EXACT
+
+    def _of_weights(self, node: Node, source: list[int]) -> list[int]:
+        if node.inputs[0] in self._currents:
+            raise _refusal(
+                node.name, "It reads currents, and not spikes. Put neurons before it, or phase-code the ANN."
+            )
+        self.variables.settle(source)
+        units = self.variables.units(source)
+        largest = self._bounds[node.inputs[0]].peak / units
+        if largest.amax() > MAX_INPUT_RATIO * largest[largest > 0].amin():
+            raise _refusal(node.name, 'It reads spikes beside far larger sums of them. Convert with recipe="phase".')
+        wanted = step_sizes(rows_of(node.layer, units), self._bits)
+        return self.variables.new(torch.maximum(wanted, self._finest_exact_unit(node.name)).tolist())
+
+    def _of_affine(self, node: Node, source: list[int]) -> list[int]:
+        name = node.name
+        layer: Any = node.layer
+        if name not in self._own_units or node.inputs[0] in self._own_units:  # It only changes the unit.
+            factors = torch.where(layer.scale == 0, 1, layer.scale.abs()).expand(len(source))
+            return self.variables.scaled(source, factors.tolist())
+        is_logical_not = (layer.scale == -1).all() and (layer.shift == 1).all() and set(source) == {SPIKE}
+        if is_logical_not and name not in self._before_neurons:
+            return source
+        limit = MAX_FACTOR_BEFORE_WEIGHTS if name in self._before_weights else MAX_FACTOR
+        largest = torch.maximum(layer.scale.abs() * self.variables.units(source), layer.shift.abs())
+        return self.variables.new(torch.maximum(largest / limit, self._finest_exact_unit(name)).tolist())
+
+    def _of_sum(self, name: str, sources: list[list[int]]) -> list[int]:
+        pairs = list(zip(*sources, strict=True))
+        if not self.variables.tie_all(pairs):
+            raise _refusal(name, "Its two inputs cannot share one scale.")
+        return [max(pair) for pair in pairs]
+
+    def _of_product(self, node: Node, sources: list[list[int]]) -> list[int]:
+        if not self._currents.isdisjoint(node.inputs):
+            raise _refusal(node.name, f"It multiplies currents. {ONLY_RELU}")
+        self.variables.settle([*sources[0], *sources[1]])
+        product = self.variables.units(sources[0]) * self.variables.units(sources[1])
+        return self.variables.scaled([SPIKE] * len(product), product.tolist())
+
+
+def is_integer_filter(layer: Any) -> bool:
+    """Whether it is a synapse filter, which `prepared` has made of integers already."""
+    return isinstance(layer, Potential) and not layer.threshold.is_floating_point()
 
 
 def fraction_bits_of(nodes: list[Node]) -> int:
@@ -179,7 +235,7 @@ def _moved(node: Node, sources: list[list[int]], shapes: dict[str, torch.Size], 
     chosen = moved.amax(1)
     differing = (moved != chosen[:, None]) & (moved != ZERO)
     pairs = torch.stack([chosen[:, None].expand_as(moved)[differing], moved[differing]], 1)
-    if not all([variables.tie(*pair) for pair in {*map(tuple, pairs.tolist())}]):  # noqa: C419
+    if not variables.tie_all({*map(tuple, pairs.tolist())}):
         raise _refusal(node.name, "It mixes channels that are on different scales.")
     return chosen.tolist()
 
@@ -222,9 +278,8 @@ def _with_factors(nodes: list[Node], shapes: dict[str, torch.Size]) -> None:
 
     for node in [node for node in nodes if isinstance(node.layer, Add | Subtract | Pack | Neuron | Potential)]:
         scaled = _fed_by(nodes, lambda node: _has_own_unit(node) or isinstance(node.layer, Affine))
-        if isinstance(node.layer, Add | Subtract) and scaled.isdisjoint(
-            node.inputs
-        ):  # Plain spikes add up as they are.
+        adds_plain_spikes = isinstance(node.layer, Add | Subtract) and scaled.isdisjoint(node.inputs)
+        if adds_plain_spikes or is_integer_filter(node.layer):
             continue
         inputs = list(node.inputs)
         for place, source in enumerate(node.inputs):

@@ -22,13 +22,11 @@ def deep_copy(module: Module) -> Module:
     return copy.deepcopy(module, {id(each): each.detach().clone() for each in computed})
 
 
-def tensors_in(value: Any) -> Iterator[Tensor]:
+def tensors_in(value: Any) -> list[Tensor]:
     """Those inside tuples, lists and dicts."""
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, tuple | list | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from tensors_in(item)
+    if isinstance(value, tuple | list | dict):
+        return [each for item in (value.values() if isinstance(value, dict) else value) for each in tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []
 
 
 def device_of(module: nn.Module) -> torch.device:

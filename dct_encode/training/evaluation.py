@@ -12,41 +12,34 @@ from tqdm.auto import tqdm
 from ..data.batches import Batches, count_batches, labelled, with_labels
 from ..network.module import SpikingNetwork, reader_for
 from ..network.readout import logits_in
-from ..neuron.foreign import reset_all
 from ..torch_utils.modules import mode
 from ..torch_utils.tensors import upload
+from .own_modules import OwnModule, as_classifier
 
 
 @torch.no_grad()
-def evaluate(net: nn.Module, batches: Batches, *, progress: bool = True) -> float:
-    """The accuracy, from 0 to 1, of any module from images [N, ...] to logits on (images, labels) batches.
+def evaluate(
+    net: nn.Module, batches: Batches, *, encoder: Any = None, output: int | str | None = None, progress: bool = True
+) -> float:
+    """The accuracy, from 0 to 1, of any module on (inputs, labels) batches.
 
-    There must be a logit for each class, and the labels must be class indices, [N] or [N, 1]. Where the data
-    and the network both have class names, those decide. A framework's layers are reset around each batch,
-    and behind an adapter's single-step encoder they are called once for each step.
+    A spiking module is reset around each batch, and its output is averaged over the steps.
+
+    Args:
+        net: An ANN, a `SpikingNetwork` or your own spiking module. It must give a logit for each class.
+        batches: The labels are class indices, [N] or [N, 1]. Where the data and the network both have class names,
+            those decide.
+        encoder: Makes the steps [T, N, ...] from each batch: one of this library's, or any function such as
+            `functools.partial(spikegen.rate, num_steps=8)`. The module may then have any form that `from_native` takes.
+        output: The index or key of the output to take, where the module returns several. By default it is the first.
+        progress: Show a progress bar.
 
     Examples:
         >>> evaluate(nn.Identity(), [(torch.eye(4), torch.tensor([0, 1, 2, 0]))])
         0.75
     """
-    return accuracies(net, lambda images: [logits_in(call_from_rest(net, images))], batches, "evaluate", progress)[0]
-
-
-def call_from_rest(net: nn.Module, images: Tensor) -> Any:
-    """The network's output for all steps, with no state from before and none left behind."""
-    if isinstance(net, SpikingNetwork):
-        return net(images)
-    reset_all(net)
-    outputs = [net(images)]
-    # An adapter's encoder layer knows that a call is one step, and how many there are.
-    layers: list[Any] = list(net.modules())
-    steps = [layer.encoder.num_steps for layer in layers if getattr(layer, "steps_given", 0) == 1]
-    outputs += [net(images) for _ in range(max(steps, default=1) - 1)]
-    reset_all(net)
-    if len(outputs) == 1 or not isinstance(outputs[0], Tensor):
-        return outputs[0]
-    has_summed = any(type(layer).__name__ == "Accumulator" for layer in layers)
-    return (outputs[-1] if has_summed else sum(outputs)) / len(outputs)
+    net = as_classifier(net, encoder, output)
+    return accuracies(net, lambda images: [logits_in(net(images))], batches, "evaluate", progress)[0]
 
 
 def batches_for(net: nn.Module, batches: Batches, shuffle: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
@@ -78,6 +71,8 @@ def accuracies(
             count = count + len(labels)
             unusable = logits.isnan().any() | unusable
             invalid = (labels == INVALID).any() | invalid
+    if isinstance(net, OwnModule):
+        net.require_output()
     if invalid:
         raise invalid_labels(logits.shape[2], "not")
     if unusable:

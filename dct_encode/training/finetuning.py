@@ -19,6 +19,7 @@ from .evaluation import Loss, batches_for, with_progress
 from .head import fit_head
 from .loop import train
 from .objective import Objective, Teacher
+from .own_modules import OwnModule, as_classifier
 from .run import Batch, Epoch
 
 PAPER_WEIGHT_DECAY = 5e-4
@@ -41,6 +42,8 @@ def finetune(
     teacher_input: Literal["images", "ann_input"] | None = None,
     checkpoint_steps: int | None = None,
     head_only: bool = False,
+    encoder: Any = None,
+    output: int | str | None = None,
     progress: bool = True,
 ) -> list[float]:
     """Train the network in place with Adam, and return each epoch's mean loss.
@@ -48,7 +51,7 @@ def finetune(
     A loss or gradient that is not finite stops it with a `ValueError`, and leaves the weights as they were before.
 
     Args:
-        net: Any module from images [N, ...] to logits [N, classes]. A framework's layers are reset around each batch.
+        net: An ANN, a `SpikingNetwork`, or your own spiking module, which is reset around each batch.
         batches: Labelled data that can be read once per epoch. A folder, a Dataset, a list of samples or an
             (images, labels) pair is shuffled into batches of 32. Class names are matched to the network's; if none
             is shared and they are as many, the network takes the data's.
@@ -68,6 +71,9 @@ def finetune(
         checkpoint_steps: Save memory by recomputing this many steps at a time; see `SpikingNetwork`.
         head_only: Fit only the last linear layer of a `SpikingNetwork`, to the features from one pass over the data.
             That is a logistic regression, which picks its own weight penalty and needs no `epochs`, `lr` or `schedule`.
+        encoder: Makes the steps [T, N, ...] from each batch: one of this library's, or any function such as
+            `functools.partial(spikegen.rate, num_steps=8)`. The module may then have any form that `from_native` takes.
+        output: The index or key of the output to take, where the module returns several. By default it is the first.
         progress: Show a progress bar.
 
     Examples:
@@ -80,6 +86,10 @@ def finetune(
     if checked_int("epochs", epochs) > 1 and isinstance(batches, Iterator):
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
     batches = with_labels(batches)
+    net = as_classifier(net, encoder, output)
+    if isinstance(net, OwnModule):  # A loss such as snnTorch's takes all steps.
+        is_torchs = getattr(loss, "__module__", "").startswith("torch.")
+        net.gives_raw_output = loss is not None and not is_torchs and encoder is None and output is None
     objective = Objective(
         net, loss, every_step, spike_penalty, None if teacher is None else Teacher(teacher, net, teacher_input)
     )
@@ -99,6 +109,8 @@ def finetune(
         with _checkpointing(net, checkpoint_steps):
             losses = [fit_head(net, remembering(with_progress(net, batches, "features", progress)), loss)]
     else:
+        if not any(each.requires_grad or not each.is_floating_point() for each in net.parameters()):
+            raise ValueError("All of the network's parameters are frozen. Call net.requires_grad_() to train them.")
         teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
         first_weights = [layer.weight for layer in net.modules() if isinstance(layer, IntegerWeights)]
         with teaching, _checkpointing(net, checkpoint_steps), trainable(net) as integer_layers:

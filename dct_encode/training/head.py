@@ -1,12 +1,13 @@
 """Fit a network's last layer alone, on features from one pass over the data."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from ..network.graph import Node
-from ..network.module import SpikingNetwork, map_spikes, read_out
+from ..network.module import SpikingNetwork, config_of, map_spikes, read_out
 from ..network.readout import logits_in
 from ..network.running import time_chunks
 from ..torch_utils.internals import calibrating
@@ -34,8 +35,9 @@ def fit_head(net: SpikingNetwork, batches: Iterable[tuple[Tensor, Tensor]], loss
     def score(logits: Tensor, targets: Tensor) -> Tensor:
         return (loss or cross_entropy)(logits_in(read_out(net, [logits])), targets)
 
+    features_of = partial(_features, config_of(net).reduction)
     with mode(net, training=False):
-        parts = [(torch.cat(map_spikes(net, images, _features)), labels) for images, labels in batches]
+        parts = [(torch.cat(map_spikes(net, images, features_of)), labels) for images, labels in batches]
     features, labels = (torch.cat(column) for column in zip(*parts, strict=True))
     targets = targets_for(loss, labels, features.new_zeros(len(features), head.out_features))
     mean = features.mean(0) * (head.bias is not None)
@@ -56,9 +58,10 @@ def fit_head(net: SpikingNetwork, batches: Iterable[tuple[Tensor, Tensor]], loss
     return value
 
 
-def _features(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> Tensor:
-    """The last layer's input, averaged over the steps. As that layer is linear, so are the logits."""
-    return torch.cat([chunk.outputs[0] for chunk in time_chunks(nodes[:-1], spikes, checkpoint_steps)]).float().mean(0)
+def _features(reduction: str, nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> Tensor:
+    """The last layer's input, combined over the steps as the logits are. That layer is linear, so the order is free."""
+    steps = torch.cat([chunk.outputs[0] for chunk in time_chunks(nodes[:-1], spikes, checkpoint_steps)]).float()
+    return steps[-1] if reduction == "last" else steps.mean(0)
 
 
 def _penalties_down_to_best(head: nn.Linear, features: Tensor, targets: Tensor, score: Score) -> tuple[float, ...]:

@@ -1,14 +1,12 @@
 """The one training loop. It stops before NaN or infinity reaches the weights."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR
 from tqdm.auto import tqdm
 
 from ..torch_utils.modules import device_of, mode
@@ -45,6 +43,7 @@ def train(
         validate: Gives a score to log after each epoch.
         progress: Show a progress bar.
     """
+    peaks = {optimizer: [group["lr"] for group in optimizer.param_groups] for optimizer in optimizers}
     saved = _restore(model, optimizers, run.restore(name) if run else None)
     first_epoch, first = divmod(saved.get("step", 0), batches.length or 1)
     loss_sum = torch.zeros((), device=device_of(model)) + saved.get("loss_sum", 0)
@@ -56,13 +55,9 @@ def train(
         state = {"model": model.state_dict(), "optimizers": [each.state_dict() for each in optimizers]}
         run.checkpoint(name, state | {"step": step, "loss_sum": loss_sum, "images": count})
 
-    def factor(epoch: int, first: int, done: int) -> float:
-        return rate(epoch, first + done)
-
     losses = []
     torch.clear_autocast_cache()  # Weights that were cast under no_grad would get no gradient.
     for epoch in range(first_epoch, epochs):
-        schedulers = [LambdaLR(each, partial(factor, epoch, first)) for each in optimizers]
         bar = tqdm(
             desc=f"{name} {epoch + 1}/{epochs}", total=batches.length, initial=first, disable=not progress, leave=False
         )
@@ -72,9 +67,9 @@ def train(
                 value = score(images, labels)
                 value.backward()
                 guard.before_step(value, f"batch {done} of epoch {epoch + 1}")
-                for optimizer, scheduler in zip(optimizers, schedulers, strict=True):
+                _set_rates(peaks, rate(epoch, done - 1))
+                for optimizer in optimizers:
                     optimizer.step()
-                    scheduler.step()
                 torch.clear_autocast_cache()  # Or a surrounding autocast would go on using the old weights.
                 loss_sum = loss_sum + value.detach() * len(labels)
                 count += len(labels)
@@ -90,9 +85,16 @@ def train(
             run.log(stage=name, epoch=epoch + 1, loss=round(losses[-1], 5), **scores)
             if epoch + 1 == epochs or run.is_checkpoint_due():
                 checkpoint(run, (epoch + 1) * (batches.length or 0))
+    _set_rates(peaks, 1)
     for optimizer in optimizers:
         optimizer.zero_grad()
     return losses
+
+
+def _set_rates(peaks: dict[Optimizer, list[float]], factor: float) -> None:
+    for optimizer, rates in peaks.items():
+        for group, peak in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = peak * factor
 
 
 def _restore(model: nn.Module, optimizers: Sequence[Optimizer], saved: dict[str, Any] | None) -> dict[str, Any]:
@@ -100,10 +102,7 @@ def _restore(model: nn.Module, optimizers: Sequence[Optimizer], saved: dict[str,
         return {}
     model.load_state_dict(saved["model"])
     for optimizer, state in zip(optimizers, saved["optimizers"], strict=True):
-        peaks = [group["lr"] for group in optimizer.param_groups]
         optimizer.load_state_dict(state)
-        for group, peak in zip(optimizer.param_groups, peaks, strict=True):
-            group["initial_lr"] = peak
     return saved
 
 

@@ -14,8 +14,8 @@ from ..encoding.encoder import DCTEncoder, settings_of
 from ..network.graph import Node
 from ..network.module import SpikingNetwork, config_of, is_phase_coded, map_spikes, nodes_of, read_out, require_network
 from ..network.readout import last_function, logits_in, run_head, split_head
-from ..network.running import joined, time_chunks
-from .evaluation import Loss, call_from_rest, check_logits, cross_entropy, targets_for
+from ..network.running import answers_so_far, concatenated, time_chunks
+from .evaluation import Loss, check_logits, cross_entropy, targets_for
 
 MEASURED_IMAGES = 256
 TEACHER_SHARE = 0.5
@@ -109,22 +109,20 @@ class Objective:
     def _answers(self, images: Tensor) -> tuple[list[Tensor], Any]:
         """The logits to score, and the mean over the layers of the share of neurons that fire in a step."""
         if not (self.every_step or self.spike_penalty):
-            return [call_from_rest(self.net, images)], 0
+            return [self.net(images)], 0
         parts = split_head(nodes_of(self.net))
 
         def run(nodes: list[Node], spikes: Tensor, checkpoint_steps: int | None) -> tuple[Sequence[Tensor], Any]:
             chunks = list(time_chunks(parts.body, spikes, checkpoint_steps, spike_rates=bool(self.spike_penalty)))
             layers = max(1, len(chunks[0].spike_rates))
             fired = sum(sum(chunk.spike_rates) / layers * len(chunk.outputs[0]) for chunk in chunks)
-            return joined([chunk.outputs for chunk in chunks]), fired * spikes.shape[1]
+            return concatenated([chunk.outputs for chunk in chunks]), fired * spikes.shape[1]
 
         outputs, fired = zip(*map_spikes(self.net, images, run), strict=True)
-        totals = [output.cumsum(0) for output in joined(outputs, 1)]
-        last = len(totals[0])
-        means = (
-            [total[step - 1] / step for total in totals] for step in (range(1, last + 1) if self.every_step else [last])
-        )
-        return [read_out(self.net, run_head(parts, each)) for each in means], sum(fired) / (last * len(images))
+        so_far = [answers_so_far(output, config_of(self.net).reduction) for output in concatenated(outputs, 1)]
+        steps = len(so_far[0])
+        scored = ([each[step] for each in so_far] for step in (range(steps) if self.every_step else [-1]))
+        return [read_out(self.net, run_head(parts, each)) for each in scored], sum(fired) / (steps * len(images))
 
 
 def _distance(logits: Tensor, taught: Tensor) -> Tensor:

@@ -152,12 +152,10 @@ def test_the_module_is_left_as_it_was(images):
 @pytest.mark.parametrize(
     ("adapter", "build", "name"),
     [
-        (dct_snn, lambda: snn.Synaptic(0.5, 0.5, init_hidden=True), "Synaptic"),
-        (dct_snn, lambda: snn.Alpha(0.6, 0.5, init_hidden=True), "Alpha"),
-        (dct_snn, lambda: snn.RLeaky(0.5, all_to_all=False, init_hidden=True), "RLeaky"),
+        (dct_snn, lambda: snn.SConv2dLSTM(4, 4, 3, init_hidden=True), "SConv2dLSTM"),
         (dct_sj, neuron.QIFNode, "QIFNode"),
         (dct_sj, neuron.IzhikevichNode, "IzhikevichNode"),
-        (dct_sj, lambda: layer.ElementWiseRecurrentContainer(neuron.IFNode(), torch.add), "RecurrentContainer"),
+        (dct_sj, lambda: layer.ElementWiseRecurrentContainer(neuron.IFNode(), torch.mul), "RecurrentContainer"),
     ],
 )
 def test_other_neurons_are_refused_by_name(adapter, build, name, images):
@@ -179,9 +177,9 @@ def test_the_first_layer_that_differs_is_named(images):
         dct_snn.from_native(Delayed(), ENCODER, images)
 
 
-def test_the_last_step_alone_is_refused(images):
+def test_a_step_in_the_middle_is_refused(images):
     with pytest.raises(ValueError, match=r"torch\.stack"):
-        dct_snn.from_native(Tutorial(lambda spikes, membranes: membranes[-1]), ENCODER, images)
+        dct_snn.from_native(Tutorial(lambda spikes, membranes: membranes[2]), ENCODER, images)
 
 
 def test_another_encoder_than_the_one_inside_is_refused(images):

@@ -31,6 +31,10 @@ def new_layer(net):
     net.layers[index] = dct_encode.LIF(0.1)
 
 
+def halve_leak(layer):
+    layer.leak = 0.5 if layer.threshold.is_floating_point() else torch.tensor(2048, dtype=torch.int32)
+
+
 CHANGES = {
     "weight in place": lambda net: first(net, nn.Conv2d).weight.neg_(),
     "weight through data": lambda net: first(net, nn.Conv2d).weight.data.neg_(),
@@ -38,7 +42,7 @@ CHANGES = {
     "threshold through data": lambda net: neurons(net).threshold.data.mul_(2),
     "new weight": new_weight,
     "new layer": new_layer,
-    "leak": lambda net: setattr(neurons(net), "leak", 0.5),
+    "leak": lambda net: halve_leak(neurons(net)),
     "hook": lambda net: neurons(net).register_forward_hook(lambda layer, inputs, output: output * 0),
     "mode": lambda net: net.train(),
 }

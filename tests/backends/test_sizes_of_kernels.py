@@ -10,13 +10,14 @@ from torch import nn
 import dct_encode
 from dct_encode import LIF, DCTEncoder
 from dct_encode.backends.cpu import library, weights
+from dct_encode.neuron.general import GeneralLIF
 from dct_encode.neuron.phase import PhaseNeuron
 from dct_encode.neuron.signed import SignedIF
 
 DONE, WRONG_SIZE = 0, 1
 KERNELS = (library.PATH.parent / "library.c").read_text().count("EXPORT_KERNEL(")
 # These repeat without end, so any length is right.
-PATTERNS = set("bias scale shift threshold leak membrane count total sent elapsed range centre".split())  # noqa: SIM905
+PATTERNS = set("bias scale shift threshold leak membrane count total sent elapsed range centre current spike decay gain".split())  # noqa: SIM905
 
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
 
@@ -55,6 +56,8 @@ def before_each_call(monkeypatch):
                 layer(images)
         rate(images).sum().backward()
         LIF(learn_threshold=True)(DCTEncoder(4, whiten="auto")(images)).sum().backward()
+        recurrent = GeneralLIF(torch.ones((), requires_grad=True), 0.9, recurrent_weight=torch.randn(7, 7))
+        recurrent(images[:, 0]).sum().backward()
         assert len(seen) == KERNELS
 
     return use

@@ -19,8 +19,8 @@ from dct_encode import DCTEncoder, analysis, convert, load, save
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 from dct_encode.layers.kind import is_weighted
-from dct_encode.network.readout import leaves
 from dct_encode.neuron.phase import PhaseNeuron
+from dct_encode.torch_utils.modules import tensors_in
 
 
 def phase_coded(ann, images, *arguments, **options):
@@ -33,7 +33,7 @@ def assert_runs_on_one_clock(net, x, path):
     assert flat(load(path)(x)).equal(flat(net(x)))
     assert analysis.energy(net, x).ratio > 0
     net, x = copy.deepcopy(net).double(), x.double()  # So that no tie moves a spike.
-    outputs = flat([each.flatten(0, 1) for each in leaves(net.outputs(x))])
+    outputs = flat([each.flatten(0, 1) for each in tensors_in(net.outputs(x))])
     for adapter in (dct_snn, dct_sj):
         torch.testing.assert_close(flat(adapter.from_network(net)(x)), flat(net(x)))
         native = adapter.to_native(net)

@@ -10,7 +10,7 @@ from wirings import Model
 
 from dct_encode import DCTEncoder, convert, load, save
 from dct_encode.network.module import config_of, configure
-from dct_encode.network.readout import leaves
+from dct_encode.torch_utils.modules import tensors_in
 
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
 
@@ -71,7 +71,7 @@ def test_other_sizes_follow_the_ann(name, tmp_path):
     net = converted(ann, (8, 12) if name == "two outputs" else (8, 8))
     for size in ((12, 8), (19, 13), (8, 8)):
         x = smooth(*size)
-        assert [each.shape for each in leaves(net(x))] == [each.shape for each in leaves(ann(x))]
+        assert [each.shape for each in tensors_in(net(x))] == [each.shape for each in tensors_in(ann(x))]
         assert logit_error(flat(net(x)), flat(ann(x))) < 0.3
     net.encoder = net.encoder.replace(num_steps=6)  # For speed.
     configure(net, config_of(net)._replace(min_steps=1))
@@ -106,7 +106,7 @@ def test_a_fixed_size_is_named(name, tmp_path):
     net, x = load(tmp_path / "net"), smooth(8, 8)
     assert logit_error(net(x), ann(x)) < 0.3
     for call in (net, net.outputs):
-        with pytest.raises(ValueError, match=r"converted for input of shape \[3, 8, 8\].*\[3, 48, 48\]"):
+        with pytest.raises(ValueError, match=r"made for input of shape \[3, 8, 8\].*\[3, 48, 48\]"):
             call(smooth(48, 48))
 
 

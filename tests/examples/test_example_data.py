@@ -60,7 +60,7 @@ def test_bad_annotations(tiny, text, message):
 def test_a_corrupt_image_is_named(tiny):
     path = tiny / "train/n01/images/a.JPEG"
     path.write_bytes(path.read_bytes()[:200])
-    with pytest.raises(ValueError, match=r"a\.JPEG is not a readable image"):
+    with pytest.raises(ValueError, match=r"a\.JPEG is not an image file"):
         data.load(str(tiny))
 
 

@@ -124,7 +124,7 @@ def test_a_hard_reset_keeps_the_spike_rates_and_leaves_the_network_alone(net, im
     rates, expected = (dct_encode.analysis.energy(each, images).spike_rates for each in (twin, net))
     assert rates == pytest.approx(expected, rel=0.03)
     assert net(images).equal(before)
-    with pytest.raises(ValueError, match=r"'2' \(IntegerLIF\)"):
+    with pytest.raises(ValueError, match=r"'2' \(GeneralLIF\)"):
         with_hard_reset(dct_encode.quantize(net, images), images)
 
 

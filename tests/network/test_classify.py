@@ -86,7 +86,7 @@ def test_another_encoder_can_stand_in_a_network_but_not_in_its_file(net, images,
     with pytest.raises(ValueError, match="encoder of type Analog"):
         dct_encode.save(net, tmp_path / "net.safetensors")
     net.encoder = nn.Identity()
-    with pytest.raises(ValueError, match="must have num_steps"):
+    with pytest.raises(ValueError, match="must give spikes"):
         net(images)
 
 

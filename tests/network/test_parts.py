@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import dct_encode
 from dct_encode import DCTEncoder, analysis, checks
-from dct_encode.network import running
+from dct_encode.network import parts
 
 
 class Largest(TorchDispatchMode):
@@ -42,7 +42,7 @@ CALLS = {
 def test_a_large_batch_runs_in_parts_with_the_same_result(call, net, many, monkeypatch):
     net, many = net.double(), many.double()
     expected = CALLS[call](net, many)
-    monkeypatch.setattr(running, "PART_VALUES", 2**16)
+    monkeypatch.setattr(parts, "PART_VALUES", 2**16)
     with Largest() as largest:
         found = CALLS[call](net, many)
     assert largest.values <= 2**16
@@ -54,7 +54,7 @@ def test_a_hook_and_a_batchs_own_thresholds_still_get_the_whole_batch(net, many,
     paper = dct_encode.convert(small_ann(), many[:16], DCTEncoder(16, percentiles=(5, 95)), "paper", progress=False)
     paper.encoder = DCTEncoder(16, percentiles=(5, 95))
     expected, seen = paper(many), []
-    monkeypatch.setattr(running, "PART_VALUES", 2**16)
+    monkeypatch.setattr(parts, "PART_VALUES", 2**16)
     assert paper(many).equal(expected)
     net.layers[1].register_forward_hook(lambda layer, inputs, spikes: seen.append(spikes.shape[1]))
     net(many)

@@ -19,7 +19,7 @@ from dct_encode.layers.kind import is_weighted
 from dct_encode.network import graph
 from dct_encode.network.graph import as_input
 from dct_encode.network.module import nodes_of
-from dct_encode.neuron.lif import leaked
+from dct_encode.neuron.general_step import leaked
 
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
 RECIPES = {

@@ -129,10 +129,10 @@ def test_without_torchs_private_names_the_plain_code_runs():
 
 
 @torch.no_grad()
-def test_a_warm_call_passes_through_at_most_30_files():
+def test_a_warm_call_passes_through_at_most_33_files():
     net, images, files = models.pretrained("cifar10"), torch.rand(16, 3, 32, 32), set()
     net(images)
     sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
     net(images)
     sys.setprofile(None)
-    assert 10 < sum(ROOT / "dct_encode" in file.parents for file in files) <= 30
+    assert 10 < sum(ROOT / "dct_encode" in file.parents for file in files) <= 33

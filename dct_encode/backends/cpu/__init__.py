@@ -7,15 +7,19 @@ from torch import Tensor
 
 from ...dispatch import Backend
 from ...neuron import base
+from ...neuron.general_step import general_step
 from ...neuron.lif import lif_step
 from ...torch_utils.internals import is_traced
 from ...torch_utils.tensors import narrow, widen
 from .. import neurons
-from . import encoder, fusion, library, phase_network
+from . import encoder, fusion, general, library, phase_network
 
 
 def run_steps(step: base.Step, currents: Tensor, state: Any, constants: Any) -> tuple[Tensor, Any]:
     """Replaces `neuron.base.run_steps`. A step function without a kernel, such as a subclass's, runs as written."""
+    if step is general_step and not is_traced() and general.has_kernel(currents, constants):
+        outputs, state = general.run_steps(widen(currents), state, constants)
+        return narrow(outputs, currents), state
     is_compiled_lif = step is lif_step and torch.compiler.is_compiling()
     if not (is_compiled_lif or (step in neurons.STEPS_WITH_KERNELS and not is_traced())):
         return base.run_steps(step, currents, state, constants)

@@ -13,18 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...layers.arithmetic import Add, Affine, LockedDropout
+from ...layers.arithmetic import Add, Affine, LockedDropout, StepDropout
 from ...layers.integer import SumPool
 from ...layers.operations import Operation
 from ...layers.pooling import AvgPool2d, tile_side
-from ...network.graph import LastStates, Node, Stage, States, readers_of
-from ...neuron.base import Neuron, each_step, prepare
+from ...network.graph import LastStates, Node, Stage, States, is_repeated, readers_of
+from ...neuron.base import Neuron, prepare
 from ...neuron.general import GeneralLIF
-from ...neuron.lif import LIF, IntegerLIF, integer_lif_step, leak_of, lif_step
+from ...neuron.general_step import general_step
+from ...neuron.lif import LIF, RESETS, leak_of, lif_step
 from ...neuron.signed import IntegerSignedIF, SignedIF, signed_step
 from ...torch_utils.internals import fingerprint, has_dispatch_mode, has_hooks, is_traced
 from ...torch_utils.tensors import widen
-from .events import EventConv, channels_last, empty_channels_last, pattern, without_weights
+from .events import EventConv, channels_last, empty_channels_last, is_narrow, pattern, without_weights
 from .library import NeedsTorchError, empty
 from .weights import WeightStage, weight_stage
 
@@ -86,10 +87,12 @@ class NeuronStage:
     def _currents(self, inputs: Sequence[Tensor]) -> tuple[EventConv, Tensor | None, Tensor | None]:
         """The part that the kernel computes, which may have no inputs, its bias, and the part that it is given."""
         added = widen(inputs[-1]) if len(inputs) > 1 or not self.weights else None
-        conv = self.weights.events(inputs[0], self.weights.layer.weight) if self.weights else None
+        runs_once = self.weights and is_repeated(inputs[0]) and not is_narrow(self.weights.layer.weight)
+        conv = self.weights.events(inputs[0], self.weights.layer.weight) if self.weights and not runs_once else None
         bias = self.weights.layer.bias if self.weights and conv else None
         if self.weights and not conv:  # Torch is faster at these weights.
-            currents = widen(each_step(self.weights.layer, self.weights.as_floats(inputs[0])))
+            dense = Node(self.weights.name, self.weights.layer, self.weights.inputs)
+            currents = widen(dense.run([self.weights.as_floats(inputs[0])], {}))
             added = currents if added is None else currents + added
         if not conv and added is not None and added.numel() and 3 <= added.ndim <= 5:
             conv = without_weights(added.shape)
@@ -101,14 +104,20 @@ class NeuronStage:
         """The kernel's arguments that hold as long as the plan does."""
         neurons: Any = self.neurons.layer
         start, constants = prepare(neurons, empty(0, channels), ())
-        tensors = {"threshold": constants.threshold, **dict(zip(("membrane", "count"), start, strict=False))}
+        tensors = {"threshold": constants.threshold, "membrane": start[0]}
         flags = {"pools_currents": self.pooling == "currents", "pools_maximum": self.pooling == "maximum"}
-        flags |= {"is_signed": neurons.step is signed_step, "rounds": neurons.step is integer_lif_step}
-        if neurons.step is not signed_step:
+        flags["is_signed"] = neurons.step is signed_step
+        if flags["is_signed"]:
+            tensors["count"] = start.spike_count
+        else:
+            is_general = neurons.step is general_step
             tensors["leak"] = constants.leak
-            flags |= {"delay": constants.delay, "to_zero": constants.reset_to_zero}
+            flags |= {"delay": constants.delay, "rounds": is_general and constants.rounds}
+            flags["to_zero"] = constants.reset == "zero" if is_general else constants.reset_to_zero
         if self.affine:
             tensors |= {"scale": self.affine.scale, "shift": self.affine.shift}
+        if (gain := getattr(constants, "gain", None)) is not None:
+            tensors |= {"scale": gain * tensors.get("scale", 1), "shift": gain * tensors.get("shift", 0)}
         if any(each.numel() not in (1, channels) for each in tensors.values()):
             raise NeedsTorchError
         return flags | {name: pattern(each.detach().clone()) for name, each in tensors.items()}
@@ -203,8 +212,10 @@ def _allows_kernels(neurons: nn.Module) -> bool:
 
 
 def _has_kernel(layer: Any) -> bool:
-    is_ours = type(layer) in (LIF, IntegerLIF, GeneralLIF, SignedIF, IntegerSignedIF)
-    return is_ours and layer.step in (lif_step, integer_lif_step, signed_step) and not has_hooks(layer)
+    if type(layer) is GeneralLIF:
+        return layer.reset_rule in RESETS and layer.decay is None and not layer.limit and not has_hooks(layer)
+    is_ours = type(layer) in (LIF, SignedIF, IntegerSignedIF)
+    return is_ours and layer.step in (lif_step, signed_step) and not has_hooks(layer)
 
 
 def _tile_side(layer: Any) -> int:
@@ -222,7 +233,7 @@ def _pools_spikes(layer: Any, is_binary: bool) -> bool:
 
 
 def _is_idle_dropout(layer: Any) -> bool:
-    return type(layer) is LockedDropout and not (layer.training and layer.p)
+    return type(layer) in (LockedDropout, StepDropout) and not (layer.training and layer.p)
 
 
 def _is_flatten(layer: Any) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ...layers.integer import IntegerConv1d, IntegerConv2d, IntegerLinear, IntegerWeights
 from ...layers.weighted import padding_of
-from ...network.graph import Node, States
+from ...network.graph import Node, States, is_repeated
 from ...neuron.base import each_step
 from ...torch_utils.internals import has_hooks
 from ...torch_utils.tensors import cached_tables
@@ -42,6 +42,9 @@ class WeightStage:
 
     def run(self, inputs: Sequence[Tensor], states: States) -> Tensor:
         (x,) = inputs
+        if is_repeated(x):
+            once = self.run([x[:1]], states)
+            return once.expand(len(x), *once.shape[1:])
         weight = self.layer.weight
         is_integer = weight.dtype == torch.int8
         if torch.is_grad_enabled() and (x.requires_grad or any(each.requires_grad for each in self.layer.parameters())):

@@ -13,9 +13,11 @@ from ...encoding.schedule import Cyclic, Schedule
 from ...encoding.settings import Settings
 from ...encoding.transform import Transform, distinct_currents
 from ...neuron import base
-from ...neuron.lif import LIFConstants, LIFState, lif_step
+from ...neuron.general_step import GeneralConstants, general_step
+from ...neuron.lif import RESETS, LIFConstants, LIFState, lif_step
 from ...neuron.phase import PhaseConstants, PhaseState
 from ...neuron.signed import SignedConstants, SignedState, signed_step
+from ...neuron.surrogates import Surrogate
 from ...torch_utils.tensors import cached_tables
 from .. import neurons
 from .launching import DTYPES, accepts, if_trusted, launch
@@ -27,6 +29,13 @@ TRIAL_SHAPE = (5, 3, 7, 31)  # More than a block, and no multiple of one.
 
 def run_steps(step: base.Step, currents: Tensor, state: Any, constants: Any) -> tuple[Tensor, Any]:
     """Replaces `neuron.base.run_steps`. A step function without a kernel, such as a subclass's, runs as written."""
+    if step is general_step and _is_plain_lif(constants):
+        step = lif_step
+        height = constants.surrogate.height
+        state = LIFState(state.membrane)
+        constants = LIFConstants(
+            constants.threshold, constants.leak, height, constants.delay, constants.reset == "zero"
+        )
     result = None
     has_kernel = step in neurons.STEPS_WITH_KERNELS and getattr(constants, "length", 0) <= MAX_PHASE_LENGTH
     if has_kernel and currents.dtype in DTYPES and currents.ndim > 1:
@@ -35,6 +44,14 @@ def run_steps(step: base.Step, currents: Tensor, state: Any, constants: Any) -> 
         run = partial(neurons.run_steps, _launch_neurons, step, currents, state, constants)
         result = if_trusted(step.__name__, currents.device, (currents.dtype, flags), matches, run)
     return result or base.run_steps(step, currents, state, constants)
+
+
+def _is_plain_lif(constants: GeneralConstants) -> bool:
+    """Whether the kernels for `lif_step` give these neurons' spikes, and any gradient that may be asked for."""
+    has_papers_gradient = constants.detach_reset and constants.surrogate == Surrogate(height=constants.surrogate.height)
+    has_more = constants.rounds or constants.limit or constants.emits_membrane
+    is_lif = constants.reset in RESETS and constants.decay is None and constants.gain is None and not has_more
+    return is_lif and (has_papers_gradient or not torch.is_grad_enabled())
 
 
 def _launch_neurons(

@@ -1,7 +1,7 @@
-"""The encoder's constants, tables and list of calls, for `runtime/encoder.c`."""
+"""`DCTEncoder`'s constants, tables and list of calls, for `runtime/encoder.c`."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from ...encoding.ranges import CHROMA_OFFSET, TO_YCBCR
 from ...encoding.settings import Settings, is_colour, on_off_axis
 from ...encoding.transform import laid_out_length, transform_for, without_idle_blocks
 from ...encoding.units import saturation
-from .source import Tables, constants, function, literal
+from .source import Tables, constants, function, literal, runtime_file
 
 ADAPTIVE_CONSTANTS = (
     *("ADAPTATION", "BLURRED", "COLOUR_EXPONENT", "COLOUR_GAIN", "DEBLURRING", "DRAWING_SKEWNESS", "EXPONENT"),
@@ -24,18 +24,25 @@ ADAPTIVE_CONSTANTS = (
 )
 
 
-class Encoder(NamedTuple):
-    """What comes before the runtime and after it, and its arrays' bytes, by a name that tells if they are used."""
+class EncoderInC(NamedTuple):
+    """The C for an encoder."""
 
     constants: str
-    function: str
-    takes_bytes: bool
-    ram: dict[str, int]
+    definitions: list[str]
+    takes_bytes: bool = False
+    ram: Mapping[str, int] = {}  # Its arrays' bytes, by a name that tells if they are used.
+    state: Sequence[str] = ()  # Its fields in a stream's state.
+    state_bytes: int = 0
+
+    @property
+    def pixel_type(self) -> str:
+        """Of a still input's values."""
+        return "uint8_t" if self.takes_bytes else "float"
 
 
-def encoder_in_c(
+def dct_in_c(
     settings: Settings, shape: Sequence[int], channels: int, preprocessing: Preprocessing | None, tables: Tables
-) -> Encoder:
+) -> EncoderInC:
     """For samples of this shape, whose `channels` come last. It adds to the `tables`."""
     image = torch.empty(1, *shape, dtype=torch.float32, device="cpu")
     dims = settings.dims_for(image.ndim)
@@ -65,25 +72,27 @@ def encoder_in_c(
     if settings.adaptive:
         numbers |= _adaptive_tables(image, settings, tables)
 
-    takes_bytes = (
-        len(shape) == 3 and channels == shape[0] and preprocessing is not None and preprocessing.black is not None
-    )
-    calls = [_reading(channels, preprocessing if takes_bytes else None, tables)]
+    takes_bytes, full_scale = pixel_tables(shape, channels, preprocessing, tables)
+    calls = [f"read_pixels(pixels, {channels}, {full_scale}, black, range);"]
     calls += _conditioning(image, settings, tables)
     if (bound := saturation(settings, schedule.period)) < math.inf:
         calls.append(f"saturate({literal(float(bound))});")
     encode = function("encode(const pixel *pixels, int8_t *spikes)", [*calls, "encode_blocks(spikes);"])
     ram = {"image": 4 * image.numel(), "dct": 4 * (rows * columns + max(rows, columns)), "generate": 8 * frequencies}
     ram["drawing"] = 4 * rows * columns
-    return Encoder(constants(**sizes, **numbers), encode, takes_bytes, ram)
+    return EncoderInC(constants(**sizes, **numbers), [runtime_file("encoder.c"), encode], takes_bytes, ram)
 
 
-def _reading(channels: int, preprocessing: Preprocessing | None, tables: Tables) -> str:
-    """Floats come in the network's own units."""
-    black, white = np.array([preprocessing.black, preprocessing.white] if preprocessing else [[0], [1]])
+def pixel_tables(
+    shape: Sequence[int], channels: int, preprocessing: Preprocessing | None, tables: Tables
+) -> tuple[bool, int]:
+    """Adds `black` and `range`. Returns whether the input is bytes, and their full scale; floats need no scaling."""
+    is_picture = len(shape) == 3 and channels == shape[0]
+    known = preprocessing if is_picture and preprocessing and preprocessing.black is not None else None
+    black, white = np.array([known.black, known.white] if known else [[0], [1]])
     tables.add("black", np.broadcast_to(black, channels), "float32")
     tables.add("range", np.broadcast_to(white - black, channels), "float32")
-    return f"read_pixels(pixels, {channels}, {255 if preprocessing else 1}, black, range);"
+    return known is not None, 255 if known else 1
 
 
 def _conditioning(image: Tensor, settings: Settings, tables: Tables) -> Iterator[str]:

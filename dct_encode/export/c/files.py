@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ...atomic_files import write_atomically
-from ...data.batches import Batches, sample_images
-from ...encoding.encoder import DCTEncoder, settings_for_batch
+from ...data.batches import Batches
+from ...encoding.base import kind_name
 from ...encoding.units import deferred_checks
 from ...layers.integer import IntegerWeights
 from ...layers.kind import is_weighted
@@ -24,15 +24,17 @@ from ...network.module import (
     config_of,
     example_spikes,
     is_phase_coded,
+    no_spikes,
     nodes_of,
-    reader_for,
     require_network,
     require_no_hooks,
+    sample_inputs,
 )
 from ...network.readout import without_last_log_softmax
+from ...neuron.base import Neuron
 from ...torch_utils.internals import calibrating
 from ...torch_utils.modules import deep_copy
-from .encoder import encoder_in_c
+from .inputs import encoder_in_c
 from .interface import class_names, header_and_source, input_order
 from .layers import Layers
 from .lowering import lowered
@@ -54,8 +56,8 @@ class CReport:
     Attributes:
         files: The header and the source.
         flash: Bytes of tables and code, without libm.
-        ram: Bytes of static buffers and stack.
-        additions: Of weights, for one image: the mean over any images that were given, and else the most possible.
+        ram: Bytes of static buffers and stack, and of one stream's state.
+        additions: Of weights, for one image or one step of a stream: the mean over any images that were given, and else the most possible.
         is_worst_case: Whether no images were given.
 
     Examples:
@@ -82,7 +84,8 @@ def to_c(
 ) -> CReport:
     """Write `<name>.h` and `<name>.c`: C99 from an input to a class, in integers after the encoder.
 
-    The header spells out the input's order: that of the tensor, with any channels moved last.
+    The header spells out the input's order: that of the tensor, with any channels moved last. A network whose steps
+    follow its input's length gets a streaming interface: reset a state, push samples, and read the logits so far.
 
     Args:
         net: From `quantize`, and rate-coded. The C takes images of the size that it was quantised on.
@@ -101,28 +104,23 @@ def to_c(
     assert config.input_size
     shape = tuple(config.input_size.shape)
     order = input_order(net, shape)
-    settings = settings_for_batch(net.encoder, len(shape) + 1)
     own = without_last_log_softmax(nodes_of(net))
     tables = Tables()
     with torch.device("cpu"):
-        encoder = encoder_in_c(settings, shape, order.channels, config.preprocessing, tables)
-        with deferred_checks():  # Only its shape matters.
-            spikes = example_spikes(net, torch.zeros(1, *shape))
+        encoder = encoder_in_c(net, order, tables)
+        spikes = no_spikes(net, shape)
         shapes = graph.shapes_in(own, spikes)
-        nodes = lowered(own, shapes)
-        layers = Layers(nodes, shapes, len(spikes), tables)
+        nodes = lowered(own, shapes, order.is_stream)
+        layers = Layers(nodes, shapes, net.latency, config.reduction, tables)
+    steps = net.latency or 1  # A stream's layers take one step in a call.
     inputs = [None] if images is None else _spikes_of_each(net, images)
-    additions = sum(_additions(nodes, shapes, layers, len(spikes), each) for each in inputs) // len(inputs)
+    additions = round(sum(_additions(nodes, shapes, layers, each) for each in inputs) * steps / len(inputs))
 
-    pixel_type = "uint8_t" if encoder.takes_bytes else "float"
     parts = [
         "\n".join(f"#include <{each}.h>" for each in HEADERS),
-        f"typedef {pixel_type} pixel;",
         layers.constants(),
         encoder.constants,
         *tables.definitions,
-        runtime_file("encoder.c"),
-        encoder.function,
         runtime_file("layers.c"),
         *layers.definitions(),
     ]
@@ -130,17 +128,20 @@ def to_c(
     outputs = output_shape.numel()
     classes = class_names(net, output_shape)
     last: Any = own[-1].layer
-    sizes: dict[str, float] = {"STEPS": len(spikes), "SPIKES": spikes[0].numel(), "OUTPUTS": outputs}
-    sizes["LOGIT_SCALE"] = last.factor / len(spikes)
-    header, source = header_and_source(name, "\n\n".join(parts), sizes, order, classes, pixel_type)
+    sizes: dict[str, float] = {"SPIKES": spikes.shape[2:].numel(), "OUTPUTS": outputs}
+    sizes |= {"NEURON_STATE": max(1, layers.state_size)} if order.is_stream else {"STEPS": steps}
+    sizes["LOGIT_SCALE"] = last.factor / (steps if config.reduction == "mean" else 1)
+    header, source = header_and_source(name, "\n\n".join(parts), sizes, order, classes, encoder)
     source, used = without_unused(source)
 
     files = Path(folder).expanduser() / f"{name}.h", Path(folder).expanduser() / f"{name}.c"
     _write({files[1]: source, files[0]: header})
     flash = sum(size for table, size in tables.bytes.items() if table in used)
     flash += sum(5 + len(each.encode()) for each in classes) + CODE_BYTES + BYTES_PER_NODE * len(nodes)
-    ram = sum(size for array, size in (encoder.ram | layers.ram()).items() if array in used)
-    return CReport(files, flash, ram + spikes.numel() + 4 * outputs + STACK_BYTES, additions, images is None)
+    ram = sum(size for array, size in (encoder.ram | layers.ram()).items() if array in used)  # type: ignore[operator]
+    ram += steps * spikes.shape[2:].numel() + 4 * outputs + STACK_BYTES
+    ram += 16 + 12 * outputs + 4 * layers.state_size + encoder.state_bytes if order.is_stream else 0
+    return CReport(files, flash, ram, additions, images is None)
 
 
 def _require_exportable(net: SpikingNetwork, name: str) -> None:
@@ -156,30 +157,33 @@ def _require_exportable(net: SpikingNetwork, name: str) -> None:
         isinstance(each, IntegerWeights) for each in net.layers if is_weighted(each)
     ):
         raise ValueError("to_c takes no float network. Pass dct_encode.quantize(net, images).")
-    if getattr(type(net.encoder), "forward", None) is not DCTEncoder.forward:
-        raise ValueError(f"to_c takes no encoder of type {type(net.encoder).__name__}. Give the network a DCTEncoder.")
+    if not kind_name(net.encoder):
+        raise ValueError(f"to_c takes no encoder of type {type(net.encoder).__name__}. Give it one of this library's.")
     require_no_hooks(net, "export")
 
 
 def _spikes_of_each(net: SpikingNetwork, images: Batches) -> list[Tensor]:
-    samples = sample_images(images, reader_for(net), COUNTED_IMAGES)[0]
+    samples = sample_inputs(net, images, COUNTED_IMAGES)
     example_spikes(net, samples)  # It checks the units of all.
     with deferred_checks():
         return [example_spikes(net, sample[None]) for sample in samples]
 
 
-def _additions(nodes: list[Node], shapes: dict[str, Any], layers: Layers, steps: int, spikes: Tensor | None) -> int:
-    """Each input that is not 0 adds a row of weights. Without spikes, none is 0."""
+def _additions(nodes: list[Node], shapes: dict[str, Any], layers: Layers, spikes: Tensor | None) -> float:
+    """In a step, on average. Each input that is not 0 adds a row of weights. Without spikes, none is 0."""
     values = {} if spikes is None else {INPUT: spikes} | {node.name: x for node, x in graph.walk(nodes, spikes, {})}
+
+    def events(name: str) -> Tensor:
+        return (values[name].ne(0) if values else torch.ones(1, 1, *shapes[name][1:], device="cpu")).double().mean(0)
+
     total = 0.0
     for name, layer, (source, *_) in nodes:
         if is_weighted(layer):
-            events = (
-                values[source].ne(0).sum(0) if values else torch.full((1, *shapes[source][1:]), steps, device="cpu")
-            )
             ones = torch.ones_like(layer.get_parameter("weight"), dtype=torch.float64)
-            total += layers.uses[name] * float(apply_weights(layer, events.double(), ones, None).sum())
-    return round(total)
+            total += layers.uses[name] * float(apply_weights(layer, events(source), ones, None).sum())
+        elif isinstance(layer, Neuron):
+            total += layer.recurrent_operations(shapes[name][1:]) * float(events(name).mean())
+    return total
 
 
 def _write(texts: dict[Path, str]) -> None:

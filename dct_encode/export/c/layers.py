@@ -15,32 +15,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...analysis.bits import bounds_of, largest_membrane
+from ...analysis.bits import ENDLESS, bounds_of, largest_membrane
 from ...layers.activation import ClippedReLU
-from ...layers.arithmetic import Add, Affine
-from ...layers.integer import PACKED_BITS, SumPool, largest_weight
+from ...layers.arithmetic import Add, Affine, StepAffine
+from ...layers.integer import BYTES, LARGEST_BYTE, PACKED_BITS, Rounding, SumPool, largest_weight
 from ...layers.kind import is_weighted
 from ...layers.operations import Operation
 from ...layers.pooling import RateMaxPool
 from ...network.graph import INPUT, Node, readers_of
-from ...neuron.general import Potential
-from ...neuron.lif import LEAK_STEPS
-from ...neuron.signed import IntegerSignedIF
+from ...neuron.general_step import LEAK_STEPS
 from .arena import Buffer, offsets_of
-from .lowering import MOVES, NEURONS, Axis, Shapes, has_window, window_of
+from .lowering import COPIES, NEURONS, Axis, Shapes, has_window, window_of
+from .neurons import neurons_in_c
 from .source import Tables, comment, constants, function
 
 BATCH = 128  # The most events that are added in one call.
 MAX_INT16 = 2**15 - 1
 MAX_MEMBRANE = 2**30
-RESETS = {
-    "subtract": "SUBTRACT",
-    "zero": "TO_ZERO",
-    "none": "NO_RESET",
-    "at once": "AT_ONCE",
-    "refractory": "REFRACTORY",
-    "zero at once": "TO_ZERO_AT_ONCE",
-}
 
 
 @dataclass(eq=False)
@@ -60,13 +51,18 @@ class Layers:
 
     Attributes:
         uses: How often each weighted node is computed.
+        state_size: For a stream, whose `steps` are None: the integers that its neurons carry from step to step.
     """
 
-    def __init__(self, nodes: list[Node], shapes: Shapes, steps: int, tables: Tables) -> None:
+    def __init__(self, nodes: list[Node], shapes: Shapes, steps: int | None, reduction: str, tables: Tables) -> None:
         self._nodes = {node.name: node for node in nodes}
         self._numbers = {name: index for index, name in enumerate([INPUT, *self._nodes])}
         self._shapes = shapes
-        self._steps = steps
+        self._steps = steps or 1
+        self._is_stream = steps is None
+        self._reduction = reduction
+        self._largest_state = 1
+        self.state_size = 0
         self._tables = tables
         self._ranges = _ranges(nodes, shapes, steps)
         self._structs: dict[str, str] = {}
@@ -96,11 +92,13 @@ class Layers:
 
     def constants(self) -> str:
         """What must come before the runtime."""
-        return constants(STEPS=self._steps, WIDEST=self._widest, MOST_TAPS=self._most_taps, BATCH=BATCH)
+        sizes = {"STEPS": self._steps, "WIDEST": self._widest, "MOST_TAPS": self._most_taps, "BATCH": BATCH}
+        sizes |= {"LARGEST_STATE": self._largest_state, "INPUT_PEAK": LARGEST_BYTE if BYTES in self._nodes else 1}
+        return constants(**sizes, IS_LAST=self._reduction == "last", IS_MEAN=self._reduction == "mean")
 
     def ram(self) -> dict[str, int]:
         """The bytes of the arrays, by a name that tells if they are used."""
-        rows = {"values": 4 * self._steps, "membranes": 4, "short_sums": 2}
+        rows = {"values": 4 * self._steps, "membranes": 4 * self._largest_state, "short_sums": 2}
         fixed = {"arena": 4 * self._words, "seen": 8 * self._most_taps, "listed": 8 * (BATCH + 3)}
         return fixed | {name: size * self._widest for name, size in rows.items()}
 
@@ -201,21 +199,34 @@ class Layers:
         if isinstance(layer, ClippedReLU):
             return [f"rectify({channels});"]
         if isinstance(layer, Operation):
-            return [call("limit", "ceiling", layer.operand1)]
+            return [call("cap", "ceiling", layer.operand1)]
         if isinstance(layer, Affine):
             shift = [call("add_bias", "bias", layer.shift)] if layer.shift.any() else []
             return [call("multiply", "factors", layer.scale), *shift]
-        reset = RESETS[getattr(layer, "reset_rule", None) or getattr(layer, "reset_mechanism", "subtract")]
-        output = (
-            "POTENTIAL" if isinstance(layer, Potential) else "DELAYED_SPIKE" if vars(layer).get("delay") else "SPIKE"
+        if isinstance(layer, Rounding):  # Analog input arrives as bytes already.
+            return [f"rescale({LEAK_STEPS if node.name == BYTES else round(layer.factor * LEAK_STEPS)}, {channels});"]
+        if isinstance(layer, StepAffine):
+            rows = (each.expand(-1, channels) for each in (layer.scale, layer.shift))
+            scale, shift = (self._table(title, node.name, row, "int32") for title, row in zip(("scale", "shift"), rows))  # noqa: B905
+            return [f"scale_each_step({scale}, {shift}, {channels});"]
+        return [self._neurons(node)]
+
+    def _neurons(self, node: Node) -> str:
+        channels, positions = self._sizes(node.name)
+        call, fields, size = neurons_in_c(
+            node.layer,
+            lambda title, values: self._for_each_channel(title, node.name, values),
+            lambda title, values: self._table(title, node.name, values, "int8"),
         )
-        leak = getattr(layer, "leak", 1)
-        leak = leak if isinstance(leak, Tensor) else torch.tensor(round(leak * LEAK_STEPS))
-        is_plain = (reset, output) == ("SUBTRACT", "SPIKE") and bool((leak == LEAK_STEPS).all())
-        rows = [self._for_each_channel(title, node.name, getattr(layer, title)) for title in ("threshold", "initial")]
-        rows.append("NULL" if is_plain else self._for_each_channel("leak", node.name, leak))
-        kind = "signed" if isinstance(layer, IntegerSignedIF) else "if" if is_plain else "lif"
-        return [f"fire_{kind}({self._struct('Neurons', 'neurons', node.name, reset, output, *rows)}, {channels});"]
+        struct = self._struct("Neurons", "neurons", node.name, *fields)
+        if call != "fire_lif":
+            return f"{call}({struct}, {channels});"
+        self._largest_state = max(self._largest_state, size)
+        if not self._is_stream:
+            return f"fire_lif({struct}, at_rest({size * channels}), {channels});"
+        self.state_size += size * channels * positions
+        first = self.state_size - size * channels * positions
+        return f"fire_lif({struct}, stream_state + {first} + at * {size * channels}, {channels});"
 
     def _weights(self, node: Node, stage: Stage) -> None:
         layer: Any = node.layer
@@ -363,18 +374,18 @@ def _loop(calls: list[str], positions: int, lag: int) -> list[str]:
 
 
 def _is_move(layer: nn.Module) -> bool:
-    return isinstance(layer, (*MOVES, nn.Sequential))
+    return isinstance(layer, (*COPIES, nn.Sequential))
 
 
-def _ranges(nodes: list[Node], shapes: Shapes, steps: int) -> dict[str, tuple[int, int]]:
+def _ranges(nodes: list[Node], shapes: Shapes, steps: int | None) -> dict[str, tuple[int, int]]:
     """The least and the largest value that any spikes can give each node. It refuses what could overflow."""
-    bounds = bounds_of(nodes, shapes[INPUT][1:], steps)
+    bounds = bounds_of(nodes, shapes[INPUT][1:], steps or ENDLESS)
     for node in nodes:
         layer = node.layer
         is_summed = node is nodes[-1] or isinstance(layer, RateMaxPool)
-        largest = float(bounds[node.name].peak.amax()) * (steps if is_summed else 1)
+        largest = float(bounds[node.name].peak.amax()) * (steps if is_summed and steps else 1)
         if isinstance(layer, NEURONS):
-            largest = largest_membrane(layer, bounds[node.inputs[0]], steps)
+            largest = largest_membrane(layer, bounds[node.inputs[0]], steps or ENDLESS)
         if largest > MAX_MEMBRANE:
             raise ValueError(
                 f"Cannot export '{node.name}', whose values could outgrow 32 bits. Use fewer steps or bits."

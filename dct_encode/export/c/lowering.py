@@ -5,29 +5,26 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
-import numpy as np
 import torch
 from torch import nn
 
-from ...checks import refuse
+from ...checks import Refusals
 from ...layers.activation import ClippedReLU
-from ...layers.arithmetic import Add, Affine, LockedDropout, Subtract
-from ...layers.integer import IntegerConv1d, IntegerConv2d, OutputScale, SumPool
+from ...layers.arithmetic import Add, Affine, LockedDropout, StepAffine, Subtract
+from ...layers.integer import IntegerConv1d, IntegerConv2d, OutputScale, Rounding, SumPool
 from ...layers.kind import is_weighted, kind_of, title_of
 from ...layers.operations import Operation
-from ...layers.pooling import RateMaxPool, Sum
-from ...layers.shape import Concat, Expand, Interpolate, Pad, Permute, Reshape, Slice
+from ...layers.pooling import ADAPTIVE_AVERAGES, RateMaxPool, Sum, Window
+from ...layers.shape import MOVES, Expand, Interpolate, Pad, Permute, Reshape
 from ...layers.weighted import padding_of
 from ...network.graph import Node
 from ...neuron.base import SpikingLayer
 from ...neuron.general import GeneralLIF, Potential
-from ...neuron.lif import IntegerLIF
 from ...neuron.signed import IntegerSignedIF
 
 Shapes = dict[str, torch.Size]
-NEURONS = (IntegerLIF, IntegerSignedIF, GeneralLIF, Potential)
-MOVES = (nn.Flatten, nn.ChannelShuffle, nn.PixelShuffle, nn.PixelUnshuffle, Reshape, Permute, Slice, Expand, Concat)
-MOVES += (Pad, Interpolate, nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d)  # type: ignore[assignment]  # As quantised.
+NEURONS = (IntegerSignedIF, GeneralLIF, Potential)
+COPIES = (*MOVES, Pad, Interpolate, *ADAPTIVE_AVERAGES)  # Once quantised, these too only copy values.
 COVERED = "It has no form in C, which covers what quantize gives in 1-D and 2-D, with one output."
 
 
@@ -62,22 +59,25 @@ def window_of(layer: Any, before: torch.Size, after: torch.Size) -> list[Axis]:
     if "output_size" in options:
         axes = [Axis("ADAPTIVE", inputs, outputs, -(-inputs // outputs) + 1) for inputs, outputs in sides]
     else:
-        padding = [first for first, _ in padding_of(layer)] if is_weighted(layer) else options["padding"]
-        numbers = options["kernel_size"], options["stride"], options.get("dilation", 1), padding
-        columns = np.stack([np.broadcast_to(each, len(sides)) for each in numbers], 1).tolist()
+        if is_weighted(layer):
+            options["padding"] = [first for first, _ in padding_of(layer)]
+        size, stride, padding, dilation = Window.of(options, len(sides))
+        columns = zip(size, stride, dilation, padding, strict=True)
         kind = "TRANSPOSED" if options.get("transposed") else "PLAIN"
         axes = [Axis(kind, *pair, *column) for pair, column in zip(sides, columns, strict=True)]
     return [Axis("PLAIN", 1, 1), *axes][-2:]
 
 
-def lowered(nodes: list[Node], shapes: Shapes) -> list[Node]:
+def lowered(nodes: list[Node], shapes: Shapes, is_stream: bool) -> list[Node]:
     """The same function without the last node's scale. `shapes` gets those of the new nodes."""
-    blockers: dict[str, dict[str, list[str]]] = {}
+    refusals = Refusals()
     for node in nodes:
         is_end = node is nodes[-1] and isinstance(node.layer, OutputScale)
         if not (is_end or _is_covered(node, shapes)):
-            blockers.setdefault(COVERED, {}).setdefault(title_of(node.layer), []).append(node.name)
-    refuse("Cannot export", blockers)
+            refusals.add(node.name, title_of(node.layer), COVERED)
+        elif reason := _other_obstacle(node.layer, shapes[node.name], is_stream):
+            refusals.add(node.name, title_of(node.layer), reason)
+    refusals.raise_if_any("Cannot export")
     result = []
     skipped: dict[str, str] = {}
     for name, layer, inputs in nodes[:-1]:
@@ -92,6 +92,19 @@ def lowered(nodes: list[Node], shapes: Shapes) -> list[Node]:
     return result
 
 
+def _other_obstacle(layer: Any, shape: torch.Size, is_stream: bool) -> str | None:
+    layer = layer.as_neuron() if isinstance(layer, SpikingLayer) else layer
+    if getattr(layer, "recurrent_weight", None) is not None and len(shape) > 2:
+        return "The C takes one position at a time, so it has no recurrent convolution. Use linear recurrence."
+    if is_stream and isinstance(layer, StepAffine):
+        return "It has values for a fixed number of steps, but a stream has no end. Train with one batch norm for all."
+    if is_stream and (
+        isinstance(layer, RateMaxPool) or (isinstance(layer, NEURONS) and not getattr(layer, "limit", 0))
+    ):
+        return "Its sums would overflow on a long stream. Import a spiking module, and quantise it with this encoder."
+    return None
+
+
 def _is_covered(node: Node, shapes: Shapes) -> bool:
     layer: Any = node.layer.as_neuron() if isinstance(node.layer, SpikingLayer) else node.layer
     if isinstance(layer, SpikingLayer | Potential):
@@ -102,9 +115,9 @@ def _is_covered(node: Node, shapes: Shapes) -> bool:
         return len(shapes[node.inputs[0]]) <= (2 if isinstance(layer, nn.Linear) else 4)
     if isinstance(layer, Operation):
         return layer.keeps_spikes or layer.name == "minimum"
-    if isinstance(layer, Affine):
+    if isinstance(layer, Affine | StepAffine):
         return not layer.scale.is_floating_point()
-    return isinstance(layer, (*MOVES, Add, Subtract, Sum, ClippedReLU, LockedDropout))
+    return isinstance(layer, (*COPIES, Add, Subtract, Sum, ClippedReLU, LockedDropout, Rounding))
 
 
 def _parts(node: Node, shapes: Shapes) -> Iterator[tuple[Node, Any]]:

@@ -35,9 +35,9 @@ def comment(text: str) -> str:
     return f"/* {plain} */"
 
 
-def function(signature: str, lines: Iterable[str]) -> str:
-    """A static function that returns nothing."""
-    return "\n".join([f"static void {signature}", "{", *(f"    {line}" for line in lines), "}"])
+def function(signature: str, lines: Iterable[str], returns: str = "void") -> str:
+    """A static function."""
+    return "\n".join([f"static {returns} {signature}", "{", *(f"    {line}" for line in lines), "}"])
 
 
 def constants(**values: Any) -> str:

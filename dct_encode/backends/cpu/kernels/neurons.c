@@ -10,13 +10,17 @@
 enum { TASK_NEURONS = 1024, TASK_VECTORS = TASK_NEURONS / LANES };
 typedef struct { Size first, count, vectors; } Span;
 
-static bool take_neurons(Thread *thread, Size neurons, Span *span) {
+static bool take_neurons_by(Thread *thread, Size neurons, Size task_size, Span *span) {
     Size task;
-    if (!take_task(thread, divide_up(neurons, TASK_NEURONS), &task)) return false;
-    span->first = task * TASK_NEURONS;
-    span->count = smaller(TASK_NEURONS, neurons - span->first);
+    if (!take_task(thread, divide_up(neurons, task_size), &task)) return false;
+    span->first = task * task_size;
+    span->count = smaller(task_size, neurons - span->first);
     span->vectors = divide_up(span->count, LANES);
     return true;
+}
+
+static bool take_neurons(Thread *thread, Size neurons, Span *span) {
+    return take_neurons_by(thread, neurons, TASK_NEURONS, span);
 }
 
 static void read_span(Vector *values, Floats pattern, Span span) {

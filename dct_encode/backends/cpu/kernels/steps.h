@@ -3,14 +3,14 @@
 
 #include "vectors.h"
 
-// `lif.leaked`: what an integer membrane keeps, in two parts that each stay exact in a float.
+// `general_step.leaked`: what an integer membrane keeps, in two parts that each stay exact in a float.
 INLINE Vector leaked(Vector membrane, Vector leak) {
     const float steps = 4096;
     Vector high = round_down(membrane / steps) * steps;
     return high * leak + round_down(((membrane - high) * (leak * steps) + steps / 2) / steps);
 }
 
-// The new membrane of `lif.lif_step`, or of `lif.integer_lif_step` if it `rounds`.
+// The new membrane of `lif.lif_step`. If it `rounds`, that of a `GeneralLIF` of integers with the same reset.
 INLINE Vector lif_charge(Vector before, Vector current, Vector threshold, Vector leak, bool to_zero, bool rounds) {
     Mask fired = before > threshold;
     Vector kept = rounds ? leaked(before, leak) : leak * before;

@@ -1,8 +1,8 @@
-int net_classify(const pixel *pixels)
+int net_classify(const input_type *input)
 {
-    static int32_t out[NET_OUTPUTS];
+    static output_type out[NET_OUTPUTS];
     int best = 0;
-    net_logits(pixels, out);
+    net_logits(input, out);
     for (int i = 1; i < NET_OUTPUTS; i++)
         if (out[i] > out[best])
             best = i;

@@ -19,12 +19,7 @@ extern "C" {
 
 /* SIZES */
 
-/* The outputs for one input. Times NET_LOGIT_SCALE they are the network's, before any last softmax or sigmoid.
- * ORDER */
-void net_logits(const pixel *pixels, int32_t *out);
-
-/* The same for spikes [NET_STEPS][NET_SPIKES] of -1, 0 and 1. A step is in the order of the encoder's own output. */
-void net_run(const int8_t *spikes, int32_t *out);
+/* FUNCTIONS */
 
 /* CLASSIFY */
 

@@ -36,12 +36,19 @@ typedef struct Weights {
     const uint8_t *nibbles; /* In its place: each weight plus 8, with a row's first half in the low nibbles. */
 } Weights;
 
-typedef enum { SUBTRACT, TO_ZERO, NO_RESET, AT_ONCE, REFRACTORY, TO_ZERO_AT_ONCE } Reset;
+/* What a spike does to the membrane, and when. HOLD is a synapse filter, which does not leak while input comes. */
+typedef enum { NOTHING, SUBTRACT, TO_ZERO, HOLD } Reset;
+typedef enum { BEFORE_LEAK, AFTER_CHARGE, AT_ONCE } Moment;
 typedef enum { SPIKE, DELAYED_SPIKE, POTENTIAL } Output;
 typedef struct {
     Reset reset;
+    Moment moment;
     Output output;
-    const int32_t *threshold, *initial, *leak; /* For each channel. The leak is in 4096ths. */
+    int is_alpha;
+    int32_t gain, limit;
+    /* For each channel, or NULL. The leak and the synapse's decay are in 4096ths. */
+    const int32_t *threshold, *initial, *leak, *decay, *feedback, *recurrent_scale, *recurrent_bias;
+    const int8_t *recurrent; /* [from][to] */
 } Neurons;
 
 static int words_for(int channels)
@@ -148,19 +155,22 @@ static void add_kept(const int32_t *slot, int channels)
             values[t][c] += slot[t * channels + c];
 }
 
-/* Only their signs count, so that no input can overflow a sum. */
+static int32_t within(int32_t value, int32_t limit)
+{
+    return value > limit ? limit : value < -limit ? -limit : value;
+}
+
+/* They are held within their range, so that no input can overflow a sum. */
 static void add_spikes(const int8_t *spikes, int channels, int positions, int at)
 {
     for (int t = 0; t < STEPS; t++)
-        for (int c = 0; c < channels; c++) {
-            int8_t spike = spikes[(t * channels + c) * positions + at];
-            values[t][c] += (spike > 0) - (spike < 0);
-        }
+        for (int c = 0; c < channels; c++)
+            values[t][c] += within(spikes[(t * channels + c) * positions + at], INPUT_PEAK);
 }
 
 static void add_to_outputs(int32_t *out, int channels, int positions, int at)
 {
-    for (int t = 0; t < STEPS; t++)
+    for (int t = IS_LAST ? STEPS - 1 : 0; t < STEPS; t++)
         for (int c = 0; c < channels; c++)
             out[c * positions + at] += values[t][c];
 }
@@ -247,6 +257,14 @@ static void add_bias(const int32_t *bias, int channels)
             values[t][c] += bias[c];
 }
 
+/* A batch norm for each step. The tables are [step][channel]. */
+static void scale_each_step(const int32_t *factors, const int32_t *bias, int channels)
+{
+    for (int t = 0; t < STEPS; t++)
+        for (int c = 0; c < channels; c++)
+            values[t][c] = values[t][c] * factors[t * channels + c] + bias[t * channels + c];
+}
+
 static void rectify(int channels)
 {
     for (int t = 0; t < STEPS; t++)
@@ -254,7 +272,7 @@ static void rectify(int channels)
             values[t][c] = values[t][c] < 0 ? 0 : values[t][c];
 }
 
-static void limit(const int32_t *ceiling, int channels)
+static void cap(const int32_t *ceiling, int channels)
 {
     for (int t = 0; t < STEPS; t++)
         for (int c = 0; c < channels; c++)
@@ -347,7 +365,7 @@ static void add_weighted(const Map *map, const Weights *weights, int at)
     }
 }
 
-static int32_t membranes[WIDEST];
+static int32_t membranes[LARGEST_STATE * WIDEST];
 
 /* Integrate-and-fire neurons: u += x; spike = u > threshold; u -= spike * threshold. */
 static void fire_if(const Neurons *neurons, int channels)
@@ -370,21 +388,73 @@ static int32_t leaked(int32_t u, int32_t leak)
     return (int32_t)((((int64_t)u * leak + 2048 + (offset << 12)) >> 12) - offset);
 }
 
-/* Leaky neurons: u = leak * u + x; spike = u > threshold. The reset follows at the next step, unless it is at once. */
-static void fire_lif(const Neurons *neurons, int channels)
+/* From a synapse filter's fine state to bytes. The factor is in 4096ths. */
+static void rescale(int32_t factor, int channels)
+{
+    for (int t = 0; t < STEPS; t++)
+        for (int c = 0; c < channels; c++)
+            values[t][c] = within(leaked(values[t][c], factor), 127);
+}
+
+/* The state of all neurons of the stream that is running. */
+static int32_t *stream_state;
+
+/* A state for neurons that start anew. A membrane is kept less its initial value, so at rest all is 0. */
+static int32_t *at_rest(int size)
+{
+    return (int32_t *)memset(membranes, 0, (size_t)size * sizeof(int32_t));
+}
+
+static int32_t after_reset(const Neurons *n, int32_t u, int32_t fired, int32_t threshold)
+{
+    return !fired ? u : n->reset == SUBTRACT ? u - threshold : n->reset == TO_ZERO ? 0 : u;
+}
+
+/* Add what the last step's spikes send back to their own layer. */
+static void add_recurrence(const Neurons *n, const int32_t *spikes, int32_t *x, int channels)
+{
+    for (int from = 0; from < channels; from++) {
+        if (spikes[from] && n->feedback)
+            x[from] += n->feedback[from];
+        for (int to = 0; spikes[from] && n->recurrent && to < channels; to++)
+            x[to] += n->recurrent[from * channels + to] * n->recurrent_scale[to];
+    }
+    for (int c = 0; n->recurrent_bias && c < channels; c++)
+        x[c] += n->recurrent_bias[c];
+}
+
+/* Leaky neurons: i = decay * i + x; u = leak * u + i; spike = u > threshold. Without a synapse, i is x.
+ * Their state is the membranes, and with a synapse also the currents and the last spikes. */
+static void fire_lif(const Neurons *neurons, int32_t *state, int channels)
 {
     const Neurons n = *neurons;
-    memcpy(membranes, n.initial, (size_t)channels * sizeof(int32_t));
-    for (int t = 0; t < STEPS; t++)
+    for (int t = 0; t < STEPS; t++) {
+        int32_t *x = values[t];
+        for (int c = 0; n.gain > 1 && c < channels; c++)
+            x[c] *= n.gain;
+        if (n.decay)
+            add_recurrence(&n, state + 2 * channels, x, channels);
         for (int c = 0; c < channels; c++) {
-            const int32_t threshold = n.threshold[c], fired = membranes[c] > threshold;
-            int32_t charged = (n.reset == TO_ZERO && fired ? 0 : leaked(membranes[c], n.leak[c])) + values[t][c];
-            int32_t u = n.reset == REFRACTORY && fired ? 0 : charged;
-            u -= n.reset == SUBTRACT || n.reset == AT_ONCE ? fired * threshold : 0;
-            const int32_t spike = u > threshold;
-            membranes[c] = n.reset == AT_ONCE ? charged - spike * threshold : n.reset == TO_ZERO_AT_ONCE && spike ? 0 : u;
-            values[t][c] = n.output == POTENTIAL ? membranes[c] : n.output == DELAYED_SPIKE ? fired : spike;
+            const int32_t threshold = n.threshold[c];
+            const int32_t before = state[c] + n.initial[c];
+            const int32_t fired = before > threshold;
+            int32_t inflow = x[c];
+            if (n.decay) {
+                const int32_t current = within(leaked(state[channels + c], n.decay[c]) + x[c], n.limit);
+                inflow = n.is_alpha ? state[channels + c] : current;
+                state[channels + c] = n.is_alpha ? after_reset(&n, current, fired, threshold) : current;
+            }
+            const int32_t start = n.moment == BEFORE_LEAK ? after_reset(&n, before, fired, threshold) : before;
+            const int32_t charged = (n.reset == HOLD && x[c] ? start : leaked(start, n.leak[c])) + inflow;
+            const int32_t potential = n.moment == BEFORE_LEAK ? charged : after_reset(&n, charged, fired, threshold);
+            const int32_t spike = potential > threshold;
+            const int32_t u = within(n.moment == AT_ONCE ? after_reset(&n, charged, spike, threshold) : potential, n.limit);
+            state[c] = u - n.initial[c];
+            if (n.decay)
+                state[2 * channels + c] = spike;
+            x[c] = n.output == POTENTIAL ? u : n.output == DELAYED_SPIKE ? fired : spike;
         }
+    }
 }
 
 /* Signed neurons, whose count of spikes follows total / threshold up and down, but not below 0. */

@@ -17,6 +17,9 @@ from torch import Tensor
 from torchvision.datasets.folder import IMG_EXTENSIONS
 from tqdm.auto import tqdm
 
+from dct_encode.data.pictures import open_picture
+from dct_encode.data.preprocessing import as_float_tensor
+
 from .splits import Split
 
 Labelled = list[tuple[Path, int]]
@@ -175,21 +178,11 @@ def _by_folder(root: Path, classes: list[str]) -> Labelled:
 def _read_images(items: Labelled, size: int, classes: list[str]) -> Split:
     pixels = np.empty((len(items), 3, size, size), np.uint8)
     for index, (path, _) in enumerate(tqdm(items, "read images", leave=False, disable=None)):
-        try:
-            with Image.open(path) as file:
-                image = _with_eight_bits(ImageOps.exif_transpose(file))
-            pixels[index] = np.moveaxis(np.asarray(ImageOps.fit(image.convert("RGB"), (size, size))), -1, 0)
-        except (OSError, SyntaxError, ValueError) as error:
-            raise ValueError(f"{path} is not a readable image ({error}). Replace or remove it.") from error
+        image = open_picture(path)
+        if image.mode != "RGB":  # It is grey, in 16 bits or in floats.
+            values = as_float_tensor(image)[0]
+            if values.min() < 0 or values.max() > 1:
+                raise ValueError(f"{path} has values from {values.min():g} to {values.max():g}; scale them to 0..1.")
+            image = Image.fromarray((values * 255).round().byte().numpy()).convert("RGB")
+        pixels[index] = np.moveaxis(np.asarray(ImageOps.fit(image, (size, size))), -1, 0)
     return Split(torch.from_numpy(pixels), torch.tensor([label for _, label in items]), tuple(classes))
-
-
-def _with_eight_bits(image: Image.Image) -> Image.Image:
-    """`convert` would clip 16 bits to white, and round floats to black."""
-    if not image.mode.startswith(("I", "F")):
-        return image
-    values = np.asarray(image)
-    full_scale = 1 if image.mode == "F" else 2**16 - 1
-    if not 0 <= values.min() <= values.max() <= full_scale:
-        raise ValueError(f"its values run from {values.min():g} to {values.max():g}; scale them to 0..{full_scale}")
-    return Image.fromarray((values * (255 / full_scale)).round().astype(np.uint8))

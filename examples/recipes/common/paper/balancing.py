@@ -6,14 +6,13 @@ from functools import partial
 from itertools import repeat
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dct_encode import LIF, DCTEncoder, SpikingNetwork
 from dct_encode.models.vggs import vgg_from_weights, with_paper_neurons
+from dct_encode.neuron.base import match_rate
 
 from ..networks.counting_vgg import Counted, CountingVGG
-
-HALVINGS = 7
 
 
 def with_neurons(ann: CountingVGG, encoder: DCTEncoder) -> SpikingNetwork:
@@ -33,19 +32,13 @@ def match_spike_counts(net: SpikingNetwork, images: Tensor, ann: CountingVGG, ra
     for layer in ann.hidden.eval():
         x = layer(x)
         if isinstance(layer, Counted):
-            wanted.append(x.mean() * ann.steps)
+            wanted.append(x.mean())
     neurons = [layer for layer in net.layers if isinstance(layer, LIF)]
+    # Only the spikes of some steps can reach the output, since each layer delays them.
     hooks = [
-        layer.register_forward_pre_hook(partial(_bisect, count=count, heard=slice(delay, delay + ann.steps)))
-        for delay, (layer, count) in enumerate(zip(neurons, wanted, strict=True), 1)
+        layer.register_forward_pre_hook(partial(match_rate, rate=rate, reach=2, steps=slice(delay, delay + ann.steps)))
+        for delay, (layer, rate) in enumerate(zip(neurons, wanted, strict=True), 1)
     ]
     net(images)
     for hook in hooks:
         hook.remove()
-
-
-def _bisect(layer: nn.Module, inputs: tuple[Tensor], count: Tensor, heard: slice) -> None:
-    """Search between half and twice the threshold. Only spikes in the `heard` steps can reach the output."""
-    for halving in range(1, HALVINGS + 1):
-        too_many = layer.forward(inputs[0])[heard].sum(0).mean() > count
-        layer.threshold *= 2 ** (0.5**halving * (2 * too_many - 1))
