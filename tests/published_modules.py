@@ -105,7 +105,10 @@ class Repeating(nn.Module):
         super().__init__()
         self.first = nn.Sequential(layer.Conv2d(1, 6, 3, padding=1, bias=False), layer.BatchNorm2d(6))
         self.rest = nn.Sequential(
-            neuron.IFNode(surrogate_function=surrogate.ATan()), layer.MaxPool2d(2), layer.Conv2d(6, 8, 3), neuron.IFNode(0.3)
+            neuron.IFNode(surrogate_function=surrogate.ATan()),
+            layer.MaxPool2d(2),
+            layer.Conv2d(6, 8, 3),
+            neuron.IFNode(0.3),
         )
         self.fc = layer.Linear(8, 5)
         self.after_first = after_first
@@ -217,11 +220,14 @@ CASES = {
     "SynapseFilter": jelly(neuron.IFNode, lambda: layer.SynapseFilter(2.0, learnable=True)),
     "slow SynapseFilter": jelly(neuron.IFNode, layer.SynapseFilter),
     "linear recurrence": jelly(lambda: layer.LinearRecurrentContainer(neuron.LIFNode(v_threshold=0.3), WIDTH, WIDTH)),
-    "elementwise recurrence": jelly(lambda: layer.ElementWiseRecurrentContainer(neuron.IFNode(v_reset=None), torch.add)),
+    "elementwise recurrence": jelly(
+        lambda: layer.ElementWiseRecurrentContainer(neuron.IFNode(v_reset=None), torch.add)
+    ),
     "linear layer in a recurrence": Case(
         dct_sj,
         lambda: nn.Sequential(
-            layer.LinearRecurrentContainer(nn.Sequential(strong(12, WIDTH), neuron.IFNode()), 12, WIDTH), strong(WIDTH, 5)
+            layer.LinearRecurrentContainer(nn.Sequential(strong(12, WIDTH), neuron.IFNode()), 12, WIDTH),
+            strong(WIDTH, 5),
         ),
     ),
 }

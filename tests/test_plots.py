@@ -63,3 +63,11 @@ def test_a_curve_may_name_its_steps():
         assert line.get_xydata().tolist() == [[2, 80], [4, 90]]
     with pytest.raises(ValueError, match="from 0 to 1"):
         plots.accuracy([80, 90])
+
+
+def test_accuracy_is_drawn_at_given_steps_on_given_axes():
+    figure, (_, axes) = plt.subplots(1, 2)
+    assert plots.accuracy({"a": [0.1, 0.5]}, steps=[2, 8], ax=axes) is figure
+    assert axes.lines[0].get_xydata().tolist() == [[2, 10], [8, 50]]
+    with pytest.raises(ValueError, match="2 values, but there are 3 steps"):
+        plots.accuracy([0.1, 0.5], steps=[1, 2, 3])

@@ -14,7 +14,7 @@ from ..data.batches import Batches, Read, pairs
 from ..encoding.base import as_encoder
 from ..encoding.encoder import DCTEncoder, settings_of
 from ..layers.arithmetic import Affine, Scale
-from ..layers.kind import is_known, is_weighted, kind_of
+from ..layers.kind import is_known, kind_of
 from ..layers.operations import Operation
 from ..layers.shape import Pack
 from ..network import graph, phase
@@ -103,7 +103,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> Counts:
             nodes = map_spikes(net, images, tally.add)[0]
 
     settings = settings_of(net.encoder) if isinstance(net.encoder, DCTEncoder) else None
-    doubled = _first_layers(nodes) if settings and settings.on_off else ()
+    doubled = graph.before_weights(nodes) if settings and settings.on_off else ()
     layers = []
     for node in nodes:
         if node.name in tally.ann_ops:
@@ -190,15 +190,3 @@ class _Tally:
         states: graph.States = {}
         for chunk in spikes.split(chunk_steps or len(spikes)):
             yield from graph.walk(nodes, chunk, states)
-
-
-def _first_layers(nodes: list[graph.Node]) -> set[str]:
-    """The nodes that the input reaches before any weights."""
-    reached = set()
-    open_ends = {graph.INPUT}
-    for node in nodes:
-        if open_ends.intersection(node.inputs):
-            reached.add(node.name)
-            if not is_weighted(node.layer):
-                open_ends.add(node.name)
-    return reached

@@ -57,7 +57,7 @@ class MemoryOrder:
     """Channels last if the currents [T, N, C, ...] lie so, and else as their axes come."""
 
     def __init__(self, x: Tensor) -> None:
-        self._is_last = x.ndim > 3 and not x.is_contiguous() and x.movedim(2, -1).is_contiguous()
+        self._is_last = x.ndim > 3 and not x[0].is_contiguous() and x[0].movedim(1, -1).is_contiguous()
         self._step = (x.movedim(2, -1) if self._is_last else x).shape[1:]
 
     def flat(self, x: Tensor) -> Tensor:

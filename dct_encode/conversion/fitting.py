@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..layers.activation import RateActivation, Replicate, WeightedSum
-from ..layers.weighted import apply_weights, has_rows
+from ..layers.weighted import apply_weights, bias_of, has_rows
 from ..neuron.base import Neuron
 from ..neuron.lif import LIF
 from ..neuron.signed import SignedIF
@@ -224,7 +224,7 @@ def refit(layer: Any, rates: Iterable[Tensor], wanted: Iterable[Tensor], images:
     free = layer.weight.flatten(1).T != 0
     change = solve(covariance, wanted_change) if free.all() else _solve_masked(covariance, wanted_change, free)
     layer.weight.add_(change.T.reshape(layer.weight.shape))
-    layer.bias = nn.Parameter(mean_error - mean @ change + layer.bias)
+    layer.bias = nn.Parameter(mean_error - mean @ change + bias_of(layer))
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:

@@ -84,6 +84,11 @@ def find_form(module: nn.Module, steps: Tensor) -> tuple[Form, int]:
                 if trials[-1].fits:
                     return form, batch
     best = max(trials, key=lambda trial: trial.steps)
+    if best.steps > count and not best.steps % count and best.form.takes != "still input" and not best.error:
+        raise ValueError(
+            f"The module takes a layer of neurons through {best.steps} steps for the encoder's {count}. Let it take one "
+            "step for each of those, and give each place in the network neurons of its own."
+        )
     if best.steps > 1 and not best.error:
         raise ValueError(
             f"The module takes its neurons through {best.steps} steps, but the encoder has {count}. Pass the "
@@ -97,6 +102,7 @@ def find_form(module: nn.Module, steps: Tensor) -> tuple[Form, int]:
 
 
 class _Trial(NamedTuple):
+    form: Form
     fits: bool
     steps: int  # The most that a layer of neurons took, of those that got the batch on the right axis.
     error: Exception | None
@@ -120,10 +126,10 @@ def _try(module: nn.Module, form: Form, steps: Tensor) -> _Trial:
         fits = all(
             count == len(steps) == len(calls[layer]) and takes_one_step(layer) for layer, count in counts.items()
         )
-        return _Trial(fits and bool(counts) and not error, 0, error)
+        return _Trial(form, fits and bool(counts) and not error, 0, error)
     # A layer that takes all steps at once may be used twice.
     fits = all(n == len(steps) * (1 if takes_one_step(layer) else len(calls[layer])) for layer, n in counts.items())
-    return _Trial(fits and bool(counts) and not error, max(counts.values(), default=0), error)
+    return _Trial(form, fits and bool(counts) and not error, max(counts.values(), default=0), error)
 
 
 def picked(returned: Any, output: int | str | None) -> Tensor:

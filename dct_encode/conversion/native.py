@@ -33,7 +33,7 @@ from .convert import own_copy
 from .folding import fold
 from .forms import FORMS, calls_of, find_form, neurons_of, picked, silent_output
 from .sizing import follow_sizes, sizes_read_by
-from .step_recorder import StepRecorder, Time
+from .step_recorder import MIXES_STEPS, StepRecorder, Time
 
 SAMPLES = 512
 CHECKED_SAMPLES = 64
@@ -147,13 +147,17 @@ def _record(original: Original, layers: dict[nn.Module, nn.Module], samples: Ten
         returned = recorder.run_on(module, x, Time.OTHER if original.own_encoders else time, spikes[0].clone())
     output = picked(returned, original.output)
     name = recorder.name_of(output)
-    if not name or recorder.time_of(output) is Time.OTHER or name == INPUT:
+    is_lost = not name or recorder.time_of(output) is Time.OTHER or name == INPUT
+    refusals = Refusals()
+    if is_lost and recorder.mixers:
+        refusals.add(recorder.mixers[0], recorder.operations[recorder.mixers[0]], MIXES_STEPS)
+        refusals.raise_if_any("Cannot import")
+    if is_lost or not name:
         raise ValueError(
             f"The module's output must be that of each step, their mean or sum, or that of the last of the encoder's "
             f"{len(spikes)} steps. Return torch.stack(outputs), for example. {FORMS}"
         )
     nodes = [node._replace(inputs=(*node.inputs, *sizes_read_by(node))) for node in recorder.nodes]
-    refusals = Refusals()
     for node in graph.needed_for(nodes, {name, *recorder.escapes}):
         if node.name in recorder.blockers:
             refusals.add(node.name, recorder.operations[node.name], recorder.blockers[node.name])
@@ -167,7 +171,9 @@ def _record(original: Original, layers: dict[nn.Module, nn.Module], samples: Ten
 
 def _step_norms(original: Original, steps: Tensor) -> dict[nn.Module, nn.ModuleList]:
     """The batch norms in lists of which each step uses the next."""
-    lists = [each for each in original.module.modules() if isinstance(each, nn.ModuleList) and len(each) >= len(steps) > 1]
+    lists = [
+        each for each in original.module.modules() if isinstance(each, nn.ModuleList) and len(each) >= len(steps) > 1
+    ]
     lists = [norms for norms in lists if all(isinstance(each, BATCH_NORMS) for each in norms)]
     if not lists:
         return {}
@@ -193,7 +199,9 @@ def _layers_for(read: nn.Module, like: Tensor, shape: torch.Size) -> list[nn.Mod
     # Settings that differ within a channel make a channel of each neuron.
     is_flattened = any((values != values[:, :1]).any() for values in by_channel)
     if is_flattened and layers[-1].recurrent_weight is not None:
-        raise ValueError("Cannot import recurrent neurons whose settings differ within a channel. Give each channel one.")
+        raise ValueError(
+            "Cannot import recurrent neurons whose settings differ within a channel. Give each channel one."
+        )
     for (name, tensor, layer), values in zip(settings, by_channel, strict=True):
         learns = isinstance(tensor, nn.Parameter)
         is_one_value = tensor.numel() == 1 or (not learns and (values == values[0, 0]).all())

@@ -73,6 +73,7 @@ class StepRecorder(Recorder):
     ) -> None:
         super().__init__()
         self.uses: dict[nn.Module, list[NeuronUse]] = {}
+        self.mixers: list[str] = []  # Placeholders for calls that mix the steps. Nothing after them is recorded.
         self._read_whole = read_whole
         self._step_norms = step_norms
         self._steps = steps
@@ -107,7 +108,9 @@ class StepRecorder(Recorder):
         time, *other_times = (times - {Time.STILL}) or times
         if time is Time.STILL and (norms := self._step_norms.get(self._modules[-1][1])):
             time = self._time_at(list(norms).index(self._modules[-1][1]))
-        if other_times or time is Time.OTHER:
+        if other_times and times & {Time.SEQUENCE, Time.FOLDED} and Time.OTHER not in times:
+            self._refuse(name, signals[0], result)
+        elif other_times or time is Time.OTHER:
             for part in tensors_in(result):
                 self._alias(part, signals[0], Time.OTHER)
         elif name == "add" and len(signals) == 1 and result.shape == signals[0].shape and _adds_zero(signals[0], args):
@@ -311,10 +314,10 @@ class StepRecorder(Recorder):
     def _refuse(self, name: str, x: Tensor, result: Any) -> None:
         parts = tensors_in(result)
         blocker = self._add(Call(name, [x], x), nn.Identity(), MIXES_STEPS if parts else READS_VALUES)
-        self.escapes += [] if parts else [blocker]
+        (self.mixers if parts else self.escapes).append(blocker)
         for part in parts:
             self._signals[id(part)] = part, blocker
-            self._times[id(part)] = Time.MEAN
+            self._times[id(part)] = Time.OTHER
 
     # Shapes and steps
 

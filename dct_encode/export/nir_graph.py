@@ -109,7 +109,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
                 nodes[key] = part
                 edges += [(end, key) for end in ends[name]]
                 ends[name] = [key]
-            if loop:  # snnTorch's importer takes what comes before a dot for the name of the whole loop.
+            if loop:  # Importers take what comes before a dot for the name of the whole loop.
                 nodes[f"{key}.recurrent"] = loop
                 loops += [(key, f"{key}.recurrent"), (f"{key}.recurrent", key)]
     refusals.raise_if_any("NIR cannot express")
@@ -229,7 +229,14 @@ def _warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]], for_
             "[N, C, L, 1] and Conv2d kernels such as (5, 1)."
         )
     if types & {"LI", "CubaLI"}:
-        warn("The membranes become LI nodes, which snnTorch's importer cannot read. Use Norse's, or return spikes.")
+        warn(
+            "The membranes become LI nodes, which neither snnTorch's nor Norse's importer runs. For those, return spikes."
+        )
+    if any(name.endswith(".recurrent") for name in nodes):
+        warn(
+            "The graph has a loop, which the importers of snnTorch 1.0 and Norse 1.1 wire wrongly. For snnTorch, use "
+            "the adapter's to_native."
+        )
     if "Delay" in types:
         warn(
             "The paper's neurons become Delay nodes, which neither snnTorch's nor Norse's importer runs. Use the "

@@ -115,7 +115,9 @@ def upgrade_general(layer: GeneralLIF, state: dict[str, Any], stem: str, leak: f
     if layer.decay_input or layer.reset_rule == "subtract first":
         layer.decay_input = False
         layer.reset_rule = layer.reset_rule.removesuffix(" first")
-    state[f"{stem}leak"] = threshold.new_tensor(leak if is_float else round(leak * LEAK_STEPS)).expand(getattr(layer.leak, "shape", ()))
+    state[f"{stem}leak"] = threshold.new_tensor(leak if is_float else round(leak * LEAK_STEPS)).expand(
+        getattr(layer.leak, "shape", ())
+    )
     if f"{stem}initial" in state and is_float:
         state[f"{stem}initial"] = state[f"{stem}initial"] * threshold
     for name in ("threshold", "initial"):  # A learned one was not kept for each channel while all were equal.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..dispatch import fastest
-from ..layers.kind import is_known
+from ..layers.kind import is_known, is_weighted
 from ..layers.pooling import has_own_divisor, pool_without_divisor
 from ..layers.shape import Pack
 from ..layers.sized import SizeDependent
@@ -191,6 +191,18 @@ def as_input(spikes: Tensor, dtype: torch.dtype) -> Tensor:
 def phase_latency(nodes: Sequence[Node]) -> int:
     """The steps of a phase-coded network, and 0 for any other."""
     return max((layer.start + layer.length for _, layer, _ in nodes if isinstance(layer, Increments)), default=0)
+
+
+def before_weights(nodes: Sequence[Node]) -> set[str]:
+    """The nodes that the input reaches without passing through weights, and so also the first weights."""
+    reached = set()
+    open_ends = {INPUT}
+    for node in nodes:
+        if open_ends.intersection(node.inputs):
+            reached.add(node.name)
+            if not is_weighted(node.layer):
+                open_ends.add(node.name)
+    return reached
 
 
 def rewired(node: Node, old: str, new: str) -> Node:

@@ -19,7 +19,7 @@ from ..encoding.units import deferred_checks
 from ..layers.kind import is_weighted
 from ..neuron.base import State
 from ..torch_utils.internals import has_user_hooks, is_traced
-from ..torch_utils.modules import deep_copy, device_of, mode
+from ..torch_utils.modules import device_of, mode
 from ..torch_utils.tensors import upload
 from . import graph, inputs, parts, running, state_dicts
 from .config import NetworkConfig
@@ -62,7 +62,6 @@ class SpikingNetwork(nn.Module):
     """
 
     agreement: Agreement | None = None
-    _analog_steps = 0  # Of the `DirectEncoder` that the layers learned on, from its replacement until `finetune`.
     _config: NetworkConfig
     _named_layers: list[nn.Module]  # The last layer when `classes` were set. In a list, it is no second child.
 
@@ -80,11 +79,11 @@ class SpikingNetwork(nn.Module):
         return super().__call__(*args, **kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "encoder" and isinstance(earlier := getattr(self, name, None), DirectEncoder):
-            self._analog_steps = self._analog_steps or earlier.num_steps
-        super().__setattr__(
-            name, as_encoder(value) if name == "encoder" and not isinstance(value, nn.Module) else value
-        )
+        if name == "encoder":
+            value = value if isinstance(value, nn.Module) else as_encoder(value)
+            if isinstance(getattr(self, name, None), DirectEncoder):
+                self._had_analog_input = True  # `finetune` then refits the first layer.
+        super().__setattr__(name, value)
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
@@ -231,13 +230,12 @@ def config_of(net: SpikingNetwork) -> NetworkConfig:
     return net._config._replace(classes=None if net.classes is None else [str(name) for name in net.classes])
 
 
-def analog_original(net: SpikingNetwork) -> SpikingNetwork | None:
-    """If the network's `DirectEncoder` was replaced since this was last asked: a copy that still has it."""
-    steps = net._analog_steps
-    net._analog_steps = 0
-    if not steps or isinstance(net.encoder, DirectEncoder):
-        return None
-    return with_encoder(deep_copy(net), DirectEncoder(steps)).eval()
+def take_change_from_analog(net: nn.Module) -> bool:
+    """Whether it is a network whose `DirectEncoder` was replaced by another kind since this was last asked."""
+    if not isinstance(net, SpikingNetwork):
+        return False
+    had_analog_input = vars(net).pop("_had_analog_input", False)
+    return had_analog_input and not isinstance(net.encoder, DirectEncoder)
 
 
 def configure(net: SpikingNetwork, config: NetworkConfig) -> None:
@@ -338,7 +336,8 @@ def sample_inputs(net: SpikingNetwork, batches: Batches, count: int) -> Tensor:
 
 def with_encoder(net: SpikingNetwork, encoder: Any) -> SpikingNetwork:
     """A second network on the same layers. The first is left alone, as another thread may be using it."""
-    twin = SpikingNetwork(as_encoder(encoder).copy_for(net._config.image_ndim), nodes_of(net), *config_of(net))
+    twin = SpikingNetwork(net.encoder, nodes_of(net), *config_of(net))
+    twin.encoder = as_encoder(getattr(encoder, "encoder", encoder)).copy_for(net._config.image_ndim)
     twin.checkpoint_steps = net.checkpoint_steps
     twin.training = net.training
     return twin

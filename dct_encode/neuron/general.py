@@ -182,7 +182,9 @@ class GeneralSettings(nn.Module):
         if self.is_alpha and RESET_RULES[self.reset_rule].how == "subtract":
             raise UnsupportedError('Its reset divides by its decay rates. Train it with reset_mechanism="zero".')
         if self.recurrent_weight is not None and self.recurrent_weight.ndim != units.ndim + 1:
-            raise UnsupportedError("Its recurrent weights do not act on the channels. Flatten its input to [N, features].")
+            raise UnsupportedError(
+                "Its recurrent weights do not act on the channels. Flatten its input to [N, features]."
+            )
         units = units.flatten()
         own = self.channel_constants(len(units))
         membrane_units = units if own.gain is None else units * own.gain

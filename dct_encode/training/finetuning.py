@@ -1,5 +1,6 @@
 """Surrogate-gradient fine-tuning."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -13,15 +14,26 @@ from ..data.batches import Batches, count_batches, with_labels
 from ..data.datasets import class_names_of
 from ..data.preprocessing import proven_range
 from ..layers.integer import IntegerWeights, trainable
-from ..network.module import SpikingNetwork, config_of, configure, output_count, require_network
+from ..network.module import (
+    SpikingNetwork,
+    config_of,
+    configure,
+    output_count,
+    require_network,
+    take_change_from_analog,
+)
 from ..torch_utils.modules import mode
+from .analog import refit_first_layers
 from .evaluation import Loss, batches_for, with_progress
 from .head import fit_head
 from .loop import train
 from .objective import Objective, Teacher
+from .optimizers import relative_adam
 from .own_modules import OwnModule, as_classifier
 from .run import Batch, Epoch
 
+USUAL_RATE = 1e-4
+RATE_AFTER_ANALOG = 0.05  # As a share of each tensor's spread. It did best of three on held-out CIFAR-10.
 PAPER_WEIGHT_DECAY = 5e-4
 PAPER_HALVING_EPOCHS = 5
 WARM_UP = 0.05
@@ -33,9 +45,9 @@ def finetune(
     batches: Batches,
     epochs: int = 1,
     *,
-    lr: float = 1e-4,
+    lr: float | None = None,
     loss: Loss | None = None,
-    schedule: Literal["cosine", "paper", "one-cycle"] = "cosine",
+    schedule: Literal["cosine", "paper", "one-cycle"] | None = None,
     every_step: bool = False,
     spike_penalty: float = 0.0,
     teacher: Callable[[Tensor], Tensor] | None = None,
@@ -50,16 +62,19 @@ def finetune(
 
     A loss or gradient that is not finite stops it with a `ValueError`, and leaves the weights as they were before.
 
+    If the network's `DirectEncoder` was just replaced, its first layer is refitted to the new spikes first. The
+    defaults are then the "one-cycle" schedule, and for each tensor a rate of a twentieth of its spread.
+
     Args:
         net: An ANN, a `SpikingNetwork`, or your own spiking module, which is reset around each batch.
         batches: Labelled data that can be read once per epoch. A folder, a Dataset, a list of samples or an
             (images, labels) pair is shuffled into batches of 32. Class names are matched to the network's; if none
             is shared and they are as many, the network takes the data's.
         epochs: The number of passes.
-        lr: The highest learning rate.
+        lr: The highest learning rate; by default 1e-4.
         loss: Gives a batch's mean loss from the output and the labels, as `F.mse_loss` does. By default
             cross-entropy on class indices.
-        schedule: "cosine" lowers it from epoch to epoch. "paper" halves it every 5 epochs, with
+        schedule: "cosine", the default, lowers it from epoch to epoch. "paper" halves it every 5 epochs, with
             weight decay 5e-4. "one-cycle" moves it with each batch, up to `lr` over the first twentieth and
             then down to 0.
         every_step: Score the running mean of the output after each step, so that the network answers early.
@@ -82,7 +97,7 @@ def finetune(
         >>> len(finetune(net, [(images, labels)], epochs=3))
         3
     """
-    one_of("schedule", schedule, ("cosine", "paper", "one-cycle"))
+    one_of("schedule", schedule, (None, "cosine", "paper", "one-cycle"))
     if checked_int("epochs", epochs) > 1 and isinstance(batches, Iterator):
         raise ValueError("A generator can be read only once. For several epochs, pass a list or a DataLoader.")
     batches = with_labels(batches)
@@ -111,10 +126,21 @@ def finetune(
     else:
         if not any(each.requires_grad or not each.is_floating_point() for each in net.parameters()):
             raise ValueError("All of the network's parameters are frozen. Call net.requires_grad_() to train them.")
+        is_new_to_spikes = take_change_from_analog(net)
+        if is_new_to_spikes:
+            assert isinstance(net, SpikingNetwork)
+            batches, first_batches = itertools.tee(batches) if isinstance(batches, Iterator) else (batches, batches)
+            refit_first_layers(net, batches_for(net, first_batches, shuffle=True))
+            del first_batches  # A tee would keep all that the other side reads.
+        schedule = schedule or ("one-cycle" if is_new_to_spikes and count_batches(batches) else "cosine")
         teaching = mode(teacher, training=False) if isinstance(teacher, nn.Module) else nullcontext()
         first_weights = [layer.weight for layer in net.modules() if isinstance(layer, IntegerWeights)]
         with teaching, _checkpointing(net, checkpoint_steps), trainable(net) as integer_layers:
-            optimizer = _adam(net, integer_layers, lr, PAPER_WEIGHT_DECAY if schedule == "paper" else 0)
+            if lr is None and is_new_to_spikes and not integer_layers:
+                optimizer = relative_adam(net, RATE_AFTER_ANALOG)
+            else:
+                decay = PAPER_WEIGHT_DECAY if schedule == "paper" else 0
+                optimizer = _adam(net, integer_layers, USUAL_RATE if lr is None else lr, decay)
             length = count_batches(batches, shuffle=True) if progress else None
             shuffled = Epoch(lambda epoch, first: remembering(batches_for(net, batches, shuffle=True)), length)
             rate = _rate(schedule, epochs, batches)

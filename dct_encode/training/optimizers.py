@@ -92,5 +92,9 @@ def for_kernels(kernels: list[nn.Parameter], lr: float, weight_decay: float) -> 
 
 def relative_adam(model: nn.Module, share: float) -> Optimizer:
     """Adam, with each tensor's rate a share of its typical value. Folding a norm leaves layers on unlike scales."""
-    groups = [{"params": [each], "lr": share * float(each.detach().std().nan_to_num())} for each in model.parameters()]
+
+    def size(tensor: Tensor) -> float:  # A learned leak may be one number, or the same in all channels.
+        return float(tensor.std()) if tensor.amin() < tensor.amax() else float(tensor.abs().mean()) / 10
+
+    groups = [{"params": [each], "lr": share * size(each.detach())} for each in model.parameters()]
     return torch.optim.Adam(groups, fused=device_of(model).type in ("cpu", "cuda"))

@@ -94,7 +94,9 @@ class OwnModule(nn.Module):
         """The first call runs the module a few times to find out. In `nn.Sequential(encoder, rest)`, it runs the rest."""
         if self._form:
             return
-        self._form = find_form(self.module, self.encoder.encode_batch(inputs))[0] if self.encoder else Form("still input")
+        self._form = (
+            find_form(self.module, self.encoder.encode_batch(inputs))[0] if self.encoder else Form("still input")
+        )
         is_chain = type(self.module) is nn.Sequential and len(self.module) > 1
         if self.encoder is None and is_chain and isinstance(first := self.module[0], Encoder):  # type: ignore[index]
             rest = self.module[1:] if len(self.module) > 2 else self.module[1]  # type: ignore[index]

@@ -185,7 +185,9 @@ def test_energy_counts_analog_input_and_recurrence():
     assert not analysis.energy(net, x.round()).multiplications
 
 
-@pytest.mark.parametrize("name", ["still, own loop", "still, flattened", "still, repeated", "batch first", "sum", "learned"])
+@pytest.mark.parametrize(
+    "name", ["still, own loop", "still, flattened", "still, repeated", "batch first", "sum", "learned"]
+)
 @pytest.mark.parametrize("count", [24, STEPS])
 def test_a_module_of_any_form_is_measured_and_tuned_as_it_is(name, count):
     module, net, x = imported(name)
@@ -199,7 +201,9 @@ def test_a_module_of_any_form_is_measured_and_tuned_as_it_is(name, count):
     assert losses[1] < losses[0]
 
 
-@pytest.mark.parametrize("encoder", [partial(spikegen.rate, num_steps=STEPS), DCTEncoder(STEPS, layout="C")], ids=["rate", "ours"])
+@pytest.mark.parametrize(
+    "encoder", [partial(spikegen.rate, num_steps=STEPS), DCTEncoder(STEPS, layout="C")], ids=["rate", "ours"]
+)
 def test_any_encoder_serves(encoder):
     x = torch.eye(12).repeat(4, 1)
     data = [(x, torch.arange(48) % 12 % 5)]
@@ -230,3 +234,23 @@ def test_a_silent_first_output_is_not_scored():
 def test_the_plain_encoders_refuse_nan(encoder):
     with pytest.raises(ValueError, match="NaN"):
         encoder(torch.full((2, 3, 4), torch.nan))
+
+
+@pytest.mark.parametrize("as_generator", [False, True])
+def test_finetune_refits_the_first_layer_once_after_analog_input(as_generator, photos):
+    module = nn.Sequential(
+        nn.Conv2d(3, 4, 5, bias=False), snn.Leaky(0.9, 0.3, init_hidden=True), nn.Flatten(), nn.LazyLinear(3)
+    )
+    module(photos[:1])
+    net = dct_snn.from_native(module, DirectEncoder(4), photos)
+    first = net.layers[0]
+    wanted = first(photos).detach()
+    net.encoder = DCTEncoder(4, whiten="auto")
+    rates = net.encoder(photos).mean(0)
+    before = logit_error(first(rates), wanted)
+    batches = [(part, torch.zeros(len(part))) for part in photos.split(32)]
+    dct_encode.finetune(net, iter(batches) if as_generator else batches, lr=0, progress=False)
+    assert logit_error(first(rates), wanted) < 0.8 * before
+    refitted = first.weight.clone()
+    dct_encode.finetune(net, batches, lr=0, progress=False)
+    assert first.weight.equal(refitted)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import with_statistics
-from published_modules import CASES, WIDTH, around
-from snntorch import RLeaky, Synaptic
-from snntorch.import_nir import import_from_nir
+from published_modules import CASES, around
+from snntorch import Synaptic
 from test_c import HERE, SANITISED, STRICT, call, in_c
+from test_nir import in_norse, in_snntorch, run
 
 import dct_encode
 from dct_encode import DirectEncoder, quantize
@@ -33,13 +33,20 @@ def streamed(net, recordings, folder):
     """The logits from C, for an even number of recordings [N, L, ...]."""
     to_c(net, folder)
     call("cc", *STRICT, *SANITISED, "-I", folder, HERE / "stream.c", folder / "net.c", "-lm", "-o", folder / "stream")
-    pairs = (np.int32(recordings.shape[1]).tobytes() + pair.contiguous().numpy().tobytes() for pair in recordings.split(2))
+    pairs = (
+        np.int32(recordings.shape[1]).tobytes() + pair.contiguous().numpy().tobytes() for pair in recordings.split(2)
+    )
     done = call(folder / "stream", stdin=b"".join(pairs))
     return torch.tensor(np.frombuffer(done.stdout, np.float32)).view(len(recordings), -1)
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in USUAL else pytest.param(name, marks=pytest.mark.long) for name in CASES if name != "Alpha, subtract"]
+    "name",
+    [
+        name if name in USUAL else pytest.param(name, marks=pytest.mark.long)
+        for name in CASES
+        if name != "Alpha, subtract"
+    ],
 )
 def test_the_c_gives_the_librarys_logits(name, tmp_path):
     net, x = imported(name)
@@ -91,7 +98,7 @@ def by_nirs_equations(graph, inputs, dt=1e-4):
     return torch.tensor(np.array(outputs)).float()
 
 
-@pytest.mark.filterwarnings("ignore:The membranes become")
+@pytest.mark.filterwarnings("ignore:The membranes become", "ignore:The graph has a loop")
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
@@ -116,26 +123,21 @@ def test_nir_gets_them_with_a_hard_reset(name, kind, tmp_path):
 
 
 @pytest.mark.newest_frameworks
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda **options: Synaptic(0.6, 0.8, **options),
-        lambda **options: RLeaky(0.9, linear_features=WIDTH, **options),
-    ],
-    ids=["Synaptic", "RLeaky"],
-)
-def test_snntorchs_importer_runs_the_graph(build):
+@pytest.mark.parametrize("importer", [in_snntorch, in_norse])
+def test_both_importers_run_a_synapse(importer):
     x = torch.rand(8, 12)
-    module = around(build(reset_mechanism="zero", reset_delay=False, init_hidden=True))
+    module = around(Synaptic(0.6, 0.8, reset_mechanism="zero", reset_delay=False, init_hidden=True))
     net = dct_snn.from_native(module, DirectEncoder(6), x)
-    theirs = import_from_nir(to_nir(net, x))
-    found = torch.stack([theirs(x)[0] for _ in range(6)])
-    torch.testing.assert_close(found, net.outputs(x))
+    torch.testing.assert_close(run(importer(to_nir(net, x)), net.encoder(x)), net.outputs(x))
 
 
 @pytest.mark.parametrize(
     ("name", "cause"),
-    [("SynapseFilter", "no SynapseFilter"), ("norm for each step", "same at every step"), ("RLeaky, convolution", "flat")],
+    [
+        ("SynapseFilter", "no SynapseFilter"),
+        ("norm for each step", "same at every step"),
+        ("RLeaky, convolution", "flat"),
+    ],
 )
 def test_nir_names_what_it_lacks(name, cause):
     net, x = imported(name)

@@ -47,6 +47,8 @@ del SIGNATURES["dct_encode.SpikingNetwork"]  # Its constructor is not public.
 NEW_DEFAULTS = {  # See CHANGELOG.md.
     ("dct_encode.convert", "recipe"): "'auto'",
     ("dct_encode.fit", "whiten"): "None",
+    ("dct_encode.finetune", "lr"): "None",
+    ("dct_encode.finetune", "schedule"): "None",
     ("dct_encode.fit", "device"): "None",
 }
 

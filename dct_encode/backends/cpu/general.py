@@ -87,7 +87,8 @@ class _General(torch.autograd.Function):
         x, weight, spikes, *patterns = ctx.saved_tensors
         needed = dict(zip(("constants", "x", "weight", *PATTERNS), ctx.needs_input_grad, strict=True))
         grad_x = torch.empty_like(x)
-        grad_state = library.empty(3, x.shape[1]).zero_()
+        has_state = any(each is not None for each in grad_last) or any(needed[name] for name in PATTERNS[:3])
+        grad_state = library.empty(3, x.shape[1] if has_state else 0).zero_()
         for row, grad in zip(grad_state, grad_last, strict=False):
             row += 0 if grad is None else grad
         grad_settings = library.empty(4, x.shape[1] if any(needed[name] for name in PATTERNS[3:7]) else 0)

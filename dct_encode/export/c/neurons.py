@@ -21,9 +21,7 @@ class NeuronsInC(NamedTuple):
     state_size: int
 
 
-def neurons_in_c(
-    layer: Any, row: Callable[[str, Any], str], table: Callable[[str, Any], str]
-) -> NeuronsInC:
+def neurons_in_c(layer: Any, row: Callable[[str, Any], str], table: Callable[[str, Any], str]) -> NeuronsInC:
     """`row` defines a value for each channel under a title, `table` defines bytes, and both return the name."""
     if isinstance(layer, IntegerSignedIF):
         names = [row(title, getattr(layer, title)) if title in ROWS[:2] else "NULL" for title in ROWS]

@@ -28,21 +28,21 @@ typedef struct { Vector *membrane, *current, *spike, *threshold, *leak, *decay, 
 // What one step computes on the way.
 typedef struct { Vector above, start, leak, charged, potential, spike; } Charge;
 
-static Size row_length(const struct general *a) { return divide_up(a->width, WEIGHT_ROW_MULTIPLE) * WEIGHT_ROW_MULTIPLE; }
-static Size task_size(const struct general *a) { return a->width ? TASK_SAMPLES * a->width : TASK_NEURONS / 2; }
+INLINE Size row_length(const struct general *a) { return divide_up(a->width, WEIGHT_ROW_MULTIPLE) * WEIGHT_ROW_MULTIPLE; }
+INLINE Size task_size(const struct general *a) { return a->width ? TASK_SAMPLES * a->width : TASK_NEURONS / 2; }
 
-static bool has_right_sizes(const struct general *a) {
+INLINE bool has_right_sizes(const struct general *a) {
     bool has_whole_samples = !a->width || a->neurons % a->width == 0;
     bool has_rows = HOLDS(a->recurrent_rows, (double)a->width * row_length(a));
     return has_whole_samples && has_rows && HOLDS(a->inputs, (double)a->steps * a->neurons);
 }
 
 // Room for `count` values of each of a task's neurons.
-static Vector *new_values(const struct general *a, Thread *thread, double count) {
+INLINE Vector *new_values(const struct general *a, Thread *thread, double count) {
     return SCRATCH(thread, Vector, count * divide_up(task_size(a), LANES));
 }
 
-static Group new_group(const struct general *a, Thread *thread) {
+INLINE Group new_group(const struct general *a, Thread *thread) {
     Vector *fields[sizeof(Group) / sizeof(Vector *)];
     for (size_t i = 0; i < sizeof fields / sizeof *fields; i++) fields[i] = new_values(a, thread, 1);
     Group group;
@@ -50,7 +50,7 @@ static Group new_group(const struct general *a, Thread *thread) {
     return group;
 }
 
-static bool take_group(const struct general *a, Thread *thread, const Group *group, Span *span) {
+INLINE bool take_group(const struct general *a, Thread *thread, const Group *group, Span *span) {
     if (!take_neurons_by(thread, a->neurons, task_size(a), span)) return false;
     read_span(group->membrane, a->membrane, *span);
     read_span(group->current, a->current, *span);
@@ -158,6 +158,7 @@ ARGUMENTS(general_backward,
     Floats grad_outputs, grad_inputs;
     Floats recurrent_columns;  // [to][from], filled up as the rows are.
     // [3][neurons] for the membrane, the current and the spike. They come for the last state, and go for the first.
+    // It is empty if neither is needed.
     Floats grad_state;
     Floats grad_settings;  // [4][neurons] for the threshold, the leak, the decay and the gain. Empty if none learns.
     Size shape;
@@ -242,15 +243,18 @@ INLINE void step_back(const struct general_backward *all, Group g, Group grad, S
     if (a->width) add_product(a, span, (float *)grad.spike, (float *)grad.drive, all->recurrent_columns.at);
 }
 
-static Floats row_of(Floats rows, Size row, Size length) { return (Floats){rows.at + row * length, length}; }
+static Floats row_of(Floats rows, Size row, Size length) {
+    return rows.length ? (Floats){rows.at + row * length, length} : rows;
+}
 
 // It computes the states again, which costs less than storing them.
 static void general_backward(const struct general_backward *arguments, Thread *thread) {
-    const struct general_backward all = *arguments;
-    const struct general *a = &all.layer;
-    REQUIRE(thread, has_right_sizes(a) && HOLDS(all.recurrent_columns, a->recurrent_rows.length));
-    REQUIRE(thread, HOLDS(all.grad_outputs, a->inputs.length) && HOLDS(all.grad_inputs, a->inputs.length));
-    REQUIRE(thread, HOLDS(all.grad_state, 3. * a->neurons) && HOLDS_OR_EMPTY(all.grad_settings, 4. * a->neurons));
+    const struct general_backward copy = *arguments;  // So that the compiler knows that no store changes it.
+    const struct general_backward *all = &copy;
+    const struct general *a = &all->layer;
+    REQUIRE(thread, has_right_sizes(a) && HOLDS(all->recurrent_columns, a->recurrent_rows.length));
+    REQUIRE(thread, HOLDS(all->grad_outputs, a->inputs.length) && HOLDS(all->grad_inputs, a->inputs.length));
+    REQUIRE(thread, HOLDS_OR_EMPTY(all->grad_state, 3. * a->neurons) && HOLDS_OR_EMPTY(all->grad_settings, 4. * a->neurons));
     Group group = new_group(a, thread);
     Group grad = new_group(a, thread);
     Vector *membranes = new_values(a, thread, a->steps + 1.);
@@ -264,12 +268,13 @@ static void general_backward(const struct general_backward *arguments, Thread *t
             memcpy(currents + t * n, group.current, n * sizeof(Vector));
             if (t < a->steps) take_step(a, group, span, t, (Floats){0});
         }
-        for (int i = 0; i < 3; i++) read_span(states[i], row_of(all.grad_state, i, a->neurons), span);
+        for (int i = 0; i < 3; i++) read_span(states[i], row_of(all->grad_state, i, a->neurons), span);
         for (int i = 0; i < 4; i++) memset(settings[i], 0, n * sizeof(Vector));
         for (Size t = a->steps - 1; t >= 0; t--)
-            step_back(&all, group, grad, span, t, membranes + t * n, currents + t * n, currents + (t + 1) * n);
-        for (int i = 0; i < 3; i++) write_span(row_of(all.grad_state, i, a->neurons), states[i], span);
-        for (int i = 0; i < 4 && all.grad_settings.length; i++)
-            write_span(row_of(all.grad_settings, i, a->neurons), settings[i], span);
+            step_back(all, group, grad, span, t, membranes + t * n, currents + t * n, currents + (t + 1) * n);
+        for (int i = 0; i < 3 && all->grad_state.length; i++)
+            write_span(row_of(all->grad_state, i, a->neurons), states[i], span);
+        for (int i = 0; i < 4 && all->grad_settings.length; i++)
+            write_span(row_of(all->grad_settings, i, a->neurons), settings[i], span);
     }
 }
