@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dct_encode.checks import warn
+from dct_encode.encoding.base import Encoder
 from dct_encode.encoding.encoder import DCTEncoder, settings_for_batch
 from dct_encode.encoding.generator import GeneratorState
 from dct_encode.encoding.pipeline import encode_frames, required_thresholds
@@ -56,7 +57,7 @@ class EncoderSteps:
             self._check_units()
         self._extents = ()
 
-    def advance(self, encoder: DCTEncoder, images: Any) -> Tensor:
+    def advance(self, encoder: Any, images: Any) -> Tensor:
         """The next step's spikes. None stands for the last frame again."""
         image = None if images is None else encoder.read(images)
         # Only the last step shows whether the input was one batch, or frames of which none may decide alone.
@@ -75,9 +76,11 @@ class EncoderSteps:
         if extents:
             check_units(extents, self._settings, choose(self._settings, self._settings.usual_dims).period)
 
-    def _next_spikes(self, encoder: DCTEncoder, image: Tensor | None) -> Tensor:
+    def _next_spikes(self, encoder: Any, image: Tensor | None) -> Tensor:
         # Another shape starts afresh, as it does in the frameworks' neurons.
-        if image is not None and not (self._step and self._batch and image.shape == self._batch[0].shape):
+        goes_on = image is None or bool(self._step and self._batch and image.shape == self._batch[0].shape)
+        # Only a `DCTEncoder` takes a frame for each step. For any other, other values are another batch.
+        if image is not None and not (goes_on and (isinstance(encoder, DCTEncoder) or self._holds(image))):
             self._batch = image.detach(), image.detach().clone(), encoder.encode_batch(image)
             self._version = version_of(image)
             self._generator = None
@@ -118,8 +121,10 @@ class EncoderSteps:
         return torch.equal(image, copy)
 
 
-def as_encoder(steps: int | DCTEncoder, options: dict[str, Any]) -> DCTEncoder:
+def as_encoder(steps: int | Encoder, options: dict[str, Any]) -> Any:
     """What an adapter's encoder layer wraps: a new encoder, or the one given."""
-    if not isinstance(steps, DCTEncoder):
+    if not isinstance(steps, Encoder):
         return DCTEncoder(steps, **options)
-    return steps.replace(**options) if options else steps
+    if options and not isinstance(steps, DCTEncoder):
+        raise TypeError(f"A {type(steps).__name__} takes its options when it is built. Leave out {', '.join(options)}.")
+    return steps.replace(**options) if isinstance(steps, DCTEncoder) and options else steps

@@ -10,7 +10,9 @@ from .conversion.convert import convert
 from .data.batches import collate_time_first
 from .encoding.encoder import DCTEncoder
 from .encoding.plain import DirectEncoder, FrameEncoder
+from .encoding.sound import SoundEncoder
 from .encoding.spikegen import spikegen
+from .encoding.streams import StreamEncoder
 from .network.module import SpikingNetwork
 from .network.storage import load, save
 from .neuron.lif import LIF
@@ -28,7 +30,9 @@ __all__ = [
     "DCTEncoder",
     "DirectEncoder",
     "FrameEncoder",
+    "SoundEncoder",
     "SpikingNetwork",
+    "StreamEncoder",
     "analysis",
     "balance_thresholds",
     "collate_time_first",

@@ -4,7 +4,6 @@ from typing import Any
 
 from torch import Tensor
 
-import dct_encode
 from dct_encode.layers.arithmetic import LockedDropout
 from dct_encode.neuron.base import State, Temporal
 
@@ -17,14 +16,15 @@ class DCTEncoder(Resettable):
     """An encoder layer: each call takes the images [N, ...] and gives their next step of spikes.
 
     Each call may bring a new frame, as with `time_var_input`. It starts over after `num_steps` calls or a reset.
-    It takes the arguments of `dct_encode.DCTEncoder`, or a ready one, and keeps it as `encoder`.
+    It takes the arguments of `dct_encode.DCTEncoder`, or any ready encoder of this library's, such as a
+    `StreamEncoder`. It keeps that as `encoder`.
 
     Examples:
         >>> DCTEncoder(num_steps=16)(torch.rand(8, 1, 28, 28)).shape
         torch.Size([8, 1, 28, 28])
     """
 
-    def __init__(self, num_steps: int | dct_encode.DCTEncoder, **options: Any) -> None:
+    def __init__(self, num_steps: Any, **options: Any) -> None:
         encoder = as_encoder(num_steps, options)
         super().__init__()
         self.encoder = encoder

@@ -22,7 +22,8 @@ class DCTEncoder(Remembers):
     In single-step mode each call takes the images [N, ...], or their next frame, and gives the next step of spikes.
     It starts over after `T` calls or a reset. In multi-step mode it gives [T, N, ...] for a batch [N, ...], or for a
     frame for each step, [T, N, ...]. `repeated` says whether the input has that axis; by default five axes do.
-    `T` and `options` are the arguments of `dct_encode.DCTEncoder`, or `T` is a ready one; it is kept as `encoder`.
+    `T` and `options` are the arguments of `dct_encode.DCTEncoder`, or `T` is any ready encoder of this library's,
+    such as a `StreamEncoder`. It is kept as `encoder`.
 
     Examples:
         >>> DCTEncoder(T=16, step_mode="m")(torch.rand(8, 1, 28, 28)).shape
@@ -33,7 +34,7 @@ class DCTEncoder(Remembers):
     memory_names = ("_cursor",)
 
     def __init__(
-        self, T: int | dct_encode.DCTEncoder, step_mode: str = "s", *, repeated: bool | None = None, **options: Any
+        self, T: Any, step_mode: str = "s", *, repeated: bool | None = None, **options: Any
     ) -> None:
         super().__init__()
         self.encoder = as_encoder(T, options)
@@ -65,7 +66,7 @@ class DCTEncoder(Remembers):
     def multi_step_forward(self, x: Any) -> Tensor:
         """All steps' spikes."""
         x = self.encoder.read(x)
-        if not self._has_steps(x):
+        if not isinstance(self.encoder, dct_encode.DCTEncoder) or not self._has_steps(x):
             return self.encoder.encode_batch(x)
         if x.ndim < 2 or len(x) != self.T:
             raise ValueError(

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..encoding import whitening
 from ..encoding.pipeline import ENCODED
@@ -133,14 +132,13 @@ def priced(counts: Counts, add_pj: float, multiply_pj: float) -> EnergyReport:
 
 
 class Encoding(NamedTuple):
-    """The shape of each input that an encoder got, with that encoder's settings."""
+    """What `pipeline.ENCODED` noted."""
 
-    ran: list[tuple[torch.Size, Settings]]
+    ran: list[Any]
 
     def operations(self) -> int:
         """The multiply-accumulates of them all."""
-        calls = Counter(self.ran).items()
-        return sum(count * _operations(torch.empty(shape, device="meta"), own) for (shape, own), count in calls)
+        return sum(count * (call if isinstance(call, int) else _operations(*call)) for call, count in Counter(self.ran).items())
 
 
 @contextmanager
@@ -154,8 +152,9 @@ def counting_encoders() -> Iterator[Encoding]:
         ENCODED.reset(token)
 
 
-def _operations(image: Tensor, settings: Settings) -> int:
+def _operations(shape: torch.Size, settings: Settings) -> int:
     """The multiply-accumulates of any whitening and colour change, and of the block transform there and back once."""
+    image = torch.empty(shape, device="meta")
     dims = settings.dims_for(image.ndim)
     whitened = whitening.operations(image, settings) if settings.whiten else 0
     converted = 3 * image.numel() if settings.ycbcr and is_colour(image, settings) else 0

@@ -53,13 +53,12 @@ class Original:
     output_count: int = 1
     returns_steps: bool = False
     reduction: str = "mean"
-    repeats: int = 1  # How often the encoder's steps are run in a row, to try another length.
 
     def encoded(self, samples: Tensor) -> Tensor:
         """The input of each step [T, N, ...]. A module that repeats a still input sees only the first."""
         steps = self.encoder.encode_batch(samples).to(samples.dtype)
         is_still = self.form.takes == "still input" and not self.own_encoders
-        return torch.cat([steps[:1].expand_as(steps) if is_still else steps] * self.repeats)
+        return steps[:1].expand_as(steps) if is_still else steps
 
     def module_input(self, samples: Tensor, spikes: Tensor) -> Tensor:
         """What the module gets in each step."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..checks import checked_int, one_of
 from ..data.batches import Batches, require_variety, sample_images
 from ..data.preprocessing import Preprocessing
+from ..encoding.base import Encoder
 from ..encoding.encoder import DCTEncoder, change_settings, settings_of
 from ..encoding.pipeline import check_samples
 from ..encoding.ranges import within_range
@@ -276,6 +277,11 @@ def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
     if encoder is None:
         # With its schedule stated, it keeps that whichever state dict is loaded.
         return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(USUAL_STEPS, schedule="progressive")
+    if isinstance(encoder, Encoder) and not isinstance(encoder, DCTEncoder):
+        raise TypeError(
+            f"convert fits neurons to the spike rates of a still input, which a {type(encoder).__name__} does not give. "
+            "Pass a DCTEncoder, or train a spiking module on this encoder and import it with from_native."
+        )
     if not isinstance(encoder, DCTEncoder):
         raise TypeError(
             f"encoder must be a dct_encode.DCTEncoder (an adapter's layer keeps one as .encoder), not {type(encoder)}."

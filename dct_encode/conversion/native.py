@@ -84,7 +84,8 @@ def from_native(
         outputs = [original.compare(nodes, part) for part in checked[order].split(batch)]
         if output is None and original.output_count > 1 and not any(each.any() for each in outputs):
             raise silent_output(original.output_count)
-        nodes = nodes if encoder.num_steps else _for_any_length(original, nodes, few)
+        if axis := encoder.time_axis(samples.ndim):
+            nodes = _for_any_length(original, nodes, few, axis)
 
     last = as_last_function(nodes[-1].layer)
     config = NetworkConfig(
@@ -239,10 +240,10 @@ def _agrees_at_size(original: Original, samples: Tensor, nodes: list[Node], step
     return original.agrees(nodes, samples)
 
 
-def _for_any_length(original: Original, nodes: list[Node], samples: Tensor) -> list[Node]:
+def _for_any_length(original: Original, nodes: list[Node], samples: Tensor, axis: int) -> list[Node]:
     """A module's sum over the steps was recorded as their mean times their number, which holds for one length."""
     steps = len(original.encoded(samples))
-    original.repeats = 2
+    samples = torch.cat([samples, samples], axis)
     if original.agrees(nodes, samples) is False:
         original.reduction = "sum"
         per_step = Affine(samples.new_tensor(1 / steps), samples.new_zeros(()))

@@ -56,6 +56,10 @@ class Encoder(nn.Module):
         """Internal: the shape of one sample's output in one step."""
         return sample_shape
 
+    def time_axis(self, ndim: int) -> int | None:
+        """Internal: the axis of a batch whose length decides the steps, if there is one."""
+        return None
+
     def check_samples(self, inputs: Tensor) -> None:
         """Internal: the checks of `forward` alone, for a caller that goes on to encode a few samples at a time."""
 

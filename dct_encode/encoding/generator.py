@@ -105,6 +105,17 @@ def generate(
         yield state
 
 
+def generate_at_once(currents: Tensor, charge: Tensor, threshold: int) -> tuple[Tensor, Tensor]:
+    """The spikes of `generate` with a trigger of one half, and the charge after them, without a loop over the steps.
+
+    The currents [T, ...] must be whole, and at most an odd `threshold`. The spikes so far are then the total charge
+    over the threshold, rounded, and no tie can occur.
+    """
+    totals = currents.cumsum(0) + charge
+    counts = (totals / threshold).round_()
+    return counts.diff(dim=0, prepend=torch.zeros_like(counts[:1])), totals[-1] - counts[-1] * threshold
+
+
 def threshold_tables(thresholds: Thresholds, like: Tensor) -> tuple[Tensor, Tensor]:
     """The two charges above which a spike is not -1 and is +1, and the charge that a -1, 0 and +1 spend."""
     negative, positive, *_ = thresholds

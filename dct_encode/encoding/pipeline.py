@@ -36,8 +36,8 @@ from .settings import Settings, is_colour, on_off_axis
 from .transform import Transform, blocks_over, distinct_currents, original_length, transform_for, without_idle_blocks
 from .units import check_values, saturated
 
-ENCODED: ContextVar[list[tuple[torch.Size, Settings]] | None] = ContextVar("encoded", default=None)
-"""While `analysis.energy` runs a network: the shape of each input that any encoder got, and its settings."""
+ENCODED: ContextVar[list[tuple[torch.Size, Settings] | int] | None] = ContextVar("encoded", default=None)
+"""While `analysis.energy` runs a network: each input's shape with its `DCTEncoder`'s settings, or a count of work."""
 
 MIN_WHITENED = 8  # Without their mean and their range, little is left of fewer values.
 IDLE_BLOCKS = (
@@ -57,6 +57,12 @@ def note_encoding(image: Tensor, settings: Settings) -> None:
     """Let `analysis.energy` know of this work."""
     if (noted := ENCODED.get()) is not None:
         noted.append((image.shape, settings))
+
+
+def note_operations(count: int) -> None:
+    """The same for an encoder that knows its multiply-accumulates."""
+    if not is_traced() and (noted := ENCODED.get()) is not None:
+        noted.append(count)
 
 
 def encode(image: Tensor, settings: Settings, settings_json: str) -> Tensor:

@@ -72,6 +72,6 @@ class FrameEncoder(Encoder):
         """Internal: that of a frame."""
         return sample_shape[1:]
 
-    def shape_at_one_time(self, sample_shape: Sequence[int]) -> Sequence[int]:
-        """Internal: of what a live stream brings at a time."""
-        return sample_shape[1:]
+    def time_axis(self, ndim: int) -> int:
+        """Internal: that of the frames."""
+        return 1

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ..checks import checked_int
 from ..conversion.convert import convert_trained_on_spikes
 from ..data.batches import BATCH_SIZE, Batches
+from ..encoding.base import Encoder
 from ..encoding.encoder import DCTEncoder, change_settings, settings_of
 from ..layers.kind import kind_of
 from ..network.graph import INPUT
@@ -128,6 +129,11 @@ def fit(
         >>> net(images).shape[0], net.latency
         (32, 4)
     """
+    if any(isinstance(each, Encoder) for each in (num_steps, *(model.modules() if isinstance(model, nn.Module) else ()))):
+        raise TypeError(
+            "fit trains on pictures, and makes its own encoder. For another, train a spiking module with "
+            "finetune(module, data, encoder=encoder), and import it with from_native."
+        )
     if whiten is not None and not whiten:
         raise ValueError('fit trains on whitened spikes. Pass whiten="auto", True or a number.')
     encoder = DCTEncoder(num_steps, whiten=whiten or "auto", layout="CHW")

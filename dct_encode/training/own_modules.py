@@ -108,10 +108,10 @@ class OwnModule(nn.Module):
     def _run_alone(self, inputs: Tensor) -> list[Any]:
         reset_all(self.module)
         returned = [self.module(inputs)]
-        # An adapter's encoder layer knows that a call is one step, and how many there are.
-        layers: list[Any] = list(self.module.modules())
-        steps = max((layer.encoder.num_steps for layer in layers if getattr(layer, "steps_given", 0) == 1), default=1)
-        return returned + [self.module(inputs) for _ in range(steps - 1)]
+        # An adapter's encoder layer knows that a call is one step. After the last, it has given none of the next batch.
+        while any(getattr(layer, "steps_given", 0) == len(returned) for layer in self.module.modules()):
+            returned.append(self.module(inputs))
+        return returned
 
     def _run_encoded(self, encoder: Encoder, inputs: Tensor) -> list[Any]:
         steps = encoder.encode_batch(inputs)

@@ -3,9 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ...data.preprocessing import Preprocessing
 from ...encoding.base import kind_name
 from ...encoding.encoder import settings_for_batch
+from ...encoding.sound import BANDS, SoundEncoder
+from ...encoding.streams import LEVELS, WindowEncoder
 from ...layers.integer import Rounding
 from ...network.module import SpikingNetwork, config_of
 from .encoder import EncoderInC, dct_in_c, pixel_tables
@@ -25,6 +29,8 @@ def encoder_in_c(net: SpikingNetwork, order: InputOrder, tables: Tables) -> Enco
         return dct_in_c(settings, order.shape, order.channels, preprocessing, tables)
     if kind_name(encoder) == "DirectEncoder":
         return _direct(first.factor, order, preprocessing, tables)
+    if isinstance(encoder, WindowEncoder):
+        return _windows(encoder, order.channels, tables)
     lines = [
         "(void)state;",
         "for (int i = 0; i < NET_CHANNELS; i++)",
@@ -49,3 +55,30 @@ def _direct(factor: float, order: InputOrder, preprocessing: Preprocessing | Non
     ]
     encode = function("encode(const pixel *pixels, int8_t *spikes)", lines)
     return EncoderInC(constants(INPUT_FACTOR=float(factor)), [runtime_file("analog.c"), encode], takes_bytes)
+
+
+def _windows(encoder: Any, channels: int, tables: Tables) -> EncoderInC:
+    """For `runtime/windows.c`."""
+    window = encoder.window
+    calibration = encoder.get_extra_state()[3:].view(channels, -1).numpy()
+    tables.add("offsets", calibration[:, 0], "float32")
+    tables.add("gains", calibration[:, 2:] * LEVELS, "float32")
+    tables.add("cosines", encoder.cosines, "float32")
+    sizes = {"WINDOW": window, "HOP": encoder.hop, "FREQUENCIES": encoder.frequencies, "LEVELS": LEVELS}
+    is_sound = isinstance(encoder, SoundEncoder)
+    if is_sound:
+        angles = 2 * np.pi * np.arange(window) / window
+        tables.add("circle", np.stack([np.cos(angles), np.sin(angles)], 1), "float32")
+        tables.add("taper", encoder.taper, "float32")
+        tables.add("bands", encoder.bands, "float32")
+        tables.add("energy_scales", [level**-2 if level else 0 for level in calibration[:, 1]], "float32")
+        sizes |= {"BANDS": BANDS, "BINS": encoder.bands.shape[1]}
+    runtime = runtime_file("windows.c").replace("COEFFICIENTS", f"{'sound' if is_sound else 'sensor'}_coefficients")
+    state = [
+        f"float samples[NET_CHANNELS * {window}]; /* The last window, as a ring. */",
+        "int32_t charges[NET_SPIKES];",
+        "int32_t oldest, since_last_step, has_begun;",
+    ]
+    words = window + encoder.frequencies
+    ram = {"take_sample": 4 * words, "energies": 4 * BANDS}
+    return EncoderInC(constants(**sizes), [runtime], False, ram, state, 4 * (channels * words + 3))

@@ -46,8 +46,8 @@ class InputOrder(NamedTuple):
 
 def input_order(net: SpikingNetwork, shape: tuple[int, ...]) -> InputOrder:
     """Channels go last. Only a first axis that the encoder's layout or a convolution takes for channels counts."""
-    if not net.latency:
-        sample = tuple(net.encoder.shape_at_one_time(shape))
+    if axis := net.encoder.time_axis(len(shape) + 1):
+        sample = shape[: axis - 1] + shape[axis:]
         return InputOrder(1, 1, math.prod(sample), sample, is_stream=True)
     has_channels = len(shape) > 2
     if isinstance(net.encoder, DCTEncoder):
