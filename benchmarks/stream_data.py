@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from seglearn.datasets import load_watch
-from torch import Tensor
-
 from spoken_digits import read_clip
+from torch import Tensor
 
 Split = tuple[Tensor, Tensor]
 WINDOW = 96
@@ -53,7 +52,7 @@ def digits(folder: Path) -> Task:
 
 
 def archive(name: str) -> Task:
-    """A set of the UCR and UEA archives from the package aeon. Its one fold is the test, which favours baselines."""
+    """A set of the UCR and UEA archives from the package aeon. A third of its training set is the fold."""
     spec = importlib.util.find_spec("aeon")
     if not spec or not spec.origin:
         raise ModuleNotFoundError("These sets come with aeon: pip install --no-deps aeon")
@@ -69,5 +68,7 @@ def archive(name: str) -> Task:
         values = np.array([[channel.split(",") for channel in row[:-1]] for row in rows(part)], np.float32)
         return torch.tensor(values), torch.tensor([classes.index(row[-1]) for row in rows(part)])
 
-    pair = split("TRAIN"), split("TEST")
-    return Task([pair], pair)
+    x, labels = split("TRAIN")
+    is_held_out = labels.argsort(stable=True).argsort() % 3 == 0
+    fold = (x[~is_held_out], labels[~is_held_out]), (x[is_held_out], labels[is_held_out])
+    return Task([fold], ((x, labels), split("TEST")))

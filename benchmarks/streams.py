@@ -21,6 +21,7 @@ from torch import Tensor, nn
 
 import dct_encode
 from dct_encode import SoundEncoder, StreamEncoder
+from dct_encode.encoding import sound
 
 WIDTH = 96
 BATCHES = 600
@@ -36,14 +37,14 @@ def standardising(train: Tensor) -> Encode:
     return lambda x: ((x - centre) / deviation).permute(2, 0, 1)
 
 
-def mel_bands(train: Tensor, hop: int) -> Encode:
+def mel_bands(train: Tensor, hop: int, quiet: float = sound.QUIET, masking: float = sound.MASKING) -> Encode:
     """The logarithms of the very bands that `SoundEncoder` uses. Silence is 0, and their deviation is 1."""
     ours = SoundEncoder(8000).calibrate(train)
     level = ours.get_extra_state()[4]
-    weights = (torch.tensor(ours.bands) / level**2).float()
+    weights = (torch.tensor(ours.bands + masking * ours.bands.mean(0)) / level**2).float() * sound.QUIET / quiet
 
     def bands(x: Tensor) -> Tensor:
-        windows = F.pad(x[:, 0], (ours.window - hop, 0)).unfold(1, ours.window, hop) * torch.tensor(ours.taper).float()
+        windows = F.pad(x[:, 0], (ours.frame - hop, 0)).unfold(1, ours.frame, hop) * torch.tensor(ours.taper).float()
         return (torch.fft.rfft(windows).abs().square() @ weights.T).log1p().transpose(0, 1)
 
     deviation = bands(train[::10]).std()
@@ -73,9 +74,9 @@ def delta_sigma(x: Tensor, gain: float) -> Tensor:
     return dct_encode.spikegen((gain * x).clamp(-1, 1), time_var_input=True, layout="C")
 
 
-def stacked(x: Tensor, gain: float) -> Tensor:
-    """The control: our window, hop and generator, with the samples themselves in place of their DCT."""
-    windows = torch.cat([x[:1].expand(12, -1, -1), x]).unfold(0, 16, 4)
+def stacked(x: Tensor, gain: float, window: int = 12, hop: int = 4) -> Tensor:
+    """The control: our window, hop and generator, with the values themselves in place of their DCT."""
+    windows = torch.cat([x[:1].expand(window - hop, -1, -1), x]).unfold(0, window, hop)
     return delta_sigma(windows.flatten(2), gain)
 
 
@@ -98,15 +99,19 @@ def baselines(front: Code) -> dict[str, list[Code]]:
 
 
 def sensor_codes() -> dict[str, list[Code]]:
-    control = [after(standardising, stacked, gain) for gain in (0.35, 0.7, 1.4)]
+    control = [after(standardising, stacked, gain) for gain in (0.25, 0.5, 1)]
     ours = [lambda train: StreamEncoder().calibrate(train)]
     return {"`StreamEncoder`": ours, "the same window without the DCT": control} | baselines(standardising)
 
 
 def sound_codes() -> dict[str, list[Code]]:
-    control = [after(partial(mel_bands, hop=256), delta_sigma, gain) for gain in (0.15, 0.3, 0.6)]
+    control = [after(partial(mel_bands, hop=256), partial(stacked, window=8, hop=1), gain) for gain in (0.15, 0.3, 0.6)]
     ours = [lambda train: SoundEncoder(8000).calibrate(train)]
-    return {"`SoundEncoder`": ours, "the same bands without the DCT": control} | baselines(partial(mel_bands, hop=64))
+    masked = baselines(partial(mel_bands, hop=64))
+    plain = baselines(partial(mel_bands, hop=64, quiet=1e-3, masking=0))
+    return {"`SoundEncoder`": ours, "the same window without the DCT": control} | {
+        name: masked[name] + plain[name] for name in masked
+    }
 
 
 def trained(spikes: Tensor, labels: Tensor, lr: float) -> nn.Sequential:

@@ -57,12 +57,12 @@ def main() -> None:
     train = read_split(args.recordings, is_test=False)
     test = read_split(args.recordings, is_test=True)
 
-    # 1. The encoder learns how loud the recordings are. It then gives 20 spike trains, with a step every 32 ms.
+    # 1. The encoder learns how loud the recordings are. It then gives 24 spike trains, with a step every 32 ms.
     encoder = dct_encode.SoundEncoder(SAMPLE_RATE).calibrate(train)
 
     # 2. Build an ordinary snnTorch network for those spikes. Once imported, it trains several times as fast.
     module = nn.Sequential(
-        nn.Linear(encoder.frequencies, 96),
+        nn.Linear(encoder.features, 96),
         snn.Leaky(0.9, init_hidden=True),
         nn.Linear(96, 96),
         snn.Leaky(0.9, init_hidden=True),

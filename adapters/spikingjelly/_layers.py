@@ -33,9 +33,7 @@ class DCTEncoder(Remembers):
     repeated: bool | None = None
     memory_names = ("_cursor",)
 
-    def __init__(
-        self, T: Any, step_mode: str = "s", *, repeated: bool | None = None, **options: Any
-    ) -> None:
+    def __init__(self, T: Any, step_mode: str = "s", *, repeated: bool | None = None, **options: Any) -> None:
         super().__init__()
         self.encoder = as_encoder(T, options)
         self.step_mode = step_mode

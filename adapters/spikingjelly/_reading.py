@@ -70,7 +70,7 @@ def _neurons(own: Any, **recurrence: Tensor) -> tuple[Affine, GeneralLIF]:
 
 
 def _linear_recurrence(own: Any) -> nn.Module:
-    """A linear layer on the input, and neurons with recurrent weights. Any linear layers inside are merged into both."""
+    """A linear layer on the input, and neurons with recurrent weights. Linear layers inside are merged into both."""
     *linears, neurons = own.sub_module if isinstance(own.sub_module, nn.Sequential) else [own.sub_module]
     if not all(isinstance(each, nn.Linear) for each in linears) or not comes_from(neurons, NEURON_MODULES):
         raise UnsupportedError("Its loop may hold only linear layers and then one layer of neurons. Move the rest out.")

@@ -138,7 +138,9 @@ class Encoding(NamedTuple):
 
     def operations(self) -> int:
         """The multiply-accumulates of them all."""
-        return sum(count * (call if isinstance(call, int) else _operations(*call)) for call, count in Counter(self.ran).items())
+        return sum(
+            count * (call if isinstance(call, int) else _operations(*call)) for call, count in Counter(self.ran).items()
+        )
 
 
 @contextmanager

@@ -279,8 +279,8 @@ def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
         return DCTEncoder.paper() if recipe == "paper" else DCTEncoder(USUAL_STEPS, schedule="progressive")
     if isinstance(encoder, Encoder) and not isinstance(encoder, DCTEncoder):
         raise TypeError(
-            f"convert fits neurons to the spike rates of a still input, which a {type(encoder).__name__} does not give. "
-            "Pass a DCTEncoder, or train a spiking module on this encoder and import it with from_native."
+            f"convert fits neurons to the spike rates of a still input, which a {type(encoder).__name__} does not "
+            "give. Pass a DCTEncoder, or train a spiking module on this encoder and import it with from_native."
         )
     if not isinstance(encoder, DCTEncoder):
         raise TypeError(

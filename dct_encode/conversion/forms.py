@@ -86,8 +86,8 @@ def find_form(module: nn.Module, steps: Tensor) -> tuple[Form, int]:
     best = max(trials, key=lambda trial: trial.steps)
     if best.steps > count and not best.steps % count and best.form.takes != "still input" and not best.error:
         raise ValueError(
-            f"The module takes a layer of neurons through {best.steps} steps for the encoder's {count}. Let it take one "
-            "step for each of those, and give each place in the network neurons of its own."
+            f"The module takes a layer of neurons through {best.steps} steps for the encoder's {count}. Let it take "
+            "one step for each of those, and give each place in the network neurons of its own."
         )
     if best.steps > 1 and not best.error:
         raise ValueError(

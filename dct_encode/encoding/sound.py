@@ -1,4 +1,4 @@
-"""The encoder for waveforms. A waveform's own DCT changes sign with its phase, so this takes that of its spectrum."""
+"""The encoder for sound. A waveform's own DCT changes sign with its phase, so this takes that of its spectrogram."""
 
 import math
 from typing import Any
@@ -8,72 +8,92 @@ import torch
 from torch import Tensor
 
 from ..checks import checked_int
-from ..torch_utils.tensors import upload
 from .base import encoder_kind
-from .streams import WindowEncoder
+from .streams import WindowEncoder, table_like
 from .transform import dct_basis
 
-WINDOW_SECONDS = 0.032
+FRAME_SECONDS = 0.032
+FRAMES = 8  # In a window.
 BANDS = 32
 HIGHEST_HZ = 8000
 SAMPLE_RATES = range(1000, 400_000)
-QUIET = 1e-3  # A band counts as silent below about this share of the calibration's usual energy.
+QUIET = 3e-4  # A band counts as silent below about this share of the calibration's usual energy.
+MASKING = 0.1  # Each band also gets this share of the mean of all, so that noise between the peaks changes little.
 
 
 @encoder_kind
 class SoundEncoder(WindowEncoder):
-    """Encode sound as signed spikes: [N, L] or [N, C, L] -> [steps, N, C * frequencies]. Call `calibrate` first.
+    """Encode sound as signed spikes: [N, L] or [N, C, L] -> [steps, N, C * features]. Call `calibrate` first.
 
-    For each window of 32 ms, it takes the logarithm of the energy in 32 mel bands up to 8 kHz, and then the DCT across
-    the bands. Each of the lowest frequencies feeds a generator of its own. Silence makes no spikes.
+    It cuts the sound into frames of 32 ms, and takes the logarithm of each frame's energy in 32 mel bands up to 8 kHz.
+    At each step it takes the DCT of the last 8 frames, across the bands and along time. The lowest frequencies feed
+    one generator each. Silence makes no spikes.
+
+    By default the spikes say how the spectrum changes, which depends far less on the speaker and the microphone than
+    the spectrum does. A steady hum therefore makes spikes only when it starts and stops, unless you pass `steady`.
 
     Args:
         sample_rate: The samples in a second.
-        hop: The samples in a step. By default a step is a whole window.
-        frequencies: How many of that DCT's lowest frequencies are sent.
+        hop: The samples in a step. By default a step is a whole frame.
+        frequencies: How many frequencies across the bands are sent. Each gives two features: its rise and its peak.
+        steady: Also send the spectrum itself, as a third feature. Use it for sounds that hardly change, as of machines.
         layout: The order of the axes, if it is another, such as "NLC".
 
     Examples:
         >>> clips = torch.randint(-3000, 3000, (8, 8000), dtype=torch.int16)
         >>> SoundEncoder(8000).calibrate(clips)(clips).shape
-        torch.Size([31, 8, 20])
+        torch.Size([31, 8, 24])
     """
 
-    strength = 0.5
+    strength = 0.4
+    option_names = ("sample_rate", "hop", "frequencies", "steady", "layout")
 
-    def __init__(self, sample_rate: int, *, hop: int | None = None, frequencies: int = 20, layout: str | None = None) -> None:
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        hop: int | None = None,
+        frequencies: int = 12,
+        steady: bool = False,
+        layout: str | None = None,
+    ) -> None:
         if checked_int("sample_rate", sample_rate) not in SAMPLE_RATES:
-            raise ValueError(f"sample_rate is in Hz, such as 16000, but got {sample_rate}. For slow signals, use StreamEncoder.")
-        window = round(WINDOW_SECONDS * sample_rate)
-        super().__init__(window, window if hop is None else hop, frequencies, layout)
-        if self.frequencies > BANDS:
-            raise ValueError(f"frequencies is {frequencies}, but {BANDS} bands have only {BANDS}.")
+            raise ValueError(
+                f"sample_rate is in Hz, such as 16000, but got {sample_rate}. For slow signals, use StreamEncoder."
+            )
+        if checked_int("frequencies", frequencies) > BANDS:
+            raise ValueError(f"frequencies is {frequencies}, but there are only {BANDS} bands. Use at most {BANDS}.")
+        frame = round(FRAME_SECONDS * sample_rate)
+        super().__init__(frame, frame if hop is None else hop, frequencies, layout)
         self.sample_rate = int(sample_rate)
-        self.taper = np.hanning(window + 1)[:-1]
-        self.bands = _mel_bands(window, self.sample_rate) / (QUIET * window**2 / BANDS)
+        self.steady = bool(steady)
+        self.frame = frame
+        self.window = frame + (FRAMES - 1) * self.hop
+        self.taper = np.hanning(frame + 1)[:-1]
+        self.bands = _mel_bands(frame, self.sample_rate) / (QUIET * frame**2 / BANDS)
         self.cosines = dct_basis(BANDS, 1).T[: self.frequencies].copy()
+        self.time_cosines = dct_basis(FRAMES, 1).T[0 if steady else 1 : 3].copy()
+        self.features = self.frequencies * len(self.time_cosines)
 
-    def _coefficients(self, windows: Tensor, levels: Tensor) -> Tensor:
-        tables = (self.taper, self.bands, self.cosines)
-        taper, bands, cosines = (upload(torch.from_numpy(each), windows.device).to(windows) for each in tables)
-        spectrum = torch.fft.rfft(windows * taper)[..., : bands.shape[1]]
-        energies = (spectrum.real.square() + spectrum.imag.square()) @ bands.T
-        return (energies * torch.where(levels > 0, levels**-2, 0)).log1p() @ cosines.T
+    def _coefficients(self, samples: Tensor, levels: Tensor) -> Tensor:
+        frames = samples.unfold(2, self.frame, self.hop) * table_like(self.taper, samples)
+        spectrum = torch.fft.rfft(frames)[..., : self.bands.shape[1]]
+        power = torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+        energies = power @ table_like(self.bands, samples).T * torch.where(levels > 0, levels**-2, 0)
+        loudness = (energies + MASKING * energies.mean(3, keepdim=True)).log1p()
+        across_bands = loudness @ table_like(self.cosines, samples).T
+        return (across_bands.unfold(2, FRAMES, 1) @ table_like(self.time_cosines, samples).T).flatten(3)
 
     def _multiplications(self) -> int:
-        fourier = round(self.window * math.log2(self.window))
-        return self.window + fourier + 2 * self.bands.shape[1] + np.count_nonzero(self.bands) + self.cosines.size
-
-    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """Internal: the options and tensors to save."""
-        options = {name: getattr(self, name) for name in ("sample_rate", "hop", "frequencies", "layout")}
-        return options, {"calibration": self.get_extra_state()}
+        fourier = round(self.frame * math.log2(self.frame))
+        spectrum = self.frame + fourier + 2 * self.bands.shape[1]
+        return spectrum + np.count_nonzero(self.bands) + self.cosines.size + self.features * FRAMES
 
 
-def _mel_bands(window: int, sample_rate: int) -> Any:
+def _mel_bands(frame: int, sample_rate: int) -> Any:
     """[BANDS, bins]: triangles that each reach from the middle of the band below to that of the band above."""
     highest = min(sample_rate / 2, HIGHEST_HZ)
-    hertz = np.fft.rfftfreq(window, 1 / sample_rate)
+    hertz = np.fft.rfftfreq(frame, 1 / sample_rate)
     hertz = hertz[hertz <= highest]
     edges = 700 * np.expm1(np.linspace(0, math.log1p(highest / 700), BANDS + 2))
     return np.stack([np.interp(hertz, edges[band : band + 3], [0, 1, 0]) for band in range(BANDS)])

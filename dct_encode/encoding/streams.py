@@ -24,8 +24,11 @@ if TYPE_CHECKING:
 
 LEVELS = 63  # A current is a whole number of these parts of a spike, so that no rounding error can build up.
 BLOCK_VALUES = 2**18  # Windows are transformed in blocks of about this size, which stay in cache.
+MIN_BLOCK_STEPS = 64  # Neighbouring blocks overlap by a window, which is then transformed twice.
 CALIBRATION_WINDOWS = 2**13
+CALIBRATION_SAMPLES = 2**23  # Of each channel. Long windows are fewer.
 MAX_WINDOW = 2**12  # Of a sensor. The DCT's table has the square of that.
+ROUNDING = 1e-12  # A coefficient that is this small beside the largest of its channel counts as 0.
 USUAL = 0.95  # Calibration counts the values above this quantile as if they lay on it, so that outliers cannot rule.
 
 
@@ -38,28 +41,30 @@ class StreamState(NamedTuple):
 
 
 class WindowEncoder(Encoder):
-    """What `StreamEncoder` and `SoundEncoder` share. They differ only in the coefficients that they take of a window."""
+    """What `StreamEncoder` and `SoundEncoder` share. They differ in the coefficients that they take of a window."""
 
     fires = True
     takes_pictures = False
     strength: float  # The root mean square that calibration gives each coefficient, in spikes per step.
+    option_names: tuple[str, ...]  # The constructor's arguments.
 
     def __init__(self, window: int, hop: int, frequencies: int, layout: str | None) -> None:
         super().__init__()
         self.window = checked_int("window", window)
         self.hop = checked_int("hop", hop)
         self.frequencies = checked_int("frequencies", frequencies)
+        self.features = self.frequencies  # The spike trains of one channel.
         if self.hop > self.window:
             raise ValueError(f"hop is {hop}, and would skip samples between windows of {window}. Use at most {window}.")
         if layout is not None and sorted(layout) not in (["L"], ["C", "L"], ["L", "N"], ["C", "L", "N"]):
             raise ValueError(f'layout orders the axes N, C and L, as "NCL" and "NLC" do, but got {layout!r}.')
         self.layout = layout
-        # [channels, 2 + frequencies]: each channel's offset, its level, and its gains. As it is no tensor, `.half()`
+        # [channels, 2 + features]: each channel's offset, its level, and its gains. As it is no tensor, `.half()`
         # cannot spoil it.
         self._calibration: Any = None
 
     def forward(self, recordings: Any) -> Tensor:
-        """Whole recordings -> spikes [L // hop, N, C * frequencies] in {-1, 0, 1}. A channel's spikes lie together."""
+        """Whole recordings -> spikes [L // hop, N, C * features] in {-1, 0, 1}. A channel's spikes lie together."""
         return self.step(recordings)[0]
 
     def step(self, chunk: Any, state: StreamState | None = None) -> tuple[Tensor, StreamState | None]:
@@ -80,13 +85,11 @@ class WindowEncoder(Encoder):
         x = self._as_ncl(given).detach()
         offsets, levels, gains = self._calibration_for(x, state)
         _require_finite(x, state.count if state else 0)
-        # The first windows reach back before the recording. Its first sample stands in, as a jump would be a signal.
-        earlier = state.samples if state else x[..., :1].repeat(1, 1, self.window - self.hop)
-        samples = torch.cat([earlier.to(offsets), x.to(offsets)], 2)
+        samples = torch.cat([state.samples.to(offsets) if state else self._lead_in(x).to(offsets), x], 2).to(offsets)
         charge = state.charge if state else offsets.new_zeros(len(x), gains.numel())
         parts = [given.new_empty(0, *charge.shape)]
-        for windows in self._windows(samples - offsets):
-            currents = (self._coefficients(windows, levels) * (gains * LEVELS)).round_().clamp_(-LEVELS, LEVELS)
+        for block in self._blocks(samples):
+            currents = (self._coefficients(block - offsets, levels) * (gains * LEVELS)).round_().clamp_(-LEVELS, LEVELS)
             spikes, charge = generate_at_once(currents.permute(2, 0, 1, 3).flatten(2), charge, LEVELS)
             parts.append(spikes.to(given.dtype))
         spikes = torch.cat(parts)
@@ -105,65 +108,80 @@ class WindowEncoder(Encoder):
 
         Examples:
             >>> dct_encode.StreamEncoder().calibrate([torch.randn(3, 500), torch.randn(3, 80)])
-            StreamEncoder(window=16, hop=4, frequencies=6, layout='NCL')
+            StreamEncoder(window=12, hop=4, frequencies=5, layout='NCL')
         """
         windows = self._drawn_windows(recordings)
-        offsets = windows.flatten(2).median(2).values[0, :, None]
-        windows = windows - offsets[..., None]
-        levels = _usual_size(windows.square().mean(3, keepdim=True).sqrt())
+        offsets = windows[..., -1].median(0).values[:, None]
+        windows = windows - offsets
+        levels = _usual_size(windows[:, :, None, -self.hop :].square().mean(3, keepdim=True).sqrt())
         sizes = _usual_size(self._coefficients(windows, levels[:, None]))
-        gains = torch.where(sizes > 1e-9 * sizes.amax(1, keepdim=True), self.strength / sizes, 0)  # Not for mere rounding.
+        gains = torch.where(sizes > 0, self.strength / sizes, 0)
         self._calibration = torch.cat([offsets, levels, gains], 1).numpy()
         return self
 
     def _drawn_windows(self, recordings: Batches) -> Tensor:
-        """[1, C, count, window], drawn evenly from all recordings."""
-        drawn = Reservoir(CALIBRATION_WINDOWS)
+        """[count, C, window], drawn evenly from all recordings."""
+        count = min(CALIBRATION_WINDOWS, CALIBRATION_SAMPLES // self.window)
+        drawn = Reservoir(count)
         waiting: list[Tensor] = []  # Each addition copies the reservoir, so short recordings are added together.
+        waiting_count = 0
+        for windows in self._all_windows(recordings):
+            if waiting_count > count:
+                drawn.add(torch.cat(waiting))
+                waiting.clear()
+                waiting_count = 0
+            waiting.append(windows)
+            waiting_count += len(windows)
+        if not waiting:
+            raise ValueError(f"calibrate needs a recording of at least {self.hop} samples. {self._axes()}")
+        drawn.add(torch.cat(waiting))
+        return drawn.columns[0].double()
+
+    def _all_windows(self, recordings: Batches) -> Iterator[Tensor]:
         channels: set[int] = set()
         for batch, _ in raw_batches(recordings):
             for part in batch if isinstance(batch, list | tuple) else [batch]:
-                x = self._as_ncl(self.as_floats(part), may_be_single=True).detach().cpu().double()
+                x = self._as_ncl(self.as_floats(part), may_be_single=True).detach().cpu()
                 _require_finite(x, 0)
                 channels.add(x.shape[1])
                 if len(channels) > 1:
-                    raise ValueError(f"The recordings have {min(channels)} and {max(channels)} channels. {self._axes()}")
-                for windows in self._windows(x):
-                    if sum(map(len, waiting)) > CALIBRATION_WINDOWS:
-                        drawn.add(torch.cat(waiting))
-                        waiting.clear()
-                    waiting.append(windows.transpose(1, 2).flatten(0, 1))
-        if not sum(map(len, waiting)):
-            raise ValueError(f"calibrate needs a recording of at least one window, {self.window} samples. {self._axes()}")
-        drawn.add(torch.cat(waiting))
-        return drawn.columns[0].transpose(0, 1)[None]
+                    raise ValueError(f"The recordings differ in their channels: {sorted(channels)}. {self._axes()}")
+                for block in self._blocks(torch.cat([self._lead_in(x), x], 2)):
+                    yield from block.unfold(2, self.window, self.hop).transpose(1, 2)
 
-    def _coefficients(self, windows: Tensor, levels: Tensor) -> Tensor:
-        """[N, C, steps, window] -> [N, C, steps, frequencies], given each channel's usual amplitude [C, 1, 1]."""
+    def _coefficients(self, samples: Tensor, levels: Tensor) -> Tensor:
+        """Samples [N, C, L] -> [N, C, windows, features], given each channel's usual amplitude [C, 1, 1]."""
         raise NotImplementedError
 
     def _multiplications(self) -> int:
         """For one window of one channel."""
         raise NotImplementedError
 
-    def _windows(self, x: Tensor) -> Iterator[Tensor]:
-        if x.shape[2] >= self.window:
-            steps = max(1, BLOCK_VALUES // max(1, x.shape[:2].numel() * self.window))
-            yield from x.unfold(2, self.window, self.hop).split(steps, 2)
+    def _lead_in(self, x: Tensor) -> Tensor:
+        """The first windows reach back before the recording. Its first sample stands in, as a jump is a signal."""
+        return x[..., :1].repeat(1, 1, self.window - self.hop)
+
+    def _blocks(self, x: Tensor) -> Iterator[Tensor]:
+        """Parts of x [N, C, L], in which each of its windows lies once."""
+        steps = max(MIN_BLOCK_STEPS, BLOCK_VALUES // max(1, x.shape[:2].numel() * self.window))
+        for start in range(0, x.shape[2] - self.window + 1, steps * self.hop):
+            yield x[..., start : start + (steps - 1) * self.hop + self.window]
 
     def _calibration_for(self, x: Tensor, state: StreamState | None) -> tuple[Tensor, Tensor, Tensor]:
-        """The offsets [C, 1], the levels [C, 1, 1] and the gains [C, 1, frequencies], beside the input."""
+        """The offsets [C, 1], the levels [C, 1, 1] and the gains [C, 1, features], beside the input."""
         if self._calibration is None:
             raise ValueError(
                 f"This {type(self).__name__} does not know its input's units yet. Call encoder.calibrate(recordings) "
                 "with some training data first."
             )
         if x.shape[1] != len(self._calibration):
-            raise ValueError(f"The encoder was calibrated on {len(self._calibration)} channels, but got {x.shape[1]}. {self._axes()}")
+            raise ValueError(
+                f"The encoder was calibrated on {len(self._calibration)} channels, but got {x.shape[1]}. {self._axes()}"
+            )
         if state and len(state.charge) != len(x):
             raise ValueError(f"This state is not of a batch of {len(x)}. Start each new stream with state=None.")
         # In float64, the size of a chunk cannot change how a current is rounded.
-        table = upload(torch.from_numpy(self._calibration), x.device).to(widest_dtype(widen(x)))
+        table = table_like(self._calibration, x.new_empty(0, dtype=widest_dtype(widen(x[..., :0]))))
         return table[:, :1], table[:, None, 1:2], table[:, None, 2:]
 
     def _layout_for(self, ndim: int) -> str:
@@ -199,27 +217,33 @@ class WindowEncoder(Encoder):
         """Internal: `forward`, for a network, which needs at least one step."""
         self.set_batch_axes(inputs.ndim)
         if not len(spikes := self(inputs)):
-            raise ValueError(f"A step takes {self.hop} samples, but got recordings of shape {list(inputs.shape)}. Pad them.")
+            raise ValueError(
+                f"A step takes {self.hop} samples, but got recordings of shape {list(inputs.shape)}. Pad them."
+            )
         return spikes
 
     def step_shape(self, sample_shape: Sequence[int]) -> Sequence[int]:
-        """Internal: all channels' frequencies in a row."""
-        return (math.prod(sample_shape) // sample_shape[self.time_axis(len(sample_shape) + 1) - 1] * self.frequencies,)
+        """Internal: all channels' features in a row."""
+        return (math.prod(sample_shape) // sample_shape[self.time_axis(len(sample_shape) + 1) - 1] * self.features,)
 
     def get_extra_state(self) -> Tensor:
         """The calibration, after the settings that it holds for."""
         fitted = [] if self._calibration is None else self._calibration.flatten()
-        return torch.tensor([self.window, self.hop, self.frequencies, *fitted], dtype=torch.float64, device="cpu")
+        return torch.tensor([self.window, self.hop, self.features, *fitted], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave."""
-        window, hop, frequencies, *fitted = state.tolist()
-        if (window, hop, frequencies) != (self.window, self.hop, self.frequencies) or not state.isfinite().all():
+        window, hop, features, *fitted = state.tolist()
+        if (window, hop, features) != (self.window, self.hop, self.features) or not state.isfinite().all():
             raise ValueError(
-                f"This state is of an encoder with windows of {window:g} samples, a hop of {hop:g} and {frequencies:g} "
-                f"frequencies, which does not suit {self}. Build the encoder as that one was."
+                f"This state is of an encoder with windows of {window:g} samples, a hop of {hop:g} and {features:g} "
+                f"features, which does not suit {self}. Build the encoder as that one was."
             )
-        self._calibration = np.reshape(fitted, (-1, 2 + self.frequencies)) if fitted else None
+        self._calibration = np.reshape(fitted, (-1, 2 + self.features)) if fitted else None
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Internal: the options and tensors to save."""
+        return {name: getattr(self, name) for name in self.option_names}, {"calibration": self.get_extra_state()}
 
     @classmethod
     def build(cls, options: dict[str, Any], tensors: dict[str, Tensor]) -> "WindowEncoder":
@@ -232,11 +256,17 @@ class WindowEncoder(Encoder):
         return ", ".join(f"{name}={value!r}" for name, value in self.describe()[0].items())
 
 
+def table_like(table: Any, x: Tensor) -> Tensor:
+    """A NumPy array on the device of x, and in its dtype."""
+    return upload(torch.from_numpy(table).to(x.dtype), x.device)
+
+
 def _usual_size(values: Tensor) -> Tensor:
-    """[1, C, windows, F] -> [C, F]: the root mean square over the windows, with the largest values cut down."""
-    sizes = values[0].abs()
-    limits = torch.where(sizes > 0, sizes, torch.nan).nanquantile(USUAL, 1, keepdim=True).nan_to_num(0)
-    return torch.minimum(sizes, limits).square().mean(1).sqrt()
+    """[windows, C, 1, F] -> [C, F]: the root mean square over the windows, with the largest values cut down."""
+    sizes = values[:, :, 0].abs()
+    is_signal = sizes > ROUNDING * sizes.amax((0, 2), keepdim=True)
+    limits = torch.where(is_signal, sizes, torch.nan).nanquantile(USUAL, 0).nan_to_num(0)
+    return torch.minimum(sizes, limits).square().mean(0).sqrt()
 
 
 def _require_finite(x: Tensor, earlier_samples: int) -> None:
@@ -265,24 +295,20 @@ class StreamEncoder(WindowEncoder):
     Examples:
         >>> recordings = 9.81 + torch.randn(8, 6, 96)
         >>> StreamEncoder().calibrate(recordings)(recordings).shape
-        torch.Size([24, 8, 36])
+        torch.Size([24, 8, 30])
     """
 
-    strength = 0.7
+    strength = 0.5
+    option_names = ("window", "hop", "frequencies", "layout")
 
-    def __init__(self, window: int = 16, hop: int = 4, frequencies: int = 6, *, layout: str = "NCL") -> None:
+    def __init__(self, window: int = 12, hop: int = 4, frequencies: int = 5, *, layout: str = "NCL") -> None:
         super().__init__(window, hop, frequencies, layout)
         if not self.frequencies <= self.window <= MAX_WINDOW:
             raise ValueError(f"window must be from frequencies ({frequencies}) to {MAX_WINDOW}, but got {window}.")
         self.cosines = dct_basis(self.window, 1).T[: self.frequencies].copy()
 
-    def _coefficients(self, windows: Tensor, levels: Tensor) -> Tensor:
-        return windows @ upload(torch.from_numpy(self.cosines), windows.device).to(windows).T
+    def _coefficients(self, samples: Tensor, levels: Tensor) -> Tensor:
+        return samples.unfold(2, self.window, self.hop) @ table_like(self.cosines, samples).T
 
     def _multiplications(self) -> int:
         return self.window * self.frequencies
-
-    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """Internal: the options and tensors to save."""
-        options = {name: getattr(self, name) for name in ("window", "hop", "frequencies", "layout")}
-        return options, {"calibration": self.get_extra_state()}

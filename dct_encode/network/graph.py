@@ -63,7 +63,7 @@ class Node(NamedTuple):
 
 
 def is_repeated(x: Tensor) -> bool:
-    """Whether all steps of x [T, N, ...] share their memory, as a `DirectEncoder`'s do. One step then serves for all."""
+    """Whether all steps of x [T, N, ...] share their memory, as a `DirectEncoder`'s do. One step then serves all."""
     return not is_traced() and not is_transformed() and len(x) > 1 and not x.stride(0)
 
 

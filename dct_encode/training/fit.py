@@ -129,7 +129,9 @@ def fit(
         >>> net(images).shape[0], net.latency
         (32, 4)
     """
-    if any(isinstance(each, Encoder) for each in (num_steps, *(model.modules() if isinstance(model, nn.Module) else ()))):
+    if any(
+        isinstance(each, Encoder) for each in (num_steps, *(model.modules() if isinstance(model, nn.Module) else ()))
+    ):
         raise TypeError(
             "fit trains on pictures, and makes its own encoder. For another, train a spiking module with "
             "finetune(module, data, encoder=encoder), and import it with from_native."

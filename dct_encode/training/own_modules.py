@@ -91,7 +91,7 @@ class OwnModule(nn.Module):
             raise silent_output(self._output_count)
 
     def find_form(self, inputs: Tensor) -> None:
-        """The first call runs the module a few times to find out. In `nn.Sequential(encoder, rest)`, it runs the rest."""
+        """The first call runs the module a few times. Of `nn.Sequential(encoder, rest)`, it runs the rest."""
         if self._form:
             return
         self._form = (

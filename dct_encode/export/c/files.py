@@ -57,7 +57,8 @@ class CReport:
         files: The header and the source.
         flash: Bytes of tables and code, without libm.
         ram: Bytes of static buffers and stack, and of one stream's state.
-        additions: Of weights, for one image or one step of a stream: the mean over any images that were given, and else the most possible.
+        additions: Of weights, for one image or one step of a stream. It is the mean over any images that were given,
+            and otherwise the most possible.
         is_worst_case: Whether no images were given.
 
     Examples:

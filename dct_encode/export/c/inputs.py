@@ -8,7 +8,7 @@ import numpy as np
 from ...data.preprocessing import Preprocessing
 from ...encoding.base import kind_name
 from ...encoding.encoder import settings_for_batch
-from ...encoding.sound import BANDS, SoundEncoder
+from ...encoding.sound import BANDS, FRAMES, MASKING, SoundEncoder
 from ...encoding.streams import LEVELS, WindowEncoder
 from ...layers.integer import Rounding
 from ...network.module import SpikingNetwork, config_of
@@ -59,26 +59,29 @@ def _direct(factor: float, order: InputOrder, preprocessing: Preprocessing | Non
 
 def _windows(encoder: Any, channels: int, tables: Tables) -> EncoderInC:
     """For `runtime/windows.c`."""
-    window = encoder.window
+    is_sound = isinstance(encoder, SoundEncoder)
+    frame = encoder.frame if is_sound else encoder.window  # The samples that are transformed at once.
     calibration = encoder.get_extra_state()[3:].view(channels, -1).numpy()
     tables.add("offsets", calibration[:, 0], "float32")
     tables.add("gains", calibration[:, 2:] * LEVELS, "float32")
     tables.add("cosines", encoder.cosines, "float32")
-    sizes = {"WINDOW": window, "HOP": encoder.hop, "FREQUENCIES": encoder.frequencies, "LEVELS": LEVELS}
-    is_sound = isinstance(encoder, SoundEncoder)
-    if is_sound:
-        angles = 2 * np.pi * np.arange(window) / window
-        tables.add("circle", np.stack([np.cos(angles), np.sin(angles)], 1), "float32")
-        tables.add("taper", encoder.taper, "float32")
-        tables.add("bands", encoder.bands, "float32")
-        tables.add("energy_scales", [level**-2 if level else 0 for level in calibration[:, 1]], "float32")
-        sizes |= {"BANDS": BANDS, "BINS": encoder.bands.shape[1]}
-    runtime = runtime_file("windows.c").replace("COEFFICIENTS", f"{'sound' if is_sound else 'sensor'}_coefficients")
+    sizes: dict[str, float] = {"FRAME": frame, "HOP": encoder.hop, "FEATURES": encoder.features, "LEVELS": LEVELS}
     state = [
-        f"float samples[NET_CHANNELS * {window}]; /* The last window, as a ring. */",
+        f"float samples[NET_CHANNELS * {frame}]; /* The latest, as a ring. */",
         "int32_t charges[NET_SPIKES];",
         "int32_t oldest, since_last_step, has_begun;",
     ]
-    words = window + encoder.frequencies
-    ram = {"take_sample": 4 * words, "energies": 4 * BANDS}
-    return EncoderInC(constants(**sizes), [runtime], False, ram, state, 4 * (channels * words + 3))
+    words = frame + encoder.features
+    history = FRAMES * encoder.frequencies if is_sound else 0
+    if is_sound:
+        angles = 2 * np.pi * np.arange(frame) / frame
+        tables.add("circle", np.stack([np.cos(angles), np.sin(angles)], 1), "float32")
+        for name in ("taper", "bands", "time_cosines"):
+            tables.add(name, getattr(encoder, name), "float32")
+        tables.add("energy_scales", [level**-2 if level else 0 for level in calibration[:, 1]], "float32")
+        sizes |= {"BANDS": BANDS, "BINS": encoder.bands.shape[1], "MASKING": MASKING}
+        sizes |= {"FRAMES": FRAMES, "FREQUENCIES": encoder.frequencies}
+        state.append(f"float history[NET_CHANNELS * {history}]; /* The last frames' DCT across the bands. */")
+    runtime = runtime_file("windows.c").replace("COEFFICIENTS", f"{'sound' if is_sound else 'sensor'}_coefficients")
+    ram = {"transform_latest": 4 * words, "energies": 4 * BANDS}
+    return EncoderInC(constants(**sizes), [runtime], False, ram, state, 4 * (channels * (words + history) + 3))

@@ -36,6 +36,8 @@ class InputOrder(NamedTuple):
 
     def in_words(self) -> str:
         """For the header."""
+        if self.is_stream and self.channels == 1:
+            return "A sample is the one value that arrives at a time."
         if self.is_stream:
             return f"A sample is what arrives at one time, in the order of a tensor of shape {list(self.shape)}."
         axes = "[NET_HEIGHT][NET_WIDTH][NET_CHANNELS]"
