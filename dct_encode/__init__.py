@@ -22,7 +22,7 @@ from .training.evaluation import evaluate
 from .training.finetuning import finetune
 from .training.fit import fit
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "LIF",

@@ -124,11 +124,10 @@ def _stock_node(neuron: Any) -> nn.Module | None:
     leak = float(neuron.leak)
     shape, sharpness, height, _ = neuron.surrogate
     function = _SURROGATES[shape](sharpness)
-    has_reset = neuron.reset_rule == "zero" or (neuron.reset_rule == "subtract" and leak == 1)
-    if not has_reset or not math.isclose(measured(function).height, height, rel_tol=1e-4):
+    if neuron.reset_rule != "zero" or not math.isclose(measured(function).height, height, rel_tol=1e-4):
         return None
     above = float(neuron.threshold.nextafter(2 * neuron.threshold))  # The next number up turns its >= into our >.
-    options = above, 0.0 if neuron.reset_rule == "zero" else None, function, neuron.detach_reset
+    options = above, 0.0, function, neuron.detach_reset
     return IFNode(*options) if leak == 1 else LIFNode(1 / (1 - leak), False, *options)
 
 

@@ -230,6 +230,13 @@ def _folded(nodes: list[Node]) -> list[Node]:
     for layer in unbiased:
         if isinstance(layer.bias, nn.Parameter):
             layer.bias.requires_grad_(False)
+    # Stored state dicts have such a bias before a soft `ParametricLIFNode` too, and it needs a place.
+    before = {node.inputs[0] for node in nodes if getattr(node.layer, "reset_rule", "") == "subtract first"}
+    layers: list[Any] = [layer for name, layer, _ in nodes if name in before and is_weighted(layer)]
+    for layer in layers:
+        if layer.bias is None:
+            outputs = getattr(layer, "out_channels", len(layer.weight))
+            layer.bias = nn.Parameter(layer.weight.new_zeros(outputs), requires_grad=False)
     return nodes
 
 

@@ -59,7 +59,7 @@ class Recorder(TorchFunctionMode):
 
     def _run(self, model: nn.Module, x: Tensor) -> Any:
         if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
-            raise ValueError("Cannot trace a TorchScript module. Convert the nn.Module that it was made from.")
+            raise ValueError("Cannot trace a TorchScript module. Pass the nn.Module that it was made from.")
         root = nn.Sequential(model) if self._is_one_layer(model) else model
         with ExitStack() as hooks:
             hooks.callback(setattr, self.size_log, "active", False)

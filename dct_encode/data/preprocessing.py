@@ -40,8 +40,8 @@ def as_float_tensor(
     if data.dtype not in FULL_SCALE:
         raise TypeError(
             f"The full scale of {data.dtype} input is unknown. Pass data.float(), divided by its full scale if it is "
-            "pixels or sound. Leave counts undivided, and fit the encoder to them with DCTEncoder.calibrate(batches), "
-            "as convert does."
+            "pixels or sound. Leave counts undivided, and fit the encoder to them with DCTEncoder.calibrate(batches). "
+            "StreamEncoder and SoundEncoder take integers as they are."
         )
     return data.float() / FULL_SCALE[data.dtype]
 

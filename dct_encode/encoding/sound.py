@@ -76,7 +76,9 @@ class SoundEncoder(WindowEncoder):
         self.features = self.frequencies * len(self.time_cosines)
 
     def _coefficients(self, samples: Tensor, levels: Tensor) -> Tensor:
-        frames = samples.unfold(2, self.frame, self.hop) * table_like(self.taper, samples)
+        frames = samples.unfold(2, self.frame, self.hop)
+        # Without its mean, a constant is silence, whatever a microphone's offset is.
+        frames = (frames - frames.mean(3, keepdim=True)).mul_(table_like(self.taper, samples))
         spectrum = torch.fft.rfft(frames)[..., : self.bands.shape[1]]
         power = torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
         energies = power @ table_like(self.bands, samples).T * torch.where(levels > 0, levels**-2, 0)
@@ -87,7 +89,7 @@ class SoundEncoder(WindowEncoder):
     def _multiplications(self) -> int:
         fourier = round(self.frame * math.log2(self.frame))
         spectrum = self.frame + fourier + 2 * self.bands.shape[1]
-        return spectrum + np.count_nonzero(self.bands) + self.cosines.size + self.features * FRAMES
+        return spectrum + int(np.count_nonzero(self.bands)) + self.cosines.size + self.features * FRAMES
 
 
 def _mel_bands(frame: int, sample_rate: int) -> Any:

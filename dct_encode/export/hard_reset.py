@@ -63,8 +63,8 @@ def _resetting_to_zero(old: Any) -> Neuron:
         return LIF(old.threshold, leak_of(old), old.gamma, old.delay, reset="zero", fused=old.fused)
     if type(old) is not GeneralLIF or not old.threshold.is_floating_point():
         raise UnsupportedError(
-            'Only leaky neurons in floats can have one. Convert the ANN with recipe="calibrated" and reset="zero", '
-            "or pass the network from before quantize."
+            "It is quantised, signed or phase-coded. Pass the network from before quantize. If it came from convert, "
+            'call that with recipe="calibrated" and reset="zero".'
         )
     channels = max(each.numel() for each in (old.threshold, old.leak, old.decay, old.initial) if each is not None)
     gain = old.channel_constants(channels).gain.to(old.threshold) if old.is_alpha else old.gain

@@ -74,7 +74,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
     spikes = example_spikes(net, reader_for(net)(images))[:1]
     layers = graph.at_one_size(nodes_of(net), spikes)
     if isinstance(layers[-1].layer, Pack):
-        raise ValueError("NIR importers take one output, but the network has several. Convert a model with one.")
+        raise ValueError("NIR importers take one output, but the network has several. Let the model return just one.")
     nodes: dict[str, Any] = {"input": nir.Input(np.array(spikes.shape[2:]))}
     edges: list[tuple[str, str]] = []
     loops: list[tuple[str, str]] = []
@@ -159,7 +159,7 @@ def _translate(
     if isinstance(layer, nn.Conv1d | nn.Conv2d):
         if layer.padding_mode != "zeros" and layer.padding != "valid" and any(layer.padding):
             raise UnsupportedError(
-                f'It has padding_mode="{layer.padding_mode}", and NIR pads only with zeros. Train the ANN with '
+                f'It has padding_mode="{layer.padding_mode}", and NIR pads only with zeros. Train the model with '
                 'padding_mode="zeros".'
             )
         return _convolution(nir, layer, shape)
@@ -225,13 +225,11 @@ def _warn_of_importers(nodes: dict[str, Any], edges: list[tuple[str, str]], for_
     types = {type(node).__name__ for node in nodes.values()}
     if "Conv1d" in types:
         warn(
-            "Norse's importer leaves out Conv1d nodes without a word. Use snnTorch's, or give the ANN signals "
+            "Norse's importer leaves out Conv1d nodes without a word. Use snnTorch's, or give the model signals "
             "[N, C, L, 1] and Conv2d kernels such as (5, 1)."
         )
     if types & {"LI", "CubaLI"}:
-        warn(
-            "The membranes become LI nodes, which neither snnTorch's nor Norse's importer runs. For those, return spikes."
-        )
+        warn("The membranes become LI nodes, which snnTorch and Norse cannot import. For those two, return spikes.")
     if any(name.endswith(".recurrent") for name in nodes):
         warn(
             "The graph has a loop, which the importers of snnTorch 1.0 and Norse 1.1 wire wrongly. For snnTorch, use "

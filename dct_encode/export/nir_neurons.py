@@ -12,7 +12,7 @@ from ..neuron.general_step import GeneralConstants
 from ..torch_utils.tensors import per_channel
 
 MIN_LOSS = 2**-30  # A step's leak that stands for none: float32 cannot tell the two apart.
-TO_ZERO = 'Call export.with_hard_reset on the float network, or convert the ANN with reset="zero". Then fine-tune it.'
+TO_ZERO = "Call export.with_hard_reset on the float network, and fine-tune the result."
 
 
 class NeuronNodes(NamedTuple):
@@ -73,8 +73,9 @@ def _require_form_of_nir(layer: GeneralSettings, own: GeneralConstants, for_sina
         raise UnsupportedError(f"Its neurons start at 0, and reset to 0 as soon as they fire. {TO_ZERO}")
     if own.rounds or (for_sinabs and ((own.leak != 1).any() or own.decay is not None)):
         raise UnsupportedError(
-            "A leak is not rounded in NIR, nor read rightly by Sinabs. Use neurons without one, as convert's "
-            'recipe="calibrated" gives; for other importers, export the float network.'
+            "Sinabs misreads a leak or a synapse. Train with neurons that have neither."
+            if for_sinabs
+            else "Its leak is rounded, which NIR cannot express. Export the float network."
         )
 
 

@@ -102,12 +102,14 @@ def read_module(call: Call, module: nn.Module) -> nn.Module | None:
 
 @reads(nn.RNNBase, nn.RNNCellBase)
 def _recurrence(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
-    raise UnsupportedError("Recurrence is not converted. Use convolutions or attention.")
+    raise UnsupportedError(
+        "torch's recurrent layers have no spiking form. Use convolutions, or import a module of recurrent neurons."
+    )
 
 
 @reads("multi_head_attention_forward", "einsum", many_signals=True)
 def _other_attention(call: Call, *args: Any, **kwargs: Any) -> nn.Module:
     raise UnsupportedError(
-        "Attention converts if it is written with matmul, scaled_dot_product_attention, or "
+        "Attention is supported if it is written with matmul, scaled_dot_product_attention, or "
         "nn.MultiheadAttention(batch_first=True). For fixed weights, use nn.Linear."
     )

@@ -67,10 +67,10 @@ def _upgrade_encoder(encoder: DCTEncoder, state: dict[str, Any], prefix: str) ->
 def _upgrade_network(net: SpikingNetwork, state: dict[str, Any], prefix: str) -> None:
     for index, row in enumerate(state.get(prefix + NEURONS, ())[: len(net.layers)]):
         _note_leak(net.layers[index], state, f"{prefix}layers.{index}.", float(row[2]))
-    _upgrade_encoder(net.encoder, state, f"{prefix}encoder.")
-    encoder_state = state.get(f"{prefix}encoder._extra_state")
-    if encoder_state is None or not isinstance(net.encoder, DCTEncoder):
+    if f"{prefix}encoder._extra_state" not in state or not isinstance(net.encoder, DCTEncoder):
         return
+    _upgrade_encoder(net.encoder, state, f"{prefix}encoder.")
+    encoder_state = state[f"{prefix}encoder._extra_state"]
     own = settings_of(net.encoder)
     whiten = noted_options(encoder_state).get("whiten")
     is_before_0_3 = whiten is None and prefix + NEURONS not in state
@@ -95,6 +95,11 @@ def _upgrade_network(net: SpikingNetwork, state: dict[str, Any], prefix: str) ->
 
 def _note_leak(layer: nn.Module, state: dict[str, Any], stem: str, leak: float) -> None:
     """Up to 0.4.0, most imported and quantised neurons had their leak among the settings, and not as a tensor."""
+    own = getattr(getattr(layer, "neuron", None), "layer", None)  # Inside a framework's cell.
+    if isinstance(own, GeneralLIF) and not {f"{stem}neuron.layer.leak", f"{stem}neuron.layer.w"} & state.keys():
+        own.reset_rule = own.reset_rule.removesuffix(" first")
+        if f"{stem}neuron.layer.threshold" in state and leak >= 0:
+            upgrade_general(own, state, f"{stem}neuron.layer.", leak)
     if isinstance(layer, GeneralLIF) and leak >= 0 and f"{stem}leak" not in state:
         upgrade_general(layer, state, stem, leak)
 

@@ -72,6 +72,6 @@ def _require_same(saved: Tensor, own: Tensor, prefix: str) -> None:
     for index, column in differing.nonzero().tolist():
         raise ValueError(
             f"The state is of other neurons: in layer {index}, {_SETTINGS[column]} is {saved[index, column]:g} there "
-            f"and {own[index, column]:g} here. Convert with the same recipe and reset, or use dct_encode.save and "
+            f"and {own[index, column]:g} here. Build this network with the same neurons, or use dct_encode.save and "
             f"load. To take the weights anyway, delete the state's '{prefix}{NEURONS}' entry."
         )

@@ -27,8 +27,8 @@ STEP_FACTOR = 64  # The largest of the whole numbers that a batch norm for each 
 FILTER_FRACTION = 256  # A synapse filter's state is this much finer than its output.
 FILTER_ROOM = 1.5  # For values beyond those that were measured.
 ONLY_RELU = (
-    "It computes with floats, and has no integer form. quantize takes ReLU and ReLU6, convolutions, linear layers, "
-    "batch norm, pooling and shortcuts. Keep the float network, or train an ANN of those, such as a ResNet."
+    "It computes with floats, and has no integer form. quantize takes neurons, ReLU and ReLU6, convolutions, linear "
+    "layers, batch norm, pooling and shortcuts. Keep the float network, or build the model from those."
 )
 
 

@@ -171,7 +171,7 @@ class _Chooser:
     def _of_weights(self, node: Node, source: list[int]) -> list[int]:
         if node.inputs[0] in self._currents:
             raise _refusal(
-                node.name, "It reads currents, and not spikes. Put neurons before it, or phase-code the ANN."
+                node.name, "It reads currents, and not spikes. Put neurons before it, or keep the float network."
             )
         self.variables.settle(source)
         units = self.variables.units(source)

@@ -219,7 +219,7 @@ def test_any_encoder_serves(encoder):
 
 def test_a_module_that_repeats_its_input_takes_spikes_once_it_is_imported():
     module, data = Looping(still, both), [(torch.rand(8, 12), torch.zeros(8))]
-    with pytest.raises(ValueError, match="repeats one input.*from_native"):
+    with pytest.raises(ValueError, match=r"repeats one input.*from_native"):
         dct_encode.evaluate(module, data, encoder=DCTEncoder(STEPS))
     assert 0 <= dct_encode.evaluate(dct_snn.from_native(module, DCTEncoder(STEPS), data), data) <= 1
 

@@ -17,26 +17,10 @@ from dct_encode.neuron.signed import SignedIF
 DONE, WRONG_SIZE = 0, 1
 KERNELS = (library.PATH.parent / "library.c").read_text().count("EXPORT_KERNEL(")
 # These repeat without end, so any length is right.
-PATTERNS = set(
-    [
-        "bias",
-        "scale",
-        "shift",
-        "threshold",
-        "leak",
-        "membrane",
-        "count",
-        "total",
-        "sent",
-        "elapsed",
-        "range",
-        "centre",
-        "current",
-        "spike",
-        "decay",
-        "gain",
-    ]
-)
+PATTERNS = {
+    *("bias", "scale", "shift", "threshold", "leak", "membrane", "count", "total"),
+    *("sent", "elapsed", "range", "centre", "current", "spike", "decay", "gain"),
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore:The converted network")
 

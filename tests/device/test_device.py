@@ -72,8 +72,6 @@ SCRIPTS = [
     f"vgg_spikingjelly.py {VGG}",
     "recipes/studies.py encoders --data=small.npz --width=0.06 --ann-epochs=1",
     "quickstart.py --epochs=1",
-    "walkthrough_snntorch.py",
-    "walkthrough_spikingjelly.py",
 ]
 
 

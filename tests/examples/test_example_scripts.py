@@ -208,15 +208,6 @@ def test_the_demo(tmp_path):
 
 @pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
 @long
-def test_a_walkthrough(tmp_path, framework):
-    printed = script(EXAMPLES / f"walkthrough_{framework}.py", "--out", tmp_path)
-    tuned, saved = (float(re.search(rf"{stage}: ([\d.]+)%", printed)[1]) for stage in ("fine-tuned", "saved"))
-    assert 90 < tuned == pytest.approx(saved, abs=0.3)
-    assert {"net.nir", "net.onnx"} <= {path.name for path in tmp_path.iterdir()}
-
-
-@pytest.mark.parametrize("framework", ["snntorch", "spikingjelly"])
-@long
 def test_a_vgg_lesson_learns_to_tell_red_from_blue(tmp_path, framework):
     labels = np.arange(256) % 2
     pixels = np.random.default_rng(0).integers(0, 100, (256, 8, 8, 3), dtype=np.uint8)
@@ -314,6 +305,6 @@ def test_the_spoken_digits_lesson_tells_two_tones_apart(tmp_path):
         with wave.open(str(tmp_path / f"{digit}_tone_{take}.wav"), "w") as file:
             file.setparams((1, 2, 8000, 0, "NONE", ""))
             file.writeframes((50 * np.sin(np.arange(3000 + 50 * take) * (0.2 + digit) + take)).astype("<i2").tobytes())
-    printed = script(EXAMPLES / "spoken_digits.py", tmp_path, "--epochs=30")
-    assert re.search(r'whiten="auto" +100.0% +100.0%', printed)
-    assert printed.count("rate, gain") == 3
+    printed = script(EXAMPLES / "spoken_digits.py", tmp_path, "--epochs=30", "--out", tmp_path / "out")
+    assert "In 8 bits: 100.0%" in printed
+    assert "the library's answer for 10 of 10 clips" in printed

@@ -244,10 +244,27 @@ def test_the_additions_are_those_of_the_energy_report(images, tmp_path):
     assert to_c(net, tmp_path).additions == 8 * (192 * 4 + 64 * 5)
 
 
-@pytest.mark.long
-@pytest.mark.skipif(
+def on_board(inputs, folder):
+    """The outputs of the exported C in the folder on an emulated Cortex-M7, as int32, and the bytes of its stack."""
+    rows = ",".join(f"{{{','.join(map(str, each.flatten().tolist()))}}}" for each in inputs)
+    kind = "float" if inputs.is_floating_point() else "unsigned char"
+    (folder / "images.h").write_text(f"static const {kind} images[][{inputs[0].numel()}] = {{{rows}}};")
+    call("arm-none-eabi-gcc", *STRICT, *CORTEX_M7, "-c", folder / "net.c", "-o", folder / "net.o")
+    sources = "-I", folder, "-T", HERE / "board.ld", HERE / "board.c", folder / "net.o", "-lm"
+    call("arm-none-eabi-gcc", *CORTEX_M7, "-nostartfiles", *sources, "-o", folder / "board.elf")
+    machine = "-M", "mps2-an500", "-display", "none", "-nic", "none", "-semihosting"
+    printed = call("qemu-system-arm", *machine, "-kernel", folder / "board.elf").stderr.decode()
+    words = np.array([int(each, 16) for each in re.findall(r"^\w{8}$", printed, re.M)], np.uint32).view(np.int32)
+    return torch.tensor(words[:-1]).view(len(inputs), -1), int(words[-1])
+
+
+needs_arm_tools = pytest.mark.skipif(
     not all(map(shutil.which, ["arm-none-eabi-gcc", "qemu-system-arm"])), reason="needs `make arm-tools`"
 )
+
+
+@pytest.mark.long
+@needs_arm_tools
 @pytest.mark.parametrize(
     ("source", "bits", "flash", "ram"), [("pretrained", 8, 2.7e6, 200e3), ("fit", 4, 512e3, 128e3)]
 )
@@ -259,18 +276,8 @@ def test_on_a_cortex_m7(source, bits, flash, ram, photos, tmp_path):
     net = quantize(net, pixels, bits, progress=False)
     pixels = pixels[::16]
     report = to_c(net, tmp_path)
-    rows = ",".join(f"{{{','.join(map(str, each.flatten().tolist()))}}}" for each in pixels.movedim(1, -1))
-    (tmp_path / "images.h").write_text(f"static const unsigned char images[][3072] = {{{rows}}};")
-    call("arm-none-eabi-gcc", *STRICT, *CORTEX_M7, "-c", tmp_path / "net.c", "-o", tmp_path / "net.o")
-    inputs = "-I", tmp_path, "-T", HERE / "board.ld", HERE / "board.c", tmp_path / "net.o", "-lm"
-    call("arm-none-eabi-gcc", *CORTEX_M7, "-nostartfiles", *inputs, "-o", tmp_path / "board.elf")
-    machine = "-M", "mps2-an500", "-display", "none", "-nic", "none", "-semihosting"
-    printed = call("qemu-system-arm", *machine, "-kernel", tmp_path / "board.elf").stderr.decode()
-    *outputs, stack = np.array([int(each, 16) for each in re.findall(r"^\w{8}$", printed, re.M)], np.uint32).view(
-        np.int32
-    )
-
-    found, expected = torch.tensor(outputs).view(len(pixels), -1), integers(net, net.encoder(pixels))
+    found, stack = on_board(pixels.movedim(1, -1), tmp_path)
+    expected = integers(net, net.encoder(pixels))
     assert found.argmax(1).equal(expected.argmax(1))
     assert (found == expected).all(1).float().mean() > 0.5
     text, data, bss = map(int, call("arm-none-eabi-size", tmp_path / "net.o").stdout.split()[6:9])

@@ -13,6 +13,7 @@ import safetensors.torch
 import surface
 import torch
 import write_release4
+import write_release4_imports
 from helpers import ROOT, with_silence
 from surface import joined
 from torch import nn
@@ -26,11 +27,16 @@ FIRST = Path(__file__).parent / "release1"
 SECOND = Path(__file__).parent / "release2"
 THIRD = Path(__file__).parent / "release3"
 FOURTH = Path(__file__).parent / "release4"
-RELEASES = (FIRST, SECOND, THIRD, FOURTH)
+FIFTH = Path(__file__).parent / "release5"
+RELEASES = (FIRST, SECOND, THIRD, FOURTH, FIFTH)
 SECOND_COMMIT = "f39cb85"
 OUTSIDE = ROOT.parent / "shared" / "release1"
 
-folders = pytest.mark.parametrize("folder", [*RELEASES, OUTSIDE], ids=["first", "second", "third", "fourth", "outside"])
+folders = pytest.mark.parametrize(
+    "folder",
+    [*RELEASES, FIFTH / "streams", OUTSIDE],
+    ids=["first", "second", "third", "fourth", "fifth", "streams", "outside"],
+)
 
 
 def recorded(table):
@@ -139,11 +145,23 @@ def test_progressive_spikes_stay():
 
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="the run holds the state of Muon")
-def test_a_run_folder_of_the_fourth_resumes(tmp_path):
-    images, expected = outputs(FOURTH)
-    net = write_release4.fitted(shutil.copytree(FOURTH / "run", tmp_path / "run"))
-    assert (tmp_path / "run" / "metrics.jsonl").read_text() == (FOURTH / "run" / "metrics.jsonl").read_text()
+@pytest.mark.parametrize("folder", [FOURTH, FIFTH], ids=["fourth", "fifth"])
+def test_a_run_folder_resumes(folder, tmp_path):
+    images, expected = outputs(folder)
+    net = write_release4.fitted(shutil.copytree(folder / "run", tmp_path / "run"))
+    assert (tmp_path / "run" / "metrics.jsonl").read_text() == (folder / "run" / "metrics.jsonl").read_text()
     torch.testing.assert_close(net(images), expected["fitted.safetensors"])
+
+
+@pytest.mark.newest_frameworks
+@pytest.mark.parametrize("name", write_release4_imports.NEURONS)
+def test_the_fourths_states_load_into_a_new_import(name):
+    stored = torch.load(write_release4_imports.FILE)
+    for (module, run), (state, logits) in zip(
+        write_release4_imports.forms(name, stored["x"]), stored[name], strict=True
+    ):
+        module.load_state_dict(state)
+        torch.testing.assert_close(run(module), logits)
 
 
 def test_phase_coded_spikes_stay():
@@ -243,7 +261,7 @@ def test_a_state_dict_without_a_bias_loads_into_a_new_conversion():
 
 
 @pytest.mark.newest_frameworks
-@pytest.mark.parametrize("folder", [SECOND, THIRD, FOURTH], ids=["second", "third", "fourth"])
+@pytest.mark.parametrize("folder", RELEASES[1:], ids=["second", "third", "fourth", "fifth"])
 def test_both_adapters_copies_open_and_their_state_dicts_load_into_new_ones(folder):
     images, expected = outputs(folder)
     for (name, framework, function), saved in torch.load(folder / "adapters.pickle", weights_only=False).items():

@@ -31,7 +31,16 @@ static void reset(void)
         *word = PAINT;
     for (unsigned image = 0; image < sizeof images / sizeof *images; image++) {
         int32_t out[NET_OUTPUTS];
+#ifdef NET_NEURON_STATE /* A stream: each image is a recording, and the outputs are the bits of floats. */
+        static net_state state;
+        float logits[NET_OUTPUTS];
+        net_reset(&state);
+        net_push(&state, images[image], sizeof *images / sizeof **images / NET_CHANNELS);
+        net_logits(&state, logits);
+        __builtin_memcpy(out, logits, sizeof out);
+#else
         net_logits(images[image], out);
+#endif
         for (int i = 0; i < NET_OUTPUTS; i++)
             print((uint32_t)out[i]);
     }

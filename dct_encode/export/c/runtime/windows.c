@@ -3,8 +3,11 @@ static void across_bands(float *frame, int channel, float *coefficients)
 {
     static float energies[BANDS];
     memset(energies, 0, sizeof energies);
+    float sum = 0;
     for (int i = 0; i < FRAME; i++)
-        frame[i] *= taper[i];
+        sum += frame[i];
+    for (int i = 0; i < FRAME; i++)
+        frame[i] = (frame[i] - sum / FRAME) * taper[i];
     for (int bin = 0; bin < BINS; bin++) {
         float real = 0, imaginary = 0;
         for (int i = 0, angle = 0; i < FRAME; i++, angle = (angle + bin) % FRAME) {
