@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..checks import checked_int
 from .base import encoder_kind
-from .streams import WindowEncoder, table_like
+from .streams import WindowEncoder, table_like, windowed_dct
 from .transform import dct_basis
 
 FRAME_SECONDS = 0.032
@@ -84,7 +84,7 @@ class SoundEncoder(WindowEncoder):
         energies = power @ table_like(self.bands, samples).T * torch.where(levels > 0, levels**-2, 0)
         loudness = (energies + MASKING * energies.mean(3, keepdim=True)).log1p()
         across_bands = loudness @ table_like(self.cosines, samples).T
-        return (across_bands.unfold(2, FRAMES, 1) @ table_like(self.time_cosines, samples).T).flatten(3)
+        return windowed_dct(across_bands, self.time_cosines, hop=1).flatten(3)
 
     def _multiplications(self) -> int:
         fourier = round(self.frame * math.log2(self.frame))

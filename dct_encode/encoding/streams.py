@@ -261,6 +261,12 @@ def table_like(table: Any, x: Tensor) -> Tensor:
     return upload(torch.from_numpy(table).to(x.dtype), x.device)
 
 
+def windowed_dct(x: Tensor, cosines: Any, hop: int) -> Tensor:
+    """x [N, C, L, ...] -> [N, C, windows, ..., F], for cosines [F, window] and a window every `hop` values."""
+    windows = x.unfold(2, cosines.shape[1], hop).contiguous()  # Else torch multiplies many tiny matrices.
+    return windows @ table_like(cosines, x).T
+
+
 def _usual_size(values: Tensor) -> Tensor:
     """[windows, C, 1, F] -> [C, F]: the root mean square over the windows, with the largest values cut down."""
     sizes = values[:, :, 0].abs()
@@ -308,7 +314,7 @@ class StreamEncoder(WindowEncoder):
         self.cosines = dct_basis(self.window, 1).T[: self.frequencies].copy()
 
     def _coefficients(self, samples: Tensor, levels: Tensor) -> Tensor:
-        return samples.unfold(2, self.window, self.hop) @ table_like(self.cosines, samples).T
+        return windowed_dct(samples, self.cosines, self.hop)
 
     def _multiplications(self) -> int:
         return self.window * self.frequencies
