@@ -6,11 +6,16 @@ theme: readthedocs
 validation:
   omitted_files: warn
   anchors: warn
+hooks: [docs/hooks/tutorials.py]
+exclude_docs: hooks/
 nav:
   - index.md
+  - tutorial_images.md
+  - tutorial_sensors.md
   - method.md
   - encoding.md
   - whitening.md
+  - streams.md
   - snntorch.md
   - spikingjelly.md
   - own-network.md

@@ -144,11 +144,6 @@ def lif_options(lif: LIF) -> dict[str, Any]:
     return options
 
 
-def is_stock_lif(lif: LIF) -> bool:
-    """Whether the neurons have one fixed threshold, start at rest and have no delay, as the frameworks' own do."""
-    return not (lif.threshold.ndim or isinstance(lif.threshold, nn.Parameter) or lif.initial.any() or lif.delay)
-
-
 def is_first_order(neuron: Any) -> bool:
     """Whether these are imported neurons with no more than a leak and a threshold, each one value for the layer."""
     if type(neuron) is not GeneralLIF or neuron.surrogate.is_relative or neuron.surrogate.shape not in SHAPES:

@@ -57,6 +57,18 @@ def imported(network: Network, module: nn.Module, x: Tensor) -> tuple[nn.Module,
     return net, int(torch.isclose(net(x), expected.to(x), rtol=1e-3, atol=1e-4).all(1).sum())
 
 
+def in_float64(module: nn.Module) -> nn.Module:
+    """snnTorch's spikes are float32 whatever the input, so a hook widens them."""
+
+    def widened(_: nn.Module, inputs: object, output: Tensor | tuple[Tensor, ...]) -> object:
+        return output.double() if isinstance(output, Tensor) else tuple(each.double() for each in output)
+
+    for layer in module.modules():
+        if isinstance(layer, SpikingNeuron):
+            layer.register_forward_hook(widened)
+    return module.double()
+
+
 def row(network: Network, rounds: int) -> str:
     torch.manual_seed(0)
     x = network.inputs(BATCH)
@@ -65,10 +77,9 @@ def row(network: Network, rounds: int) -> str:
         net, same = imported(network, module, x)
     except ValueError as error:
         return f"| {network.name} | refused: {error} | | |"
-    # In float64, a rounding tie is too rare to move a spike.
-    counts = (
-        f"{same}" if same == BATCH else f"{same}, and {imported(network, built(network, x).double(), x.double())[1]}"
-    )
+    counts = f"{same}"
+    if same < BATCH:  # In float64, a rounding tie is too rare to move a spike.
+        counts += f", and {imported(network, in_float64(built(network, x)), x.double())[1]}"
     if not rounds:
         return f"| {network.name} | {counts} | | |"
 

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import warnings
 
 import pytest
 import snntorch
@@ -15,7 +16,8 @@ import dct_encode
 from dct_encode.adapters import snntorch as dct_snn
 from dct_encode.adapters import spikingjelly as dct_sj
 
-PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "examples" / "README.md"]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 MODULES = (dct_encode, dct_encode.analysis, dct_encode.export, dct_encode.models, dct_encode.plots, dct_snn, dct_sj)
 PUBLIC = {
     f"{module.__name__}.{name}": value
@@ -33,10 +35,14 @@ def _scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_links_lead_somewhere(page):
+def test_code_blocks_run_without_a_warning_and_links_lead_somewhere(page):
     text, names = page.read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(block, str(page), "exec"), names)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.simplefilter("ignore", DeprecationWarning)  # Python hides those that libraries cause.
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(compile(block, str(page), "exec"), names)
+    assert [str(each.message) for each in caught] == []
     for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / link if link else page
         assert target.exists(), link
@@ -71,4 +77,4 @@ def test_every_public_name_is_in_the_api_reference():
 
 def test_every_example_is_in_the_index():
     index = (ROOT / "examples" / "README.md").read_text(encoding="utf-8")
-    assert [path.name for path in (ROOT / "examples").glob("*.py") if f"({path.name})" not in index] == []
+    assert [path.name for path in (ROOT / "examples").glob("*.*py*") if f"({path.name})" not in index] == []

@@ -37,7 +37,7 @@ def _neurons(layer: Any) -> nn.Module:
     if layer.inhibition or layer.state_quant or (layer.graded_spikes_factor != 1).any():
         raise UnsupportedError("It has inhibition, state_quant or graded spikes. Train it without those.")
     threshold = 1.0 * layer.threshold  # It may be an integer.
-    settings = _reset(layer, kind) | {"surrogate": measured(layer.spike_grad)}
+    settings: dict[str, Any] = _reset(layer, kind) | {"surrogate": measured(layer.spike_grad)}
     if kind is snn.Lapicque:
         share = layer.time_step / (layer.R * layer.C)
         gain = Affine(layer.R * share, torch.zeros(()))

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import snntorch as snn
-from torch import nn
+from torch import Tensor, nn
 
 from dct_encode import SpikingNetwork
 from dct_encode.conversion import native
@@ -15,7 +15,7 @@ from dct_encode.neuron.base import Neuron, SpikingLayer, Temporal, has_dynamics_
 from dct_encode.neuron.lif import LIF, RESETS
 from dct_encode.neuron.surrogates import fire
 
-from .._translation import as_module, is_first_order, is_stock_lif, lif_options, with_neurons
+from .._translation import as_module, is_first_order, lif_options, with_neurons
 from ._layers import Dropout, Stepwise
 from ._neuron import EnlistsCopies, NeuronLeaky, PaperLeaky, lif, triangle
 from ._reading import read_layer
@@ -88,7 +88,7 @@ def _private_cell(neuron: Neuron) -> PaperLeaky | NeuronLeaky:
 def _native_layer(layer: Any) -> nn.Module:
     if isinstance(layer, SpikingLayer):
         neuron = layer.as_neuron()
-        return _stock_leaky(neuron) if _is_leaky(neuron) else _simplified(_cell(neuron))
+        return _imported_leaky(neuron) if _is_leaky(neuron) else _simplified(_cell(neuron))
     if isinstance(layer, LockedDropout) and not layer.channels:
         return nn.Dropout(layer.p) if isinstance(layer, StepDropout) else Dropout(layer.p)
     if type(layer) is AvgPool2d:
@@ -101,35 +101,24 @@ def _is_leaky(neuron: Any) -> bool:
     return is_first_order(neuron) and neuron.reset_rule in RESETS and neuron.detach_reset
 
 
-def _stock_leaky(neuron: Any) -> snn.Leaky:
+def _imported_leaky(neuron: Any) -> snn.Leaky:
     shape, sharpness, height, _ = neuron.surrogate
-    stock = snn.Leaky(
-        neuron.leak.detach(),
-        neuron.threshold.detach(),
-        partial(fire, threshold=1.0, gamma=height, shape=shape, sharpness=sharpness),
-        reset_mechanism=neuron.reset_rule,
-        learn_beta=neuron.leak.requires_grad,
-        learn_threshold=neuron.threshold.requires_grad,
-        init_hidden=True,
-    )
-    stock.listing = EnlistsCopies(stock)
-    return stock.to(neuron.threshold.device)
+    surrogate = partial(fire, threshold=1.0, gamma=height, shape=shape, sharpness=sharpness)
+    return _stock_leaky(neuron.leak, neuron.threshold, surrogate, neuron.reset_rule)
 
 
 def _simplified(cell: PaperLeaky | NeuronLeaky) -> nn.Module:
     """The stock class where that is exact, as snnTorch's own tools know it best."""
     if not isinstance(cell, PaperLeaky) or cell.initial.any():
         return cell
-    if not is_stock_lif(cell.as_neuron()):
+    if cell.threshold.ndim or isinstance(cell.threshold, nn.Parameter) or cell.delay:
         del cell.initial
         return cell
-    stock = snn.Leaky(
-        cell.beta.detach(),
-        cell.threshold,
-        triangle(float(cell.threshold), cell.gamma),
-        reset_mechanism=cell.reset_mechanism,
-        learn_beta=isinstance(cell.beta, nn.Parameter),
-        init_hidden=True,
-    )
+    return _stock_leaky(cell.beta, cell.threshold, triangle(float(cell.threshold), cell.gamma), cell.reset_mechanism)
+
+
+def _stock_leaky(leak: Tensor, threshold: Tensor, surrogate: Any, reset: str) -> snn.Leaky:
+    learned = {"learn_beta": leak.requires_grad, "learn_threshold": threshold.requires_grad}
+    stock = snn.Leaky(leak.detach(), threshold.detach(), surrogate, reset_mechanism=reset, init_hidden=True, **learned)
     stock.listing = EnlistsCopies(stock)
-    return stock.to(cell.threshold.device)
+    return stock.to(threshold.device)

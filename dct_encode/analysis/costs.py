@@ -24,7 +24,7 @@ from ..torch_utils.modules import mode
 from ..torch_utils.tensors import widen
 from ..training.own_modules import OwnModule, as_classifier
 from .observed import observe, uncountable
-from .report import Counts, EnergyReport, LayerCost, counting_encoders, priced
+from .report import Counts, EnergyReport, LayerCost, counting_encoders, encoder_operations, priced
 
 
 @torch.no_grad()
@@ -61,7 +61,7 @@ def energy(
         True
     """
     if not isinstance(net, nn.Module):
-        raise TypeError(f"energy takes a spiking network, but got {type(net).__name__}.")
+        raise TypeError(f"energy takes a spiking network, but got a {type(net).__name__}. Pass the nn.Module itself.")
     if not (0 <= add_pj < math.inf and 0 <= multiply_pj < math.inf):
         raise ValueError(f"add_pj and multiply_pj are energies of at least 0, but got {add_pj} and {multiply_pj}.")
     if encoder is not None and run is not None:
@@ -98,7 +98,7 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> Counts:
         if not (is_known(layer) or isinstance(layer, SpikingLayer)) and layer.state_dict():
             raise uncountable(name, layer)
     tally = _Tally(is_phase_coded(net), as_encoder(net.encoder).fires)
-    with counting_encoders() as encoding:
+    with counting_encoders() as encoded:
         for images in batches:
             nodes = map_spikes(net, images, tally.add)[0]
 
@@ -112,13 +112,14 @@ def _of_graph(net: SpikingNetwork, batches: Iterator[Tensor]) -> Counts:
             snn_ops = ops * (tally.steps if rate is None else rate)
             # The ANN has no OFF channels.
             layers.append(LayerCost(node.name, ops // 2 if node.name in doubled else ops, rate, snn_ops))
-        if ops := tally.recurrent_ops.get(node.name):
+        if ops := tally.recurrent_ops.get(node.name, 0):
             rate = tally.spikes[node.name] / tally.images
             layers.append(LayerCost(f"{node.name}.recurrent", ops, rate, ops * rate))
     rates = {name: rate for name in (graph.INPUT, *tally.neurons) if (rate := tally.spike_rate(name)) is not None}
     fired = sum(rates[name] * count for name, count in tally.neurons.items())
     analog_ops = sum(tally.multiplications.values())
-    return Counts(layers, rates, encoding.operations() // tally.images, analog_ops, fired, sum(tally.updates.values()))
+    encoder_ops = encoder_operations(encoded) // tally.images
+    return Counts(layers, rates, encoder_ops, analog_ops, fired, sum(tally.updates.values()))
 
 
 class _Tally:

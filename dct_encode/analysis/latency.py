@@ -48,7 +48,9 @@ def accuracy_per_step(
     """
     net = as_classifier(net, encoder, output)
     if not isinstance(net, SpikingNetwork | OwnModule):
-        raise TypeError(f"accuracy_per_step takes a spiking network, but got a {type(net).__name__} without neurons.")
+        raise TypeError(
+            f"accuracy_per_step takes a spiking network, but got a {type(net).__name__} without neurons. Use evaluate."
+        )
     step_counts = set()
 
     def answers(inputs: Tensor) -> tuple[Tensor, ...]:

@@ -17,7 +17,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ..encoding.units import deferred_checks
 from ..neuron.foreign import firing_modules, reset_all, takes_one_step
 from ..neuron.general import GeneralLIF, GeneralSettings
-from .report import Counts, LayerCost, counting_encoders
+from .report import Counts, LayerCost, counting_encoders, encoder_operations
 
 WEIGHING = ("linear", *(f"conv{kind}{axes}d" for kind in ("", "_transpose") for axes in (1, 2, 3)))
 # What these make of spikes still counts as spikes, as pooled spikes do in the paper.
@@ -27,10 +27,10 @@ PASSING = ("mean", "add", "cat", "stack", "flatten", "unflatten", "view", "resha
 def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], Any] | None) -> Counts:
     """Those of `run`, or else the network itself, on each batch."""
     first = next(batches)
-    with counting_encoders() as encoding:
+    with counting_encoders() as encoded:
         watcher = _watched(net, itertools.chain([first], batches), run or net)
     count = watcher.images
-    if run is None and not encoding.ran:
+    if run is None and not encoded:
         _require_batch_first(net, first)
     watcher.check(net, may_be_one_step=run is not None)
     layers = []
@@ -44,7 +44,7 @@ def observe(net: nn.Module, batches: Iterator[Tensor], run: Callable[[Tensor], A
     if layers[0].spike_rate is not None:
         rates = {"input": layers[0].spike_rate} | rates
     fired, updates = (sum(each.values()) / count for each in (watcher.fired, watcher.updates))
-    return Counts(layers, rates, encoding.operations() // count, watcher.multiplications // count, fired, updates)
+    return Counts(layers, rates, encoder_operations(encoded) // count, watcher.multiplications // count, fired, updates)
 
 
 def _watched(net: nn.Module, batches: Iterable[Tensor], run: Callable[[Tensor], Any]) -> "_Watcher":

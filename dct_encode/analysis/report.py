@@ -131,27 +131,20 @@ def priced(counts: Counts, add_pj: float, multiply_pj: float) -> EnergyReport:
     )
 
 
-class Encoding(NamedTuple):
-    """What `pipeline.ENCODED` noted."""
-
-    ran: list[Any]
-
-    def operations(self) -> int:
-        """The multiply-accumulates of them all."""
-        return sum(
-            count * (call if isinstance(call, int) else _operations(*call)) for call, count in Counter(self.ran).items()
-        )
-
-
 @contextmanager
-def counting_encoders() -> Iterator[Encoding]:
+def counting_encoders() -> Iterator[list[Any]]:
     """Notes all encoders that run in the block, wherever they are."""
-    encoding = Encoding([])
-    token = ENCODED.set(encoding.ran)
+    ran: list[Any] = []
+    token = ENCODED.set(ran)
     try:
-        yield encoding
+        yield ran
     finally:
         ENCODED.reset(token)
+
+
+def encoder_operations(ran: list[Any]) -> int:
+    """The multiply-accumulates of all that `counting_encoders` noted."""
+    return sum(count * (call if isinstance(call, int) else _operations(*call)) for call, count in Counter(ran).items())
 
 
 def _operations(shape: torch.Size, settings: Settings) -> int:

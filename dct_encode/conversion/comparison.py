@@ -1,6 +1,7 @@
 """Compare an imported graph with the module that it came from, layer by layer."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -137,7 +138,7 @@ def _checked(node: Node, x: Tensor, theirs: _Seen) -> Tensor:
         spikes = theirs.spikes.reshape(x.shape)
         constants = layer.constants(x[0])
         earlier = torch.cat([torch.zeros_like(spikes[:1]), spikes[:-1]])
-        x = each_step(lambda *step: with_recurrence(*step, constants), x, earlier)
+        x = each_step(partial(with_recurrence, constants=constants), x, earlier)
         layer = layer.replace(type(layer), feedback=None, recurrent_weight=None, recurrent_bias=None)
     threshold = threshold_for(layer.threshold, x[0])
     margin = TIE * (threshold + x.abs().amax() / 10)

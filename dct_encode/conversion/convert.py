@@ -264,7 +264,7 @@ def _check_options(recipe: str, options: _RateOptions, tolerance: float | None) 
     if options.anytime and recipe != "calibrated":
         raise ValueError(f'anytime belongs to recipe="calibrated"; the neurons of "{recipe}" have no such form.')
     if options.signed and (recipe != "calibrated" or options.reset == "zero"):
-        raise ValueError('signed goes only with recipe="calibrated" and reset="subtract".')
+        raise ValueError('signed goes only with recipe="calibrated" and reset="subtract". Leave it out.')
     if recipe == "phase" and (options.reset == "zero" or options.signed is False):
         raise ValueError(
             'Phase-coded neurons are signed, and have no reset. Use recipe="calibrated" for those options.'
@@ -291,10 +291,10 @@ def _own_encoder(encoder: DCTEncoder | None, recipe: str) -> DCTEncoder:
     settings = settings_of(encoder)
     if recipe != "phase":
         if settings.schedule == "phase":
-            raise ValueError('An encoder with schedule="phase" goes only with recipe="phase".')
+            raise ValueError('An encoder with schedule="phase" goes only with recipe="phase". Leave out the schedule.')
         return encoder
     if settings.on_off:
-        raise ValueError('Phase-coded spikes are signed in every layer, so recipe="phase" does not go with on_off.')
+        raise ValueError('The spikes of recipe="phase" are signed in every layer. Leave out on_off.')
     return encoder.replace(schedule="phase")
 
 

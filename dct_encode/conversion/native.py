@@ -90,7 +90,7 @@ def from_native(
     last = as_last_function(nodes[-1].layer)
     config = NetworkConfig(
         samples.ndim,
-        readout=last and {"nesting": 0, "outputs": [{"last": last}]},
+        readout={"nesting": 0, "outputs": [{"last": last}]} if last else None,
         input_size=InputSize(tuple(samples.shape[1:]), sized.fixed, sized.conditions),
         preprocessing=Preprocessing.of(samples) if encoder.takes_pictures else None,
         reduction=original.reduction,
@@ -123,9 +123,10 @@ def _read_layers(module: nn.Module, read_layer: ReadLayer) -> dict[nn.Module, nn
 def _read(layer: Any, read_layer: ReadLayer) -> nn.Module | None:
     if isinstance(inner := getattr(layer, "encoder", None), Encoder) and comes_from(layer, FRAMEWORKS):
         return inner
+    if isinstance(layer, Encoder):
+        return deep_copy(layer)
     try:
-        read = layer if isinstance(layer, Encoder) else layer.as_neuron() if isinstance(layer, SpikingLayer) else None
-        read = read_layer(layer) if read is None else read
+        read = layer.as_neuron() if isinstance(layer, SpikingLayer) else read_layer(layer)
     except ValueError as error:  # Such as a threshold that training took below 0.
         raise UnsupportedError(f"Its settings are out of range: {error}") from error
     return None if read is None else deep_copy(read)  # A copy lacks the hooks that are about to be put on the module.
@@ -153,7 +154,12 @@ def _record(original: Original, layers: dict[nn.Module, nn.Module], samples: Ten
     if is_lost and recorder.mixers:
         refusals.add(recorder.mixers[0], recorder.operations[recorder.mixers[0]], MIXES_STEPS)
         refusals.raise_if_any("Cannot import")
-    if is_lost or not name:
+    if not name:
+        raise ValueError(
+            "The module's output cannot be followed back to its input. Remove any hook that replaces a layer's input, "
+            "and compute only with torch."
+        )
+    if is_lost:
         raise ValueError(
             f"The module's output must be that of each step, their mean or sum, or that of the last of the encoder's "
             f"{len(spikes)} steps. Return torch.stack(outputs), for example. {FORMS}"
@@ -185,7 +191,7 @@ def _step_norms(original: Original, steps: Tensor) -> dict[nn.Module, nn.ModuleL
 
 def _layers_for(read: nn.Module, like: Tensor, shape: torch.Size) -> list[nn.Module]:
     """Copies of the layers, with each setting as one value or one for each channel of samples of this shape."""
-    layers = list(deep_copy(read)) if type(read) is nn.Sequential else [deep_copy(read)]
+    layers: list[Any] = list(deep_copy(read)) if type(read) is nn.Sequential else [deep_copy(read)]
     if not getattr(layers[-1], "has_frameworks_shapes", False):
         return layers
     del layers[-1].has_frameworks_shapes

@@ -176,12 +176,12 @@ class StepRecorder(Recorder):
         x = next(each for each in signals if self.time_of(each) is Time.SEQUENCE)
         parts = tensors_in(result)
         time_axis = int(len(x) == self._batch)
-        axis = kwargs.get("dim", args[1] if len(args) > 1 else 0 if name == "unbind" else None)
+        axis: Any = kwargs.get("dim", args[1] if len(args) > 1 else 0 if name == "unbind" else None)
         is_on_time = name in AXES_AT and np.ravel(axis).tolist() in ([time_axis], [time_axis - x.ndim])
         is_one_step = bool(parts) and parts[0].shape == (self._batch, *self._sample(x))
         if name == "unbind" and is_on_time:
-            for step, part in enumerate(parts):
-                self._alias(part, x, self._time_at(step))
+            for index, part in enumerate(parts):
+                self._alias(part, x, self._time_at(index))
         elif name in ("getitem", "select") and is_one_step and (step := self._step_picked(args[-1])) is not None:
             self._alias(result, x, self._time_at(step))
         elif name in ("mean", "sum") and is_on_time and is_one_step:
@@ -254,7 +254,7 @@ class StepRecorder(Recorder):
         names = self._chain(layers, signals[:1], outputs[0], time)  # A neuron's further arguments are its own state.
         membrane = None
         if len(outputs) > 1:
-            layers = deep_copy(nn.ModuleList(layers))
+            layers = list(deep_copy(nn.ModuleList(layers)))
             layers[place] = layers[place].as_general().replace(Potential)
             membrane = self._chain(layers, signals[:1], outputs[1], time)[place]
         self.uses.setdefault(module, []).append(NeuronUse(names[place], membrane, before))

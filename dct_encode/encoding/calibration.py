@@ -162,7 +162,7 @@ def with_state(settings: Settings, state: Tensor) -> Settings:
     settings = replace(settings, **fields)
     found = bool(settings.fitted_threshold), bool(settings.fitted_basis), bool(settings.fitted_gains)
     if settings.peak and found != (bool(settings.percentiles), settings.basis == "pca", settings.has_fixed_gains):
-        raise ValueError("This calibration is for another basis, whitening or kind of threshold than the encoder has.")
+        raise ValueError("This calibration is for another basis, whitening or kind of threshold. Calibrate anew.")
     return settings
 
 

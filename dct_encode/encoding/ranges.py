@@ -80,7 +80,9 @@ class ChannelStatistics:
         """The settings with a peak that leaves out outliers, and each channel's offset and gain if those are needed."""
         if not self._consistent():
             if per_channel:
-                raise ValueError("per_channel=True needs batches [N, C, ...] that all have the same channels.")
+                raise ValueError(
+                    "per_channel=True needs batches [N, C, ...] with the same channels. Pass such batches."
+                )
             return settings
         assert self._sample is not None
         ((ndim, _),) = self._layouts

@@ -143,7 +143,7 @@ class Settings:
         given['schedule="cyclic"'] = self.schedule == "cyclic"
         if self.whiten and any(given.values()):
             clashing = ", ".join(name for name, value in given.items() if value)
-            raise ValueError(f"whiten has its own colours, range and schedule, and does not go with {clashing}.")
+            raise ValueError(f"whiten has its own colours, range and schedule. Leave out {clashing}.")
 
     @property
     def spike_range(self) -> float:
@@ -197,9 +197,11 @@ class Settings:
         if stride > side:
             raise ValueError(f"stride {stride} is above block_size {side} and would skip pixels. Use at most {side}.")
         if frequencies > side**dims:
-            raise ValueError(f"frequencies is {frequencies}, but a block has only {side**dims}.")
+            raise ValueError(f"frequencies is {frequencies}, but a block has only {side**dims}. Pass at most that.")
         if (self.last_frequencies or 0) > frequencies:
-            raise ValueError(f"last_frequencies is {self.last_frequencies}, but a cycle has only {frequencies}.")
+            raise ValueError(
+                f"last_frequencies is {self.last_frequencies}, but a cycle has only {frequencies}. Lower it."
+            )
         return side, stride, frequencies
 
     def read(self, data: Any) -> Tensor:

@@ -37,7 +37,7 @@ class StreamState(NamedTuple):
 
     samples: Tensor  # [N, C, fewer than a window]: those that the next window begins with.
     charge: Tensor  # [N, features]: that of the generator.
-    count: int  # The samples so far.
+    seen: int  # The samples so far.
 
 
 class WindowEncoder(Encoder):
@@ -84,7 +84,7 @@ class WindowEncoder(Encoder):
         given = self.as_floats(chunk)
         x = self._as_ncl(given).detach()
         offsets, levels, gains = self._calibration_for(x, state)
-        _require_finite(x, state.count if state else 0)
+        _require_finite(x, state.seen if state else 0)
         samples = torch.cat([state.samples.to(offsets) if state else self._lead_in(x).to(offsets), x], 2).to(offsets)
         charge = state.charge if state else offsets.new_zeros(len(x), gains.numel())
         parts = [given.new_empty(0, *charge.shape)]
@@ -95,8 +95,8 @@ class WindowEncoder(Encoder):
         spikes = torch.cat(parts)
         note_operations(spikes.shape[:2].numel() * x.shape[1] * self._multiplications())
         if state or x.shape[2]:
-            count = x.shape[2] + (state.count if state else 0)
-            state = StreamState(samples[..., len(spikes) * self.hop :].clone(), charge, count)
+            seen = x.shape[2] + (state.seen if state else 0)
+            state = StreamState(samples[..., len(spikes) * self.hop :].clone(), charge, seen)
         return spikes if "N" in self._layout_for(given.ndim) else spikes[:, 0], state
 
     def calibrate(self, recordings: Batches) -> "Self":

@@ -67,5 +67,6 @@ def _resetting_to_zero(old: Any) -> Neuron:
             'call that with recipe="calibrated" and reset="zero".'
         )
     channels = max(each.numel() for each in (old.threshold, old.leak, old.decay, old.initial) if each is not None)
-    gain = old.channel_constants(channels).gain.to(old.threshold) if old.is_alpha else old.gain
+    alphas_gain: Any = old.channel_constants(channels).gain
+    gain = alphas_gain.to(old.threshold) if old.is_alpha else old.gain
     return old.replace(GeneralLIF, reset="zero", initial=0, is_alpha=False, gain=gain)

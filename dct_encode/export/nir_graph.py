@@ -93,7 +93,7 @@ def to_nir(net: SpikingNetwork, images: Any, *, dt: float = 1e-4, for_sinabs: bo
             if isinstance(layer, Reshape) and (name in only_flattened or is_voting):
                 shapes[name] = shapes[inputs[0]]
                 continue
-            parts = []
+            parts: list[Any] = []
             loop = None
             with refusals.catching(name, title_of(layer)):
                 if isinstance(layer, SpikingLayer | Potential):

@@ -98,9 +98,7 @@ class _StepAffine(KeepsSpikes):
     takes_integers = True
 
 
-class _Affine(KeepsSpikes):
-    takes_integers = True
-
+class _Affine(_StepAffine):
     def absorb_after(self, layer: Any, scale: Tensor, shift: Tensor) -> bool:
         layer.scale = layer.scale * scale
         layer.shift = layer.shift * scale + shift

@@ -23,7 +23,7 @@ PRETRAINED_CONVOLUTIONS = [64, 96, 96, 192, 192, 384, 384]
 PRETRAINED_WHITEN_IN_0_2 = 1.5
 
 
-Upgrade = Callable[[Any, dict[str, Any], str], None]
+Upgrade = Callable[..., None]  # It takes the module, the state and the prefix.
 
 
 def before_loading(module_type: Any) -> Callable[[Upgrade], Upgrade]:

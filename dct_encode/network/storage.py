@@ -162,7 +162,7 @@ def _read(path: Path) -> tuple[str, dict[str, Tensor], int]:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
-                raise ValueError(f"{path} is a safetensors file, but not a network that dct_encode.save wrote.")
+                raise ValueError(f"{path} is not a network that dct_encode.save wrote. Open it with safetensors.")
             version = metadata.get("format_version", "")
             if version.isdecimal() and len(version) < 9 and int(version) > VERSION:
                 raise ValueError(

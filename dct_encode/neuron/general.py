@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -53,7 +53,7 @@ class GeneralSettings(nn.Module):
 
     State = GeneralState
     step = staticmethod(general_step)
-    tensor_names = TENSORS
+    tensor_names: ClassVar[tuple[str, ...]] = TENSORS
     takes_integers = True
     emits_membrane = False
 
@@ -156,7 +156,7 @@ class GeneralSettings(nn.Module):
         feedback = shaped(self.feedback)
         weight = None if self.recurrent_weight is None else self.recurrent_weight.to(current)
         bias = None if self.recurrent_bias is None else self.recurrent_bias.to(current)
-        if self.recurrent_scale is not None:
+        if weight is not None and self.recurrent_scale is not None:
             weight = weight * self.recurrent_scale.view(-1, *[1] * (weight.ndim - 1))
         if is_integer and self.is_recurrent:  # They are whole only after the gain, which is a power of two.
             feedback, weight, bias = (None if each is None else each / gain for each in (feedback, weight, bias))

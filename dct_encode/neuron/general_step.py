@@ -87,7 +87,7 @@ def general_step(x: Tensor, state: GeneralState, constants: GeneralConstants) ->
     current = drive if c.gain is None else c.gain * drive
     if state.current is not None and c.decay is not None:
         current = saturated(kept(state.current, c.decay) + current)
-    inflow = state.current if c.is_alpha else current
+    inflow = state.current if c.is_alpha and state.current is not None else current
 
     start = reset(before, above) if when == "before leak" else before
     leak = c.leak + (1 - c.leak) * x if c.reset == "hold" else c.leak

@@ -175,7 +175,7 @@ def to_integers(
             layer = _weights(layer, before, units[name], moments.pop(name, None), bits)
         elif isinstance(layer, Neuron | Potential) and not is_integer_filter(layer):
             with refusals.catching(name, type(layer).__name__):
-                integer = layer.integer_form(before.view(over_step), bits, saturates)
+                integer: Any = layer.integer_form(before.view(over_step), bits, saturates)
                 if isinstance(layer, PhaseNeuron):  # The weights after it make up for the rounding of its range.
                     units[name] = (integer.range / (layer.range / before.view(over_step))).flatten()
                 layer = integer

@@ -153,13 +153,7 @@ def fit(
         # 1. Read the data, and hold some out.
         shows_reading = progress and os.environ.get("RANK", "0") == "0"
         data = read_all(dataset, validation, _as_size(image_size), model, shows_reading, conventions.choose_form)
-        if validation is None:
-            count = min(MAX_VALIDATION_IMAGES, len(data.labels) // 10)
-            held_out, training = torch.randperm(len(data.labels)).tensor_split([count])
-        else:
-            count = len(data.labels) - data.given_for_validation
-            training = torch.randperm(count)
-            held_out = torch.arange(count, len(data.labels))
+        training, held_out = _split(data, has_validation=validation is not None)
         plan = _planned(epochs, len(training))
         images_seen = (plan.cropped + plan.whole) * len(training)
 
@@ -193,36 +187,59 @@ def fit(
         trainer.recolours = settings_of(encoder).adaptive  # Fixed gains are for classes that differ in brightness.
 
         # 4. Train it on spike counts, where an epoch costs a quarter of a spiking one; on small crops, less still.
-        sample = data.images(training[:BATCH_SIZE], run.device)
-        side = min(sample.shape[2:])
-        trim = side // 4 if augment and side >= 24 and _takes(ann, sample[:2, :, side // 4 :, side // 4 :]) else 0
-        distorts = plan.cropped + plan.whole >= DISTORTED_EPOCHS
-        last_rate = 0.5 if plan.whole else 0
-        for name, count, rates, change in [
-            ("cropped", plan.cropped, (1, last_rate), partial(trainer.augmented, trim=trim, distorts=distorts)),
-            ("whole", plan.whole, (0.5 if plan.cropped else 1, 0), partial(trainer.augmented, distorts=distorts)),
-        ]:
-            with muon(ann) as optimizers, counting_loss(ann, encoder, images_seen >= COMPILED_RUN) as loss:
-                on_counts = OnCounts(encoder, ann)
-                trainer.train(name, ann, optimizers, count, batch_size, rates, change, loss, on_counts)
-        if trainer.mirrors is None:
-            trainer.mirrors = False
-            run.log(mirror=False)
+        _train_on_counts(ann, encoder, trainer, plan, batch_size, compile=images_seen >= COMPILED_RUN)
 
         # 5. Put integrate-and-fire neurons in place of its activations.
         _measure_norms(OnCounts(encoder, ann), trainer, batch_size)
+        sample = data.images(training[:BATCH_SIZE], run.device)
         net = convert_trained_on_spikes(ann, sample, encoder, data.preprocessing)
         net.classes = data.classes
-        for layer in net.layers:
-            if isinstance(layer, LIF):
-                layer.gamma = SURROGATE_HEIGHT
 
         # 6. Backpropagate through time, from every step's answer.
-        objective = Objective(net, nn.CrossEntropyLoss(label_smoothing=SMOOTHING), True, RATE_PENALTY, None)
-        batch_size = min(batch_size, max(16, batch_size // num_steps)) // run.ranks * run.ranks
-        optimizers = [relative_adam(net, SPIKING_RATE)]
-        trainer.train("spiking", net, optimizers, plan.spiking, batch_size, (1, 0), trainer.augmented, objective, net)
+        _train_on_spikes(net, trainer, plan.spiking, batch_size)
     return (net.cpu() if returns_to_cpu else net).eval()
+
+
+def _split(data: LabelledImages, has_validation: bool) -> tuple[Tensor, Tensor]:
+    """The indices of the training images, shuffled, and those of the held-out ones."""
+    total = len(data.labels)
+    if has_validation:
+        count = total - data.given_for_validation
+        return torch.randperm(count), torch.arange(count, total)
+    held_out, training = torch.randperm(total).tensor_split([min(MAX_VALIDATION_IMAGES, total // 10)])
+    return training, held_out
+
+
+def _train_on_counts(
+    ann: nn.Module, encoder: DCTEncoder, trainer: Trainer, plan: Epochs, batch_size: int, compile: bool
+) -> None:
+    """First on small crops, if the ANN takes them, and then on whole images."""
+    sample = trainer.data.images(trainer.training[:2], trainer.run.device)
+    side = min(sample.shape[2:])
+    crops = trainer.augments and side >= 24 and _takes(ann, sample[:, :, side // 4 :, side // 4 :])
+    distorts = plan.cropped + plan.whole >= DISTORTED_EPOCHS
+    # The learning rate falls to a half in the first stage and to 0 in the second, unless there is only one.
+    for name, epochs, rates, trim in [
+        ("cropped", plan.cropped, (1, 0.5 if plan.whole else 0), side // 4 if crops else 0),
+        ("whole", plan.whole, (0.5 if plan.cropped else 1, 0), 0),
+    ]:
+        change = partial(trainer.augmented, trim=trim, distorts=distorts)
+        with muon(ann) as optimizers, counting_loss(ann, encoder, compile) as loss:
+            trainer.train(name, ann, optimizers, epochs, batch_size, rates, change, loss, OnCounts(encoder, ann))
+    if trainer.mirrors is None:
+        trainer.mirrors = False
+        trainer.run.log(mirror=False)
+
+
+def _train_on_spikes(net: SpikingNetwork, trainer: Trainer, epochs: float, ann_batch_size: int) -> None:
+    for layer in net.layers:
+        if isinstance(layer, LIF):
+            layer.gamma = SURROGATE_HEIGHT
+    objective = Objective(net, nn.CrossEntropyLoss(label_smoothing=SMOOTHING), True, RATE_PENALTY, None)
+    ranks = trainer.run.ranks
+    batch_size = min(ann_batch_size, max(16, ann_batch_size // net.encoder.num_steps)) // ranks * ranks
+    optimizers = [relative_adam(net, SPIKING_RATE)]
+    trainer.train("spiking", net, optimizers, epochs, batch_size, (1, 0), trainer.augmented, objective, net)
 
 
 def _found_device() -> torch.device:

@@ -97,9 +97,9 @@ class OwnModule(nn.Module):
         self._form = (
             find_form(self.module, self.encoder.encode_batch(inputs))[0] if self.encoder else Form("still input")
         )
-        is_chain = type(self.module) is nn.Sequential and len(self.module) > 1
-        if self.encoder is None and is_chain and isinstance(first := self.module[0], Encoder):  # type: ignore[index]
-            rest = self.module[1:] if len(self.module) > 2 else self.module[1]  # type: ignore[index]
+        chain: Any = self.module if type(self.module) is nn.Sequential else []
+        if self.encoder is None and len(chain) > 1 and isinstance(first := chain[0], Encoder):
+            rest = chain[1:] if len(chain) > 2 else chain[1]
             with suppress(ValueError):  # It is then called as it is.
                 self._form, _ = find_form(rest, first.encode_batch(inputs))
                 self.encoder = first

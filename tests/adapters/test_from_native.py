@@ -327,3 +327,10 @@ def test_a_layer_that_nir_lacks_is_called_by_its_function(images):
     module = nn.Sequential(nn.MaxPool2d(2), nn.Flatten(), nn.Linear(48, 3), leaky(reset_mechanism="zero"))
     with pytest.raises(ValueError, match=r"'0' \(max_pool2d\)"):
         dct_encode.export.to_nir(dct_snn.from_native(module, ENCODER, images), images)
+
+
+def test_a_hook_that_replaces_a_layers_input_is_named_as_a_cause(images):
+    module = nn.Sequential(nn.Conv2d(3, 4, 3), leaky())
+    module[0].register_forward_pre_hook(lambda layer, inputs: 2 * inputs[0])
+    with pytest.raises(ValueError, match="Remove any hook that replaces a layer's input"):
+        dct_snn.from_native(module, ENCODER, images)

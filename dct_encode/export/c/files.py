@@ -139,7 +139,7 @@ def to_c(
     _write({files[1]: source, files[0]: header})
     flash = sum(size for table, size in tables.bytes.items() if table in used)
     flash += sum(5 + len(each.encode()) for each in classes) + CODE_BYTES + BYTES_PER_NODE * len(nodes)
-    ram = sum(size for array, size in (encoder.ram | layers.ram()).items() if array in used)  # type: ignore[operator]
+    ram = sum(size for array, size in {**encoder.ram, **layers.ram()}.items() if array in used)
     ram += steps * spikes.shape[2:].numel() + 4 * outputs + STACK_BYTES
     ram += 16 + 12 * outputs + 4 * layers.state_size + encoder.state_bytes if order.is_stream else 0
     return CReport(files, flash, ram, additions, images is None)

@@ -7,6 +7,7 @@ follows a few positions behind in the same loop, and takes them from a small rin
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -71,21 +72,20 @@ class Layers:
         self._most_taps = 1
         self.uses: Counter[str] = Counter()
 
-        readers = readers_of(nodes)
-        self._store(INPUT)
-        for name, layer, _ in nodes[:-1]:
-            is_shared = len(readers[name]) > (2 if is_weighted(layer) else 1)
-            is_looked_at = any(has_window(each.layer) or _is_move(each.layer) for each in readers[name])
-            is_for_linear = isinstance(layer, nn.Flatten) and all(isinstance(r.layer, nn.Linear) for r in readers[name])
-            if (is_shared or is_looked_at) and not (is_for_linear and len(shapes[name]) == 2):
-                self._store(name)
+        # 1. Make a stage for each node that must be stored, and one for the output.
+        for name in [INPUT, *_needing_storage(nodes, shapes)]:
+            self._store(name)
         self._stages.append(self._stage(nodes[-1].name if nodes else INPUT))
+
+        # 2. Let stages that need the same currents share a loop.
         self._rings: dict[str, tuple[Stage, int]] = {}  # For currents that are kept: who needs them, and the words.
         for first, second in pairwise(self._stages):
             self._share_currents(first, second)
         self._loops: list[list[Stage]] = []
         for stage in self._stages:
             self._loops.append([stage] if stage.lag is None else [*self._loops.pop(), stage])
+
+        # 3. Place all buffers in one arena.
         buffers = self._buffers()
         self._offsets = offsets_of(buffers)
         self._words = max(self._offsets[name] + buffer.words for name, buffer in buffers.items())
@@ -206,9 +206,9 @@ class Layers:
         if isinstance(layer, Rounding):  # Analog input arrives as bytes already.
             return [f"rescale({LEAK_STEPS if node.name == BYTES else round(layer.factor * LEAK_STEPS)}, {channels});"]
         if isinstance(layer, StepAffine):
-            rows = (each.expand(-1, channels) for each in (layer.scale, layer.shift))
-            scale, shift = (self._table(title, node.name, row, "int32") for title, row in zip(("scale", "shift"), rows))  # noqa: B905
-            return [f"scale_each_step({scale}, {shift}, {channels});"]
+            scales = self._table("scale", node.name, layer.scale.expand(-1, channels), "int32")
+            shifts = self._table("shift", node.name, layer.shift.expand(-1, channels), "int32")
+            return [f"scale_each_step({scales}, {shifts}, {channels});"]
         return [self._neurons(node)]
 
     def _neurons(self, node: Node) -> str:
@@ -236,13 +236,9 @@ class Layers:
         inputs, _ = self._sizes(source)
         outputs, _ = self._sizes(node.name)
         groups = getattr(layer, "groups", 1)
-        weight = layer.weight.transpose(0, 1) if getattr(layer, "transposed", False) else layer.weight
-        rows = weight.reshape(groups, outputs // groups, inputs // groups, -1).permute(3, 0, 2, 1).flatten(0, 2).numpy()
         is_packed = layer.bits <= PACKED_BITS
-        if is_packed:
-            low, high = np.split(np.pad(rows, ((0, 0), (0, rows.shape[1] % 2))) + 8, 2, axis=1)
-            rows = low.astype("uint8") | high.astype("uint8") << 4
-        table = self._table("table", node.name, rows, "uint8" if is_packed else "int8")
+        table = self._table("table", node.name, _weight_rows(layer, inputs, outputs), "uint8" if is_packed else "int8")
+        # So many rows can be summed in 16 bits.
         batch = min(BATCH, MAX_INT16 // max(1, largest_weight(layer.bits) * self._peak(source)))
         adder = "add_any_rows" if groups > 1 or not batch else "add_nibble_rows" if is_packed else "add_byte_rows"
         fields = f"{{{self._window(node, source)}}}", inputs, outputs, groups, batch or BATCH, adder
@@ -351,6 +347,28 @@ class Layers:
                 if stage is not self._stages[-1]:
                     buffers[stage.node] = Buffer(self._layout(stage.node)[2], time, time)
         return buffers
+
+
+def _needing_storage(nodes: list[Node], shapes: Shapes) -> Iterator[str]:
+    """The nodes that several others read, or that are read at other positions than their own."""
+    readers = readers_of(nodes)
+    for name, layer, _ in nodes[:-1]:
+        is_shared = len(readers[name]) > (2 if is_weighted(layer) else 1)
+        is_looked_at = any(has_window(each.layer) or _is_move(each.layer) for each in readers[name])
+        is_for_linear = isinstance(layer, nn.Flatten) and all(isinstance(r.layer, nn.Linear) for r in readers[name])
+        if (is_shared or is_looked_at) and not (is_for_linear and len(shapes[name]) == 2):
+            yield name
+
+
+def _weight_rows(layer: Any, inputs: int, outputs: int) -> Any:
+    """A row for each tap and input channel: what one spike there adds. Narrow weights lie two in a byte."""
+    groups = getattr(layer, "groups", 1)
+    weight = layer.weight.transpose(0, 1) if getattr(layer, "transposed", False) else layer.weight
+    rows = weight.reshape(groups, outputs // groups, inputs // groups, -1).permute(3, 0, 2, 1).flatten(0, 2).numpy()
+    if layer.bits > PACKED_BITS:
+        return rows
+    low, high = np.split(np.pad(rows, ((0, 0), (0, rows.shape[1] % 2))) + 8, 2, axis=1)
+    return low.astype("uint8") | high.astype("uint8") << 4
 
 
 def _ahead(down: Axis, across: Axis) -> float:
