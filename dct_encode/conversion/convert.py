@@ -326,7 +326,7 @@ def _refuse_quantised(ann: nn.Module) -> None:
         if home.startswith(("torch.ao.", "torchao.")) and re.search("quant|qat", home) and not marks_only:
             raise ValueError(
                 f"The model is quantised, or prepared for that: '{name}' is a {type(module).__name__} from {home}. "
-                "Spikes do the rounding here, so convert the float model, with the trained weights loaded into it."
+                "Spikes do the rounding here, so pass the float model, with the trained weights loaded into it."
             )
 
 

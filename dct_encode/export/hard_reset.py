@@ -66,7 +66,8 @@ def _resetting_to_zero(old: Any) -> Neuron:
             "It is quantised, signed or phase-coded. Pass the network from before quantize. If it came from convert, "
             'call that with recipe="calibrated" and reset="zero".'
         )
-    channels = max(each.numel() for each in (old.threshold, old.leak, old.decay, old.initial) if each is not None)
-    alphas_gain: Any = old.channel_constants(channels).gain
-    gain = alphas_gain.to(old.threshold) if old.is_alpha else old.gain
+    gain: Any = old.gain
+    if old.is_alpha:
+        gain = old.channel_constants(max(each.numel() for each in old.state_dict().values())).gain
+        gain = gain.to(old.threshold)
     return old.replace(GeneralLIF, reset="zero", initial=0, is_alpha=False, gain=gain)

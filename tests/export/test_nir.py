@@ -138,7 +138,7 @@ def test_the_papers_delay_is_a_node(images):
 
 
 def test_all_that_is_in_the_way_is_named(images):
-    with pytest.raises(ValueError, match=r"""(?s)'2' \(LIF\), '5'.*reset="zero".*'3' \(RateMaxPool\).*average"""):
+    with pytest.raises(ValueError, match=r"""(?s)'2' \(LIF\), '5'.*with_hard_reset.*'3' \(RateMaxPool\).*average"""):
         to_nir(convert(small_ann(), images), images)
 
 
