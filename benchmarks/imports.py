@@ -1,6 +1,6 @@
 """Which published networks `from_native` takes, how closely it follows them, and how much faster they then run.
 
-Prints the table in docs/own-network.md. NeuroBench's networks and the Braille reader need clones of their projects.
+Prints the table in docs/performance.md. NeuroBench's networks and the Braille reader need clones of their projects.
 """
 
 from __future__ import annotations
