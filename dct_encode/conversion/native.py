@@ -61,7 +61,7 @@ def from_native(
     twin = own_copy(module).cpu()
     layers = _read_layers(twin, read_layer)
     read = reader_for(twin) if encoder.takes_pictures else encoder.as_floats
-    samples = sample_images(inputs, read, SAMPLES, any_length=not encoder.takes_pictures)[0]
+    samples = sample_images(inputs, read, SAMPLES, encoder.time_axis)[0]
     samples = samples.to(next(twin.parameters(), torch.empty(0)))
     encoder = encoder.copy_for(samples.ndim)
     encoder.check_samples(samples)

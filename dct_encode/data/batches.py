@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -121,23 +122,32 @@ def count_batches(data: Batches, shuffle: bool = False) -> int | None:
     return -(-count // BATCH_SIZE) if streams_samples else count
 
 
-def sample_images(batches: Batches, read: Read, count: int, any_length: bool = False) -> tuple[Tensor, Tensor | None]:
+def sample_images(
+    batches: Batches, read: Read, count: int, time_axis: Callable[[int], int | None] = lambda ndim: None
+) -> tuple[Tensor, Tensor | None]:
     """At most `count` images drawn evenly from all batches, and their labels if each has a class index.
 
-    Recordings may be of `any_length`. Only the batches that are as long as the first are drawn from.
+    Recordings may differ in length along an encoder's `time_axis`. They are cut into pieces as long as the first.
     """
     sample = Reservoir(checked_int("samples", count))
     for images, labels in pairs(batches, read):
-        has_other_size = bool(sample.columns) and images.shape[1:] != sample.columns[0].shape[1:]
-        if has_other_size and any_length:
-            continue
-        if images.ndim < 2 or has_other_size:
+        if sample.columns and (axis := time_axis(images.ndim)):
+            images = _in_pieces(images, axis, sample.columns[0].shape[axis])
+            labels = None
+        if images.ndim < 2 or (sample.columns and images.shape[1:] != sample.columns[0].shape[1:]):
             raise ValueError(f"Expected batches of equally sized images, but got {list(images.shape)}. {RESIZE}")
         sample.add(images.detach(), _class_indices(labels, len(images)).to(images.device))
     if not sample.columns or not len(sample.columns[0]):
         raise ValueError("The calibration set is empty. Pass at least one batch of images.")
     images, labels = sample.columns
     return images, labels if (labels >= 0).all() else None
+
+
+def _in_pieces(recordings: Tensor, axis: int, length: int) -> Tensor:
+    """A batch of pieces of this length. The last piece is filled up from the recording's start."""
+    own_length = recordings.shape[axis]
+    order = torch.arange(math.ceil(own_length / length) * length, device=recordings.device) % own_length
+    return torch.cat(recordings.index_select(axis, order).split(length, axis))
 
 
 def require_variety(images: Tensor) -> None:

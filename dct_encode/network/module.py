@@ -331,7 +331,7 @@ def example_spikes(net: SpikingNetwork, images: Tensor) -> Tensor:
 
 def sample_inputs(net: SpikingNetwork, batches: Batches, count: int) -> Tensor:
     """At most that many of the batches' samples, as the network reads them."""
-    return sample_images(batches, reader_for(net), count, any_length=not as_encoder(net.encoder).takes_pictures)[0]
+    return sample_images(batches, reader_for(net), count, as_encoder(net.encoder).time_axis)[0]
 
 
 def with_encoder(net: SpikingNetwork, encoder: Any) -> SpikingNetwork:
