@@ -57,10 +57,14 @@ class Bounds(NamedTuple):
     high: Tensor
 
     @property
+    def magnitude(self) -> Tensor:
+        """The largest magnitude of each value."""
+        return torch.maximum(-self.low, self.high)
+
+    @property
     def peak(self) -> Tensor:
         """The largest magnitude in each channel, [C]."""
-        magnitude = torch.maximum(-self.low, self.high)[0]
-        return magnitude.reshape(len(magnitude), -1).amax(1)
+        return self.magnitude.reshape(self.low.shape[1], -1).amax(1)
 
 
 @torch.no_grad()
@@ -71,9 +75,7 @@ def bounds_of(nodes: Sequence[Node], input_shape: Sequence[int], steps: int) -> 
     for name, layer, inputs in nodes:
         if isinstance(layer, Potential):
             x = found[inputs[0]]
-            reach = layer.largest_state(torch.maximum(-x.low, x.high), steps) + per_channel(
-                layer.threshold, x.low.shape
-            )
+            reach = layer.largest_state(x.magnitude, steps) + per_channel(layer.threshold, x.low.shape)
             found[name] = Bounds(-reach, reach)
         elif not isinstance(layer, Pack):
             found[name] = _through(layer, *(found[source] for source in inputs))
@@ -99,7 +101,7 @@ def _through(layer: Any, x: Bounds, *others: Bounds) -> Bounds:
         return Bounds(torch.full_like(x.low, -LARGEST_BYTE), torch.full_like(x.low, LARGEST_BYTE))
     if isinstance(layer, StepAffine):
         scale, shift = (per_channel(each.abs().amax(0), x.low.shape) for each in (layer.scale, layer.shift))
-        reach = torch.maximum(-x.low, x.high) * scale + shift
+        reach = x.magnitude * scale + shift
         return Bounds(-reach, reach)
     if isinstance(layer, Subtract):
         return Bounds(x.low - others[0].high, x.high - others[0].low)
@@ -116,4 +118,4 @@ def _through(layer: Any, x: Bounds, *others: Bounds) -> Bounds:
 
 def largest_membrane(neurons: Any, currents: Bounds, steps: int) -> float:
     """The largest magnitude that the membranes of integer neurons reach in this many steps."""
-    return float(neurons.largest_state(torch.maximum(-currents.low, currents.high), steps).amax())
+    return float(neurons.largest_state(currents.magnitude, steps).amax())

@@ -176,9 +176,8 @@ def _exit_early(
             unsure = torch.ones_like(running, dtype=torch.bool) if margin is None else _lead(so_far) < margin
             if confidence < 1:  # A softmax can round to 1.
                 evidence = so_far.log() * (step + 1) if sums_probabilities else so_far
-                unsure &= (evidence / (spike_value or (1 if reduction == "sum" else latency))).softmax(1).amax(
-                    1
-                ) < confidence
+                divisor = spike_value or (1 if reduction == "sum" else latency)
+                unsure &= (evidence / divisor).softmax(1).amax(1) < confidence
             if confidence < 1 and spike_value:
                 steps_left = latency - step - 1
                 unsure &= _lead(so_far) < spike_value * (steps_left + 0.5)  # The half allows for rounding.
@@ -189,8 +188,11 @@ def _exit_early(
         if not len(running):
             break
     # A phase-coded network's sum is its estimate so far times the latency, however many steps it took.
-    divisor = latency if all_steps is not None or reduction == "last" else 1 if reduction == "sum" else steps[:, None]
-    means = (totals / divisor).to(output.dtype)
+    if all_steps is not None or reduction == "last":
+        totals = totals / latency
+    elif reduction == "mean":
+        totals = totals / steps[:, None]
+    means = totals.to(output.dtype)
     readout = config_of(net).readout
     return logits_in(read_out(net, [means] * (len(readout["outputs"]) if readout else 1))), steps
 

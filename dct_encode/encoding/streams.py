@@ -278,10 +278,12 @@ def _usual_size(values: Tensor) -> Tensor:
 def _require_finite(x: Tensor, earlier_samples: int) -> None:
     if can_be_read(x) and not all(map(math.isfinite, torch.stack(x.aminmax()).tolist())):
         sample, recording, channel = (~x.isfinite()).permute(2, 0, 1).nonzero()[0].tolist()
-        in_stream = f" of this chunk, which is sample {earlier_samples + sample} of the stream" * bool(earlier_samples)
+        place = f"sample {sample}"
+        if earlier_samples:
+            place += f" of this chunk, which is sample {earlier_samples + sample} of the stream"
         raise ValueError(
-            f"Recording {recording} holds {x[recording, channel, sample].item()} in channel {channel}, at sample "
-            f"{sample}{in_stream}. Fill the gap, for example with the sample before it, and pass the input again."
+            f"Recording {recording} holds {x[recording, channel, sample].item()} in channel {channel}, at {place}. "
+            "Fill the gap, for example with the sample before it, and pass the input again."
         )
 
 

@@ -19,9 +19,7 @@ from .symbolic import Symbolic, plain
 _OPERATORS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
 
 
-class Affine(nn.Module):
-    """A fixed scale and shift, each one value or one per channel."""
-
+class _ScaleAndShift(nn.Module):
     scale: Tensor
     shift: Tensor
 
@@ -29,6 +27,10 @@ class Affine(nn.Module):
         super().__init__()
         self.register_buffer("scale", scale.detach().clone())
         self.register_buffer("shift", shift.detach().clone())
+
+
+class Affine(_ScaleAndShift):
+    """A fixed scale and shift, each one value or one per channel."""
 
     def forward(self, x: Tensor) -> Tensor:
         scale, shift = (each if each.is_floating_point() else each.to(x.dtype) for each in (self.scale, self.shift))
@@ -37,16 +39,8 @@ class Affine(nn.Module):
         return torch.addcmul(torch.atleast_1d(shift) if is_exported() else shift, x, per_channel(scale, x.shape))
 
 
-class StepAffine(Temporal):
+class StepAffine(_ScaleAndShift, Temporal):
     """A scale and a shift [steps, channels] for each step, as batch norm through time has. Channels may be 1."""
-
-    scale: Tensor
-    shift: Tensor
-
-    def __init__(self, scale: Tensor, shift: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("scale", scale.detach().clone())
-        self.register_buffer("shift", shift.detach().clone())
 
     def advance(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         # The state's length is the count of steps so far, so that no value has to be read off a GPU.

@@ -87,8 +87,7 @@ class SpikingNetwork(nn.Module):
 
     def forward(self, images: Any) -> Tensor:
         """Encode the images, run all steps and return the logits."""
-        reduction = self._config.reduction
-        run = running.mean_outputs if reduction == "mean" else partial(running.reduced_outputs, reduction)
+        run = partial(running.reduced_outputs, self._config.reduction)
         return read_out(self, concatenated(map_spikes(self, images, run)))
 
     @torch.no_grad()

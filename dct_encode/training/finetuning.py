@@ -73,7 +73,8 @@ def finetune(
         epochs: The number of passes.
         lr: The highest learning rate; by default 1e-4.
         loss: Gives a batch's mean loss from the output and the labels, as `F.mse_loss` does. By default
-            cross-entropy on class indices.
+            cross-entropy on class indices. For your own module without `encoder` or `output`, a loss that is not
+            torch's gets whatever the module returns, since snnTorch's losses take all steps.
         schedule: "cosine", the default, lowers it from epoch to epoch. "paper" halves it every 5 epochs, with
             weight decay 5e-4. "one-cycle" moves it with each batch, up to `lr` over the first twentieth and
             then down to 0.
